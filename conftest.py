@@ -1,0 +1,25 @@
+"""Set-up shared by the tests and the docstring examples."""
+
+import matplotlib
+import pymc as pm
+import pytest
+from hypothesis import settings
+
+import pymc_binreg as br
+from pymc_binreg.core.workers import single_threaded_blas
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _names_in_examples(doctest_namespace):
+    doctest_namespace.update(br=br, pm=pm)
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread():
+    """Tests run side by side, and BLAS threads that compete for a core are very slow."""
+    with single_threaded_blas():
+        yield

@@ -1,0 +1,1 @@
+"""Internal: vector maths, links, priors, designs, `Regression` and `Gaussian`."""

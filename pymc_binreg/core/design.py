@@ -1,0 +1,106 @@
+"""Design matrices. Algorithms reach the rows only through these products."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pymc_binreg.core.jit import Array, Indices
+
+
+class Design(Protocol):
+    """A matrix with one row a term and one column a coefficient."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+
+    def predict(self, coefficients: Array) -> Array:
+        """Return the predictors of one coefficient vector, or of each row of a matrix of them."""
+
+    def pull_back(self, slopes: Array) -> Array:
+        """Return the gradients that come from slopes in the predictors: `predict` transposed."""
+
+    def gram(self, weights: Array) -> Array:
+        """Return X' diag(weights) X."""
+
+    def variances(self, root: Array) -> Array:
+        """Return each predictor's variance, given an upper triangular root of the covariance."""
+
+    def take(self, rows: Indices | slice) -> "Design":
+        """Return the design of some rows."""
+
+    def dense(self) -> Array:
+        """Return the matrix itself."""
+
+
+@dataclass(frozen=True)
+class DenseDesign:
+    """A design held as one array."""
+
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @cached_property
+    def _transposed(self) -> Array:
+        # BLAS has quicker paths for small products when neither operand is transposed.
+        return np.ascontiguousarray(self.matrix.T)
+
+    def predict(self, coefficients: Array) -> Array:
+        return coefficients @ self._transposed
+
+    def pull_back(self, slopes: Array) -> Array:
+        return slopes @ self.matrix
+
+    def gram(self, weights: Array) -> Array:
+        if weights.min() < 0.0:
+            return (self.matrix.T * weights) @ self.matrix
+        scaled = self.matrix * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled  # NumPy sees the symmetry, and halves the work
+
+    def variances(self, root: Array) -> Array:
+        spread = self.matrix @ root
+        return np.einsum("ij,ij->i", spread, spread)
+
+    def take(self, rows: Indices | slice) -> "DenseDesign":
+        return DenseDesign(self.matrix[rows])
+
+    def dense(self) -> Array:
+        return self.matrix
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The design of a prior: each row picks one coefficient, none twice, and rescales it."""
+
+    index: Indices
+    factor: Array
+    n_columns: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.index.size, self.n_columns
+
+    def predict(self, coefficients: Array) -> Array:
+        return np.take(coefficients, self.index, axis=-1) * self.factor
+
+    def pull_back(self, slopes: Array) -> Array:
+        gradients = np.zeros((*slopes.shape[:-1], self.n_columns))
+        gradients[..., self.index] = slopes * self.factor
+        return gradients
+
+    def gram(self, weights: Array) -> Array:
+        return np.diag(self.pull_back(weights * self.factor))
+
+    def variances(self, root: Array) -> Array:
+        return np.einsum("ij,ij->i", root, root)[self.index] * self.factor**2
+
+    def take(self, rows: Indices | slice) -> "Selection":
+        return Selection(self.index[rows], self.factor[rows], self.n_columns)
+
+    def dense(self) -> Array:
+        return self.pull_back(np.eye(self.index.size))

@@ -1,0 +1,34 @@
+"""`Draws`: what every method returns, before it is labelled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.jit import Array
+
+
+class Evidence(NamedTuple):
+    """The log marginal likelihood, and its Monte Carlo standard error (NaN for approximations)."""
+
+    value: float
+    standard_error: float
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Equally weighted draws, indexed by chain, draw and coefficient.
+
+    `statistics` have one value a draw. `diagnostics` are numbers or short vectors for the whole
+    run. `marginals` holds a grid and a density, each with one row a coefficient.
+    """
+
+    method: str
+    coefficients: Array
+    gaussian: Gaussian
+    evidence: Evidence
+    statistics: Mapping[str, np.ndarray] = field(default_factory=dict)
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    marginals: tuple[Array, Array] | None = None

@@ -1,0 +1,25 @@
+"""The package's error and warning."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class UnsupportedModelError(ValueError):
+    """The model cannot be fitted as written. The message gives the cause and the remedy."""
+
+
+class ApproximationWarning(UserWarning):
+    """A result may be wrong. The message gives the figure and what to use instead."""
+
+
+def warn(message: str, category: type[Warning] = ApproximationWarning) -> None:
+    """Warn at the user's own line, however deep in the package the doubt arose."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,61 @@
+"""How kernels are compiled: lazily, without the GIL, and cached on disk where possible."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+# No `reassoc`, which would undo the range reduction in `exp`, and no `nnan`, which hides NaN.
+INLINE_OPTIONS = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def _digest_of_inlined_sources() -> str:
+    core = Path(__file__).parent
+    shared = [core / name for name in ("jit.py", "vector_math.py", "factor.py")]
+    sources = [*shared, *sorted(core.glob("*/*.py"))]
+    text = b"".join(path.read_bytes() for path in sources if path.exists())
+    return hashlib.sha256(text).hexdigest()[:8]
+
+
+_DIGEST = _digest_of_inlined_sources()
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a scalar function into its callers, so that their loops can be vectorised."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **INLINE_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a loop on first use. Its own sums may be reordered."""
+    # Numba notices edits to a kernel's own file only; the digest covers what it inlines.
+    function.__qualname__ += f"_{_DIGEST}"
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc"},
+        "no_cfunc_wrapper": True,
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        return numba.njit(**options)(function)
+
+
+@intrinsic
+def use_widest_vectors(typing_context: Any) -> Any:
+    """Let the calling kernel use 512-bit registers, which LLVM avoids unless asked."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # llvmlite's own `add` knows no attribute that has a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate

@@ -1,0 +1,33 @@
+"""The logistic link."""
+
+from typing import NamedTuple
+
+from scipy import special
+
+from pymc_binreg.core.factor import Derivatives
+from pymc_binreg.core.jit import Array, inline
+from pymc_binreg.core.vector_math import exp, twice_atanh
+
+
+@inline
+def log_sigmoid(z: float) -> Derivatives:
+    """Return the log value, slope and curvature of the logistic function."""
+    odds = exp(-abs(z))
+    likelier = 1.0 / (1.0 + odds)
+    value = (0.0 if z > 0.0 else z) - twice_atanh(odds / (2.0 + odds))
+    return value, (odds if z > 0.0 else 1.0) * likelier, odds * likelier * likelier
+
+
+class Logit(NamedTuple):
+    """The logistic distribution function."""
+
+    @property
+    def name(self) -> str:
+        return "logit"
+
+    def derivatives(self, x: float, tag: float) -> Derivatives:
+        value, slope, curvature = log_sigmoid(tag * x)
+        return value, tag * slope, curvature
+
+    def quantile(self, probability: Array) -> Array:
+        return special.logit(probability)

@@ -1,0 +1,56 @@
+"""The robit link: a Student distribution function, which forgives mislabelled rows."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+from scipy import special
+
+from pymc_binreg.core.factor import Derivatives
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.links.mills import student_ratio
+from pymc_binreg.core.vector_math import exp, interpolate, log, log1p, polynomial, twice_atanh
+
+
+class Robit(NamedTuple):
+    """The standard Student distribution function. Build it with `with_df`."""
+
+    df: float
+    log_peak: float
+    knee: float
+    ratio_series: tuple[float, ...]
+
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def with_df(df: float) -> "Robit":
+        """Tabulate the Mills ratio as a polynomial in 2t - 1, where t = 1 / (1 + x / knee)."""
+        knee = min(math.sqrt(df), 4.0)  # the ratio's singularities are at ±i√df
+        series = interpolate(
+            lambda u: student_ratio(knee * (1.0 - u) / (1.0 + u), df) * 2.0 / (u + 1.0), 39
+        )
+        # Half of the mass lies above zero, which gives the peak without a ratio of gammas.
+        log_peak = -math.log(2.0 * math.fsum(series))
+        return Robit(float(df), log_peak, knee, series)
+
+    @property
+    def name(self) -> str:
+        return f"robit(df={self.df:g})"
+
+    def derivatives(self, x: float, tag: float) -> Derivatives:
+        z = tag * x
+        size = 1e140 if abs(z) > 1e140 else abs(z)
+        t = self.knee / (self.knee + size)
+        spread = size * size / self.df
+        mills = t * polynomial(2.0 * t - 1.0, self.ratio_series) * (1.0 + spread)
+        log_density = self.log_peak - 0.5 * (self.df + 1.0) * log1p(spread)
+        density = exp(log_density)
+        tail = density * mills
+
+        upper = z > 0.0
+        value = -twice_atanh(tail / (2.0 - tail)) if upper else log_density + log(mills)
+        slope = (density if upper else 1.0) / (1.0 - tail if upper else mills)
+        pull = (self.df + 1.0) * z / (self.df + size * size)
+        return value, tag * slope, slope * (slope + pull)
+
+    def quantile(self, probability: Array) -> Array:
+        return special.stdtrit(self.df, probability)

@@ -1,0 +1,49 @@
+"""The Laplace (double exponential) prior."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.core.factor import Derivatives
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.vector_math import LOG_2
+
+
+class _RoundedLaplace(NamedTuple):
+    """The hyperbola with the same tails, whose curvature at zero is the Fisher information."""
+
+    @property
+    def name(self) -> str:
+        return "rounded Laplace"
+
+    def derivatives(self, x: float, tag: float) -> Derivatives:
+        root = math.sqrt(1.0 + x * x)
+        return -root, -x / root, 1.0 / (root * root * root)
+
+    def log_normaliser(self, tag: Array) -> Array:
+        return Laplace().log_normaliser(tag)
+
+
+class Laplace(NamedTuple):
+    """The double exponential density."""
+
+    @property
+    def name(self) -> str:
+        return "Laplace"
+
+    @property
+    def knee_for_quadrature(self) -> float:
+        """The width within which nodes must be dense: the kink needs them very close."""
+        return 1e-4
+
+    @property
+    def rounded(self) -> _RoundedLaplace:
+        """A stand-in without the kink, for methods that need a curvature at the mode."""
+        return _RoundedLaplace()
+
+    def derivatives(self, x: float, tag: float) -> Derivatives:
+        return -abs(x), (-1.0 if x > 0.0 else 1.0), 0.0
+
+    def log_normaliser(self, tag: Array) -> Array:
+        return np.full(tag.shape, -LOG_2)

@@ -1,0 +1,24 @@
+"""The logistic prior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.core.factor import Derivatives
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.links.logit import log_sigmoid
+
+
+class Logistic(NamedTuple):
+    """The logistic density, which is sigmoid(x)² exp(-x)."""
+
+    @property
+    def name(self) -> str:
+        return "Logistic"
+
+    def derivatives(self, x: float, tag: float) -> Derivatives:
+        value, slope, curvature = log_sigmoid(x)
+        return 2.0 * value - x, 2.0 * slope - 1.0, 2.0 * curvature
+
+    def log_normaliser(self, tag: Array) -> Array:
+        return np.zeros(tag.shape)

@@ -1,0 +1,28 @@
+"""The Student prior, of which the Cauchy is the case of one degree of freedom."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_binreg.core.factor import Derivatives
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.vector_math import log1p
+
+
+class Student(NamedTuple):
+    """Student's density. The tag is the degrees of freedom."""
+
+    @property
+    def name(self) -> str:
+        return "StudentT"
+
+    def derivatives(self, x: float, tag: float) -> Derivatives:
+        square = x * x
+        inverse = 1.0 / (tag + square)
+        precision = (tag + 1.0) * inverse
+        value = -0.5 * (tag + 1.0) * log1p(square / tag)
+        return value, -precision * x, precision * (tag - square) * inverse
+
+    def log_normaliser(self, tag: Array) -> Array:
+        return -0.5 * np.log(tag) - special.betaln(0.5, 0.5 * tag)

@@ -1,0 +1,116 @@
+"""`Terms`: a block of factors of linear forms, such as rows of data or independent priors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_binreg.core import factor as kernels
+from pymc_binreg.core.design import DenseDesign, Design
+from pymc_binreg.core.factor import Factor
+from pymc_binreg.core.jit import Array, Indices
+
+# Predictors are formed this many at a time, so that the kernel finds them in the L2 cache.
+_PREDICTORS_IN_CACHE = 1 << 16
+_FEWEST_VECTORS = 32
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The log density `sum(weight * log factor(design @ coefficients + offset, tag))`."""
+
+    factor: Factor
+    design: Design
+    offset: Array
+    tag: Array
+    weight: Array
+
+    @property
+    def size(self) -> int:
+        return self.offset.size
+
+    def take(self, rows: Indices | slice) -> "Terms":
+        """Return some of the terms."""
+        design = self.design.take(rows)
+        return Terms(self.factor, design, self.offset[rows], self.tag[rows], self.weight[rows])
+
+    def predictor(self, coefficients: Array) -> Array:
+        """Return the factors' arguments."""
+        return self.design.predict(coefficients) + self.offset
+
+    def accumulate(self, points: Array, totals: Array | None, gradients: Array | None) -> None:
+        """Add the log density of each row of `points` to `totals`, its gradient to `gradients`."""
+        stride = max(_PREDICTORS_IN_CACHE // self.size, _FEWEST_VECTORS)
+        for start in range(0, len(points), stride):
+            block = slice(start, start + stride)
+            x = self.design.predict(points[block])
+            arguments = (self.factor, x, self.offset, self.tag, self.weight)
+            if totals is None:
+                kernels.leave_slopes(*arguments)
+            elif gradients is None:
+                kernels.add_log_values(*arguments, totals[block])
+            else:
+                kernels.add_log_values_leaving_slopes(*arguments, totals[block])
+            if gradients is not None:
+                gradients[block] += self.design.pull_back(x)
+
+
+def _merge_repeats(
+    design: Design, offset: Array, successes: Array, failures: Array
+) -> tuple[Design, Array, Array, Array]:
+    """Turn repeated rows into counts, if that leaves clearly fewer terms."""
+    n_rows, n_columns = design.shape
+    keys = design.predict(np.random.default_rng(0).uniform(1.0, 2.0, n_columns)) + offset
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    merged = np.bincount(group, successes), np.bincount(group, failures)
+    if sum(map(np.count_nonzero, merged)) > 0.7 * n_rows:
+        return design, offset, successes, failures
+
+    # Equal keys only suggest equal rows.
+    stride = max(1, (1 << 20) // n_columns)
+    for start in range(0, n_rows, stride):
+        rows = slice(start, start + stride)
+        twins = first[group[rows]]
+        same = np.array_equal(design.take(rows).dense(), design.take(twins).dense())
+        if not (same and np.array_equal(offset[rows], offset[twins])):
+            return design, offset, successes, failures
+    return design.take(first), offset[first], *merged
+
+
+def likelihood_terms(
+    link: Factor,
+    design: Design,
+    offset: Array,
+    successes: Array,
+    failures: Array,
+    merge: bool = True,
+) -> list[Terms]:
+    """Return the terms of some rows. A row with both outcomes gives two, one with neither none."""
+    if offset.size == 0:
+        return []
+    if merge:
+        design, offset, successes, failures = _merge_repeats(design, offset, successes, failures)
+    won, lost = successes > 0, failures > 0
+    if np.all(won != lost):
+        return [Terms(link, design, offset, np.where(won, 1.0, -1.0), successes + failures)]
+    rows = np.concatenate([np.flatnonzero(won), np.flatnonzero(lost)])
+    sign = np.repeat([1.0, -1.0], [won.sum(), lost.sum()])
+    counts = np.concatenate([successes[won], failures[lost]])
+    return [Terms(link, design.take(rows), offset[rows], sign, counts)] if rows.size else []
+
+
+def stack_terms(blocks: Sequence[Terms]) -> list[Terms]:
+    """Join the dense blocks that share a factor, since every block costs a call."""
+    groups: dict[object, list[Terms]] = {}
+    for terms in blocks:
+        is_dense = isinstance(terms.design, DenseDesign)
+        groups.setdefault((type(terms.factor), terms.factor) if is_dense else id(terms), []).append(
+            terms
+        )
+    return [group[0] if len(group) == 1 else _stack(group) for group in groups.values()]
+
+
+def _stack(group: Sequence[Terms]) -> Terms:
+    parts = [(t.design.dense(), t.offset, t.tag, t.weight) for t in group]
+    matrix, *columns = map(np.concatenate, zip(*parts, strict=True))
+    return Terms(group[0].factor, DenseDesign(matrix), *columns)

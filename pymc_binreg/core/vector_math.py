@@ -1,0 +1,119 @@
+"""Branch-free `exp` and `log` for kernels.
+
+Numba's own are calls into the C library, which stop LLVM from vectorising a loop. These are
+polynomials with a relative error of a few units in the last place. All of them pass NaN on.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+
+from pymc_binreg.core.jit import Array, inline
+
+LOG_2 = math.log(2.0)
+HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
+
+# log 2 in two parts, the first short enough that its product with an exponent is exact.
+_LOG_2_HIGH = 0.6931471803691238
+_LOG_2_LOW = 1.9082149292705877e-10
+# Adding this rounds to an integer, which is left in the low bits of the sum.
+_ROUNDER = 1.5 * 2.0**52
+_MANTISSA = (1 << 52) - 1
+_BIAS = 1023
+
+
+def interpolate(function: Callable[[Array], Array], degree: int) -> tuple[float, ...]:
+    """Return the power series of the Chebyshev interpolant of `function` on [-1, 1]."""
+    series = chebyshev.chebinterpolate(function, degree)
+    return tuple(float(c) for c in chebyshev.cheb2poly(series))
+
+
+def _economise(taylor: list[float], low: float, high: float, degree: int) -> tuple[float, ...]:
+    shortened = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high]).cutdeg(degree)
+    return tuple(float(c) for c in shortened.convert(kind=Polynomial).coef)
+
+
+_EXP = _economise([1 / math.factorial(k) for k in range(18)], -LOG_2 / 2, LOG_2 / 2, 11)
+_ATANH = _economise([2 / (2 * k + 1) for k in range(20)], 0.0, 1 / 9, 9)
+
+
+@intrinsic
+def _to_bits(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(types.int64))
+
+    return types.int64(types.float64), generate
+
+
+@intrinsic
+def _from_bits(typing_context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), generate
+
+
+@intrinsic
+def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
+    """Evaluate a tuple of coefficients, lowest power first, unrolled."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def horner(at: Any, terms: list[Any]) -> Any:
+            total = terms[-1]
+            for term in terms[-2::-1]:
+                product = builder.fmul(total, at, flags=("contract",))
+                total = builder.fadd(product, term, flags=("contract",))
+            return total
+
+        # Even and odd powers form two chains, which halves the latency.
+        terms = [builder.extract_value(args[1], k) for k in range(len(coefficients))]
+        square = builder.fmul(args[0], args[0])
+        return horner(args[0], [horner(square, terms[0::2]), horner(square, terms[1::2])])
+
+    return types.float64(types.float64, coefficients), generate
+
+
+@inline
+def exp(x: float) -> float:
+    """Return e**x for x up to 709, and zero where it would be subnormal."""
+    bounded = -708.0 if x < -708.0 else x
+    rounded = bounded * (1 / LOG_2) + _ROUNDER
+    power = rounded - _ROUNDER
+    remainder = bounded - power * _LOG_2_HIGH - power * _LOG_2_LOW
+    scale = _from_bits((_to_bits(rounded) + _BIAS) << 52)
+    return polynomial(remainder, _EXP) * (0.0 if x < -708.0 else scale)
+
+
+@inline
+def twice_atanh(s: float) -> float:
+    """Return log((1 + s) / (1 - s)) for s between 0 and 1/3."""
+    bounded = 1e-30 if s < 1e-30 else s  # subnormal powers are a hundred times slower
+    return s * polynomial(bounded * bounded, _ATANH)
+
+
+@inline
+def split_float(x: float) -> tuple[float, float]:
+    """Return the mantissa in [1, 2) and the binary exponent of a positive number."""
+    bits = _to_bits(x)
+    mantissa = _from_bits((bits & _MANTISSA) | (_BIAS << 52))
+    exponent = _from_bits((bits >> 52) + _to_bits(_ROUNDER)) - (_ROUNDER + _BIAS)
+    return mantissa, exponent + 0.0 * x
+
+
+@inline
+def log(x: float) -> float:
+    """Return the logarithm of a positive number, with an absolute error near 1e-16."""
+    mantissa, exponent = split_float(x)
+    return exponent * LOG_2 + twice_atanh((mantissa - 1.0) / (mantissa + 1.0))
+
+
+@inline
+def log1p(x: float) -> float:
+    """Return log(1 + x) for x of at least zero."""
+    mantissa, exponent = split_float(1.0 + x)
+    excess = x if exponent == 0.0 else mantissa - 1.0
+    return exponent * LOG_2 + twice_atanh(excess / (2.0 + excess))

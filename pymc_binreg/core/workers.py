@@ -1,0 +1,119 @@
+"""Threads, progress and interruption.
+
+Kernels release the GIL and BLAS is held to one thread, so plain threads use every core and
+stay safe in forked chains. Work is always cut up in the same way, and only then shared out,
+so a result does not depend on the number of cores.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the libraries are listed)
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Display = Callable[[str, float, float | None], None]
+
+
+@dataclass
+class _Run:
+    pool: ThreadPoolExecutor | None
+    display: Display | None
+    cancelled: threading.Event = field(default_factory=threading.Event)
+    stage: str = ""
+    done: float = 0.0
+    total: float | None = None
+
+
+class _ThreadState(threading.local):
+    run: _Run | None = None
+    is_worker = False
+
+
+_thread = _ThreadState()
+
+
+def available_cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: its own threads lose on small products and change the rounding."""
+    counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
+    changed = [(library, count) for library, count in counts if count not in (1, None)]
+    for library, _ in changed:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in changed:
+            library.set_num_threads(count)
+
+
+@contextmanager
+def running(cores: int, display: Display | None = None) -> Iterator[None]:
+    """Give `share` this many threads, and `advance` somewhere to report."""
+    outer = _thread.run
+    run = _thread.run = _Run(ThreadPoolExecutor(cores) if cores > 1 else None, display)
+    with single_threaded_blas():
+        try:
+            yield
+        finally:
+            run.cancelled.set()
+            _thread.run = outer
+            if run.pool is not None:
+                run.pool.shutdown(cancel_futures=True)
+
+
+def share(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map over the run's threads, keeping the order. Inside a worker this is a plain loop."""
+    run, work = _thread.run, list(items)
+    if run is None or run.pool is None or _thread.is_worker or len(work) < 2:
+        return [function(item) for item in work]
+
+    def call(item: Item) -> Result:
+        _thread.run, _thread.is_worker = run, True
+        return function(item)
+
+    futures = [run.pool.submit(call, item) for item in work]
+    for future in futures:
+        # An untimed wait cannot be interrupted on every platform.
+        while not wait([future], timeout=0.1).done:
+            pass
+        future.result()
+    return [future.result() for future in futures]
+
+
+def begin(stage: str, total: float | None = None) -> None:
+    """Name the work that starts now, with its size if that is known."""
+    run = _thread.run
+    if run is not None and not _thread.is_worker:
+        run.stage, run.done, run.total = stage, 0.0, total
+
+
+def advance(amount: float = 0.0) -> None:
+    """Report progress. Long loops call this often, since a cancelled worker stops here."""
+    run = _thread.run
+    if run is None:
+        return
+    if run.cancelled.is_set():
+        raise CancelledError
+    run.done += amount
+    if run.display is not None:
+        run.display(run.stage, run.done, run.total)

@@ -1,0 +1,1 @@
+"""Internal: expectation propagation and the Laplace family."""

@@ -1,0 +1,34 @@
+"""What every approximation returns, and the Gaussian sites that it is a product of."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pymc_binreg.core.gaussian import Expansion, Gaussian
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.terms import Terms
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Stand-ins `exp(shift x - precision x²/2)` for a block's terms, each raised to its weight."""
+
+    precision: Array
+    shift: Array
+
+    def expansion(self, terms: Terms, predictor: Array, value: float = 0.0) -> Expansion:
+        """Expand the sites' product at the point that has this predictor."""
+        slopes = terms.weight * (self.shift - self.precision * predictor)
+        return Expansion(
+            value, terms.design.pull_back(slopes), terms.design.gram(terms.weight * self.precision)
+        )
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A Gaussian approximation with its evidence. `sites` has an entry for each block of terms."""
+
+    gaussian: Gaussian
+    sites: Sequence[Sites]
+    log_evidence: float
+    iterations: int
+    converged: bool

@@ -1,0 +1,107 @@
+"""The Laplace approximation (section 3.1 of the paper): a Gaussian at the mode.
+
+Newton's method with a line search finds the mode, at O(np²) an iteration. Where a Student prior
+or the robit link makes the Hessian indefinite, the terms' curvatures are made positive.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_binreg.approximation.fit import Fit, Sites
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.factor import evaluate
+from pymc_binreg.core.gaussian import Expansion
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.terms import Terms
+
+MAX_ITERATIONS = 200
+_SUFFICIENT_INCREASE = 1e-4
+# Keeps the matrix positive where every term of a flat coefficient is far in a linear tail.
+_LEAST_CURVATURE = 1e-10
+
+
+def taylor_sites(
+    point: Array, terms: Terms, _: None = None, *, positive: bool = False
+) -> tuple[Sites, Expansion]:
+    """Return the sites that match the terms' slope and curvature at `point`."""
+    predictor = terms.predictor(point)
+    value, slope, curvature = evaluate(terms.factor, predictor, terms.tag)
+    if positive:
+        curvature = np.maximum(np.abs(curvature), _LEAST_CURVATURE)
+    sites = Sites(curvature, slope + curvature * predictor)
+    return sites, sites.expansion(terms, predictor, float(terms.weight @ value))
+
+
+def without_kinks(regression: Regression) -> Regression:
+    """Swap each prior that has no curvature at its centre for its smooth stand-in."""
+    parts = regression.prior.independent
+    if not any(hasattr(part.family, "rounded") for part in parts):
+        return regression
+    parts = [replace(part, family=getattr(part.family, "rounded", part.family)) for part in parts]
+    return replace(regression, prior=replace(regression.prior, independent=parts))
+
+
+def _line_search(regression: Regression, point: Array, step: Array, here: Expansion) -> float:
+    gain = float(here.gradient @ step)
+    rounding = 1e-13 * abs(here.value)
+    length = 1.0
+    while length > 1e-14:
+        value = regression.log_density((point + length * step)[None])[0]
+        if value >= here.value + _SUFFICIENT_INCREASE * length * gain - rounding:
+            return length
+        length *= 0.4
+    return 0.0
+
+
+def laplace(
+    regression: Regression,
+    start: Array | None = None,
+    tolerance: float = 1e-6,
+    held: int | None = None,
+) -> Fit:
+    """Climb until the Newton step is shorter than `tolerance` standard deviations.
+
+    A `held` coefficient stays at its start, and the evidence is then its marginal density
+    there, up to a constant.
+    """
+    smooth = without_kinks(regression)
+    point = _default_start(smooth) if start is None else start
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        for positive in (False, True):
+            sites, here = smooth.expand(point, partial(taylor_sites, point, positive=positive))
+            here = here if held is None else here.holding(held)
+            if (gaussian := here.gaussian(point)) is not None:
+                break
+        else:
+            raise UnsupportedModelError(
+                "The posterior's curvature is singular in double precision: columns are "
+                "collinear and so large that the prior is lost in rounding, or an offset is "
+                "enormous. Centre and scale the predictors (`build_model` does), or drop the "
+                "redundant columns."
+            )
+        step = gaussian.mean - point
+        decrement = float(here.gradient @ step)
+        converged = decrement < tolerance**2
+        if converged or iteration == MAX_ITERATIONS:
+            break
+        length = _line_search(smooth, point, step, here)
+        if length == 0.0:
+            converged = decrement < 1e-6
+            break
+        point = point + length * step
+
+    height = here.value if smooth is regression else regression.log_density(point[None])[0]
+    log_evidence = float(height + 0.5 * decrement - gaussian.log_peak)
+    return Fit(gaussian, sites, log_evidence, iteration, converged and not positive)
+
+
+def _default_start(regression: Regression) -> Array:
+    """Start at zero or at the prior's centre: with raw columns either can be far in the tails."""
+    centre = regression.prior.centre
+    if not centre.any():
+        return centre
+    candidates = np.stack([centre, np.zeros_like(centre)])
+    return candidates[np.argmax(regression.log_density(candidates))]

@@ -1,0 +1,133 @@
+"""Moments of a factor times a Gaussian, the one integral that EP needs.
+
+Probit has a closed form. Other factors get the trapezoid rule in t, where x = knee * sinh(t).
+Its nodes are dense at zero, where every factor bends, and thin out geometrically, so one rule
+serves cavities from far narrower than the bend to many orders wider. Gauss-Hermite nodes would
+step over the bend in a wide cavity.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.core.factor import Factor, derivatives, evaluate
+from pymc_binreg.core.jit import Array, inline, kernel, use_widest_vectors
+from pymc_binreg.core.links import Probit
+from pymc_binreg.core.vector_math import HALF_LOG_2PI, exp
+
+_REACH = 7.5  # cavity standard deviations on either side
+_STEP = 0.15
+_NODE_BATCH = 8
+_MOST_NODES = 1024
+# Below this variance the moments cancel in rounding, and a Taylor expansion is more exact.
+_NARROW = 1e-7
+
+
+class Tilted(NamedTuple):
+    """The log integral, its slope and curvature in the cavity's mean, and two higher moments."""
+
+    log_mass: Array
+    slope: Array
+    curvature: Array
+    skewness: Array
+    excess_kurtosis: Array
+
+
+@inline
+def _climb(factor: Factor, mean: float, variance: float, tag: float, power: float) -> float:
+    """Bisect for the product's mode, unless it is surely within a deviation of the cavity's."""
+    sd = math.sqrt(variance)
+    near, far, probe = mean, mean, mean
+    for attempt in range(200):
+        pull = power * derivatives(factor, probe, tag)[1] * variance - (probe - mean)
+        if attempt == 0:
+            far = mean + pull
+        elif pull * (far - mean) > 0.0:
+            near = probe
+        else:
+            far = probe
+        if not abs(far - near) > sd:
+            break
+        # A steep factor gives an enormous bracket, so widen from the near end.
+        probe = near + math.copysign(
+            min(0.5 * abs(far - near), 2.0 * abs(near - mean) + sd), far - near
+        )
+    return 0.5 * (near + far)
+
+
+@kernel
+def _integrate(
+    factor: Factor, knee: float, mean: Array, variance: Array, tag: Array, power: Array, out: Array
+) -> None:
+    use_widest_vectors()
+    nodes, logs, widths = out[5, :_MOST_NODES], out[6, :_MOST_NODES], out[7, :_MOST_NODES]
+    for i in range(mean.size):
+        centre, sign, exponent = mean[i], tag[i], power[i]
+        sd = math.sqrt(variance[i])
+        mode = _climb(factor, centre, variance[i], sign, exponent)
+        low, high = mode - _REACH * sd, mode + _REACH * sd
+        if abs(centre) < 1.6 * _REACH * sd:  # a narrow factor can hold a second mode at zero
+            low, high = min(low, -0.5 * sd), max(high, 0.5 * sd)
+        first, last = math.asinh(low / knee), math.asinh(high / knee)
+        step = min(_STEP, 0.7 * sd / (knee + abs(mode) + 2.0 * sd))
+        count = min(_MOST_NODES, _NODE_BATCH * int((last - first) / step / _NODE_BATCH + 1.0))
+        step = (last - first) / count
+
+        for k in range(count):
+            growth = exp(first + step * (k + 0.5))
+            x = 0.5 * knee * (growth - 1.0 / growth)
+            nodes[k] = (x - centre) * (1.0 / sd)
+            widths[k] = growth + 1.0 / growth
+            logs[k] = exponent * derivatives(factor, x, sign)[0] - 0.5 * nodes[k] * nodes[k]
+        peak = logs[0]
+        for k in range(count):
+            peak = logs[k] if logs[k] > peak else peak
+        mass = shift = 0.0
+        for k in range(count):
+            widths[k] *= exp(logs[k] - peak)
+            mass += widths[k]
+            shift += widths[k] * nodes[k]
+        shift /= mass
+        second = third = fourth = 0.0
+        for k in range(count):
+            deviation = nodes[k] - shift
+            square = widths[k] * deviation * deviation
+            second += square
+            third += square * deviation
+            fourth += square * deviation * deviation
+        second /= mass
+
+        out[0, i] = peak + math.log(mass * 0.5 * knee * step / sd) - HALF_LOG_2PI
+        out[1, i] = shift / sd
+        out[2, i] = (1.0 - second) / variance[i]
+        out[3, i] = third / (mass * second * math.sqrt(second))
+        out[4, i] = fourth / (mass * second * second) - 3.0
+
+
+def by_quadrature(factor: Factor, mean: Array, variance: Array, tag: Array, power: Array) -> Tilted:
+    """Integrate `factor(x) ** power` against each normal cavity."""
+    narrow = variance < _NARROW * (1.0 + np.abs(mean))
+    out = np.empty((8, max(mean.size, _MOST_NODES)))  # the last three rows are scratch space
+    knee = getattr(factor, "knee_for_quadrature", 1.0)
+    _integrate(factor, knee, mean, np.where(narrow, 1.0, variance), tag, power, out)
+    moments = out[:5, : mean.size]
+    if narrow.any():
+        value, slope, curvature = power[narrow] * evaluate(factor, mean[narrow], tag[narrow])
+        spread = variance[narrow]
+        gain = 1.0 + spread * curvature
+        log_mass = value + 0.5 * (spread * slope**2 / gain - np.log(gain))
+        moments[:3, narrow] = log_mass, slope / gain, curvature / gain
+        moments[3:, narrow] = 0.0
+    return Tilted(*moments)
+
+
+def tilt(
+    factor: Factor, mean: Array, variance: Array, tag: Array, power: Array
+) -> tuple[Array, Array, Array]:
+    """Return the first three fields of `Tilted`, in closed form where there is one."""
+    if isinstance(factor, Probit) and power.min() == 1.0:
+        shrink = 1.0 / np.sqrt(1.0 + variance)
+        value, slope, curvature = evaluate(factor, mean * shrink, tag)
+        return value, slope * shrink, curvature * shrink**2
+    return by_quadrature(factor, mean, variance, tag, power)[:3]

@@ -1,0 +1,1 @@
+"""Internal: reading a PyMC model, building one, and labelling results."""

@@ -1,0 +1,183 @@
+"""`build_model`: a plain PyMC model from a table and an outcome."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_binreg.bridge import response
+from pymc_binreg.bridge.build_prior import add_coefficients
+from pymc_binreg.bridge.coding import Coding
+from pymc_binreg.bridge.columns import code_predictors, refuse_repeats
+from pymc_binreg.bridge.read_outcome import WEIGHTED_BINOMIAL
+from pymc_binreg.bridge.source import CODING
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.standardise import centres_and_scales
+
+_LINKS = ("logit", "probit", "cloglog", "robit")
+# Liu (2004): a robit with seven degrees of freedom is close to a rescaled logit.
+_DEFAULT_ROBIT_DF = 7.0
+
+
+def _log_odds(predictor: Variable, link: str, df: float | None) -> Variable:
+    """Write every link through its log odds, from which PyMC's log density stays finite."""
+    if link == "logit":
+        return predictor
+    if link == "cloglog":
+        return pt.log1mexp(-pt.exp(predictor)) + pt.exp(predictor)
+    if link == "probit":
+        # One tail through erfcx gives both logarithms, with no branch that overflows.
+        side = pt.switch(predictor < 0, -1.0, 1.0)
+        size = side * predictor / np.sqrt(2.0)
+        log_tail = pt.log(0.5 * pt.erfcx(size)) - size**2
+        return side * (pt.log1mexp(log_tail) - log_tail)
+    student = pm.StudentT.dist(np.float64(df), mu=0.0, sigma=1.0)
+    return pm.logcdf(student, predictor) - pm.logcdf(student, -predictor)
+
+
+def _add_outcome(log_odds: Variable, outcome: np.ndarray, data: dict[str, Variable]) -> None:
+    shared = {"observed": outcome, "dims": "obs", "shape": log_odds.shape}
+    if "weights" in data:
+        pm.CustomDist(
+            "y",
+            data.get("trials", 1),
+            pt.sigmoid(log_odds),
+            data["weights"],
+            dist=lambda n, p, _, size: pm.Binomial.dist(n, p, size=size),
+            logp=lambda value, n, p, weights: weights * pm.logp(pm.Binomial.dist(n, p), value),
+            class_name=WEIGHTED_BINOMIAL,
+            **shared,
+        )
+    elif "trials" in data:
+        pm.Binomial("y", data["trials"], logit_p=log_odds, **shared)
+    else:
+        pm.Bernoulli("y", logit_p=log_odds, **shared)
+
+
+def _add_predictors(matrix: Any) -> Variable:
+    # `pm.Data` would widen single precision, which doubles the memory of large data.
+    return pm.Data("X", matrix, dims=("obs", "predictor"))
+
+
+def _check_options(link: str, robit_df: Any, intercept: bool, intercept_prior: Any) -> float | None:
+    if link not in _LINKS:
+        raise ValueError(f"`link` must be one of {', '.join(map(repr, _LINKS))}, not {link!r}.")
+    if intercept_prior is not None and not intercept:
+        raise ValueError("`intercept_prior` is given, but `intercept` is False.")
+    if robit_df is None:
+        return _DEFAULT_ROBIT_DF if link == "robit" else None
+    if link != "robit":
+        raise ValueError(f"`robit_df` is given, but `link` is {link!r}.")
+    if not isinstance(robit_df, Real) or not 0.2 <= float(robit_df) <= 1e3:
+        raise ValueError(f"`robit_df` must lie between 0.2 and 1000, not {robit_df!r}.")
+    return float(robit_df)
+
+
+def build_model(
+    X: Any,
+    y: Any,
+    *,
+    link: str = "logit",
+    prior: Any = "cauchy",
+    intercept_prior: Any = None,
+    intercept: bool = True,
+    standardize: bool = True,
+    trials: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    success: Any = None,
+    robit_df: float | None = None,
+) -> pm.Model:
+    """Build a binary regression as a plain PyMC model.
+
+    Parameters
+    ----------
+    X : data frame, array or sparse matrix
+        One row an observation, from pandas, polars, Arrow, NumPy or SciPy. Text and categorical
+        columns become indicators named ``column[level]``, with the first level as the baseline.
+    y : array_like
+        Two levels of any type, or with `trials` the successes, as counts or proportions.
+    link : {"logit", "probit", "cloglog", "robit"}
+    prior : {"cauchy", "gaussian"} or unnamed distribution
+        "cauchy" has scale 2.5 for slopes and 10 for the intercept; "gaussian" has standard
+        deviations 5 and 20. A distribution, such as ``pm.Laplace.dist(0, 1)``, applies to all
+        coefficients unless `intercept_prior` is given.
+    intercept_prior : {"cauchy", "gaussian"} or unnamed distribution, optional
+    intercept : bool, default True
+    standardize : bool, default True
+        Put the prior on the coefficients of standardised columns: centred, and divided by the
+        range if two-valued, otherwise by twice the standard deviation. With no intercept to
+        absorb the centres, columns are only divided.
+    trials, weights, offset : array_like or number, optional
+        Each row's number of trials, the power of its likelihood (3 counts it three times), and
+        a term added to its predictor.
+    success : optional
+        The level of `y` whose probability is modelled. By default it is the greater number,
+        True, the later category, or the later label in the alphabet.
+    robit_df : float, default 7
+        The degrees of freedom of the robit link.
+
+    Returns
+    -------
+    pymc.Model
+        Its free variable is ``beta_std``, and ``beta`` is a Deterministic in the units of `X`.
+        Without standardising, ``beta`` is the free variable. Both have the dimension ``coef``.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If the data cannot be used as they are. No row or column is ever dropped.
+
+    Examples
+    --------
+    >>> X, y = br.datasets.load("plasma")
+    >>> br.build_model(X, y, link="probit").coords["coef"]
+    ('Intercept', 'fibrinogen', 'globulin')
+    """
+    robit_df = _check_options(link, robit_df, intercept, intercept_prior)
+    extras = {"trials": trials, "weights": weights, "offset": offset}
+    response.check_indexes({"X": X, "y": y, **extras})
+    matrix, columns = code_predictors(np.empty((len(y), 0)) if X is None else X)
+    n_rows = matrix.shape[0]
+    if n_rows == 0 or not (intercept or matrix.shape[1]):
+        raise UnsupportedModelError(f"The data are empty: X has shape {matrix.shape}.")
+    column = response.one_column("y", y, n_rows)
+    rows = {
+        name: response.row_numbers(name, values, n_rows, -np.inf if name == "offset" else 0.0)
+        for name, values in extras.items()
+        if values is not None
+    }
+    copies = rows.get("weights", 1.0) * rows.get("trials", np.ones(n_rows))
+    if not copies.any():
+        raise UnsupportedModelError("The data are empty: all weights or trials are zero.")
+    if trials is None:
+        outcome, level = response.code_binary(column, success)
+    elif success is None:
+        outcome, level = response.code_counts(column, rows["trials"]), None
+        rows["trials"] = rows["trials"].astype(np.int64)
+    else:
+        raise ValueError("`success` does not apply with `trials`, where y counts the successes.")
+    coding = Coding(columns, bool(intercept), link, robit_df, offset is not None, level)
+    names = coding.coefficient_names
+    refuse_repeats(names)
+
+    # `model=None` keeps it apart from any model that the caller has open.
+    with pm.Model(coords={"coef": names, "predictor": names[intercept:]}, model=None) as model:
+        predictors = _add_predictors(matrix)
+        data = {name: pm.Data(name, values, dims="obs") for name, values in rows.items()}
+        name = "beta_std" if standardize else "beta"
+        beta = add_coefficients(name, prior, intercept_prior, intercept, len(names))
+        if standardize:
+            centres, scales = centres_and_scales(matrix, copies)
+            slopes = beta[int(intercept) :] / scales
+            first = [beta[:1] - pt.dot(centres, slopes)] if intercept else []
+            beta = pm.Deterministic("beta", pt.concatenate([*first, slopes]), dims="coef")
+        predictor = pt.dot(predictors, beta[int(intercept) :])
+        predictor = predictor + beta[0] if intercept else predictor
+        predictor = predictor + data["offset"] if "offset" in data else predictor
+        _add_outcome(_log_odds(predictor, link, robit_df), outcome, data)
+    setattr(model, CODING, coding.to_json())
+    return model

@@ -1,0 +1,94 @@
+"""The prior of a built model's one free variable."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
+
+from pymc_binreg.bridge.elementwise import NotReadable
+from pymc_binreg.bridge.graph import Graph, distribution, parameters
+from pymc_binreg.bridge.read_prior import JOINED_PRIOR, has_known_prior, read_laws
+from pymc_binreg.core.errors import UnsupportedModelError
+
+# Gelman and others (2008): the Cauchy scales. The paper's Gaussian has twice them.
+_SLOPE_SCALE, _INTERCEPT_SCALE = 2.5, 10.0
+_BY_PARAMETERS = {
+    "Normal": pm.Normal,
+    "Cauchy": pm.Cauchy,
+    "StudentT": lambda name, nu, mu, sigma, dims: pm.StudentT(
+        name, nu, mu=mu, sigma=sigma, dims=dims
+    ),
+    "Laplace": pm.Laplace,
+    "Logistic": pm.Logistic,
+    "Flat": pm.Flat,
+}
+
+
+def _as_distribution(argument: str, prior: Any, scale: float) -> tuple[Variable, tuple[int, ...]]:
+    if isinstance(prior, str) and prior in ("cauchy", "gaussian"):
+        return pm.Cauchy.dist(0.0, scale) if prior == "cauchy" else pm.Normal.dist(
+            0.0, 2 * scale
+        ), ()
+    if not isinstance(prior, Variable) or prior.owner is None or not has_known_prior(prior):
+        raise UnsupportedModelError(
+            f"`{argument}` must be 'cauchy', 'gaussian', or an unnamed distribution that is read, "
+            f"such as `pm.StudentT.dist(4, mu=0, sigma=2.5)`, not {prior!r}."
+        )
+    try:
+        return prior, read_laws(prior, Graph({}), argument)[0]
+    except NotReadable:
+        raise UnsupportedModelError(
+            f"The parameters of `{argument}` must be fixed. Write a hierarchical model in PyMC."
+        ) from None
+
+
+def _resized(prior: Variable, shape: tuple[int, ...], length: int) -> Variable:
+    """Return a new vector of this length with the prior's law."""
+    if shape not in ((), (1,), (length,)):
+        raise UnsupportedModelError(
+            f"The prior has shape {shape}, but is for {length} coefficients. Give it scalar "
+            "parameters or one a coefficient, or give the intercept an `intercept_prior`."
+        )
+    return change_dist_size(prior, () if distribution(prior) == "MvNormal" else (length,))
+
+
+def add_coefficients(
+    name: str, prior: Any, intercept_prior: Any, intercept: bool, size: int
+) -> Variable:
+    """Add the coefficients to the current model, along its dimension `coef`."""
+    model = pm.modelcontext(None)
+    slopes, shape = _as_distribution("prior", prior, _SLOPE_SCALE)
+    if intercept_prior is None and isinstance(prior, str):
+        intercept_prior = prior
+    if not intercept or intercept_prior is None:
+        return model.register_rv(_resized(slopes, shape, size), name, dims=("coef",))
+
+    first, first_shape = _as_distribution("intercept_prior", intercept_prior, _INTERCEPT_SCALE)
+    pieces = [(first, first_shape, 1), (slopes, shape, size - 1)]
+    resized = [_resized(*piece) for piece in pieces]
+    if size == 1:
+        return model.register_rv(resized[0], name, dims=("coef",))
+    if distribution(first) == distribution(slopes) and distribution(first) in _BY_PARAMETERS:
+        values = [
+            np.concatenate([np.broadcast_to(a, 1), np.broadcast_to(b, size - 1)], dtype=float)
+            for a, b in zip(*(parameters(piece, Graph({})) for piece in resized), strict=True)
+        ]
+        return _BY_PARAMETERS[distribution(first)](name, *values, dims="coef")
+
+    def log_density(value: Variable) -> Variable:
+        parts = pm.logp(resized[0], value[:1]), pm.logp(resized[1], value[1:])
+        return parts[0].sum() + parts[1].sum()
+
+    return pm.CustomDist(
+        name,
+        dist=lambda _: pt.concatenate([_resized(*piece) for piece in pieces]),
+        logp=log_density,
+        support_point=lambda *_: pt.concatenate([support_point(piece) for piece in resized]),
+        signature="->(coef)",
+        class_name=JOINED_PRIOR,
+        dims="coef",
+    )

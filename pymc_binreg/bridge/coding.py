@@ -1,0 +1,39 @@
+"""What `build_model` did to the data, kept as JSON on the model and on its results."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+from pymc_binreg.bridge.columns import Column
+from pymc_binreg.core.links import Cloglog, Link, Logit, Probit, Robit
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Enough to turn new rows into probabilities without the model."""
+
+    columns: Sequence[Column]
+    intercept: bool
+    link: str
+    robit_df: float | None
+    has_offset: bool
+    success: str | None
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Coding":
+        fields = json.loads(text)
+        return cls(**fields | {"columns": [Column(*column) for column in fields["columns"]]})
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        slopes = [name for column in self.columns for name in column.coded_names]
+        return ["Intercept"] * self.intercept + slopes
+
+    def link_factor(self) -> Link:
+        if self.robit_df is not None:
+            return Robit.with_df(self.robit_df)
+        links: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog()}
+        return links[self.link]

@@ -1,0 +1,80 @@
+"""The regression of a block of variables, as a function of the model's other variables."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from pymc_binreg.bridge.graph import Graph
+from pymc_binreg.bridge.read import read_posterior
+from pymc_binreg.bridge.read_outcome import read_outcome
+from pymc_binreg.bridge.read_prior import join_laws, read_laws
+from pymc_binreg.bridge.refusals import free_variables_under
+from pymc_binreg.core.regression import Regression
+
+Point = Mapping[str, np.ndarray]
+
+
+def data_checksum(model: pm.Model) -> int:
+    """Return a number that changes when the model's mutable data do."""
+    checksum = 0
+    for leaf in ancestors([*model.basic_RVs, *map(model.rvs_to_values.get, model.observed_RVs)]):
+        value = leaf.get_value(borrow=True) if isinstance(leaf, SharedVariable) else None
+        parts = [value.data, value.indices, value.indptr] if sparse.issparse(value) else [value]
+        for part in parts:
+            if isinstance(part, np.ndarray | np.generic):
+                checksum = zlib.crc32(str(part.shape).encode(), checksum)
+                checksum = zlib.crc32(np.ascontiguousarray(part), checksum)
+    return checksum
+
+
+class Conditional:
+    """Reads the model once, and afterwards only the parts that the other variables reach."""
+
+    def __init__(self, model: pm.Model, block: Sequence[Variable], point: Point) -> None:
+        self.model, self.block = model, block
+        self._constrained = {v: _constrained(v, model) for v in model.free_RVs if v not in block}
+        self.reading = reading = read_posterior(model, block, self._given(point))
+
+        # A graph lists each variable after its inputs, so one pass finds all that can change.
+        changing: set[Variable] = set(self._constrained)
+        for variable in reading.graph.values:
+            is_computed = variable.owner is not None and variable not in model.basic_RVs
+            if is_computed and not changing.isdisjoint(variable.owner.inputs):
+                changing.add(variable)
+        self._fixed = {v: x for v, x in reading.graph.values.items() if v not in changing}
+
+        observed = [model[outcome.name] for outcome in reading.outcomes]
+        self._observed = observed
+        self.likelihood_varies = any(not changing.isdisjoint(v.owner.inputs) for v in observed)
+        prior_varies = any(free_variables_under(v.owner.inputs, model) for v in block)
+        self.varies = self.likelihood_varies or prior_varies
+
+    def _given(self, point: Point) -> dict[Variable, np.ndarray]:
+        """Return the other variables' values on their own scale; `point` has them transformed."""
+        values = {self.model.rvs_to_values[v] for v in self._constrained}
+        graph = Graph({value: np.array(point[value.name]) for value in values})
+        return {variable: graph[symbol] for variable, symbol in self._constrained.items()}
+
+    def regression(self, point: Point) -> Regression:
+        """Return the block's posterior given the other variables in `point`."""
+        whole = self.reading.regression
+        if not self.varies:
+            return whole
+        graph = Graph(self._fixed | self._given(point))
+        prior = join_laws([law for v in self.block for law in read_laws(v, graph)[1]])
+        likelihood = whole.likelihood
+        if self.likelihood_varies:
+            # Rows are not merged, so that each keeps its place and its site between calls.
+            outcomes = [read_outcome(variable, self.model, graph) for variable in self._observed]
+            likelihood = [terms for outcome in outcomes for terms in outcome.terms(merge=False)]
+        return Regression(likelihood, prior, whole.log_constant)
+
+
+def _constrained(variable: Variable, model: pm.Model) -> Variable:
+    return model.replace_rvs_by_values([variable])[0]

@@ -1,0 +1,97 @@
+"""Evaluate a PyTensor graph with the coefficients left symbolic."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from pymc_binreg.bridge import named_dims
+from pymc_binreg.bridge.elementwise import NotReadable, Value, is_constant
+from pymc_binreg.bridge.operations import apply_operation
+
+
+def _leaf_value(variable: Variable) -> Value:
+    if isinstance(variable, Constant):
+        value = variable.data
+    elif isinstance(variable, SharedVariable):
+        value = variable.get_value(borrow=True)
+    else:
+        raise NotReadable("depends on a symbolic input that has no value", variable)
+    return np.asarray(value) if isinstance(value, np.generic) else value
+
+
+class Graph:
+    """The values of a graph's variables, each worked out once, given those of some of them."""
+
+    def __init__(self, given: Mapping[Variable, Value]) -> None:
+        self.values = dict(given)
+
+    def __getitem__(self, wanted: Variable) -> Value:
+        # A stack, since a predictor summed in a Python loop is deeper than the recursion limit.
+        values, stack = self.values, [wanted]
+        while stack:
+            variable = stack[-1]
+            node = variable.owner
+            if variable in values:
+                stack.pop()
+            elif node is None:
+                values[variable] = _leaf_value(variable)
+            elif isinstance(node.op, RNGConsumerOp | SymbolicRandomVariable):
+                raise NotReadable("depends on a random draw, such as a minibatch", variable)
+            elif missing := [item for item in node.inputs if item not in values]:
+                stack.extend(missing)
+            else:
+                try:
+                    outputs = _apply(node, [values[item] for item in node.inputs])
+                except NotReadable as refusal:
+                    raise NotReadable(refusal.cause, variable) from None
+                values.update(zip(node.outputs, outputs, strict=True))
+        return values[wanted]
+
+    def constant(self, variable: Variable) -> np.ndarray:
+        """Return a value that must not depend on the coefficients."""
+        value = self[variable]
+        if not is_constant(value):
+            raise NotReadable("depends on a free variable", variable)
+        return value
+
+
+def distribution(variable: Variable) -> str:
+    """Return the name of a random variable's distribution, such as "Normal"."""
+    op = variable.owner.op
+    return type(getattr(op, "core_op", op)).__name__.removesuffix("RV")
+
+
+def parameters(variable: Variable, graph: Graph) -> list[Value]:
+    """Return the values of a random variable's parameters, broadcastable to its shape."""
+    op = variable.owner.op
+    symbols = op.dist_params(variable.owner)
+    if not named_dims.has_named_dims(op):
+        return [graph[symbol] for symbol in symbols]
+    batch = [dim for dim in variable.type.dims if dim not in op.core_dims[1]]
+    return [
+        named_dims.align(graph[symbol], symbol.type.dims, [*batch, *core])
+        for symbol, core in zip(symbols, op.core_dims[0], strict=True)
+    ]
+
+
+def inner_graph(node: Apply, inputs: Sequence[Value]) -> Graph:
+    """Return the graph inside an operation such as `einsum`, with its inputs given."""
+    return Graph(dict(zip(node.op.inner_inputs, inputs, strict=True)))
+
+
+def _apply(node: Apply, inputs: Sequence[Value]) -> list[Value]:
+    if isinstance(node.op, OpFromGraph):
+        inner = inner_graph(node, inputs)
+        return [inner[output] for output in node.op.inner_outputs]
+    if named_dims.has_named_dims(node.op):
+        if type(node.op).__name__ in named_dims.CONVERSIONS:
+            return [inputs[0]]
+        stand_ins, outputs = named_dims.lower(node)
+        lowered = Graph(dict(zip(stand_ins, inputs, strict=True)))
+        return [lowered[output] for output in outputs]
+    return apply_operation(node, inputs)

@@ -1,0 +1,201 @@
+"""What each of PyTensor's operations does to constants, affine tensors and curves.
+
+An operation that is not known here to keep a tensor affine is refused. That is the proof that
+a predictor is linear: nothing is inferred from its values.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from scipy import sparse
+
+from pymc_binreg.bridge.affine import Affine
+from pymc_binreg.bridge.curve import Curve
+from pymc_binreg.bridge.elementwise import (
+    NON_LINEAR,
+    NotReadable,
+    Value,
+    add,
+    apply_elementwise,
+    is_constant,
+)
+from pymc_binreg.core.jit import Indices
+
+# These copy elements of their first input, so running them on positions shows where each goes.
+_REARRANGING = frozenset(
+    "DimShuffle Subtensor AdvancedSubtensor AdvancedSubtensor1 Reshape Alloc Split Repeat "
+    "ExtractDiag JoinDims SplitDims".split()
+)
+_PASSING = frozenset(
+    "ViewOp SpecifyShape DeepCopyOp Unbroadcast TensorFromScalar ScalarFromTensor "
+    "SpecifyAssumptions".split()
+)
+_CHECKING = frozenset("CheckAndRaise CheckParameterValue Assert".split())
+_WRITING = frozenset("IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1".split())
+_PRODUCTS = frozenset("Dot StructuredDot TrueDot".split())
+
+
+def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """Run an operation on arrays, without compiling and without touching the user's node."""
+    if isinstance(node.op, DimShuffle):
+        kept = [axis for axis in node.op.new_order if axis != "x"]
+        dropped = [axis for axis in range(inputs[0].ndim) if axis not in kept]
+        shape = [1 if axis == "x" else inputs[0].shape[axis] for axis in node.op.new_order]
+        return [inputs[0].transpose(kept + dropped).reshape(shape)]
+    outputs: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node.clone(), list(inputs), outputs)
+    return [cell[0] if sparse.issparse(cell[0]) else _as_value(cell[0]) for cell in outputs]
+
+
+def _as_value(result: Any) -> Any:
+    return np.asarray(result) if isinstance(result, np.generic | int | float) else result
+
+
+def apply_operation(node: Apply, inputs: Sequence[Value]) -> list[Value]:
+    """Return the values of a node's outputs, or raise `NotReadable`."""
+    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    name, first = type(op).__name__, inputs[0] if inputs else None
+    if isinstance(op, Elemwise) and len(node.outputs) == 1:
+        return [apply_elementwise(op.scalar_op, inputs, node.outputs[0].type.dtype)]
+    if name == "Shape":
+        return [np.array(inputs[0].shape, np.int64)]
+    if name == "Shape_i":
+        return [np.array(inputs[0].shape[op.i], np.int64)]
+    if all(map(is_constant, inputs)):
+        if name == "Dot" and op is not node.op:  # PyTensor would loop in Python
+            return [np.matmul(*inputs)]
+        return perform(node, inputs)
+
+    if name in _PRODUCTS:
+        return [_product(*inputs)]
+    only_first = all(map(is_constant, inputs[1:]))
+    if op is node.op and only_first:
+        if name in _PASSING:
+            return [first]
+        if name in _CHECKING:
+            perform(node, [np.zeros(()), *inputs[1:]])
+            return [first]
+        if name in _REARRANGING:
+            moved = perform(node, [inputs[0].positions(), *inputs[1:]])
+            return [inputs[0].gather(np.asarray(index).astype(np.intp)) for index in moved]
+    if op is node.op and not any(isinstance(value, Curve) for value in inputs):
+        if name in ("Sum", "Mean"):
+            total = _sum(inputs[0], op.axis)
+            share = total.constant.size / inputs[0].constant.size if name == "Mean" else 1.0
+            return [total.times(np.array(share))]
+        if name == "CumOp" and op.mode == "add":
+            return [_cumulative_sum(inputs[0], op.axis)]
+        if name in ("Join", "MakeVector"):
+            return [_join(node, inputs)]
+        if name in _WRITING and all(map(is_constant, inputs[2:])):
+            return [_write(node, inputs)]
+    raise NotReadable(NON_LINEAR)
+
+
+def _product(left: Value, right: Value) -> Affine:
+    tensor, matrix = (right, left) if is_constant(left) else (left, right)
+    if not (isinstance(tensor, Affine) and is_constant(matrix)):
+        raise NotReadable(NON_LINEAR)
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix)
+    left_shape, right_shape = left.shape, right.shape
+    inner = left_shape[-1]
+    if inner != right_shape[-2 if len(right_shape) > 1 else 0]:
+        raise ValueError(f"shapes {left_shape} and {right_shape} cannot be multiplied")
+    if matrix.ndim == 2 and len(tensor.shape) <= 2:
+        shape = left_shape[:-1] + right_shape[1:]
+        if tensor is right:
+            width = math.prod(right_shape[1:])
+            wide = matrix if width == 1 else sparse.kron(matrix, sparse.eye_array(width), "csr")
+        else:
+            height = math.prod(left_shape[:-1])
+            wide = (
+                matrix.T if height == 1 else sparse.kron(sparse.eye_array(height), matrix.T, "csr")
+            )
+        return tensor.transform(wide, shape)
+
+    # Vectors and batches: multiply elementwise, then sum over the shared axis.
+    index = tensor.positions()
+    if len(right_shape) == 1:
+        return _sum(tensor.times(matrix), (-1,))
+    if tensor is right:
+        return _sum(
+            tensor.times(matrix[..., None])
+            if matrix.ndim == 1
+            else tensor.gather(index[..., None, :, :]).times(matrix[..., None]),
+            (-2,),
+        )
+    return _sum(tensor.gather(index[..., None]).times(matrix[..., None, :, :]), (-2,))
+
+
+def _sum(tensor: Affine, axes: Sequence[int] | None) -> Affine:
+    ndim = len(tensor.shape)
+    summed = range(ndim) if axes is None else [axis % ndim for axis in axes]
+    kept = [1 if axis in summed else length for axis, length in enumerate(tensor.shape)]
+    targets = np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), tensor.shape)
+    shape = tuple(length for axis, length in enumerate(tensor.shape) if axis not in summed)
+    return tensor.sum_into(targets, shape)
+
+
+def _cumulative_sum(tensor: Affine, axis: int | None) -> Affine:
+    index = tensor.positions().ravel() if axis is None else tensor.positions()
+    along = np.moveaxis(index, axis or 0, -1)
+    later, earlier = np.tril_indices(along.shape[-1])
+    return tensor.gather(along[..., earlier]).sum_into(along[..., later], index.shape)
+
+
+def _place(value: Value, targets: Indices, shape: tuple[int, ...]) -> Value:
+    """Add a value's elements into a tensor of zeros."""
+    if is_constant(value):
+        weights = np.broadcast_to(value, targets.shape).ravel()
+        return np.bincount(targets.ravel(), weights, math.prod(shape)).reshape(shape)
+    return value.broadcast(targets.shape).sum_into(targets, shape)
+
+
+def _join(node: Apply, inputs: Sequence[Value]) -> Affine:
+    if type(node.op).__name__ == "MakeVector":
+        parts, layout = inputs, np.arange(len(inputs))
+    else:
+        # PyMC 5's PyTensor passes the axis as the first input.
+        has_axis = not hasattr(node.op, "axis")
+        axis, parts = (int(inputs[0]), inputs[1:]) if has_axis else (node.op.axis, inputs)
+        starts = np.cumsum([0] + [math.prod(part.shape) for part in parts])
+        numbered = [
+            np.arange(start, stop).reshape(part.shape)
+            for part, start, stop in zip(parts, starts, starts[1:], strict=False)
+        ]
+        layout = np.concatenate(numbered, axis)
+    targets, placed = np.argsort(layout.ravel()), []
+    for part in parts:
+        mine, targets = np.split(targets, [math.prod(part.shape)])
+        placed.append(_place(part, mine.reshape(part.shape), layout.shape))
+    return add(*placed)
+
+
+def _write(node: Apply, inputs: Sequence[Value]) -> Value:
+    """Handle `x[index].set(y)` and `x[index].inc(y)`."""
+    old, new, indices = inputs[0], inputs[1], inputs[2:]
+    count = math.prod(new.shape)
+
+    def written(values: Any) -> Any:
+        return perform(node, [np.zeros(old.shape), values.reshape(new.shape), *indices])[0]
+
+    if node.op.set_instead_of_inc:
+        source = written(np.arange(1.0, count + 1)).astype(np.intp) - 1
+        taken = (source >= 0).astype(float)
+        picked = (
+            np.ravel(new)[source] * taken
+            if is_constant(new)
+            else new.gather(source % count).times(taken)
+        )
+        return add(old * (1.0 - taken) if is_constant(old) else old.times(1.0 - taken), picked)
+    if is_constant(new):
+        return add(old, written(np.asarray(new, float)))
+    # An index may repeat, so read off where each element goes; the operation is linear in them.
+    columns = [sparse.csc_array(written(np.eye(1, count, k)).reshape(-1, 1)) for k in range(count)]
+    return add(old, new.transform(sparse.hstack(columns, "csr"), old.shape))

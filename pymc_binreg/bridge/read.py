@@ -1,0 +1,165 @@
+"""Turn a PyMC model into a `Regression`, or refuse it. The model is only looked at."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_binreg.bridge.affine import Affine
+from pymc_binreg.bridge.elementwise import NotReadable, Value
+from pymc_binreg.bridge.graph import Graph, distribution
+from pymc_binreg.bridge.layout import Layout
+from pymc_binreg.bridge.read_outcome import Outcome, observed_values, read_outcome
+from pymc_binreg.bridge.read_prior import Law, check_family, has_known_prior, join_laws, read_laws
+from pymc_binreg.bridge.refusals import USE_NUTS, free_variables_under, listed, refuse
+from pymc_binreg.core.propriety import impropriety
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.terms import stack_terms
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A model as a regression, with what is needed to name and label the results."""
+
+    model: pm.Model
+    layout: Layout
+    laws: Mapping[str, Sequence[Law]]
+    outcomes: Sequence[Outcome]
+    graph: Graph
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression(
+            stack_terms([terms for outcome in self.outcomes for terms in outcome.terms()]),
+            join_laws([law for laws in self.laws.values() for law in laws]),
+            sum(float(o.weights @ o.log_coefficients()) for o in self.outcomes),
+        )
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return self.layout.labels(self.model)
+
+
+def _hyperparameters(variable: Variable, model: pm.Model) -> list[Variable]:
+    node = variable.owner
+    symbols = node.op.dist_params(node) if has_known_prior(variable) else []
+    return free_variables_under(symbols, model)
+
+
+def _remedy_for_larger_model(model: pm.Model) -> str:
+    """Show the call that samples the regression part of the model, if it has one."""
+    in_predictors = free_variables_under(
+        [
+            symbol
+            for outcome in model.observed_RVs
+            if distribution(outcome) in ("Bernoulli", "Binomial")
+            for symbol in outcome.owner.inputs
+        ],
+        model,
+    )
+    hyper = {v for variable in model.free_RVs for v in _hyperparameters(variable, model)}
+    block = [
+        str(variable.name)
+        for variable in in_predictors
+        if has_known_prior(variable)
+        and model.rvs_to_transforms.get(variable) is None
+        and variable not in hyper
+    ]
+    if not block:
+        return USE_NUTS
+    return (
+        f"use `pm.sample(step=br.EPCalibratedRWMH([{', '.join(block)}]))`, which leaves the "
+        "other variables to PyMC's samplers, or plain `pm.sample()`"
+    )
+
+
+def _check_structure(
+    model: pm.Model, block: Sequence[Variable], observed: Sequence[Variable], is_whole: bool
+) -> None:
+    for potential in model.potentials:
+        if is_whole or set(free_variables_under([potential], model)) & set(block):
+            raise refuse(
+                f"The Potential '{potential.name}' adds a term that cannot be read",
+                f"write it as a prior or as an observed Bernoulli or Binomial, or {USE_NUTS}",
+            )
+    for variable in block:
+        if str(variable.name).endswith("_unobserved"):
+            raise refuse(
+                f"'{str(variable.name).removesuffix('_unobserved')}' has missing values (NaN), "
+                "which PyMC would impute",
+                "remove those rows first",
+            )
+    for variable in model.free_RVs:
+        symbols = (
+            variable.owner.op.dist_params(variable.owner)
+            if is_whole and has_known_prior(variable)
+            else variable.owner.inputs
+        )
+        if parents := [v for v in free_variables_under(symbols, model) if v in block]:
+            raise refuse(
+                f"The prior of '{variable.name}' depends on {listed(v.name for v in parents)}, "
+                "a hyperprior",
+                _remedy_for_larger_model(model),
+            )
+    for variable in block:
+        if not has_known_prior(variable) or model.rvs_to_transforms.get(variable) is not None:
+            check_family(variable, model, _remedy_for_larger_model(model))
+    if not observed or not block:
+        raise refuse(
+            "The model has no free variable, or no observed variable that depends on them",
+            "give it coefficients with priors, and a Bernoulli or Binomial with `observed=`",
+        )
+
+
+def read_model(
+    model: pm.Model,
+    block: Sequence[Variable] | None = None,
+    given: Mapping[Variable, Value] | None = None,
+) -> Reading:
+    """Read all of a model, or the regression of a `block` of it `given` the other variables."""
+    block = [v for v in model.free_RVs if block is None or v in block]
+    is_whole = len(block) == len(model.free_RVs)
+    observed = [
+        variable
+        for variable in model.observed_RVs
+        if is_whole or set(free_variables_under(variable.owner.inputs, model)) & set(block)
+    ]
+    _check_structure(model, block, observed, is_whole)
+
+    graph = Graph(given or {})
+    for variable in model.observed_RVs:  # one outcome may be a predictor of another
+        graph.values[variable] = observed_values(variable, model, graph)
+    shapes, laws = {}, {}
+    for variable in block:
+        try:
+            shapes[variable.name], laws[variable.name] = read_laws(variable, graph)
+        except NotReadable as refusal:
+            raise refuse(f"The prior of '{variable.name}' {refusal.cause}") from None
+    layout = Layout(shapes)
+    if layout.size == 0:
+        raise refuse("The free variables are all empty", "give the model a coefficient")
+    for variable in block:
+        start = layout.slices[variable.name].start
+        graph.values[variable] = Affine.variable(start, shapes[variable.name], layout.size)
+
+    outcomes = [read_outcome(variable, model, graph) for variable in observed]
+    return Reading(model, layout, laws, outcomes, graph)
+
+
+def read_posterior(
+    model: pm.Model,
+    block: Sequence[Variable] | None = None,
+    given: Mapping[Variable, Value] | None = None,
+) -> Reading:
+    """Do as `read_model`, and also make sure that there is a posterior."""
+    reading = read_model(model, block, given)
+    if (fault := impropriety(reading.regression)) is not None:
+        culprits, cause = fault
+        raise refuse(
+            f"With a Flat prior on {listed(reading.labels[j] for j in culprits)} the posterior "
+            f"{cause}",
+            "give them a proper prior, such as `pm.Normal` or `pm.Cauchy`",
+        )
+    return reading

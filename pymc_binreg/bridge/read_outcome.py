@@ -1,0 +1,197 @@
+"""Read an observed variable: its counts, its link and its predictor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from scipy import sparse, special
+
+from pymc_binreg.bridge.affine import Affine
+from pymc_binreg.bridge.curve import Curve, LinkMatch, match_link
+from pymc_binreg.bridge.elementwise import CLIPPED, NotReadable, Value, is_constant
+from pymc_binreg.bridge.graph import Graph, distribution, parameters
+from pymc_binreg.bridge.refusals import (
+    USE_NUTS,
+    free_variables_under,
+    listed,
+    locate_non_finite,
+    refuse,
+)
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.links import Link
+from pymc_binreg.core.terms import Terms, likelihood_terms
+
+# `build_model` uses this for rows with weights. Its parameters are trials, probability, weight.
+WEIGHTED_BINOMIAL = "WeightedBinomial"
+_LINKS = "logit, probit, cloglog or robit"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An observed variable. The counts are flat, and are of the event whose chance is the link."""
+
+    name: str
+    match: LinkMatch
+    predictor: Affine
+    successes: Array
+    failures: Array
+    weights: Array
+
+    @property
+    def link(self) -> Link:
+        return self.match.link
+
+    def log_coefficients(self) -> Array:
+        """Return each row's log binomial coefficient."""
+        mixed = (self.successes > 0) & (self.failures > 0)
+        won, lost = self.successes[mixed], self.failures[mixed]
+        logs = np.zeros(mixed.size)
+        logs[mixed] = -np.log1p(won + lost) - special.betaln(won + 1.0, lost + 1.0)
+        return logs
+
+    def terms(self, merge: bool = True) -> list[Terms]:
+        design, offset = self.predictor.design(), self.predictor.constant.ravel()
+        counts = self.weights * self.successes, self.weights * self.failures
+        return likelihood_terms(self.link, design, offset, *counts, merge=merge)
+
+
+def observed_values(variable: Variable, model: pm.Model, graph: Graph) -> np.ndarray:
+    """Return an observed variable's data, as they were before any cast to integers."""
+    symbol = model.rvs_to_values[variable]
+    if type(getattr(getattr(symbol.owner, "op", None), "scalar_op", None)).__name__ == "Cast":
+        symbol = symbol.owner.inputs[0]
+    try:
+        return graph.constant(symbol)
+    except NotReadable as refusal:
+        raise refuse(
+            f"The data of '{variable.name}' are not fixed: it {refusal.cause}",
+            "pass all the rows as `observed`",
+        ) from None
+
+
+def _counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
+    """Return the trials, the probability and the weights."""
+    name, kind = variable.name, distribution(variable)
+    if kind.startswith("Minibatch"):
+        raise refuse(
+            f"'{name}' is observed in minibatches (`total_size`)",
+            "pass all the rows as `observed`, and leave `total_size` out",
+        )
+    if kind not in ("Bernoulli", "Binomial") and not kind.endswith(WEIGHTED_BINOMIAL):
+        raise refuse(f"'{name}' has a {kind} likelihood, and only Bernoulli and Binomial are read")
+    try:
+        values = parameters(variable, graph)
+    except NotReadable as refusal:
+        involved = listed(v.name for v in free_variables_under([refusal.variable], model))
+        step = getattr(refusal.variable.owner, "op", refusal.variable)
+        remedy = (
+            "remove the clipping, since the links here are exact far into the tails"
+            if refusal.cause == CLIPPED
+            else f"write it as a {_LINKS} of a linear predictor on all the rows"
+        )
+        raise refuse(
+            f"The probability of '{name}' {refusal.cause} (at the step {step}"
+            f"{', on ' + involved if involved else ''})",
+            f"{remedy}, or {USE_NUTS}",
+        ) from None
+    except (ValueError, IndexError, AssertionError) as error:
+        raise refuse(
+            f"The probability of '{name}' cannot be computed ({error})",
+            "check the shapes, indices and parameters in it, also after `pm.set_data`",
+        ) from error
+    one = np.ones(())
+    return [one, *values, one] if kind == "Bernoulli" else [*values, one][:3]
+
+
+def read_chance(variable: Variable, chance: Value, model: pm.Model, graph: Graph) -> LinkMatch:
+    """Return the link of an observed variable's probability, which must be a curve."""
+    name = variable.name
+    if is_constant(chance):
+        raise refuse(
+            f"The probability of '{name}' depends on none of the coefficients",
+            f"remove '{name}' from the model, or {USE_NUTS}",
+        )
+    base = chance.base if isinstance(chance, Curve) else chance
+    if not _is_finite(base):
+        where = locate_non_finite(variable.owner.inputs, model, graph)
+        raise refuse(
+            f"The predictor of '{name}' has values that are NaN or inf{where}",
+            "remove or impute those rows first",
+        )
+    if not isinstance(chance, Curve) or (match := match_link(chance)) is None:
+        raise refuse(
+            f"The probability of '{name}' is not a {_LINKS} of a linear predictor: it has no "
+            "link or another one, is mixed with a constant, or bends its predictor",
+            f"use one of these links (as with `logit_p=`), or {USE_NUTS}",
+        )
+    return match
+
+
+def _is_finite(tensor: Affine) -> bool:
+    matrices = [tensor.constant, *(matrix for pair in tensor.products for matrix in pair)]
+    matrices += [] if tensor.direct is None else [tensor.direct]
+    arrays = [matrix.data if sparse.issparse(matrix) else matrix for matrix in matrices]
+    # The extremes show NaN and inf alike, with no array of flags as large as the data.
+    return all(array.size == 0 or np.isfinite([array.min(), array.max()]).all() for array in arrays)
+
+
+def _check_shapes(variable: Variable, shape: tuple[int, ...], values: list[Value]) -> None:
+    symbols = variable.owner.op.dist_params(variable.owner)
+    # PyTensor stretches an axis only if its length is known to be one when the graph is built.
+    fixed = [
+        (length, wanted)
+        for symbol, value in zip(symbols, values[len(symbols) == 1 :], strict=False)
+        if not hasattr(symbol.type, "dims")
+        for length, wanted, static in zip(
+            value.shape[::-1], shape[::-1], symbol.type.shape[::-1], strict=False
+        )
+        if static != 1
+    ]
+    shapes = [value.shape for value in values]
+    try:
+        joint = np.broadcast_shapes(shape, *shapes)
+    except ValueError:
+        joint = None
+    if joint == shape and all(length == wanted for length, wanted in fixed):
+        return
+    effect = "" if joint in (None, shape) else f", so it would be broadcast to {joint}"
+    raise refuse(
+        f"'{variable.name}' is observed with shape {shape} but its parameters have shape "
+        f"{max(shapes, key=np.prod)}{effect}",
+        "give both one entry a row (with `y.ravel()`, say), and set all data together",
+    )
+
+
+def _outside_support(name: str, what: str, values: Array) -> UnsupportedModelError:
+    return refuse(
+        f"'{name}' has {values.size} {what}: {listed(np.unique(values).tolist())}",
+        "outcomes must be 0 or 1, or for a Binomial whole numbers from 0 to its `n`; remove or "
+        "recode those rows",
+    )
+
+
+def read_outcome(variable: Variable, model: pm.Model, graph: Graph) -> Outcome:
+    """Read an observed variable, or refuse it."""
+    name = str(variable.name)
+    trials, chance, weights = values = _counts_and_chance(variable, model, graph)
+    if not (is_constant(trials) and is_constant(weights)):
+        raise refuse(f"The number of trials of '{name}' depends on a free variable")
+    observed = observed_values(variable, model, graph)
+    _check_shapes(variable, observed.shape, values)
+    match = read_chance(variable, chance, model, graph)
+
+    won, trials, weights = (
+        np.broadcast_to(array, observed.shape).astype(float).ravel()
+        for array in (observed, trials, weights)
+    )
+    if (bad := ~(np.isfinite(trials) & (trials >= 0) & (trials == np.floor(trials)))).any():
+        raise _outside_support(name, "numbers of trials that are not counts", trials[bad])
+    if (bad := ~((won >= 0) & (won <= trials) & (won == np.floor(won)))).any():
+        raise _outside_support(name, "observations outside its support", won[bad])
+    if not np.all(np.isfinite(weights) & (weights >= 0)):
+        raise refuse(f"'{name}' has weights that are negative, NaN or inf", "correct them")
+    counts = (trials - won, won) if match.flipped else (won, trials - won)
+    predictor = match.predictor(chance.base).broadcast(observed.shape)
+    return Outcome(name, match, predictor, *counts, weights)

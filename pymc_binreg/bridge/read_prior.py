@@ -1,0 +1,165 @@
+"""Read the free variables' shapes and priors."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.tensor.type_other import NoneTypeT
+from scipy import linalg
+
+from pymc_binreg.bridge import named_dims
+from pymc_binreg.bridge.elementwise import NotReadable
+from pymc_binreg.bridge.graph import Graph, distribution, inner_graph, parameters
+from pymc_binreg.bridge.refusals import USE_NUTS, refuse
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.prior import Correlated, Independent, Prior
+from pymc_binreg.core.priors import Family, Laplace, Logistic, Student
+
+# `build_model` uses this where the intercept's prior is of another family than the slopes'.
+JOINED_PRIOR = "JoinedPrior"
+
+
+class Law(NamedTuple):
+    """The prior of consecutive coefficients. Without a family it is normal, or flat."""
+
+    name: str
+    centre: Array
+    scale: Array
+    family: Family | None = None
+    tag: Array = np.zeros(())
+    covariance: Array | None = None
+
+
+def _multivariate(mean: Array, covariance: Array) -> Law:
+    with np.errstate(invalid="ignore"):
+        scale = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return Law("MvNormal", mean, scale, covariance=covariance)
+
+
+_LAWS: dict[str, Callable[..., Law]] = {
+    "Normal": lambda mu, sigma: Law("Normal", mu, sigma),
+    "MvNormal": _multivariate,
+    "Cauchy": lambda alpha, beta: Law("Cauchy", alpha, beta, Student(), np.ones(())),
+    "StudentT": lambda nu, mu, sigma: Law("StudentT", mu, sigma, Student(), nu),
+    "Laplace": lambda mu, b: Law("Laplace", mu, b, Laplace()),
+    "Logistic": lambda mu, s: Law("Logistic", mu, s, Logistic()),
+    "Flat": lambda: Law("Flat", np.zeros(()), np.array(np.inf)),
+}
+
+
+def has_known_prior(variable: Variable) -> bool:
+    return distribution(variable) in _LAWS or distribution(variable).endswith(JOINED_PRIOR)
+
+
+def check_family(variable: Variable, model: pm.Model, remedy: str) -> None:
+    """Refuse a free variable that is transformed, or whose kind of prior is unknown."""
+    if not has_known_prior(variable):
+        raise refuse(
+            f"'{variable.name}' has a {distribution(variable)} prior, and only "
+            f"{', '.join(_LAWS)} are read",
+            remedy,
+        )
+    if (transform := model.rvs_to_transforms.get(variable)) is not None:
+        raise refuse(
+            f"'{variable.name}' has the transform {type(transform).__name__}, which changes its "
+            "support or its density",
+            f"remove the transform, or {USE_NUTS}",
+        )
+
+
+def _declared_shape(variable: Variable, graph: Graph, law: Law) -> tuple[int, ...]:
+    node = variable.owner
+    implied = np.broadcast_shapes(law.centre.shape, law.scale.shape, law.tag.shape)
+    if named_dims.has_named_dims(node.op):
+        extra = tuple(int(graph.constant(length)) for length in node.op.size_params(node))
+        return extra + implied[len(extra) :]
+    size = node.op.size_param(node)
+    if isinstance(size.type, NoneTypeT):
+        return implied
+    support = implied[-1:] if law.covariance is not None else ()
+    return tuple(graph.constant(size).tolist()) + support
+
+
+def read_laws(
+    variable: Variable, graph: Graph, name: str | None = None
+) -> tuple[tuple[int, ...], list[Law]]:
+    """Return a free variable's shape, and its prior with one entry an element in each array."""
+    node, name = variable.owner, name or variable.name
+    if distribution(variable).endswith(JOINED_PRIOR):
+        inner = inner_graph(node, [None] * len(node.inputs))
+        pieces = node.op.inner_outputs[variable.index].owner.inputs[-2:]
+        laws = [law for piece in pieces for law in read_laws(piece, inner, name)[1]]
+        return (sum(law.centre.size for law in laws),), laws
+
+    values = parameters(variable, graph)
+    if not all(isinstance(value, np.ndarray) for value in values):
+        raise NotReadable("depends on a free variable", variable)
+    law = _LAWS[distribution(variable)](*(np.asarray(value, float) for value in values))
+    shape = _declared_shape(variable, graph, law)
+    try:
+        centre, scale, tag = (
+            np.broadcast_to(array, shape).ravel() for array in (law.centre, law.scale, law.tag)
+        )
+    except ValueError:
+        raise refuse(
+            f"The parameters of '{name}' do not fit its shape {shape}",
+            "give them matching shapes",
+        ) from None
+    valid = np.isfinite(centre) & (scale > 0) & (np.isfinite(scale) | (law.name == "Flat"))
+    if isinstance(law.family, Student):
+        valid &= np.isfinite(tag) & (tag > 0)
+    if not valid.all():
+        raise refuse(
+            f"The prior of '{name}' has a parameter that is NaN, inf or out of range",
+            "give it a finite centre, and a positive and finite scale and degrees of freedom",
+        )
+    if law.covariance is None:
+        return shape, [law._replace(centre=centre, scale=scale, tag=tag)]
+    matrices = np.broadcast_to(law.covariance, (*shape, shape[-1])).reshape(-1, *shape[-1:] * 2)
+    centres, scales = centre.reshape(len(matrices), -1), scale.reshape(len(matrices), -1)
+    return shape, [
+        Law(f"MvNormal '{name}'", *arrays[:2], covariance=arrays[2])
+        for arrays in zip(centres, scales, matrices, strict=True)
+    ]
+
+
+def _whitener(law: Law) -> Array:
+    assert law.covariance is not None
+    correlation = law.covariance / np.outer(law.scale, law.scale)
+    try:
+        if not np.allclose(correlation, correlation.T, atol=1e-6):
+            raise ValueError
+        root = linalg.cholesky(law.covariance, lower=True)
+    except ValueError:
+        raise refuse(
+            f"The covariance of the {law.name} is not symmetric and positive definite",
+            "correct it",
+        ) from None
+    return linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+
+
+def join_laws(laws: Sequence[Law]) -> Prior:
+    """Return the joint prior of consecutive blocks of coefficients."""
+    correlated, start = [], 0
+    by_family: dict[type, list[Independent]] = {}
+    for law in laws:
+        index = np.arange(start, start := start + law.centre.size)
+        if law.covariance is not None:
+            correlated.append(Correlated(index, _whitener(law)))
+        elif law.family is not None and math.prod(index.shape):
+            by_family.setdefault(type(law.family), []).append(
+                Independent(law.family, index, law.tag)
+            )
+    independent = [
+        Independent(
+            parts[0].family,
+            np.concatenate([part.index for part in parts]),
+            np.concatenate([part.tag for part in parts]),
+        )
+        for parts in by_family.values()
+    ]
+    centre = np.concatenate([law.centre for law in laws])
+    return Prior(centre, np.concatenate([law.scale for law in laws]), independent, correlated)

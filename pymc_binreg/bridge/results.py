@@ -1,0 +1,177 @@
+"""Label draws as `pm.sample` would. `docs/saved-results.md` describes the layout."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata
+from pytensor.graph.traversal import ancestors
+
+from pymc_binreg._version import __version__
+from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.deterministics import evaluate_in_blocks, evaluator
+from pymc_binreg.bridge.read import Reading
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.errors import warn
+from pymc_binreg.core.jit import Array
+
+FORMAT = 1
+EVIDENCE_STATISTIC = "ep_log_evidence"  # how step methods report it
+FIT_LABELS = ("rows", "columns")
+# A Deterministic with more values than this (1 GiB) is returned only if it is asked for by name.
+LARGEST_DETERMINISTIC = 1 << 27
+
+
+class Labeller:
+    """Builds datasets with a model's dimensions and coordinates."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.coords, self.dims = coords_and_dims_for_inferencedata(model)
+        self.attrs = {
+            "created_at": datetime.now(UTC).isoformat(),
+            "inference_library": "pymc_binreg",
+            "inference_library_version": __version__,
+        }
+
+    def dims_of(self, name: str, ndim: int) -> list[str]:
+        given = [*self.dims.get(name, ()), *[None] * ndim][:ndim]
+        return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
+
+    def dataset(
+        self, arrays: Mapping[str, np.ndarray], leading: Sequence[str] = (), **attrs: Any
+    ) -> xr.Dataset:
+        variables, coords = {}, {}
+        for name, array in arrays.items():
+            dims = [*leading, *self.dims_of(name, array.ndim - len(leading))]
+            variables[name] = xr.Variable(dims, array)
+            for dim, length in zip(dims, array.shape, strict=True):
+                coords[dim] = self.coords[dim] if dim in self.coords else np.arange(length)
+        return xr.Dataset(variables, coords, self.attrs | attrs)
+
+
+def check_var_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
+    known = [variable.name for variable in [*model.free_RVs, *model.deterministics]]
+    if var_names is not None and (unknown := [name for name in var_names if name not in known]):
+        raise ValueError(f"`var_names` has {unknown}, but the model's variables are {known}.")
+
+
+def _posterior_arrays(
+    reading: Reading, coefficients: Array, var_names: Sequence[str] | None
+) -> dict[str, np.ndarray]:
+    model, points = reading.model, coefficients.reshape(-1, coefficients.shape[-1])
+    arrays = {
+        name: np.ascontiguousarray(values, model[name].dtype)
+        for name, values in reading.layout.split(coefficients).items()
+        if var_names is None or name in var_names
+    }
+    for variable in model.deterministics:
+        if var_names is not None and variable.name not in var_names:
+            continue
+        function = evaluator(variable, reading)
+        example = np.asarray(function(points[:1])[0])
+        if var_names is None and (count := example.size * len(points)) > LARGEST_DETERMINISTIC:
+            warn(
+                f"The Deterministic '{variable.name}' is left out of the result, since it would "
+                f"take {8 * count / 2**30:.1f} GiB. To get it, list it in `var_names`, or call "
+                "`pm.compute_deterministics` on fewer draws.",
+                UserWarning,
+            )
+            continue
+        values = evaluate_in_blocks(function, points, example, variable.dtype)
+        arrays[variable.name] = values.reshape(*coefficients.shape[:2], *example.shape)
+    return arrays
+
+
+def _fit_group(reading: Reading, draws: Draws) -> xr.Dataset:
+    variables = {
+        "mean_vector": ("rows", draws.gaussian.mean),
+        "covariance_matrix": (("rows", "columns"), draws.gaussian.covariance()),
+    }
+    if draws.marginals is not None:
+        variables["grid"] = (("rows", "point"), draws.marginals[0])
+        variables["density"] = (("rows", "point"), draws.marginals[1])
+    labels = np.array(reading.labels)
+    return xr.Dataset(variables, dict.fromkeys(FIT_LABELS, labels))
+
+
+def _data_groups(reading: Reading, labeller: Labeller) -> dict[str, xr.Dataset]:
+    model = reading.model
+    observed = {v.name: np.array(reading.graph[v], v.dtype, ndmin=1) for v in model.observed_RVs}
+    outcome_data = set(ancestors([model.rvs_to_values[v] for v in model.observed_RVs]))
+    constant = {v.name: reading.graph[v] for v in model.data_vars if v not in outcome_data}
+    constant = {name: _detached(v) for name, v in constant.items() if isinstance(v, np.ndarray)}
+    groups = {"observed_data": observed, "constant_data": constant}
+    return {name: labeller.dataset(arrays) for name, arrays in groups.items() if arrays}
+
+
+def _detached(data: np.ndarray) -> np.ndarray:
+    """Keep edits to a result from reaching the model, without copying very large data."""
+    if data.nbytes < 1 << 26:
+        return data.copy()
+    view = data.view()
+    view.flags.writeable = False
+    return view
+
+
+def _digest(won: Array, lost: Array, weights: Array) -> str:
+    """Identify outcomes, whatever their names, and whichever level counts as the success."""
+    differing = np.flatnonzero(won != lost)[:1]
+    if np.all(won[differing] < lost[differing]):
+        won, lost = lost, won
+    return hashlib.sha256(np.stack([won, lost, weights]) + 0.0).hexdigest()[:16]
+
+
+def _outcome_digest(reading: Reading) -> str:
+    columns = zip(*((o.successes, o.failures, o.weights) for o in reading.outcomes), strict=True)
+    return _digest(*map(np.concatenate, columns))
+
+
+def outcome_digest_of(result: compat.Result) -> str:
+    """Return a text that is equal for results that were fitted to the same outcomes."""
+    if (digest := posterior_of(result).attrs.get("outcome_digest")) is not None:
+        return str(digest)
+    # `pm.sample` records the observations alone.
+    observed = compat.group(result, "observed_data") or xr.Dataset()
+    won = np.concatenate([np.zeros(0), *(data.values.ravel() for data in observed.values())])
+    return _digest(won, 1.0 - won, np.ones(won.size))
+
+
+def label(
+    reading: Reading, draws: Draws, var_names: Sequence[str] | None, attrs: Mapping[str, Any]
+) -> dict[str, xr.Dataset]:
+    """Return the groups of a result."""
+    labeller, samples = Labeller(reading.model), ("chain", "draw")
+    posterior = labeller.dataset(
+        _posterior_arrays(reading, draws.coefficients, var_names),
+        samples,
+        method=draws.method,
+        pymc_binreg_format=FORMAT,
+        log_evidence=draws.evidence.value,
+        log_evidence_se=draws.evidence.standard_error,
+        proper_prior=int(reading.regression.prior.is_proper),
+        outcome_digest=_outcome_digest(reading),
+        **draws.diagnostics,
+        **attrs,
+    )
+    evidence = np.full(draws.coefficients.shape[:2], draws.evidence.value)
+    statistics = labeller.dataset(
+        {"log_marginal_likelihood": evidence, **draws.statistics}, samples
+    )
+    groups = {"posterior": posterior, "sample_stats": statistics, "fit": _fit_group(reading, draws)}
+    return groups | _data_groups(reading, labeller)
+
+
+def posterior_of(result: compat.Result) -> xr.Dataset:
+    """Return a result's posterior group, after checking that this release can read it."""
+    if (posterior := compat.group(result, "posterior")) is None:
+        raise ValueError("The result has no posterior group.")
+    if (found := posterior.attrs.get("pymc_binreg_format", FORMAT)) > FORMAT:
+        raise ValueError(
+            f"The result has format {found}, and this release reads formats up to {FORMAT}. "
+            "Upgrade pymc_binreg."
+        )
+    return posterior

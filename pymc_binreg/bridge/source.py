@@ -1,0 +1,98 @@
+"""The model that a user passes: a PyMC model as it is, or one from `build_model` or Bambi."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_binreg.bridge.layout import Layout
+from pymc_binreg.bridge.results import FIT_LABELS
+from pymc_binreg.core.jit import Array
+
+# The attribute of a built model, and of its results, that holds the coding as JSON.
+CODING = "pymc_binreg_coding"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A PyMC model, and the Bambi model that it stands for, if any."""
+
+    model: pm.Model
+    bambi: Any = None
+
+    @classmethod
+    def of(cls, model: Any) -> "Source":
+        bambi = sys.modules.get("bambi")  # whoever has a Bambi model has imported Bambi
+        if bambi is not None and isinstance(model, bambi.Model):
+            if not model.built:
+                model.build()
+            return cls(model.backend.model, model)
+        if model is not None and not isinstance(model, pm.Model):
+            raise TypeError(f"`model` must be a PyMC or Bambi model, not {type(model).__name__}.")
+        if model is None and pm.Model.get_context(error_if_none=False) is None:
+            raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
+        return cls(pm.modelcontext(model))
+
+    def attrs(self) -> dict[str, str]:
+        """Return what a result must remember of the model."""
+        if self.bambi is not None:
+            version = sys.modules["bambi"].__version__
+            return {"modeling_interface": "bambi", "modeling_interface_version": version}
+        coding = getattr(self.model, CODING, None)
+        return {} if coding is None else {CODING: coding}
+
+    def needed(self, var_names: Sequence[str] | None) -> Sequence[str] | None:
+        """Return the variables to compute. Bambi leaves its row-long probability out."""
+        if self.bambi is None:
+            return var_names
+        if var_names is None:
+            hidden = self.bambi.family.likelihood.params
+            var_names = [v.name for v in self.model.deterministics if v.name not in hidden]
+        return [*(variable.name for variable in self.model.free_RVs), *var_names]
+
+    def intercept_shift(self, layout: Layout) -> tuple[int, Array] | None:
+        """Return the intercept's position, and the column means that Bambi centred by."""
+        if self.bambi is None or not self.bambi.center_predictors:
+            return None
+        (part,) = self.bambi.backend.distributional_components.values()
+        terms = part.component
+        if not (terms.intercept_term and terms.common_terms):
+            return None
+        slopes = [layout.slices[term.alias or term.name] for term in terms.common_terms.values()]
+        means = np.zeros(layout.size)
+        means[np.r_[tuple(slopes)]] = part.design_matrix_without_intercept.mean(axis=0)
+        intercept = terms.intercept_term
+        return layout.slices[intercept.alias or intercept.name].start, means
+
+    def finish(
+        self, groups: dict[str, xr.Dataset], layout: Layout, var_names: Sequence[str] | None
+    ) -> dict[str, xr.Dataset]:
+        """Report the intercept of the columns as they were given, as Bambi's `fit` does."""
+        posterior, fit = groups["posterior"], groups["fit"]
+        if (shift := self.intercept_shift(layout)) is not None:
+            position, means = shift
+            values = {name: posterior[name].values for name in layout.shapes}
+            coefficients = layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))
+            coefficients[..., position] -= coefficients @ means
+            for name, uncentred in layout.split(coefficients).items():
+                posterior[name].values = uncentred
+            groups["fit"] = _uncentred(fit, position, means)
+        if self.bambi is not None and var_names is not None:
+            groups["posterior"] = posterior[list(var_names)]
+        return groups
+
+
+def _uncentred(fit: xr.Dataset, position: int, means: Array) -> xr.Dataset:
+    fit = fit.copy(deep=True)
+    for name, variable in fit.data_vars.items():
+        if name in ("grid", "density"):  # those were marginals of the centred intercept
+            variable.values[position] = np.nan
+            continue
+        for axis in [axis for axis, dim in enumerate(variable.dims) if dim in FIT_LABELS]:
+            values = np.moveaxis(variable.values, axis, -1)
+            values[..., position] -= values @ means
+    return fit

@@ -1,0 +1,1 @@
+"""Internal: the fitting functions, which check their arguments and call down."""

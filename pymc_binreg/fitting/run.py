@@ -1,0 +1,91 @@
+"""What all fitting functions share: read the model, run a method, label its draws."""
+
+import inspect
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.read import Reading, read_posterior
+from pymc_binreg.bridge.results import check_var_names, label
+from pymc_binreg.bridge.source import Source
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.fitting import arguments
+from pymc_binreg.fitting.progress import progress_display
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SHARED_PARAMETERS = """\
+draws : int, default 1000
+    Draws to return for each chain.
+chains : int, default 4
+    Number of independent replicates.
+model : pymc.Model or bambi.Model, optional
+    By default, the model of the enclosing ``with`` block.
+random_seed : int or numpy.random.Generator, optional
+    The same seed gives the same result for any ``cores``.
+cores : int, optional
+    Number of threads. By default, up to four.
+progressbar : bool, default True
+    Show a bar once a run has taken more than a second or so.
+var_names : list of str, optional
+    The free variables and Deterministics to return. By default, all."""
+_SHARED_RETURNS = """\
+xarray.DataTree or arviz.InferenceData
+    What ``pm.sample`` returns on the installed PyMC, with a ``fit`` group added."""
+
+
+def with_shared_docs(function: Function) -> Function:
+    """Fill in the part of the docstring that all fitting functions have in common."""
+    text = inspect.cleandoc(function.__doc__ or "")
+    function.__doc__ = text.replace("{shared}", _SHARED_PARAMETERS).replace(
+        "{result}", _SHARED_RETURNS
+    )
+    return function
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call's model and checked arguments."""
+
+    reading: Reading
+    draws: int
+    chains: int
+    rng: np.random.Generator
+
+    @property
+    def regression(self) -> Regression:
+        return self.reading.regression
+
+
+def run(
+    method: Callable[[Job], Draws],
+    draws: int,
+    chains: int,
+    model: Any,
+    random_seed: arguments.Seed,
+    cores: int | None,
+    progressbar: bool,
+    var_names: Sequence[str] | None,
+) -> compat.Result:
+    """Run `method` on the model, under the arguments that every fitting function takes."""
+    started = time.perf_counter()
+    draws, chains = arguments.count("draws", draws), arguments.count("chains", chains)
+    cores = arguments.optional_count("cores", cores) or min(workers.available_cores(), 4)
+    rng = arguments.generator(random_seed)
+    source = Source.of(model)
+    if var_names is not None:
+        var_names = [var_names] if isinstance(var_names, str) else list(var_names)
+    check_var_names(source.model, var_names)
+
+    with progress_display(bool(progressbar)) as display, workers.running(cores, display):
+        reading = read_posterior(source.model)
+        result = method(Job(reading, draws, chains, rng))
+        attrs = {"sampling_time": time.perf_counter() - started, **source.attrs()}
+        groups = label(reading, result, source.needed(var_names), attrs)
+    return compat.make_result(source.finish(groups, reading.layout, var_names))

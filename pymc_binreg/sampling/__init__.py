@@ -1,0 +1,1 @@
+"""Internal: the exact samplers, all calibrated by a Gaussian approximation."""

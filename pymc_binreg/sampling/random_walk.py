@@ -1,0 +1,122 @@
+"""Random-walk Metropolis with proposal covariance 2.38²/p times the Gaussian's (section 4.3.2).
+
+Increments do not depend on the state, so those of many moves go through the design in one
+matrix product, and each move then costs one pass of the link over the rows.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numba import literal_unroll
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.design import DenseDesign
+from pymc_binreg.core.factor import add_log_values
+from pymc_binreg.core.jit import Array, kernel
+from pymc_binreg.core.prior import standard_normal_terms
+from pymc_binreg.core.terms import Terms, stack_terms
+from pymc_binreg.sampling.target import Statistics, Target
+
+OPTIMAL_SCALE = 2.38  # Roberts, Gelman and Gilks (1997)
+_INCREMENTS_IN_CACHE = 1 << 16
+_FEWEST_MOVES_AT_ONCE = 8
+_WALKERS_FOR_A_COVARIANCE = 10  # for each coefficient
+
+
+def default_steps(size: int) -> int:
+    """Return how many moves make a draw.
+
+    The walk forgets its state in about 3p moves, so this gives about 0.7 effective draws each.
+    """
+    return 5 * (size + 2) // 2
+
+
+@kernel
+def _walk(blocks: Any, log_uniforms: Array, path: Array, accepted: Array) -> None:
+    """Walk in place. Slot 0 of `path` is the position, and the others are increments.
+
+    Each block is a factor, the same slots as its predictors, and its offset, tags and weights.
+    """
+    total = np.zeros(1)
+    for walker in range(path.shape[0]):
+        current = 0.0
+        for move in range(path.shape[1]):
+            total[0] = 0.0
+            for block in literal_unroll(blocks):
+                slots = block[1][walker]
+                base = slots[0] if move else block[2]
+                add_log_values(block[0], slots[move : move + 1], base, block[3], block[4], total)
+            if move and not total[0] - current > log_uniforms[walker, move]:
+                continue
+            current = total[0]
+            for moved in literal_unroll(blocks):
+                position = moved[1][walker, 0]
+                increment = moved[1][walker, move] if move else moved[2]
+                for i in range(increment.size):
+                    position[i] += increment[i]
+            if move:
+                accepted[walker] += 1.0
+                for j in range(path.shape[2]):
+                    path[walker, 0, j] += path[walker, move, j]
+
+
+def _all_terms(target: Target) -> list[Terms]:
+    regression, heat = target.regression, target.temperature
+    terms = [*regression.terms, *regression.prior.gaussian_terms]
+    if heat == 1.0:
+        return terms
+    mean = target.gaussian.mean
+    whitener = DenseDesign(target.gaussian.whiten(mean + np.eye(mean.size)).T.copy())
+    tempered = [replace(block, weight=heat * block.weight) for block in terms]
+    return stack_terms([*tempered, standard_normal_terms(whitener, mean, 1.0 - heat)])
+
+
+class RandomWalk:
+    """`n_steps` Metropolis moves. Nothing is tuned.
+
+    With `from_population`, as in the paper's SMC, the walkers' own covariance replaces the
+    Gaussian's, provided that there are enough of them to estimate it.
+    """
+
+    def __init__(self, n_steps: int | None = None, from_population: bool = False) -> None:
+        self.n_steps, self.from_population = n_steps, from_population
+
+    def __call__(
+        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
+    ) -> tuple[Array, Statistics]:
+        n_walkers, size = points.shape
+        terms, spread = _all_terms(target), target.gaussian.spread
+        if self.from_population and n_walkers > _WALKERS_FOR_A_COVARIANCE * size:
+            root = np.linalg.qr(points - points.mean(axis=0), mode="r") / math.sqrt(n_walkers)
+            spread = root.__rmatmul__
+
+        n_steps = self.n_steps or default_steps(size)
+        capacity = max(_INCREMENTS_IN_CACHE // sum(t.size for t in terms), _FEWEST_MOVES_AT_ONCE)
+        moves_at_once = math.ceil(n_steps / math.ceil(n_steps / capacity))
+        walkers_at_once = max(capacity // (moves_at_once + 1), 1)
+        points, accepted = points.copy(), np.zeros(n_walkers)
+        for first in range(0, n_walkers, walkers_at_once):
+            some = slice(first, first + walkers_at_once)
+            for done in range(0, n_steps, moves_at_once):
+                shape = len(points[some]), min(moves_at_once, n_steps - done) + 1
+                rows = spread(
+                    rng.normal(0.0, OPTIMAL_SCALE / math.sqrt(size), (math.prod(shape), size))
+                )
+                path = rows.reshape(*shape, size)
+                path[:, 0] = points[some]
+                blocks = tuple(
+                    (
+                        t.factor,
+                        t.design.predict(rows).reshape(*shape, -1),
+                        t.offset,
+                        t.tag,
+                        t.weight,
+                    )
+                    for t in terms
+                )
+                _walk(blocks, -rng.standard_exponential(shape), path, accepted[some])
+                points[some] = path[:, 0]
+                workers.advance()
+        return points, {"accepted": accepted / n_steps}

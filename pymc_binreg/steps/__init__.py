@@ -1,0 +1,1 @@
+"""Internal: step methods for `pm.sample`."""

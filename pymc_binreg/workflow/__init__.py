@@ -1,0 +1,1 @@
+"""Internal: what comes before and after a fit."""

@@ -1,0 +1,106 @@
+"""`describe`: what was read from a model."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_binreg.bridge.coding import Coding
+from pymc_binreg.bridge.graph import distribution
+from pymc_binreg.bridge.read import Reading, read_posterior
+from pymc_binreg.bridge.read_outcome import Outcome
+from pymc_binreg.bridge.read_prior import Law
+from pymc_binreg.bridge.source import CODING, Source
+from pymc_binreg.core.jit import Array
+
+_MOST_SHOWN = 6
+
+
+class _Description(str):
+    """Text that a prompt or a notebook shows without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _numbers(values: Array) -> str:
+    if np.all(values == values[0]):
+        return f"{values[0]:g}"
+    shown = [f"{value:g}" for value in values[:_MOST_SHOWN]]
+    return f"[{', '.join(shown + ['...'] * (values.size > _MOST_SHOWN))}]"
+
+
+def _law(law: Law) -> str:
+    if law.name == "Flat" or law.centre.size == 0:
+        return law.name
+    df = f"df={_numbers(law.tag)}, " if law.name == "StudentT" else ""
+    return f"{law.name.split()[0]}({df}centre={_numbers(law.centre)}, scale={_numbers(law.scale)})"
+
+
+def _success_level(source: Source) -> str | None:
+    if source.bambi is not None:
+        term = getattr(source.bambi, "response_term", None) or source.bambi.response_component.term
+        return str(term.success) if source.bambi.family.name == "bernoulli" else None
+    coding = getattr(source.model, CODING, None)
+    return "1" if coding is None else Coding.from_json(coding).success
+
+
+def _outcome(outcome: Outcome, reading: Reading, level: str | None) -> list[str]:
+    is_binary = np.all(outcome.successes + outcome.failures == 1)
+    kind = "Bernoulli" if is_binary else "Binomial"
+    kind = "Binomial" if distribution(reading.model[outcome.name]) == "Binomial" else kind
+    won = outcome.failures if outcome.match.flipped else outcome.successes
+    link = outcome.link.name + " (of a failure)" * outcome.match.flipped
+    notes = [
+        f"{won.sum():.0f} successes in {np.sum(outcome.successes + outcome.failures):.0f} trials"
+    ]
+    notes += [f"the success is {level!r}"] * (level is not None and kind == "Bernoulli")
+    notes += ["with weights"] * bool(np.any(outcome.weights != 1.0))
+    notes += ["with an offset"] * bool(np.any(outcome.predictor.constant))
+    return [f"  {outcome.name}: {kind}, {link} link, {won.size} rows", f"    {'; '.join(notes)}"]
+
+
+def describe(model: Any = None) -> str:
+    """Say how a model is read: its link, its size, its terms and their priors.
+
+    Parameters
+    ----------
+    model : pymc.Model or bambi.Model, optional
+        By default, the model of the enclosing ``with`` block.
+
+    Returns
+    -------
+    str
+
+    Raises
+    ------
+    UnsupportedModelError
+        If the fitting functions would refuse the model.
+
+    Examples
+    --------
+    >>> br.describe(br.build_model(*br.datasets.load("plasma")))
+    Binary regression with n = 32 rows and p = 3 coefficients
+    Likelihood
+      y: Bernoulli, logit link, 32 rows
+        6 successes in 32 trials; the success is '1'
+    Terms and priors
+      beta_std ~ Cauchy(centre=0, scale=[10, 2.5, 2.5])
+        Intercept, fibrinogen, globulin
+    """
+    source = Source.of(model)
+    reading = read_posterior(source.model)
+    n_rows = sum(outcome.successes.size for outcome in reading.outcomes)
+    size = reading.layout.size
+    lines = [f"Binary regression with n = {n_rows} rows and p = {size} coefficients", "Likelihood"]
+    for outcome in reading.outcomes:
+        lines += _outcome(outcome, reading, _success_level(source))
+    lines.append("Terms and priors")
+    for name, laws in reading.laws.items():
+        lines.append(f"  {name} ~ {', then '.join(dict.fromkeys(map(_law, laws)))}")
+        if reading.layout.shapes[name]:
+            labels = [
+                text[len(name) + 1 : -1] for text in reading.labels[reading.layout.slices[name]]
+            ]
+            more = f", ... ({len(labels)} in all)" if len(labels) > 5 * _MOST_SHOWN else ""
+            lines.append(f"    {', '.join(labels[: 5 * _MOST_SHOWN])}{more}")
+    return _Description("\n".join(lines))

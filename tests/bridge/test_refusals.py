@@ -1,0 +1,193 @@
+"""Models that must be refused, with the variable and the cause in the message."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.math import sigmoid
+
+import pymc_binreg as br
+from tests.support import logit_model, simulate
+
+X, Y = simulate(24, 3)
+LINE = np.linspace(-1, 1, 24)
+
+
+def assert_refused(model, pattern):
+    for call in (br.describe, br.fit_ep, br.EPCalibratedRWMH):
+        with pytest.raises(br.UnsupportedModelError, match=pattern):
+            call(model=model)
+
+
+@pytest.mark.parametrize(
+    ("probability", "pattern"),
+    [
+        (lambda a, e: sigmoid(a * e), "not a link.*'a', 'b'"),
+        (lambda a, e: sigmoid(e + pt.exp(a)), "not a link"),
+        (lambda a, e: sigmoid(e + a**2 * X[:, 0]), "not a link"),
+        (lambda a, e: sigmoid(e / a), "not a link"),
+        (lambda a, e: sigmoid(e + 1e-4 * e**3), "bends"),
+        (lambda a, e: sigmoid(pt.abs(e + 500)), "bends"),
+        (lambda a, e: sigmoid(e + pt.maximum(a - 1000, 0)), "clipped"),
+        (lambda a, e: sigmoid(e + pt.exp(-((1e6 * (e - 3.3)) ** 2))), "bends"),
+        (lambda a, e: sigmoid(e.astype("int64")), "not a link"),
+        (lambda a, e: sigmoid(e - e.max()), "not a link"),
+        (lambda a, e: sigmoid(pt.clip(e, -500, 500)), "clipped"),
+        (lambda a, e: sigmoid(pt.switch(e < -500, -500, e)), "clipped"),
+        (lambda a, e: sigmoid(pt.switch((e > 3.3) & (e < 3.301), -e, e)), "bends"),
+        (lambda a, e: pt.clip(sigmoid(e), 1e-12, 1 - 1e-12), "clipped"),
+        (lambda a, e: pt.switch(sigmoid(e) < 1e-20, 1e-20, sigmoid(e)), "clipped"),
+        (lambda a, e: 0.25 + 0.75 * sigmoid(e), "mixed"),
+        (lambda a, e: 1e-9 + (1 - 2e-9) * pm.math.invprobit(e), "mixed"),
+        (lambda a, e: 0.5 * sigmoid(e) + 0.5 * sigmoid(2 * e), "mixed"),
+        (lambda a, e: sigmoid(a) * sigmoid(e), "not a link"),
+        (lambda a, e: sigmoid(e) ** (1 + X[:, 0] ** 2), "not a link"),
+        (lambda a, e: 0.5 + 0.01 * e, "no link"),
+        (lambda a, e: 0.3, "none of the coefficients"),
+        (lambda a, e: sigmoid(e + pm.Normal.dist(size=24)), "random"),
+    ],
+)
+def test_probabilities_that_are_no_link_of_a_linear_predictor(probability, pattern):
+    with pm.Model() as model:
+        pm.Bernoulli("y", probability(pm.Normal("a"), X @ pm.Normal("b", shape=3)), observed=Y)
+    assert_refused(model, f"'y'.*{pattern}")
+
+
+@pytest.mark.parametrize(
+    ("prior", "pattern"),
+    [
+        (lambda: pm.HalfNormal("b", shape=3), "'b' has a HalfNormal prior"),
+        (lambda: pm.Uniform("b", -5, 5, shape=3), "'b' has a Uniform prior"),
+        (lambda: pm.TruncatedNormal("b", lower=0, shape=3), "'b' has a Truncated"),
+        (
+            lambda: pm.Normal("b", shape=3, transform=pm.distributions.transforms.ordered),
+            "'b'.*transform",
+        ),
+        (lambda: pm.Normal("b", 0, pm.HalfNormal("s"), shape=3), r"'b'.*'s'.*RWMH\(\[b\]\)"),
+        (lambda: pm.Normal("b", pm.Normal("m"), 1, shape=3), "'b'.*'m', a hyperprior"),
+        (lambda: pm.Normal("b", 0, [1, -1, 1]), "'b'.*out of range"),
+        (lambda: pm.Normal("b", [0, np.nan, 0]), "'b'.*NaN"),
+        (lambda: pm.MvNormal("b", np.zeros(3), np.ones((3, 3))), "'b'.*positive definite"),
+    ],
+)
+def test_priors(prior, pattern):
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=X @ prior(), observed=Y)
+    assert_refused(model, pattern)
+
+
+def spoiled(array, value):
+    array = array.astype(float)
+    array.flat[[1, 5]] = value
+    return array
+
+
+@pytest.mark.filterwarnings("ignore:.*(missing values|invalid value)")
+@pytest.mark.parametrize(
+    ("observe", "pattern"),
+    [
+        (lambda b: pm.Normal("y", X @ b, observed=Y), "'y' has a Normal likelihood"),
+        (lambda b: None, "no observed variable"),
+        (lambda b: pm.Potential("extra", -(b**2).sum()), "Potential 'extra'"),
+        (lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=2 * Y - 1), "'y'.*support: '-1"),
+        (lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=Y + 1), "'y'.*support: '2"),
+        (lambda b: pm.Binomial("y", 2, logit_p=X @ b, observed=3 * Y), "'y'.*support: '3"),
+        (lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=pm.Data("d", 0.7 * Y)), "'y'.*'0.7'"),
+        (
+            lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=spoiled(Y, np.nan)),
+            "'y' has missing",
+        ),
+        (
+            lambda b: pm.Bernoulli("y", logit_p=spoiled(X, np.nan) @ b, observed=Y),
+            r"NaN or inf \(2 in",
+        ),
+        (
+            lambda b: pm.Bernoulli("y", logit_p=pm.Data("X", spoiled(X, np.inf)) @ b, observed=Y),
+            "2 in 'X'",
+        ),
+        (lambda b: pm.Bernoulli("y", logit_p=X @ b + spoiled(Y, np.inf), observed=Y), "NaN or inf"),
+        (
+            lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=Y[:, None]),
+            r"broadcast to \(24, 24\)",
+        ),
+        (lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=Y, total_size=99), "'y'.*minibatch"),
+        (
+            lambda b: pm.Bernoulli("y", logit_p=pm.Minibatch(X, batch_size=24) @ b, observed=Y),
+            "minibatch",
+        ),
+    ],
+)
+def test_likelihoods_and_data(observe, pattern):
+    with pm.Model() as model:
+        observe(pm.Normal("b", shape=3))
+    assert_refused(model, pattern)
+
+
+@pytest.mark.parametrize("rows", [1, 10])
+def test_data_that_were_replaced_only_in_part(rows):
+    model = logit_model(X, Y)
+    pm.set_data({"X": X[:rows]}, model=model)
+    assert_refused(model, r"'y' is observed with shape \(24,\)")
+
+
+def flat_model(columns, y, link=sigmoid):
+    with pm.Model() as model:
+        pm.Bernoulli("y", link(columns @ pm.Flat("b", shape=columns.shape[1])), observed=y)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("columns", "y", "culprits"),
+    [
+        (LINE[:, None], LINE > 0, r"'b\[0\]'"),
+        (np.ones((24, 1)), np.ones(24), r"'b\[0\]'"),
+        (np.column_stack([X, Y * (LINE > 0.5)]), Y, r"on 'b\[3\]' the"),
+        (np.column_stack([X, X[:, 0]]), Y, r"on 'b\[0\]', 'b\[3\]' the"),
+        (np.column_stack([X, np.zeros(24)]), Y, r"on 'b\[3\]' the"),
+    ],
+)
+def test_flat_priors_without_a_posterior(columns, y, culprits):
+    assert_refused(flat_model(columns, y), f"{culprits}.*is improper")
+
+
+def test_flat_priors_with_a_posterior_are_fitted_but_have_no_comparable_evidence():
+    columns, y = simulate(6000, 3)
+    result = br.fit_ep(10, model=flat_model(columns * [1e-6, 1, 1e6], y))
+    with pytest.warns(br.ApproximationWarning, match="arbitrary constant"):
+        br.log_evidence(result)
+
+
+def test_a_flat_intercept_beside_a_separating_slope():
+    def model_with(prior):
+        with pm.Model() as model:
+            pm.Bernoulli("y", logit_p=pm.Flat("a") + prior("b", 0, 2) * LINE, observed=LINE > 0)
+        return model
+
+    # The intercept's range grows in step with the slope, whose Cauchy prior has no mean.
+    assert_refused(model_with(pm.Cauchy), "'a'.*improper")
+    assert "Flat" in br.describe(model_with(pm.Normal))
+
+
+def test_a_flat_prior_under_a_link_with_polynomial_tails():
+    y = (LINE > 0) ^ (np.arange(24) == 0)  # one row keeps the slope finite, but only as 1/slope
+    cauchit = flat_model(LINE[:, None], y, lambda e: 0.5 + pt.arctan(e) / np.pi)
+    assert_refused(cauchit, "improper.*robit")
+    assert "Flat" in br.describe(flat_model(LINE[:, None], y))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "pattern"),
+    [
+        ({"draws": 0}, ValueError, "draws"),
+        ({"draws": 10.5}, TypeError, "draws"),
+        ({"chains": -1}, ValueError, "chains"),
+        ({"cores": 0}, ValueError, "cores"),
+        ({"random_seed": "one"}, ValueError, "random_seed"),
+        ({"var_names": ["gamma"]}, ValueError, "gamma"),
+        ({"model": "y ~ x"}, TypeError, "PyMC or Bambi"),
+        ({"model": None}, TypeError, "No model"),
+    ],
+)
+def test_bad_arguments(arguments, error, pattern):
+    with pytest.raises(error, match=pattern):
+        br.fit_ep(**{"model": logit_model(X, Y)} | arguments)

@@ -7,14 +7,28 @@ from pymc_binreg import datasets
 from pymc_binreg._version import __version__
 from pymc_binreg.bridge.build import build_model
 from pymc_binreg.core.errors import ApproximationWarning, UnsupportedModelError
-from pymc_binreg.fitting.approximate import fit_ep, fit_laplace
+from pymc_binreg.fitting.approximate import (
+    fit_ep,
+    fit_improved_laplace,
+    fit_laplace,
+    fit_laplace_em,
+)
+from pymc_binreg.fitting.markov_chains import sample_gibbs, sample_hmc, sample_rwmh
+from pymc_binreg.fitting.particles import sample, sample_importance, sample_smc
+from pymc_binreg.steps.gibbs import PolyaGammaGibbs, ProbitGibbs
+from pymc_binreg.steps.hamiltonian import EPCalibratedHMC, EPCalibratedNUTS
 from pymc_binreg.steps.random_walk import EPCalibratedRWMH
 from pymc_binreg.workflow.describe import describe
 from pymc_binreg.workflow.evidence import compare_evidence, log_evidence
+from pymc_binreg.workflow.marginals import marginal_accuracy
 
 __all__ = [
     "ApproximationWarning",
+    "EPCalibratedHMC",
+    "EPCalibratedNUTS",
     "EPCalibratedRWMH",
+    "PolyaGammaGibbs",
+    "ProbitGibbs",
     "UnsupportedModelError",
     "__version__",
     "build_model",
@@ -22,6 +36,15 @@ __all__ = [
     "datasets",
     "describe",
     "fit_ep",
+    "fit_improved_laplace",
     "fit_laplace",
+    "fit_laplace_em",
     "log_evidence",
+    "marginal_accuracy",
+    "sample",
+    "sample_gibbs",
+    "sample_hmc",
+    "sample_importance",
+    "sample_rwmh",
+    "sample_smc",
 ]

@@ -1,28 +1,47 @@
 """The fast approximations."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pymc_binreg.approximation.corrected_ep import corrected_marginals
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
+from pymc_binreg.approximation.improved_laplace import improved_laplace_marginals
 from pymc_binreg.approximation.laplace import laplace
+from pymc_binreg.approximation.laplace_em import laplace_em
+from pymc_binreg.approximation.marginals import follow_marginals
 from pymc_binreg.bridge.compat import Result
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.fitting import doubts
+from pymc_binreg.core.jit import Array
+from pymc_binreg.fitting import arguments, doubts
 from pymc_binreg.fitting.arguments import Seed
 from pymc_binreg.fitting.run import Job, run, with_shared_docs
 
 
-def _draws(method: str, job: Job, fit: Fit) -> Draws:
+def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | None = None) -> Draws:
+    points = fit.gaussian.draw(job.rng, job.chains * job.draws)
+    if marginals is not None:
+        points = follow_marginals(points, fit.gaussian, *marginals)
     return Draws(
         method,
-        fit.gaussian.draw(job.rng, job.chains * job.draws).reshape(job.chains, job.draws, -1),
+        points.reshape(job.chains, job.draws, -1),
         fit.gaussian,
         Evidence(fit.log_evidence, np.nan),
         diagnostics={"iterations": fit.iterations, "converged": int(fit.converged)},
+        marginals=marginals,
     )
+
+
+def _means(grid: Array, density: Array) -> Array:
+    return np.trapezoid(grid * density, grid)
+
+
+def _yardstick(job: Job, start: Fit | None = None) -> Fit:
+    """Return a rough EP fit, by which the Laplace family is judged."""
+    return expectation_propagation(job.regression, start, CALIBRATION_TOLERANCE)
 
 
 @with_shared_docs
@@ -35,14 +54,46 @@ def fit_ep(
     cores: int | None = None,
     progressbar: bool = True,
     var_names: Sequence[str] | None = None,
+    correct_marginals: bool = False,
 ) -> Result:
-    """Approximate the posterior and the evidence by expectation propagation."""
+    """Approximate the posterior and the evidence by expectation propagation.
+
+    This is the most accurate Gaussian approximation here. A sweep costs O(np²).
+
+    Parameters
+    ----------
+    {shared}
+    correct_marginals : bool, default False
+        Give each coefficient a skewed marginal (Cseke and Heskes, 2011), which the draws follow
+        and the ``fit`` group tabulates. It costs some twenty passes over the rows a coefficient.
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If EP does not converge, or the posterior is far from Gaussian.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> idata = br.fit_ep(model=model)
+    >>> round(float(idata["fit"]["mean_vector"].sel(rows="beta_std[glu]")), 1)
+    2.2
+    """
+    arguments.flag("correct_marginals", correct_marginals)
 
     def method(job: Job) -> Draws:
         fit = expectation_propagation(job.regression)
         doubts.warn_if_unconverged("EP", fit)
-        doubts.warn_if_inaccurate("EP", job.reading, fit, fit.gaussian)
-        return _draws("ep", job, fit)
+        if not correct_marginals:
+            doubts.warn_if_inaccurate("EP", job.reading, fit, fit.gaussian)
+            return _draws("ep", job, fit)
+        marginals = corrected_marginals(job.regression, fit)
+        doubts.warn_if_beyond_correction("Corrected EP", job.reading, fit, _means(*marginals))
+        return _draws("ep", job, fit, marginals)
 
     return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
 
@@ -58,13 +109,128 @@ def fit_laplace(
     progressbar: bool = True,
     var_names: Sequence[str] | None = None,
 ) -> Result:
-    """Approximate the posterior and the evidence by a Gaussian at the mode."""
+    """Approximate the posterior and the evidence by a Gaussian at the mode.
+
+    A Laplace prior has no curvature at its centre, so it is rounded off over one scale.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If Newton's method does not converge, or a rough EP fit shows the result to be poor.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> round(br.log_evidence(br.fit_laplace(model=model)).value, 1)
+    -256.4
+    """
 
     def method(job: Job) -> Draws:
         fit = laplace(job.regression)
         doubts.warn_if_unconverged("Laplace", fit)
-        ep = expectation_propagation(job.regression, fit, CALIBRATION_TOLERANCE)
-        doubts.warn_if_inaccurate("Laplace", job.reading, ep, fit.gaussian)
+        doubts.warn_if_inaccurate("Laplace", job.reading, _yardstick(job, fit), fit.gaussian)
         return _draws("laplace", job, fit)
+
+    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+
+
+@with_shared_docs
+def fit_improved_laplace(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+) -> Result:
+    """Approximate each marginal by a Laplace fit at each of its values (Tierney and Kadane, 1986).
+
+    The draws follow these marginals, which the ``fit`` group tabulates. Their dependence and the
+    evidence are those of `fit_laplace`. It costs some twenty Laplace fits a coefficient.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If a fit does not converge, or a rough EP fit shows the result to be poor.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> br.fit_improved_laplace(model=model)["fit"]["density"].dims
+    ('rows', 'point')
+    """
+
+    def method(job: Job) -> Draws:
+        fit = laplace(job.regression)
+        grid, density, converged = improved_laplace_marginals(job.regression, fit)
+        fit, name = replace(fit, converged=fit.converged and converged), "Improved Laplace"
+        doubts.warn_if_unconverged(name, fit)
+        doubts.warn_if_beyond_correction(
+            name, job.reading, _yardstick(job, fit), _means(grid, density)
+        )
+        return _draws("improved_laplace", job, fit, (grid, density))
+
+    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+
+
+@with_shared_docs
+def fit_laplace_em(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+) -> Result:
+    """Approximate the posterior by the EM of Gelman and others (2008), as R's ``bayesglm`` does.
+
+    Each Student prior is replaced by the normal prior whose variance EM finds. Without Student
+    priors this is `fit_laplace`.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If EM does not converge, or a rough EP fit shows the result to be poor.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> br.fit_laplace_em(model=model).posterior.attrs["method"]
+    'laplace_em'
+    """
+
+    def method(job: Job) -> Draws:
+        fit = laplace_em(job.regression)
+        doubts.warn_if_unconverged("Laplace-EM", fit)
+        doubts.warn_if_inaccurate("Laplace-EM", job.reading, _yardstick(job), fit.gaussian)
+        return _draws("laplace_em", job, fit)
 
     return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)

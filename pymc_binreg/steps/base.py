@@ -9,6 +9,7 @@ from pymc.step_methods.compound import BlockedStep
 
 from pymc_binreg.bridge.conditional import Point
 from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
+from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.workers import single_threaded_blas
 from pymc_binreg.sampling.target import Move
 from pymc_binreg.steps.calibration import Calibration
@@ -39,8 +40,9 @@ class CalibratedStep(ChainHooks, BlockedStep):
         self.vars = self._calibration.value_vars
         self.var_names = [variable.name for variable in self.vars]
         self.rng = np.random.default_rng(rng)
-        # A trial move loads the kernels once, before chains are forked, and checks the model.
+        # A trial move loads the kernels once, before chains are forked.
         target = self._calibration.latest
+        self._check(target.regression)
         with single_threaded_blas():
             self._new_move()(target, target.gaussian.mean[None], np.random.default_rng(0), True)
         self._start_chain()
@@ -48,6 +50,9 @@ class CalibratedStep(ChainHooks, BlockedStep):
     @abstractmethod
     def _new_move(self) -> Move:
         """Return the move for one chain."""
+
+    def _check(self, regression: Regression) -> None:
+        """Refuse a regression that the move cannot sample."""
 
     def _current_move(self) -> Move:
         return self._move
@@ -61,6 +66,8 @@ class CalibratedStep(ChainHooks, BlockedStep):
         """Make one draw. PyMC calls this."""
         with single_threaded_blas():
             target, position = self._calibration.advance(point, self.rng, self.tune)
+            if self._calibration.iteration == 1:
+                self._check(target.regression)
             points, statistics = self._current_move()(target, position[None], self.rng, self.tune)
         reported = {name: values[0] for name, values in statistics.items()}
         reported[EVIDENCE_STATISTIC] = self._calibration.log_evidence

@@ -44,7 +44,7 @@ class Calibration:
         self.layout = self.conditional.reading.layout
         self._refit(point)
         if not self.conditional.varies:
-            warn_of_heavy_tails(self.conditional.reading, self._fit)
+            warn_of_heavy_tails("A step method", self.conditional.reading, self._fit)
         # Last, so that a refusal is repeated for the next chain and never forgotten.
         self._checksum = data_checksum(self.model)
 

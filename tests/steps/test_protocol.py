@@ -11,7 +11,7 @@ import pymc_binreg as br
 from tests.support import QUIET, benchmark_model, logit_model, simulate
 
 X, Y = simulate(200, 2, seed=1)
-STEPS = [br.EPCalibratedRWMH]
+STEPS = [br.EPCalibratedRWMH, br.EPCalibratedHMC, br.EPCalibratedNUTS, br.PolyaGammaGibbs]
 
 
 def draws_of(model, step, draws=40, **options):

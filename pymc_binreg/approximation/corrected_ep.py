@@ -1,0 +1,49 @@
+"""Skew-aware marginals from EP's tilted distributions: EP-FACT of Cseke and Heskes (2011).
+
+The posterior is EP's Gaussian times each term's ratio of factor to site. Given one coefficient,
+the expectation of that product is taken as the product of the expectations. A point of a
+marginal then costs one set of tilted integrals.
+"""
+
+import numpy as np
+
+from pymc_binreg.approximation.ep import cavities
+from pymc_binreg.approximation.fit import Fit
+from pymc_binreg.approximation.marginals import LogMarginal, tabulate_marginals
+from pymc_binreg.approximation.tilted import tilt
+from pymc_binreg.core import workers
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.regression import Regression
+
+
+def corrected_marginals(regression: Regression, ep: Fit) -> tuple[Array, Array]:
+    """Return a grid and a density, each with one row a coefficient."""
+    gaussian = ep.gaussian
+    blocks = [
+        (terms, sites, terms.predictor(gaussian.mean), terms.design.variances(gaussian.root))
+        for terms, sites in zip(regression.terms, ep.sites, strict=True)
+    ]
+
+    def log_marginal_of(index: int) -> LogMarginal:
+        shift = gaussian.sd[index] * gaussian.regression_on(index)
+        loadings = [terms.design.predict(shift) for terms in regression.terms]
+
+        def log_marginal(value: float) -> float:
+            z = (value - gaussian.mean[index]) / gaussian.sd[index]
+            total = -0.5 * z * z
+            for (terms, sites, mean, variance), loading in zip(blocks, loadings, strict=True):
+                given = mean + z * loading
+                cavity = cavities(terms, sites, given, np.maximum(variance - loading**2, 0.0))
+                log_mass = tilt(
+                    terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power
+                )[0]
+                log_site = given * (sites.shift - 0.5 * sites.precision * given)
+                total += terms.weight @ (
+                    (log_mass + cavity.log_correction) / cavity.power - log_site
+                )
+                workers.advance()
+            return float(total)
+
+        return log_marginal
+
+    return tabulate_marginals(log_marginal_of, gaussian)

@@ -1,0 +1,77 @@
+"""Marginals that are better than a Gaussian's: tabulate them, and make draws follow them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import integrate, interpolate, special
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.jit import Array
+
+LogMarginal = Callable[[float], float]
+
+GRID_POINTS = 257
+# Nodes are spaced in t, where x = mean + sd * stretch * sinh(t / stretch): evenly in the bulk,
+# and geometrically in a heavy tail.
+_STRETCH = 3.0
+_STEP = 0.8
+_STEEPEST_FALL = 4.0  # between neighbouring nodes
+_DEPTH = 10.0  # below the peak, where a tail ends
+_MOST_NODES = 80
+
+
+def _tabulate(log_marginal: LogMarginal, mean: float, sd: float) -> tuple[Array, Array]:
+    def position(t: Array | float) -> Array:
+        return mean + sd * _STRETCH * np.sinh(t / _STRETCH)
+
+    def log_mass(t: float) -> float:
+        return log_marginal(float(position(t))) + math.log(math.cosh(t / _STRETCH))
+
+    nodes = {0.0: log_mass(0.0)}
+    for step in (_STEP, -_STEP):
+        t = 0.0
+        for _ in range(_MOST_NODES):
+            value = log_mass(t + step)
+            if not nodes[t] - value < _STEEPEST_FALL and abs(step) > _STEP / 64:
+                step /= 2.0
+                continue
+            t += step
+            nodes[t] = value if math.isfinite(value) else min(nodes.values()) - _STEEPEST_FALL
+            if nodes[t] < max(nodes.values()) - _DEPTH:
+                break
+
+    knots, values = np.transpose(sorted(nodes.items()))
+    fine = np.linspace(knots[0], knots[-1], GRID_POINTS)
+    logs = interpolate.CubicSpline(knots, values)(fine)
+    grid, density = position(fine), np.exp(logs - logs.max()) / np.cosh(fine / _STRETCH)
+    return grid, density / np.trapezoid(density, grid)
+
+
+def tabulate_marginals(
+    log_marginal_of: Callable[[int], LogMarginal], gaussian: Gaussian
+) -> tuple[Array, Array]:
+    """Return a grid and a density, each with one row a coefficient."""
+
+    def row(index: int) -> tuple[Array, Array]:
+        table = _tabulate(log_marginal_of(index), gaussian.mean[index], gaussian.sd[index])
+        workers.advance(1)
+        return table
+
+    workers.begin("Marginals", gaussian.size)
+    grids, densities = zip(*workers.share(row, range(gaussian.size)), strict=True)
+    return np.array(grids), np.array(densities)
+
+
+def distribution_function(grid: Array, density: Array) -> Array:
+    cumulative = integrate.cumulative_trapezoid(density, grid, initial=0.0)
+    return cumulative / cumulative[..., -1:]
+
+
+def follow_marginals(draws: Array, gaussian: Gaussian, grid: Array, density: Array) -> Array:
+    """Give the Gaussian's draws these marginals, keeping their ranks and so their dependence."""
+    levels = special.ndtr((draws - gaussian.mean) / gaussian.sd)
+    cumulative = distribution_function(grid, density)
+    columns = [np.interp(levels[..., j], cumulative[j], grid[j]) for j in range(gaussian.size)]
+    return np.stack(columns, axis=-1)

@@ -1,0 +1,174 @@
+"""Markov chains without PyMC's loop. Each also gives the evidence, by bridge sampling."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
+from pymc_binreg.bridge.compat import Result
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.fitting import arguments, doubts
+from pymc_binreg.fitting.arguments import Seed
+from pymc_binreg.fitting.run import Job, run, with_shared_docs
+from pymc_binreg.sampling.chains import run_chains
+from pymc_binreg.sampling.gibbs import Gibbs, check_gibbs
+from pymc_binreg.sampling.hamiltonian import INTEGRATORS, Hamiltonian
+from pymc_binreg.sampling.random_walk import RandomWalk
+from pymc_binreg.sampling.target import Move, Target
+
+
+def _chains(method: str, new_move: Callable[[], Move], job: Job, tune: int) -> Draws:
+    tune = arguments.count("tune", tune, 0)
+    ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
+    doubts.warn_of_heavy_tails("This chain", job.reading, ep)
+    target = Target(job.regression, ep.gaussian)
+    result = run_chains(method, new_move, target, job.draws, job.chains, job.rng, tune)
+    doubts.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")
+    doubts.warn_of_mixing(job.reading, result, "Raise `draws` or `n_steps`, or use `br.sample()`.")
+    return result
+
+
+@with_shared_docs
+def sample_rwmh(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    tune: int = 100,
+    n_steps: int | None = None,
+) -> Result:
+    """Run random-walk Metropolis with proposal covariance 2.38²/p times that of EP.
+
+    Parameters
+    ----------
+    {shared}
+    tune : int, default 100
+        Draws to discard at the start of each chain.
+    n_steps : int, optional
+        Metropolis moves in one draw. By default about 2.5p. One gives the paper's algorithm.
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If the chains mix poorly, or the posterior has heavy tails.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> idata = br.sample_rwmh(model=model, random_seed=1)
+    >>> round(float(idata.sample_stats["accepted"].mean()), 1)
+    0.3
+    """
+    n_steps = arguments.optional_count("n_steps", n_steps)
+
+    def method(job: Job) -> Draws:
+        return _chains("rwmh", lambda: RandomWalk(n_steps), job, tune)
+
+    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+
+
+@with_shared_docs
+def sample_hmc(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    tune: int = 200,
+    n_steps: int | None = None,
+    integrator: str = "split",
+) -> Result:
+    """Run Hamiltonian Monte Carlo, with the inverse of EP's covariance as the mass matrix.
+
+    Parameters
+    ----------
+    {shared}
+    tune : int, default 200
+        Draws to discard at the start of each chain, during which the step size adapts.
+    n_steps : int, optional
+        Gradients in one trajectory. By default, as many as the step size needs.
+    integrator : {"split", "leapfrog"}, default "split"
+        "split" follows EP's Gaussian exactly, and needs far fewer gradients. "leapfrog" is the
+        paper's.
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If trajectories diverge, the chains mix poorly, or the posterior has heavy tails.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> int(br.sample_hmc(model=model, random_seed=1).sample_stats["diverging"].sum())
+    0
+    """
+    n_steps = arguments.optional_count("n_steps", n_steps)
+    arguments.choice("integrator", integrator, INTEGRATORS)
+
+    def method(job: Job) -> Draws:
+        return _chains("hmc", lambda: Hamiltonian(integrator, n_steps), job, tune)
+
+    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+
+
+@with_shared_docs
+def sample_gibbs(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    tune: int = 200,
+    n_steps: int = 1,
+) -> Result:
+    """Run Gibbs sampling: Albert and Chib's for probit, and Pólya-Gamma for logit.
+
+    It takes Gaussian, Student and flat priors, and refuses other priors and links.
+
+    Parameters
+    ----------
+    {shared}
+    tune : int, default 200
+        Draws to discard at the start of each chain.
+    n_steps : int, default 1
+        Sweeps in one draw.
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If the chains mix poorly, or the posterior has heavy tails.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> br.sample_gibbs(200, model=model, random_seed=1).posterior.attrs["method"]
+    'gibbs'
+    """
+    n_steps = arguments.count("n_steps", n_steps)
+
+    def method(job: Job) -> Draws:
+        check_gibbs(job.regression, "`br.sample()` or `br.sample_hmc()`")
+        return _chains("gibbs", lambda: Gibbs(n_steps), job, tune)
+
+    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)

@@ -1,0 +1,215 @@
+"""The automatic sampler, and the exact methods that weight particles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
+from pymc_binreg.approximation.laplace import laplace
+from pymc_binreg.bridge.compat import Result
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.fitting import arguments, doubts
+from pymc_binreg.fitting.arguments import Seed
+from pymc_binreg.fitting.run import Job, run, with_shared_docs
+from pymc_binreg.sampling.automatic import sample_automatically
+from pymc_binreg.sampling.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.importance import importance_sampling
+from pymc_binreg.sampling.random_walk import RandomWalk
+from pymc_binreg.sampling.smc import sequential_monte_carlo
+
+_CALIBRATIONS = ("ep", "laplace")
+_FEWEST_PARTICLES_A_CHAIN = 8
+
+
+def _proposal(method: str, job: Job, calibration: str) -> Gaussian:
+    ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE / 10)
+    doubts.warn_of_heavy_tails(method, job.reading, ep)
+    return (ep if calibration == "ep" else laplace(job.regression)).gaussian
+
+
+def _particles(given: int | None, job: Job, default: int) -> int:
+    least = _FEWEST_PARTICLES_A_CHAIN * job.chains
+    return arguments.optional_count("particles", given, least) or max(default, least)
+
+
+@with_shared_docs
+def sample(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+) -> Result:
+    """Draw from the exact posterior and estimate the evidence, by whichever method suits it.
+
+    EP is fitted first. If its importance weights are tame, they give the draws. Otherwise split
+    HMC does, with extra moves where separation leaves heavy tails, and runs until the effective
+    sample sizes, R-hat and the evidence's error meet fixed standards.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If the standards are not met within the budget.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> idata = br.sample(model=model, random_seed=1)
+    >>> idata.posterior["beta"].shape, round(br.log_evidence(idata).value, 1)
+    ((4, 1000, 8), -256.4)
+    """
+
+    def method(job: Job) -> Draws:
+        ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
+        result = sample_automatically(job.regression, ep, job.draws, job.chains, job.rng)
+        doubts.warn_if_short_of_standards(result)
+        return result
+
+    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+
+
+@with_shared_docs
+def sample_importance(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    particles: int | None = None,
+    qmc: bool = True,
+    calibration: str = "ep",
+) -> Result:
+    """Weight draws from a Gaussian approximation, and resample them.
+
+    The efficiency factor and Pareto k are in ``posterior.attrs``. The weights degenerate beyond a
+    few dozen coefficients, unless there are very many rows.
+
+    Parameters
+    ----------
+    {shared}
+    particles : int, optional
+        The total over all chains. By default the power of two from four times the draws, and
+        at least 16,384.
+    qmc : bool, default True
+        Use scrambled Sobol' points. The evidence's error then comes from at least eight
+        independent scramblings.
+    calibration : {"ep", "laplace"}, default "ep"
+        The Gaussian that the particles are drawn from.
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If the weights are too uneven, or the posterior has heavy tails.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> idata = br.sample_importance(model=model, random_seed=1)
+    >>> round(idata.posterior.attrs["efficiency_factor"], 2)
+    0.98
+    """
+    arguments.flag("qmc", qmc)
+    arguments.choice("calibration", calibration, _CALIBRATIONS)
+
+    def method(job: Job) -> Draws:
+        count = _particles(
+            particles, job, 1 << max((4 * job.draws * job.chains - 1).bit_length(), 14)
+        )
+        gaussian = _proposal("Importance sampling", job, calibration)
+        result = importance_sampling(
+            job.regression, gaussian, job.draws, job.chains, job.rng, count, qmc
+        )
+        doubts.warn_of_weights(result)
+        return result
+
+    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+
+
+@with_shared_docs
+def sample_smc(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    particles: int | None = None,
+    move: str = "hmc",
+    threshold: float = 0.5,
+    calibration: str = "ep",
+) -> Result:
+    """Temper particles from a Gaussian approximation to the posterior.
+
+    Each chain is an independent run. If one importance step is efficient enough, that is all.
+
+    Parameters
+    ----------
+    {shared}
+    particles : int, optional
+        The total over all chains. By default one a draw, and at least 4000.
+    move : {"hmc", "rwmh"}, default "hmc"
+        Split HMC, or the paper's random walk with the particles' own covariance.
+    threshold : float, default 0.5
+        The efficiency factor that each rise in temperature keeps. Higher means more stages.
+    calibration : {"ep", "laplace"}, default "ep"
+        The Gaussian that the particles are drawn from.
+
+    Returns
+    -------
+    {result}
+
+    Warns
+    -----
+    ApproximationWarning
+        If the particles collapse, or the posterior has heavy tails.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"))
+    >>> br.sample_smc(model=model, random_seed=1).posterior.attrs["temperatures"].tolist()
+    [0.0, 1.0]
+    """
+    arguments.choice("move", move, ("hmc", "rwmh"))
+    arguments.choice("calibration", calibration, _CALIBRATIONS)
+    threshold = arguments.fraction("threshold", threshold)
+
+    def method(job: Job) -> Draws:
+        count = _particles(particles, job, max(job.draws * job.chains, 4000))
+        gaussian = _proposal("SMC", job, calibration)
+        new_move = Hamiltonian if move == "hmc" else lambda: RandomWalk(from_population=True)
+        result = sequential_monte_carlo(
+            job.regression,
+            gaussian,
+            new_move,
+            job.draws,
+            job.chains,
+            job.rng,
+            count,
+            threshold,
+            3 if move == "hmc" else 1,
+        )
+        doubts.warn_of_collapse(result)
+        doubts.warn_of_mixing(job.reading, result, "Raise `particles`, or use `br.sample()`.")
+        return result
+
+    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)

@@ -1,0 +1,162 @@
+"""Choose and run an exact method, given the EP fit.
+
+Importance sampling is used if a pilot and then the full run show tame weights. Otherwise many
+walkers are tempered to the posterior and moved by split HMC, with ridge moves if there are heavy
+tails, until the draws and the evidence meet fixed standards or a budget runs out.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_binreg.approximation.fit import Fit
+from pymc_binreg.approximation.ridges import Ridges, find_ridges
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
+from pymc_binreg.sampling.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.heavy_tails import WithRidgeMoves, heavy_tailed_evidence
+from pymc_binreg.sampling.importance import importance_sampling, log_weights
+from pymc_binreg.sampling.mixing import Mixing, mixing
+from pymc_binreg.sampling.smc import Ladder, pool_evidence, temper
+from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.walkers import History, Walkers
+
+# However few draws are asked for, the checks are made on at least this many.
+_FEWEST_DRAWS = 4000
+_PILOT = 256
+# Below this efficiency HMC is the quicker. Above this k the weights' variance is infinite.
+_LEAST_EFFICIENCY = 0.4
+_FINITE_VARIANCE_K = 0.5
+_HARMLESS_WEIGHT = 12.0  # times the mean weight
+
+_WALKERS = 32  # in each of at least four populations
+_BULK_SHARE, _TAIL_SHARE, _R_HAT = 0.3, 0.15, 1.008
+_MOST_THINNING = 32
+_MOST_PARTICLES = 8000
+
+
+def evidence_goal(size: int) -> float:
+    """Return the standard error to aim for. Its cost grows so fast with p that it is relaxed."""
+    return float(np.clip(size / 4000, 0.015, 0.05))
+
+
+def sample_automatically(
+    regression: Regression, ep: Fit, draws: int, chains: int, rng: np.random.Generator
+) -> Draws:
+    """Return exact draws and the evidence."""
+    target = Target(regression, ep.gaussian)
+    ridges = find_ridges(regression, ep)
+    if ridges is None and (result := _try_importance(target, draws, chains, rng)) is not None:
+        return result
+    return _run_walkers(target, ridges, draws, chains, rng)
+
+
+def _try_importance(
+    target: Target, draws: int, chains: int, rng: np.random.Generator
+) -> Draws | None:
+    regression, gaussian = target.regression, target.gaussian
+    pilot = log_weights(regression, gaussian, rng.standard_normal((_PILOT, gaussian.size)))[1]
+    if not (factor := weights.efficiency(pilot)) > _LEAST_EFFICIENCY:
+        return None
+    particles = max(math.ceil(max(draws * chains, _FEWEST_DRAWS) / factor), chains)
+    df = 10.0 + 3.0 * gaussian.size  # growing with the dimension, it costs a few per cent always
+    result = importance_sampling(regression, gaussian, draws, chains, rng, particles, False, df)
+    found = result.diagnostics
+    # A high k is harmless if even the largest weight is ordinary, as when all are nearly equal.
+    is_tame = (
+        found["pareto_k"] < _FINITE_VARIANCE_K
+        or found["largest_weight"] * particles < _HARMLESS_WEIGHT
+    )
+    return result if is_tame and found["efficiency_factor"] > _LEAST_EFFICIENCY else None
+
+
+def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> Walkers:
+    """Temper, since the Gaussian's own draws can lie where HMC would be stuck."""
+    move = Hamiltonian()
+    walkers = temper(target.regression, target.gaussian, move, _WALKERS, 0.5, 1, rng).equalise()
+    if ridges is not None:
+        walkers.move = WithRidgeMoves(move, ridges)
+    walkers.tune(target, 10 if ridges is None else 40)
+    return walkers
+
+
+def _shortfall(found: Mixing, total: int) -> float:
+    """Return roughly how many times as long the run must be; at most one if it is done."""
+    return max(
+        _BULK_SHARE * total / found.bulk_ess.min(),
+        _TAIL_SHARE * total / found.tail_ess.min(),
+        (found.r_hat.max() - 1.0) / (_R_HAT - 1.0),
+    )
+
+
+def _run_walkers(
+    target: Target, ridges: Ridges | None, draws: int, chains: int, rng: np.random.Generator
+) -> Draws:
+    groups = chains * math.ceil(4 / chains)
+    judged = max(draws, math.ceil(_FEWEST_DRAWS / chains))
+    length = math.ceil(judged * chains / (groups * _WALKERS))
+    goal = evidence_goal(target.gaussian.size)
+    workers.begin("Warming up")
+    populations = workers.share(lambda own: _start(target, ridges, own), rng.spawn(groups))
+
+    def extend(iterations: int) -> History:
+        workers.begin("Sampling", groups * _WALKERS * iterations)
+        parts = workers.share(lambda walkers: walkers.record(target, iterations), populations)
+        return History.join(parts, axis=0)
+
+    def evidence_from(history: History) -> Evidence:
+        points = history.points.reshape(groups, -1, target.gaussian.size)
+        if ridges is None:
+            return bridge_to_gaussian(target.regression, target.gaussian, points, rng)
+        return heavy_tailed_evidence(target, ridges, points, rng)
+
+    history, evidence = extend(length), None
+    while True:
+        kept = history.as_chains(chains, judged)
+        found = mixing(kept.points)
+        done, needed = history.points.shape[1], _shortfall(found, judged * chains)
+        if needed <= 1.0 or done >= _MOST_THINNING * length:
+            evidence = evidence_from(history)
+            needed = (evidence.standard_error / goal) ** 2
+            # Where the Gaussian overlaps too little for bridging, tempering is the quicker.
+            limit = (_MOST_THINNING if ridges else 8) * length
+            if needed <= 1.0 or done * needed > limit * (4 if ridges else 1) or done >= limit:
+                break
+        more = min(
+            math.ceil(done * (min(1.15 * needed, 4.0) - 1.0)), _MOST_THINNING * length - done
+        )
+        history = History.join([history, extend(max(more, length // 4, 1))], axis=1)
+
+    if evidence.standard_error > goal and ridges is None:
+        evidence = _tempered_evidence(target, rng)
+    diagnostics = {
+        "walkers": groups * _WALKERS,
+        "iterations": history.points.shape[1],
+        "heavy_tailed": 0 if ridges is None else ridges.index.size,
+        "smallest_bulk_ess": float(found.bulk_ess.min()),
+        "smallest_tail_ess": float(found.tail_ess.min()),
+        "largest_r_hat": float(found.r_hat.max()),
+    }
+    kept = kept.as_chains(chains, draws)
+    return Draws("hmc", kept.points, target.gaussian, evidence, kept.statistics, diagnostics)
+
+
+def _tempered_evidence(target: Target, rng: np.random.Generator) -> Evidence:
+    """Add independent SMC runs until the error is small or the budget is spent."""
+    count = 250
+
+    def run(own: np.random.Generator) -> Ladder:
+        return temper(target.regression, target.gaussian, Hamiltonian(), count, 0.9, 1, own).ladder
+
+    workers.begin("Estimating the evidence")
+    ladders: list[Ladder] = []
+    while len(ladders) * count < _MOST_PARTICLES:
+        ladders += workers.share(run, rng.spawn(4))
+        if (evidence := pool_evidence(ladders)).standard_error <= evidence_goal(
+            target.gaussian.size
+        ):
+            break
+    return evidence

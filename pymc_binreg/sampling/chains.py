@@ -1,0 +1,40 @@
+"""Plain Markov chains, started from different draws of the Gaussian."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
+from pymc_binreg.sampling.target import Move, Target
+from pymc_binreg.sampling.walkers import History, Walkers
+
+# With a smaller design the interpreter dominates, and chains are quicker as one matrix.
+_ENTRIES_WORTH_A_THREAD = 200_000
+
+
+def run_chains(
+    method: str,
+    new_move: Callable[[], Move],
+    target: Target,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+    tune: int,
+) -> Draws:
+    """Return the chains, with the evidence bridged from them."""
+    regression, gaussian = target.regression, target.gaussian
+    entries = regression.size * sum(terms.size for terms in regression.terms)
+    groups = chains if entries > _ENTRIES_WORTH_A_THREAD else 1
+
+    def run(own: np.random.Generator) -> History:
+        walkers = Walkers(new_move(), gaussian.draw(own, chains // groups), own)
+        walkers.tune(target, tune)
+        return walkers.record(target, draws)
+
+    workers.begin("Sampling", chains * (tune + draws))
+    history = History.join(workers.share(run, rng.spawn(groups)), axis=0)
+    evidence = bridge_to_gaussian(regression, gaussian, history.points, rng)
+    diagnostics = {"tuning_steps": tune}
+    return Draws(method, history.points, gaussian, evidence, history.statistics, diagnostics)

@@ -1,0 +1,124 @@
+"""Moves and an evidence for posteriors with polynomial tails along ridges."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from pymc_binreg.approximation.ridges import Ridges
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Evidence
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.sampling.bridge_evidence import bridge
+from pymc_binreg.sampling.importance import log_student
+from pymc_binreg.sampling.target import Move, Statistics, Target
+
+_ROUNDS = 2
+_RIDGE_STEP = 1.6  # in asinh units, where a Cauchy tail is exponential with rate one
+_PROPOSAL_DF = 8.0
+
+
+def _widths(target: Target, ridges: Ridges) -> Array:
+    """Return where each heavy coefficient's tail begins: its prior's scale, if it has one."""
+    scale = target.regression.prior.scale[ridges.index]
+    return np.where(np.isfinite(scale), scale, target.gaussian.sd[ridges.index])
+
+
+def _log_cosh(x: Array) -> Array:
+    return np.logaddexp(x, -x) - math.log(2.0)
+
+
+class WithRidgeMoves:
+    """Another move, then Metropolis moves along each ridge and along the ray from the centre."""
+
+    def __init__(self, inner: Move, ridges: Ridges) -> None:
+        self.inner, self.ridges = inner, ridges
+
+    def __call__(
+        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
+    ) -> tuple[Array, Statistics]:
+        points, statistics = self.inner(target, points, rng, tuning)
+        regression, ridges, count = target.regression, self.ridges, len(points)
+        points, centre = points.copy(), regression.prior.centre
+        current = regression.log_density(points)
+
+        def attempt(proposed: Array, log_jacobian: Array) -> None:
+            value = regression.log_density(proposed)
+            taken = np.flatnonzero(
+                value - current + log_jacobian > -rng.standard_exponential(count)
+            )
+            points[taken], current[taken] = proposed[taken], value[taken]
+
+        widths = _widths(target, ridges)
+        for _ in range(_ROUNDS):
+            for index, direction, width in zip(
+                ridges.index, ridges.directions, widths, strict=True
+            ):
+                old = np.arcsinh((points[:, index] - centre[index]) / width)
+                new = old + rng.normal(0.0, _RIDGE_STEP, count)
+                distance = width * (np.sinh(new) - np.sinh(old))
+                attempt(points + distance[:, None] * direction, np.log(np.cosh(new) / np.cosh(old)))
+            # Under complete separation the whole vector is free to grow.
+            growth = rng.standard_normal(count) * np.exp(rng.uniform(-2.0, 0.7, count))
+            attempt(centre + np.exp(growth)[:, None] * (points - centre), regression.size * growth)
+        return points, statistics
+
+
+class _Straightened:
+    """Coordinates in which the posterior is roughly elliptical, and a Student law fitted in them.
+
+    The other coefficients are sheared to stay put along the ridges, and the heavy ones are
+    replaced by their asinh.
+    """
+
+    def __init__(self, target: Target, ridges: Ridges, sample: Array) -> None:
+        self.regression: Regression = target.regression
+        self.index, self.widths = ridges.index, _widths(target, ridges)
+        self.centre = target.regression.prior.centre[ridges.index]
+        self.shear = ridges.directions.copy()
+        self.shear[:, ridges.index] = 0.0
+        straight = self.forward(sample)
+        self.mean = straight.mean(axis=0)
+        spread = math.sqrt((_PROPOSAL_DF - 2.0) / _PROPOSAL_DF / len(straight))
+        self.root = np.linalg.qr(straight - self.mean, mode="r") * spread
+
+    def forward(self, points: Array) -> Array:
+        heavy = points[:, self.index] - self.centre
+        straight = points - heavy @ self.shear
+        straight[:, self.index] = np.arcsinh(heavy / self.widths)
+        return straight
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        radius = np.sqrt(_PROPOSAL_DF / rng.chisquare(_PROPOSAL_DF, (count, 1)))
+        return self.mean + (radius * rng.standard_normal((count, self.mean.size))) @ self.root
+
+    def log_ratio(self, straight: Array) -> Array:
+        """Return the log of posterior over Student."""
+        angles = np.clip(straight[:, self.index], -200.0, 200.0)
+        heavy = self.widths * np.sinh(angles)
+        points = straight + heavy @ self.shear
+        points[:, self.index] = heavy + self.centre
+        log_jacobian = np.sum(_log_cosh(angles) + np.log(self.widths), axis=1)
+        standard = linalg.solve_triangular(self.root, (straight - self.mean).T, trans="T")
+        log_proposal = log_student(np.sum(standard**2, axis=0), self.mean.size, _PROPOSAL_DF)
+        log_proposal -= np.log(np.abs(np.diag(self.root))).sum()
+        return self.regression.log_density(points) + log_jacobian - log_proposal
+
+
+def heavy_tailed_evidence(
+    target: Target, ridges: Ridges, draws: Array, rng: np.random.Generator
+) -> Evidence:
+    """Bridge each half of the chains to a Student law that was fitted to the other half."""
+    halves = np.array_split(draws, 2)
+
+    def estimate(task: tuple[int, np.random.Generator]) -> Evidence:
+        side, own = task
+        space = _Straightened(target, ridges, halves[1 - side].reshape(-1, draws.shape[-1]))
+        at_posterior = np.stack([space.log_ratio(space.forward(chain)) for chain in halves[side]])
+        at_proposal = [space.log_ratio(space.draw(at_posterior.size, own)) for _ in range(3)]
+        return bridge(at_posterior, np.concatenate(at_proposal))
+
+    values, errors = np.transpose(workers.share(estimate, enumerate(rng.spawn(2))))
+    # Each half fits the other's proposal, so their errors are somewhat alike; allow for that.
+    return Evidence(float(values.mean()), float(np.sqrt(np.mean(errors**2) / 1.5)))

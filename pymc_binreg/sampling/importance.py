@@ -1,0 +1,161 @@
+"""Importance sampling from the Gaussian, plain or on scrambled Sobol' points (sections 4.1, 4.2).
+
+Particles are weighted a block at a time and resampled at once, so memory does not grow with
+their number. Each costs O(np). The weights degenerate as p grows.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import special
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.vector_math import HALF_LOG_2PI
+from pymc_binreg.sampling import weights
+
+_FEWEST_SCRAMBLINGS = 8
+_COORDINATES_AT_ONCE = 1 << 20
+_SOBOL_BITS = 30
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """Equally weighted points that stand for `count` particles, and sums over those."""
+
+    points: Array
+    count: int
+    log_sum: float
+    log_sum_of_squares: float
+    largest: Array
+
+
+def log_weights(regression: Regression, gaussian: Gaussian, standard: Array) -> tuple[Array, Array]:
+    """Return the particles for these standard normal rows, and their log weights."""
+    points = gaussian.colour(standard)
+    return points, regression.log_density(points) - gaussian.log_density_of_standard(standard)
+
+
+def _widened(standard: Array, df: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Turn normal rows into Student ones, and return those with the log of normal over Student."""
+    size = standard.shape[1]
+    standard *= np.sqrt(df / rng.chisquare(df, (len(standard), 1)))
+    squares = np.einsum("ij,ij->i", standard, standard)
+    return standard, -0.5 * squares - size * HALF_LOG_2PI - log_student(squares, size, df)
+
+
+def log_student(squares: Array, size: int, df: float) -> Array:
+    """Return the standard multivariate Student's log density, given the squared radii."""
+    constant = (
+        math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+    )
+    return constant - (df + size) / 2 * np.log1p(squares / df)
+
+
+def _merge(first: _Summary, second: _Summary, n_tail: int, rng: np.random.Generator) -> _Summary:
+    draws, log_sum = len(first.points), float(np.logaddexp(first.log_sum, second.log_sum))
+    from_first = min(int(draws * math.exp(first.log_sum - log_sum) + rng.random()), draws)
+    kept = weights.evenly(from_first, draws, rng), weights.evenly(draws - from_first, draws, rng)
+    return _Summary(
+        np.concatenate([first.points[kept[0]], second.points[kept[1]]]),
+        first.count + second.count,
+        log_sum,
+        float(np.logaddexp(first.log_sum_of_squares, second.log_sum_of_squares)),
+        np.sort(np.concatenate([first.largest, second.largest]))[-n_tail:],
+    )
+
+
+def _normal_source(size: int, qmc: bool, rng: np.random.Generator) -> Callable[[int], Array]:
+    if not qmc:
+        return lambda count: rng.standard_normal((count, size))
+    from scipy.stats import qmc as sequences
+
+    engine = sequences.Sobol(size, bits=_SOBOL_BITS, rng=rng)
+
+    def draw(count: int) -> Array:
+        # SciPy warns unless the first request is a power of two, so ask for one point first.
+        head = [engine.random(1)] if engine.num_generated == 0 else []
+        cells = np.concatenate([*head, engine.random(count - len(head))])
+        # Neighbours in the sequence are far apart, which would look like negative correlation.
+        return special.ndtri(rng.permutation(cells) + 0.5 ** (_SOBOL_BITS + 1))
+
+    return draw
+
+
+def importance_sampling(
+    regression: Regression,
+    gaussian: Gaussian,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+    particles: int,
+    qmc: bool,
+    df: float | None = None,
+) -> Draws:
+    """Weight `particles` in all, and resample each chain's share to `draws`.
+
+    With `df` the proposal is a Student law, whose tails are safer than the Gaussian's.
+    """
+    per_chain = (
+        max(min(math.ceil(_FEWEST_SCRAMBLINGS / chains), particles // chains), 1) if qmc else 1
+    )
+    counts = np.diff(np.linspace(0, particles, chains * per_chain + 1).astype(int))
+    n_tail = weights.tail_length(particles) + 1
+    stride = 1 << max((_COORDINATES_AT_ONCE // gaussian.size).bit_length() - 1, 0)
+
+    def replicate(task: tuple[int, np.random.Generator]) -> _Summary:
+        count, own = task
+        source, total = _normal_source(gaussian.size, qmc, own), None
+        for done in range(0, count, stride):
+            standard = source(min(stride, count - done))
+            standard, correction = (standard, 0.0) if df is None else _widened(standard, df, own)
+            points, logs = log_weights(regression, gaussian, standard)
+            logs += correction
+            block = _Summary(
+                points[weights.systematic(logs, draws, own)],
+                logs.size,
+                weights.log_sum(logs),
+                weights.log_sum(2.0 * logs),
+                np.sort(logs)[-n_tail:],
+            )
+            total = block if total is None else _merge(total, block, n_tail, own)
+            workers.advance(logs.size)
+        assert total is not None
+        return total
+
+    workers.begin("Importance sampling", particles)
+    replicates = workers.share(replicate, zip(counts.tolist(), rng.spawn(counts.size), strict=True))
+    by_chain = [
+        reduce(lambda a, b: _merge(a, b, n_tail, rng), replicates[k : k + per_chain])
+        for k in range(0, len(replicates), per_chain)
+    ]
+    sums = np.array([summary.log_sum for summary in replicates])
+    log_sum = weights.log_sum(sums)
+    squares = weights.log_sum(np.array([summary.log_sum_of_squares for summary in replicates]))
+    factor = math.exp(2.0 * log_sum - squares) / particles
+    log_evidence = log_sum - math.log(particles)
+    if qmc and counts.size > 1:
+        error = np.std(np.exp(sums - np.log(counts) - log_evidence), ddof=1) / math.sqrt(
+            counts.size
+        )
+    else:
+        error = math.sqrt(max(1.0 / factor - 1.0, 0.0) / particles)
+    largest = np.concatenate([summary.largest for summary in replicates])
+    return Draws(
+        "importance",
+        np.stack([summary.points for summary in by_chain]),
+        gaussian,
+        Evidence(log_evidence, float(error)),
+        diagnostics={
+            "particles": particles,
+            "efficiency_factor": factor,
+            "pareto_k": weights.pareto_k(largest, particles),
+            "largest_weight": math.exp(largest.max() - log_sum),
+        },
+    )

@@ -1,0 +1,160 @@
+"""Sequential Monte Carlo, tempering from the Gaussian to the posterior (section 4.4).
+
+Each stage raises the temperature until the weights' efficiency falls to a threshold, then
+resamples and moves. Chains are independent runs.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.importance import log_weights
+from pymc_binreg.sampling.target import Move, Target
+from pymc_binreg.sampling.walkers import History, Walkers
+
+_MOST_STAGES = 2000
+
+
+class Ladder:
+    """One run's temperatures and evidence, whatever its particles are."""
+
+    def __init__(self, count: int, threshold: float) -> None:
+        self.threshold = threshold
+        self.temperatures = [0.0]
+        self.log_evidence = 0.0
+        self.efficiencies: list[float] = []
+        self._founders = np.arange(count)
+        self._family_shares = np.full(count, 1.0 / count)
+
+    @property
+    def temperature(self) -> float:
+        return self.temperatures[-1]
+
+    def climb(self, log_ratios: Array) -> Array:
+        """Take the next step, given log(end / start) at each particle. Return the log weights."""
+        step = remaining = 1.0 - self.temperature
+
+        def surplus(log_step: float) -> float:
+            return weights.efficiency(math.exp(log_step) * log_ratios) - self.threshold
+
+        if len(self.temperatures) < _MOST_STAGES and surplus(math.log(remaining)) < 0.0:
+            least = -40.0 - math.log1p(float(np.ptp(log_ratios)))
+            step = math.exp(optimize.brentq(surplus, least, math.log(remaining), xtol=0.01))
+        logs = step * log_ratios
+        self.temperatures.append(1.0 if step >= remaining else self.temperature + step)
+        log_sum = weights.log_sum(logs)
+        self.log_evidence += log_sum - math.log(logs.size)
+        self.efficiencies.append(weights.efficiency(logs))
+        self._family_shares = np.bincount(self._founders, np.exp(logs - log_sum), logs.size)
+        return logs
+
+    def resample(self, logs: Array, rng: np.random.Generator) -> Indices:
+        chosen = weights.systematic(logs, logs.size, rng)
+        self._founders = self._founders[chosen]
+        return chosen
+
+    @property
+    def families(self) -> float:
+        """The effective number of first particles whose descendants carry the weight."""
+        return float(1.0 / (self._family_shares @ self._family_shares))
+
+    @property
+    def variance(self) -> float:
+        """The variance of the log evidence, from the run's genealogy (Chan and Lai, 2013)."""
+        return max(1.0 / self.families - 1.0 / self._founders.size, 0.0)
+
+
+def pool_evidence(ladders: Sequence[Ladder]) -> Evidence:
+    """Average the runs. Few runs estimate their spread badly, so the genealogy is its floor."""
+    logs = np.array([ladder.log_evidence for ladder in ladders])
+    within = np.mean([ladder.variance for ladder in ladders])
+    between = logs.var(ddof=1) if logs.size > 1 else 0.0
+    value = weights.log_sum(logs) - math.log(logs.size)
+    return Evidence(value, math.sqrt(max(within, between) / logs.size))
+
+
+@dataclass(frozen=True)
+class Tempered:
+    """A finished run: particles that `log_weights` turn into a sample of the posterior."""
+
+    ladder: Ladder
+    walkers: Walkers
+    log_weights: Array
+
+    def equalise(self) -> Walkers:
+        walkers = self.walkers
+        walkers.points = walkers.points[self.ladder.resample(self.log_weights, walkers.rng)]
+        return walkers
+
+
+def temper(
+    regression: Regression,
+    gaussian: Gaussian,
+    move: Move,
+    count: int,
+    threshold: float,
+    moves: int,
+    rng: np.random.Generator,
+) -> Tempered:
+    """Carry `count` particles to the posterior, with `moves` moves a stage."""
+    points, ratios = log_weights(regression, gaussian, rng.standard_normal((count, gaussian.size)))
+    ladder, walkers = Ladder(count, threshold), Walkers(move, points, rng)
+    while True:
+        logs = ladder.climb(ratios)
+        if ladder.temperature == 1.0:
+            return Tempered(ladder, walkers, logs)
+        walkers.points = walkers.points[ladder.resample(logs, rng)]
+        walkers.tune(Target(regression, gaussian, ladder.temperature), moves)
+        ratios = log_weights(regression, gaussian, gaussian.whiten(walkers.points))[1]
+
+
+def sequential_monte_carlo(
+    regression: Regression,
+    gaussian: Gaussian,
+    new_move: Callable[[], Move],
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+    particles: int,
+    threshold: float,
+    moves: int,
+) -> Draws:
+    """Return draws and the evidence from `particles` in all."""
+    target = Target(regression, gaussian)
+
+    def run(task: tuple[int, np.random.Generator]) -> tuple[Tempered, Array, float]:
+        count, own = task
+        tempered = temper(regression, gaussian, new_move(), count, threshold, moves, own)
+        if len(tempered.ladder.efficiencies) == 1:  # one importance step was enough
+            chosen = weights.systematic(tempered.log_weights, draws, own)
+            return tempered, tempered.walkers.points[chosen], math.nan
+        history: History = tempered.equalise().record(target, math.ceil(draws / count), moves)
+        points = history.as_chains(1, draws).points[0]
+        return tempered, points, float(history.statistics["accepted"].mean())
+
+    workers.begin("Tempering")
+    counts = np.diff(np.linspace(0, particles, chains + 1).astype(int)).tolist()
+    runs, points, acceptance = zip(
+        *workers.share(run, zip(counts, rng.spawn(chains), strict=True)), strict=True
+    )
+    ladders = [run.ladder for run in runs]
+    longest = max(ladders, key=lambda ladder: len(ladder.temperatures))
+    diagnostics = {
+        "particles": particles,
+        "stages": len(longest.efficiencies),
+        "temperatures": np.array(longest.temperatures),
+        "efficiency_factor": min(min(ladder.efficiencies) for ladder in ladders),
+        "families": sum(ladder.families for ladder in ladders),
+    }
+    if not np.isnan(acceptance).all():
+        diagnostics["acceptance"] = float(np.nanmean(acceptance))
+    return Draws("smc", np.stack(points), gaussian, pool_evidence(ladders), {}, diagnostics)

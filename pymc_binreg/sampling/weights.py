@@ -1,0 +1,69 @@
+"""Importance weights, held as logarithms: their efficiency, their tail, and resampling."""
+
+import math
+
+import numpy as np
+
+from pymc_binreg.core.jit import Array, Indices
+
+
+def log_sum(log_values: Array) -> float:
+    """Return the log of the sum. SciPy's `logsumexp` costs ten times as much on short vectors."""
+    peak = float(log_values.max())
+    return peak + math.log(np.exp(log_values - peak).sum()) if math.isfinite(peak) else peak
+
+
+def efficiency(log_weights: Array) -> float:
+    """Return the effective sample size over the number of particles."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights) / weights.size)
+
+
+def evenly(count: int, among: int, rng: np.random.Generator) -> Indices:
+    """Return `count` evenly spaced positions below `among`, from a random start."""
+    return np.minimum((np.arange(count) + rng.random()) * among / max(count, 1), among - 1).astype(
+        np.intp
+    )
+
+
+def systematic(log_weights: Array, count: int, rng: np.random.Generator) -> Indices:
+    """Resample. Copies come out side by side, where an autocorrelation shows them as copies."""
+    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
+    marks = (np.arange(count) + rng.random()) * (cumulative[-1] / count)
+    return np.minimum(np.searchsorted(cumulative, marks), log_weights.size - 1)
+
+
+def tail_length(count: int) -> int:
+    """Return how many of the largest weights form the tail (Vehtari and others, 2024)."""
+    return math.ceil(min(count / 5, 3 * math.sqrt(count)))
+
+
+def fit_pareto(excesses: Array) -> tuple[Array, Array]:
+    """Fit a generalised Pareto law to each sorted row (Zhang and Stephens, 2009).
+
+    Returns the shapes, shrunk towards 0.5 as in Pareto smoothing, and the scales.
+    """
+    count = excesses.shape[1]
+    n_grid = 30 + math.isqrt(count)
+    grid = 1.0 - np.sqrt(n_grid / (np.arange(1, n_grid + 1) - 0.5))
+    with np.errstate(all="ignore"):
+        quartile = excesses[:, int(count / 4 + 0.5) - 1, None]
+        rates = 1.0 / excesses[:, -1:] + grid / (3.0 * quartile)
+        shapes = np.stack([np.log1p(-rate[:, None] * excesses).mean(axis=1) for rate in rates.T], 1)
+        profile = count * (np.log(-rates / shapes) - shapes - 1.0)
+        weights = np.exp(profile - profile.max(axis=1, keepdims=True))
+        rate = np.sum(weights * rates, axis=1) / weights.sum(axis=1)
+        shape = np.log1p(-rate[:, None] * excesses).mean(axis=1)
+        return (count * shape + 5.0) / (count + 10), -shape / rate
+
+
+def pareto_k(largest_log_weights: Array, count: int) -> float:
+    """Return the tail index of `count` weights, given at least their tail and one more."""
+    tail = np.sort(largest_log_weights)[-tail_length(count) - 1 :]
+    if tail.size < 6:
+        return math.nan
+    if tail[-1] - tail[0] < 1e-9:  # equal weights have no tail at all
+        return 0.0
+    weights = np.exp(tail - tail[-1])
+    shape = float(fit_pareto((weights[1:] - weights[0])[None])[0][0])
+    return shape if math.isfinite(shape) else math.inf

@@ -1,0 +1,122 @@
+"""All exact methods are held to the same truths."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_binreg as br
+from pymc_binreg.sampling import gibbs, hamiltonian, random_walk, weights
+from tests.sampling.methods import FUNCTIONS, METHODS
+from tests.support import (
+    BOUND,
+    Quadrature,
+    benchmark_model,
+    reference,
+    reference_errors,
+    simulate,
+)
+
+X, Y = simulate(25, 1, seed=4)
+WITH_ONES = np.column_stack([np.ones(25), X])
+# Few rows, so that the posteriors are skewed and a method that returned EP's Gaussian would fail.
+PROBLEMS = {
+    "one dimension": ("logit", 1, lambda: pm.Normal.dist(0.5, 1.5), stats.norm(0.5, 1.5)),
+    "student": ("probit", 2, lambda: pm.StudentT.dist(5, mu=0.2, sigma=1), stats.t(5, 0.2, 1)),
+    "laplace": ("cloglog", 2, lambda: pm.Laplace.dist(0, 0.5), stats.laplace(0, 0.5)),
+    "logistic": ("robit", 2, lambda: pm.Logistic.dist(0, 0.4), stats.logistic(0, 0.4)),
+}
+
+
+def problem(name):
+    link, size, prior, law = PROBLEMS[name]
+    options = {"link": link, "prior": prior(), "intercept": size == 2, "standardize": False}
+    return br.build_model(X, Y, **options), Quadrature(
+        WITH_ONES[:, -size:], Y, link, [law] * size, 12
+    )
+
+
+def assert_evidence(result, value, error=0.0):
+    found = br.log_evidence(result)
+    assert found.standard_error < 0.05
+    assert abs(found.value - value) < BOUND * np.hypot(found.standard_error, error) + 3e-4
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("method", METHODS)
+def test_quadrature(method, name):
+    model, truth = problem(name)
+    if "gibbs" in method and name in ("laplace", "logistic"):
+        with pytest.raises(br.UnsupportedModelError, match=r"Use `br\.(sample|EPCalibratedHMC)"):
+            METHODS[method](10, model=model, random_seed=1)
+        return
+    result = METHODS[method](1000, model=model, random_seed=1)
+    assert truth.errors(result.posterior["beta"].values).max() < BOUND
+    if method in FUNCTIONS:
+        assert_evidence(result, truth.log_evidence)
+
+
+@pytest.mark.parametrize(("link", "prior"), [("logit", "cauchy"), ("probit", "gaussian")])
+@pytest.mark.parametrize("method", METHODS)
+def test_pima(method, link, prior):
+    result = METHODS[method](600, model=benchmark_model("pima", link, prior), random_seed=2)
+    truth = reference("pima", link, prior)
+    assert reference_errors(result, truth).max() < BOUND
+    if method in FUNCTIONS:
+        assert_evidence(result, truth["log_evidence"], truth["log_evidence_se"])
+
+
+@pytest.mark.parametrize("method", ["sample", "smc", "random-walk smc", "rwmh", "gibbs"])
+def test_correlated_and_flat_priors(method):
+    with pm.Model() as model:
+        pair = pm.MvNormal("pair", [0.0, 1.0], [[1.0, -0.8], [-0.8, 1.0]])
+        pm.Bernoulli("y", pm.math.invprobit(pm.Flat("a") + X[:, 0] * pair.sum()), observed=Y)
+    posterior = METHODS[method](1000, model=model, random_seed=3).posterior
+    laws = [stats.uniform(-20, 40), stats.norm(1, np.sqrt(0.4))]
+    draws = np.stack([posterior["a"], posterior["pair"].values.sum(-1)], axis=-1)
+    assert Quadrature(WITH_ONES, Y, "probit", laws, 12).errors(draws).max() < BOUND
+
+
+@pytest.mark.filterwarnings("ignore::pymc_binreg.ApproximationWarning")
+@pytest.mark.parametrize(
+    ("method", "module", "name", "fault"),
+    [
+        (
+            "rwmh",
+            random_walk,
+            "_walk",
+            lambda right: lambda b, logs, *rest: right(b, 2 * logs, *rest),
+        ),
+        ("hmc", hamiltonian, "_half_square", lambda right: lambda rows: 0.6 * right(rows)),
+        ("gibbs", gibbs, "polya_gamma", lambda right: lambda h, z, rng: right(h, 0 * z, rng)),
+        (
+            "plain importance from Laplace",
+            weights,
+            "systematic",
+            lambda right: lambda w, *rest: right(0 * w, *rest),
+        ),
+    ],
+)
+def test_the_comparison_catches_a_broken_sampler(monkeypatch, method, module, name, fault):
+    monkeypatch.setattr(module, name, fault(getattr(module, name)))
+    model, truth = problem("one dimension")
+    result = METHODS[method](2000, model=model, random_seed=1)
+    assert truth.errors(result.posterior["beta"].values).max() > BOUND
+
+
+@pytest.mark.parametrize("method", FUNCTIONS)
+def test_the_seed_decides_the_result_for_any_cores(method):
+    model = problem("student")[0]
+    first, second = (
+        FUNCTIONS[method](150, chains=3, model=model, random_seed=7, cores=c) for c in (1, 3)
+    )
+    np.testing.assert_array_equal(first.posterior["beta"], second.posterior["beta"])
+    assert br.log_evidence(first) == br.log_evidence(second)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_binreg.ApproximationWarning")
+@pytest.mark.parametrize("method", FUNCTIONS)
+def test_one_draw_of_one_chain_survives_netcdf(method, tmp_path):
+    result = FUNCTIONS[method](1, chains=1, model=problem("student")[0], random_seed=7)
+    assert result.posterior["beta"].shape == (1, 1, 2)
+    result.to_netcdf(tmp_path / "result.nc")

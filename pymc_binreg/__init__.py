@@ -20,7 +20,10 @@ from pymc_binreg.steps.hamiltonian import EPCalibratedHMC, EPCalibratedNUTS
 from pymc_binreg.steps.random_walk import EPCalibratedRWMH
 from pymc_binreg.workflow.describe import describe
 from pymc_binreg.workflow.evidence import compare_evidence, log_evidence
+from pymc_binreg.workflow.loo import loo
 from pymc_binreg.workflow.marginals import marginal_accuracy
+from pymc_binreg.workflow.plots import plot_calibration, plot_marginals
+from pymc_binreg.workflow.predict import predict
 
 __all__ = [
     "ApproximationWarning",
@@ -40,7 +43,11 @@ __all__ = [
     "fit_laplace",
     "fit_laplace_em",
     "log_evidence",
+    "loo",
     "marginal_accuracy",
+    "plot_calibration",
+    "plot_marginals",
+    "predict",
     "sample",
     "sample_gibbs",
     "sample_hmc",

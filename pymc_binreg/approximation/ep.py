@@ -43,7 +43,8 @@ def cavities(terms: Terms, sites: Sites, mean: Array, variance: Array) -> Caviti
     the log of the site at the mean. That last part cancels when the evidence is put together.
     """
     power = np.minimum(terms.weight, 1.0)
-    kept = np.maximum(1.0 - power * sites.precision * variance, _FLATTEST_CAVITY)
+    flattest = getattr(terms.factor, "flattest_cavity", _FLATTEST_CAVITY)
+    kept = np.maximum(1.0 - power * sites.precision * variance, flattest)
     slope = power * (sites.shift - sites.precision * mean)
     widened = variance / kept
     log_correction = 0.5 * (widened * slope**2 - np.log(kept))

@@ -20,6 +20,7 @@ _STEP = 0.8
 _STEEPEST_FALL = 4.0  # between neighbouring nodes
 _DEPTH = 10.0  # below the peak, where a tail ends
 _MOST_NODES = 80
+_REFINEMENTS, _TOLERANCE = 4, 3e-4
 
 
 def _tabulate(log_marginal: LogMarginal, mean: float, sd: float) -> tuple[Array, Array]:
@@ -42,7 +43,19 @@ def _tabulate(log_marginal: LogMarginal, mean: float, sd: float) -> tuple[Array,
             if nodes[t] < max(nodes.values()) - _DEPTH:
                 break
 
-    knots, values = np.transpose(sorted(nodes.items()))
+    # Add nodes wherever a cubic and a quintic disagree, as they do at a prior's kink.
+    for remaining in range(_REFINEMENTS, -1, -1):
+        knots, values = np.transpose(sorted(nodes.items()))
+        middles = (knots[1:] + knots[:-1]) / 2.0
+        cubic, quintic = (
+            interpolate.make_interp_spline(knots, values, min(k, knots.size - 1))(middles)
+            for k in (3, 5)
+        )
+        doubt = np.abs(cubic - quintic) * np.exp(cubic - values.max()) * np.diff(knots)
+        if not remaining or doubt.max() < _TOLERANCE:
+            break
+        nodes |= {t: log_mass(t) for t in middles[doubt >= _TOLERANCE]}
+
     fine = np.linspace(knots[0], knots[-1], GRID_POINTS)
     logs = interpolate.CubicSpline(knots, values)(fine)
     grid, density = position(fine), np.exp(logs - logs.max()) / np.cosh(fine / _STRETCH)

@@ -28,9 +28,12 @@ class Coding:
         return cls(**fields | {"columns": [Column(*column) for column in fields["columns"]]})
 
     @property
+    def coded_columns(self) -> list[Column]:
+        return [Column(name) for column in self.columns for name in column.coded_names]
+
+    @property
     def coefficient_names(self) -> list[str]:
-        slopes = [name for column in self.columns for name in column.coded_names]
-        return ["Intercept"] * self.intercept + slopes
+        return ["Intercept"] * self.intercept + [column.name for column in self.coded_columns]
 
     def link_factor(self) -> Link:
         if self.robit_df is not None:

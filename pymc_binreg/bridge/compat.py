@@ -27,3 +27,20 @@ def group(result: Result, name: str) -> xr.Dataset | None:
     if type(result).__name__ != "InferenceData":
         raise TypeError(f"Expected the result of a fit, not {type(result).__name__}.")
     return getattr(result, name, None)
+
+
+def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, **summary: Any) -> Any:
+    """Return what `az.loo(pointwise=True)` returns. `summary` has ArviZ 1's field names."""
+    if IS_PYMC_5:
+        from arviz.stats.stats_utils import ELPDData
+
+        fields = {"elpd_loo": summary["elpd"], "se": summary["se"], "p_loo": summary["p"]}
+        fields |= {name: summary[name] for name in ("n_samples", "n_data_points", "warning")}
+        fields |= {"loo_i": held_out.rename("loo_i"), "pareto_k": pareto_k.rename("pareto_shape")}
+        fields |= {"scale": "log", "good_k": summary["good_k"]}
+        return ELPDData(data=list(fields.values()), index=list(fields))
+    from arviz_stats import utils
+
+    if hasattr(utils, "ELPDDataLOO"):
+        return utils.ELPDDataLOO(elpd_i=held_out, pareto_k=pareto_k, scale="log", **summary)
+    return utils.ELPDData(kind="loo", elpd_i=held_out, pareto_k=pareto_k, scale="log", **summary)

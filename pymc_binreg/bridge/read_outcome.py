@@ -71,7 +71,7 @@ def observed_values(variable: Variable, model: pm.Model, graph: Graph) -> np.nda
         ) from None
 
 
-def _counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
+def counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
     """Return the trials, the probability and the weights."""
     name, kind = variable.name, distribution(variable)
     if kind.startswith("Minibatch"):
@@ -175,7 +175,7 @@ def _outside_support(name: str, what: str, values: Array) -> UnsupportedModelErr
 def read_outcome(variable: Variable, model: pm.Model, graph: Graph) -> Outcome:
     """Read an observed variable, or refuse it."""
     name = str(variable.name)
-    trials, chance, weights = values = _counts_and_chance(variable, model, graph)
+    trials, chance, weights = values = counts_and_chance(variable, model, graph)
     if not (is_constant(trials) and is_constant(weights)):
         raise refuse(f"The number of trials of '{name}' depends on a free variable")
     observed = observed_values(variable, model, graph)

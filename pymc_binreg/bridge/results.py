@@ -15,6 +15,7 @@ from pymc_binreg._version import __version__
 from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.bridge.read import Reading
+from pymc_binreg.bridge.read_outcome import Outcome
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.jit import Array
@@ -125,8 +126,8 @@ def _digest(won: Array, lost: Array, weights: Array) -> str:
     return hashlib.sha256(np.stack([won, lost, weights]) + 0.0).hexdigest()[:16]
 
 
-def _outcome_digest(reading: Reading) -> str:
-    columns = zip(*((o.successes, o.failures, o.weights) for o in reading.outcomes), strict=True)
+def outcome_digest(outcomes: Sequence[Outcome]) -> str:
+    columns = zip(*((o.successes, o.failures, o.weights) for o in outcomes), strict=True)
     return _digest(*map(np.concatenate, columns))
 
 
@@ -153,7 +154,7 @@ def label(
         log_evidence=draws.evidence.value,
         log_evidence_se=draws.evidence.standard_error,
         proper_prior=int(reading.regression.prior.is_proper),
-        outcome_digest=_outcome_digest(reading),
+        outcome_digest=outcome_digest(reading.outcomes),
         **draws.diagnostics,
         **attrs,
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.layout import Layout
 from pymc_binreg.bridge.results import FIT_LABELS
 from pymc_binreg.core.jit import Array
@@ -44,6 +45,14 @@ class Source:
             return {"modeling_interface": "bambi", "modeling_interface_version": version}
         coding = getattr(self.model, CODING, None)
         return {} if coding is None else {CODING: coding}
+
+    def success_level(self) -> str | None:
+        """Return the level whose probability is modelled, unless the outcomes are counts."""
+        if self.bambi is not None:
+            term = getattr(self.bambi, "response_term", None) or self.bambi.response_component.term
+            return str(term.success) if self.bambi.family.name == "bernoulli" else None
+        coding = getattr(self.model, CODING, None)
+        return "1" if coding is None else Coding.from_json(coding).success
 
     def needed(self, var_names: Sequence[str] | None) -> Sequence[str] | None:
         """Return the variables to compute. Bambi leaves its row-long probability out."""

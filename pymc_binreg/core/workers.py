@@ -40,11 +40,10 @@ class _ThreadState(threading.local):
 _thread = _ThreadState()
 
 
-def available_cores() -> int:
-    """Return the number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def default_cores() -> int:
+    """Return the number of cores that this process may use, up to four as in PyMC."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, 4)
 
 
 @cache

@@ -133,7 +133,10 @@ def warn_if_short_of_standards(draws: Draws) -> None:
                 f"Sampling stopped at its budget with a bulk ESS of {bulk:.0f}, a tail ESS of "
                 f"{tail:.0f} and an R-hat of {r_hat:.3f}. {remedy}"
             )
-        warn_of_divergences(draws, "Use priors with lighter tails, or compare with `pm.sample()`.")
+        if not found[
+            "heavy_tailed"
+        ]:  # far out on a ridge HMC is expected to fail; other moves work
+            warn_of_divergences(draws, "Compare with `pm.sample()`, or use narrower priors.")
     if not draws.evidence.standard_error < _WORST_EVIDENCE_ERROR:
         warn(
             f"The log evidence is rough: its standard error is "

@@ -76,7 +76,7 @@ def run(
     """Run `method` on the model, under the arguments that every fitting function takes."""
     started = time.perf_counter()
     draws, chains = arguments.count("draws", draws), arguments.count("chains", chains)
-    cores = arguments.optional_count("cores", cores) or min(workers.available_cores(), 4)
+    cores = arguments.optional_count("cores", cores) or workers.default_cores()
     rng = arguments.generator(random_seed)
     source = Source.of(model)
     if var_names is not None:

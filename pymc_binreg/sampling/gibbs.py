@@ -24,6 +24,7 @@ from pymc_binreg.sampling.target import Statistics, Target
 
 # Past this many trials in a row, one exact draw a trial gives way to a saddle-point sampler.
 _MOST_EXACT_TRIALS = 100
+_FAR_TILT = 40.0
 _MOST_PROBIT_TRIALS = 10**8
 
 
@@ -52,17 +53,17 @@ def polya_gamma(shape: Array, tilt: Array, rng: np.random.Generator) -> Array:
     """Draw PG(shape, tilt)."""
     from polyagamma import random_polyagamma
 
-    # The package's default would use a normal approximation for large shapes.
-    is_whole = (shape == np.floor(shape)) & (shape <= _MOST_EXACT_TRIALS)
-    if is_whole.all():
-        return random_polyagamma(shape, tilt, method="devroye", random_state=rng)
-    draws = np.empty(tilt.shape)
-    is_large = shape > _MOST_EXACT_TRIALS
-    groups = {"devroye": is_whole, "saddle": is_large, "alternate": ~is_whole & ~is_large}
-    for method, rows in groups.items():
-        if rows.any():
-            draws[rows] = random_polyagamma(
-                shape[rows], tilt[rows], method=method, random_state=rng
+    # The package's default uses a normal approximation for large shapes, and its exact samplers
+    # fail at large tilts, where the law is inverse Gaussian to within exp(-tilt).
+    size, draws = np.abs(tilt), np.zeros(tilt.shape)
+    if (is_far := size > _FAR_TILT).any():
+        draws[is_far] = rng.wald(shape[is_far] / (2.0 * size[is_far]), shape[is_far] ** 2 / 4.0)
+    many = np.where(shape > _MOST_EXACT_TRIALS, shape, 0.0)
+    whole = np.floor(shape - many)
+    for method, part in [("devroye", whole), ("alternate", shape - many - whole), ("saddle", many)]:
+        if (rows := (part > 0.0) & ~is_far).any():
+            draws[rows] += random_polyagamma(
+                part[rows], size[rows], method=method, random_state=rng
             )
     return draws
 

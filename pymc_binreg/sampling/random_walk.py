@@ -14,7 +14,7 @@ from numba import literal_unroll
 from pymc_binreg.core import workers
 from pymc_binreg.core.design import DenseDesign
 from pymc_binreg.core.factor import add_log_values
-from pymc_binreg.core.jit import Array, kernel
+from pymc_binreg.core.jit import Array, inline, kernel
 from pymc_binreg.core.prior import standard_normal_terms
 from pymc_binreg.core.terms import Terms, stack_terms
 from pymc_binreg.sampling.target import Statistics, Target
@@ -33,33 +33,43 @@ def default_steps(size: int) -> int:
     return 5 * (size + 2) // 2
 
 
+@inline
+def _log_density_after(blocks: Any, walker: int, move: int, total: Array) -> float:
+    total[0] = 0.0
+    for block in literal_unroll(blocks):
+        slots = block[1][walker]
+        base = slots[0] if move else block[2]
+        add_log_values(block[0], slots[move : move + 1], base, block[3], block[4], total)
+    return total[0]
+
+
+@inline
+def _take(blocks: Any, walker: int, move: int) -> None:
+    for block in literal_unroll(blocks):
+        position = block[1][walker, 0]
+        increment = block[1][walker, move] if move else block[2]
+        for i in range(increment.size):
+            position[i] += increment[i]
+
+
 @kernel
 def _walk(blocks: Any, log_uniforms: Array, path: Array, accepted: Array) -> None:
     """Walk in place. Slot 0 of `path` is the position, and the others are increments.
 
     Each block is a factor, the same slots as its predictors, and its offset, tags and weights.
+    Move 0 adds the offset to the position, and is always taken.
     """
-    total = np.zeros(1)
+    total, current = np.zeros(1), 0.0
     for walker in range(path.shape[0]):
-        current = 0.0
         for move in range(path.shape[1]):
-            total[0] = 0.0
-            for block in literal_unroll(blocks):
-                slots = block[1][walker]
-                base = slots[0] if move else block[2]
-                add_log_values(block[0], slots[move : move + 1], base, block[3], block[4], total)
-            if move and not total[0] - current > log_uniforms[walker, move]:
-                continue
-            current = total[0]
-            for moved in literal_unroll(blocks):
-                position = moved[1][walker, 0]
-                increment = moved[1][walker, move] if move else moved[2]
-                for i in range(increment.size):
-                    position[i] += increment[i]
-            if move:
-                accepted[walker] += 1.0
-                for j in range(path.shape[2]):
-                    path[walker, 0, j] += path[walker, move, j]
+            proposed = _log_density_after(blocks, walker, move, total)
+            if move == 0 or proposed - current > log_uniforms[walker, move]:
+                current = proposed
+                _take(blocks, walker, move)
+                if move:
+                    accepted[walker] += 1.0
+                    for j in range(path.shape[2]):
+                        path[walker, 0, j] += path[walker, move, j]
 
 
 def _all_terms(target: Target) -> list[Terms]:

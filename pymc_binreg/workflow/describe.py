@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.graph import distribution
 from pymc_binreg.bridge.read import Reading, read_posterior
 from pymc_binreg.bridge.read_outcome import Outcome
 from pymc_binreg.bridge.read_prior import Law
-from pymc_binreg.bridge.source import CODING, Source
+from pymc_binreg.bridge.source import Source
 from pymc_binreg.core.jit import Array
 
 _MOST_SHOWN = 6
@@ -34,14 +33,6 @@ def _law(law: Law) -> str:
         return law.name
     df = f"df={_numbers(law.tag)}, " if law.name == "StudentT" else ""
     return f"{law.name.split()[0]}({df}centre={_numbers(law.centre)}, scale={_numbers(law.scale)})"
-
-
-def _success_level(source: Source) -> str | None:
-    if source.bambi is not None:
-        term = getattr(source.bambi, "response_term", None) or source.bambi.response_component.term
-        return str(term.success) if source.bambi.family.name == "bernoulli" else None
-    coding = getattr(source.model, CODING, None)
-    return "1" if coding is None else Coding.from_json(coding).success
 
 
 def _outcome(outcome: Outcome, reading: Reading, level: str | None) -> list[str]:
@@ -93,7 +84,7 @@ def describe(model: Any = None) -> str:
     size = reading.layout.size
     lines = [f"Binary regression with n = {n_rows} rows and p = {size} coefficients", "Likelihood"]
     for outcome in reading.outcomes:
-        lines += _outcome(outcome, reading, _success_level(source))
+        lines += _outcome(outcome, reading, source.success_level())
     lines.append("Terms and priors")
     for name, laws in reading.laws.items():
         lines.append(f"  {name} ~ {', then '.join(dict.fromkeys(map(_law, laws)))}")

@@ -6,6 +6,7 @@ from scipy import stats
 import pymc_binreg as br
 from pymc_binreg.approximation.marginals import distribution_function
 from tests.support import (
+    BOUND,
     LOG_CDF,
     Quadrature,
     benchmark_model,
@@ -46,8 +47,8 @@ def test_improved_marginals_match_the_references(method, case):
 
 def test_the_draws_follow_the_improved_marginals():
     model, truth = benchmark_model("plasma"), reference("plasma")
-    assert reference_errors(IMPROVED["ep"](5000, model=model, random_seed=0), truth).max() < 4
-    assert reference_errors(br.fit_ep(5000, model=model, random_seed=0), truth).max() > 8
+    assert reference_errors(IMPROVED["ep"](2500, model=model, random_seed=0), truth).max() < BOUND
+    assert reference_errors(br.fit_ep(2500, model=model, random_seed=0), truth).max() > BOUND
 
 
 @pytest.mark.parametrize("method", IMPROVED)

@@ -93,8 +93,9 @@ def test_other_methods_warn_of_heavy_tails(method):
     ],
 )
 def test_a_failing_run_warns(method, options, pattern):
+    name = "dna" if method is br.sample_hmc else "sonar"
     with pytest.warns(br.ApproximationWarning) as caught:
-        method(200, model=benchmark_model("sonar", "probit"), random_seed=1, **options)
+        method(200, model=benchmark_model(name, "probit"), random_seed=1, **options)
     assert pytest.RaisesExc(match=pattern).matches(caught[0].message)
 
 
@@ -102,8 +103,9 @@ def test_sample_warns_when_its_budget_runs_out(monkeypatch):
     monkeypatch.setattr(automatic, "_MOST_THINNING", 1)
     monkeypatch.setattr(automatic, "find_ridges", lambda *_: None)
     monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
-    with pytest.warns(br.ApproximationWarning, match="stopped at its budget"):
+    with pytest.warns(br.ApproximationWarning) as caught:
         br.sample(model=br.build_model(*SEPARATED["completely"]), random_seed=1)
+    assert "stopped at its budget" in str(caught[0].message)
 
 
 def test_walkers_give_the_same_result_for_any_cores():

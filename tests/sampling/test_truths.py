@@ -104,6 +104,7 @@ def test_the_comparison_catches_a_broken_sampler(monkeypatch, method, module, na
     assert truth.errors(result.posterior["beta"].values).max() > BOUND
 
 
+@pytest.mark.filterwarnings("ignore:The chains mix poorly")
 @pytest.mark.parametrize("method", FUNCTIONS)
 def test_the_seed_decides_the_result_for_any_cores(method):
     model = problem("student")[0]

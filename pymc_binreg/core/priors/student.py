@@ -17,6 +17,11 @@ class Student(NamedTuple):
     def name(self) -> str:
         return "StudentT"
 
+    @property
+    def flattest_cavity(self) -> float:
+        """Where the data are silent the variance may be infinite; this keeps EP near the bulk."""
+        return 0.02
+
     def derivatives(self, x: float, tag: float) -> Derivatives:
         square = x * x
         inverse = 1.0 / (tag + square)

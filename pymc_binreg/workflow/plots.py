@@ -1,0 +1,191 @@
+"""Plots. Each returns a matplotlib figure."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import ndimage, special
+
+from pymc_binreg.bridge import compat, response
+from pymc_binreg.bridge.columns import level_name
+from pymc_binreg.bridge.fitted import BuiltFit, ModelFit, fitted
+from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.bridge.results import posterior_of
+from pymc_binreg.core.errors import warn
+from pymc_binreg.core.jit import Array
+from pymc_binreg.fitting import arguments
+from pymc_binreg.workflow.marginals import Marginal, marginals_of, shared_variables
+from pymc_binreg.workflow.predict import new_rows, probability_summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 24
+_LINE_STYLES = ("-", "--", "-.", ":")
+_INTERVAL = 0.94
+
+
+def _figure(width: float, height: float) -> "Figure":
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def _density(marginal: Marginal, low: float, high: float) -> tuple[Array, Array]:
+    if marginal.table is not None:
+        return marginal.table
+    # A smoothed histogram of the part that is shown: a heavy tail would spoil a global bandwidth.
+    quartiles = np.quantile(marginal.draws, [0.25, 0.75])
+    bandwidth = 0.8 * (quartiles[1] - quartiles[0]) * marginal.draws.size**-0.2
+    margin = 0.25 * (high - low)
+    counts, edges = np.histogram(marginal.draws, 600, (low - margin, high + margin))
+    width = edges[1] - edges[0]
+    smooth = ndimage.gaussian_filter1d(counts / marginal.draws.size, max(bandwidth / width, 3.0))
+    return edges[:-1] + width / 2, smooth / width
+
+
+def plot_marginals(
+    results: Any,
+    *,
+    var_names: Sequence[str] | str | None = None,
+    labels: Sequence[str] | None = None,
+) -> "Figure":
+    """Overlay the marginal densities of one or several results.
+
+    Parameters
+    ----------
+    results : result, list of results, or dict of results by name
+    var_names : list of str, optional
+        By default, the free variables.
+    labels : list of str, optional
+        The elements to draw, such as ``["beta_std[glu]"]``. By default, the first 24.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("plasma"))
+    >>> figure = br.plot_marginals({"EP": br.fit_ep(model=model), "exact": br.sample(model=model)})
+    """
+    if hasattr(results, "posterior"):
+        results = [results]
+    if isinstance(results, Mapping):
+        named = list(results.items())
+    else:
+        named = [(posterior_of(r).attrs.get("method", "pm.sample"), r) for r in results]
+    if not named:
+        raise ValueError("There are no results to plot.")
+    names = shared_variables([result for _, result in named], var_names)
+    marginals = [marginals_of(result, names) for _, result in named]
+    available = list(dict.fromkeys(label for found in marginals for label in found))
+    if labels is None:
+        labels = available[:_MOST_PANELS]
+        if len(available) > _MOST_PANELS:
+            message = f"Drawing {_MOST_PANELS} of {len(available)} marginals; see `labels`."
+            warn(message, UserWarning)
+    elif unknown := [label for label in labels if label not in available]:
+        raise ValueError(f"No result has {listed(unknown)}. They have {listed(available)}.")
+
+    n_columns = min(len(labels), 4)
+    n_rows = math.ceil(len(labels) / n_columns)
+    figure, lines = _figure(max(2.7 * n_columns, 5.0), 1.9 * n_rows + 0.6), {}
+    for position, label in enumerate(labels, 1):
+        axes = figure.add_subplot(n_rows, n_columns, position)
+        present = {k: found[label] for k, found in enumerate(marginals) if label in found}
+        ends = np.array(
+            [m.quantiles(np.array([0.002, 0.25, 0.75, 0.998])) for m in present.values()]
+        )
+        reach = 5.0 * (ends[:, 2] - ends[:, 1])
+        reach[reach == 0.0] = np.inf
+        low = np.maximum(ends[:, 0], ends[:, 1] - reach).min()
+        high = max(np.minimum(ends[:, 3], ends[:, 2] + reach).max(), low + 1e-12 * (1.0 + abs(low)))
+        for k, marginal in present.items():
+            style = {"color": f"C{k}", "linestyle": _LINE_STYLES[k % len(_LINE_STYLES)]}
+            (lines[k],) = axes.plot(*_density(marginal, low, high), label=named[k][0], **style)
+        axes.set(xlim=(low, high), ylim=(0, None), yticks=[])
+        axes.set_title(label, fontsize="medium")
+        axes.spines[["left", "top", "right"]].set_visible(False)
+    handles = [lines[k] for k in sorted(lines)]
+    figure.legend(handles=handles, loc="outside upper center", ncols=len(handles), frameon=False)
+    return figure
+
+
+def _held_out_outcomes(fit: BuiltFit | ModelFit, y: Any, n_rows: int) -> Array:
+    column = response.one_column("y", y, n_rows)
+    success = fit.coding.success if isinstance(fit, BuiltFit) else fit.source.success_level()
+    if success in column.map(level_name).values:
+        return response.code_binary(column, success)[0].astype(float)
+    if not column.isin([0, 1]).all():
+        raise ValueError(f"`y` must be zeros and ones, or include the success level {success!r}.")
+    return column.to_numpy(float)
+
+
+def plot_calibration(
+    idata: compat.Result,
+    data: Any = None,
+    y: Any = None,
+    *,
+    model: Any = None,
+    offset: Any = None,
+    bins: int = 10,
+    var_name: str | None = None,
+) -> "Figure":
+    """Plot the observed frequency of success against the predicted probability.
+
+    Rows are grouped into bins of equal size by their prediction. Bars are 94% Jeffreys intervals
+    for each bin's frequency, so a calibrated model's bars mostly cross the diagonal.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree or arviz.InferenceData
+    data, y : optional
+        Held-out rows, as for `predict`, and their binary outcomes. By default the fitted rows are
+        used, which flatters a model with many coefficients.
+    model, offset, var_name : optional
+        As for `predict`.
+    bins : int, default 10
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = br.plot_calibration(br.fit_ep(model=br.build_model(*br.datasets.load("pima"))))
+    """
+    bins, fit = arguments.count("bins", bins), fitted(idata, model)
+    if (data is None) != (y is None) or (data is None and offset is not None):
+        raise ValueError("Pass held-out rows as both `data` and `y`, or pass neither.")
+    if data is None:
+        outcome, _ = fit.old_rows(var_name)
+        match, predictor = outcome.match, outcome.predictor
+        won = outcome.weights * (outcome.failures if match.flipped else outcome.successes)
+        total = outcome.weights * (outcome.successes + outcome.failures)
+    else:
+        match, predictor, _ = new_rows(fit, data, offset, var_name)
+        won = _held_out_outcomes(fit, y, predictor.constant.size)
+        total = np.ones(won.size)
+    predicted = probability_summary(match, predictor, fit.draws, _INTERVAL)[0]
+
+    levels = np.arange(1, bins) / bins
+    group = np.searchsorted(
+        np.quantile(predicted, levels, weights=total, method="inverted_cdf"), predicted
+    )
+    sums = np.array([np.bincount(group, values) for values in (total, won, total * predicted)])
+    count, successes, expected = sums[:, sums[0] > 0]
+    observed, ends = successes / count, np.array([[1.0 - _INTERVAL], [1.0 + _INTERVAL]]) / 2.0
+    interval = special.betaincinv(successes + 0.5, count - successes + 0.5, ends)
+
+    figure = _figure(4.6, 4.4)
+    axes = figure.add_subplot()
+    top = min(1.0, 1.1 * max(interval.max(), (expected / count).max()))  # rare outcomes fill it too
+    axes.plot([0, top], [0, top], color="0.6", linestyle="--", label="perfect calibration")
+    errors = np.maximum([observed - interval[0], interval[1] - observed], 0.0)
+    axes.errorbar(expected / count, observed, errors, fmt="o", label="observed, with 94% interval")
+    axes.set(xlabel="Predicted probability", ylabel="Observed frequency", aspect="equal")
+    axes.set_title("Fitted rows" if data is None else "Held-out rows", fontsize="medium")
+    axes.legend(frameon=False, loc="upper left")
+    return figure

@@ -1,0 +1,196 @@
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pymc as pm
+import pytest
+from scipy import special
+
+import pymc_binreg as br
+from pymc_binreg.bridge import compat
+from pymc_binreg.workflow import rows
+from tests.bridge.test_build import CODED, FRAME, LABELS, X, Y
+from tests.support import LOG_CDF, benchmark_model, logit_model
+
+GROUP = np.arange(90) % 3
+
+
+@pytest.fixture(autouse=True)
+def _small_blocks_and_no_figures(monkeypatch):
+    monkeypatch.setattr(rows, "_PREDICTORS_AT_ONCE", 50_000)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def built():
+    return br.sample(model=br.build_model(FRAME, LABELS), random_seed=1)
+
+
+def assert_summarises(prediction, chances, prob=0.94):
+    ends = np.quantile(chances, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+    found = [prediction[name] for name in ("mean", "lower", "upper")]
+    np.testing.assert_allclose(found, [chances.mean((0, 1)), *ends], rtol=1e-9)
+
+
+def elpd(result):
+    return result.elpd_loo if compat.IS_PYMC_5 else result.elpd
+
+
+@pytest.mark.parametrize("link", LOG_CDF)
+def test_predictions_of_a_built_model(link):
+    result = br.fit_ep(100, model=br.build_model(FRAME, Y, link=link, offset=X[:, 1] / 9))
+    beta = result.posterior["beta"].values
+    chances = np.exp(LOG_CDF[link](beta[..., :1] + beta[..., 1:] @ CODED.T + 0.3)[0])
+    assert_summarises(br.predict(result, FRAME, offset=0.3, prob=0.5), chances, 0.5)
+    assert_summarises(br.predict(result, {"X": CODED, "offset": np.full(90, 0.3)}), chances)
+    with pytest.raises(ValueError, match="has an offset"):
+        br.predict(result, FRAME)
+
+
+def test_columns_are_matched_by_name_and_coded_as_before(built):
+    expected = br.predict(built, FRAME)["mean"]
+    west = FRAME[FRAME.site == "west"].iloc[::-1, ::-1].assign(note="ignored")
+    np.testing.assert_allclose(br.predict(built, west)["mean"], expected[west.index])
+    assert list(br.predict(built, west)["obs"].values) == list(west.index)
+    np.testing.assert_allclose(br.predict(built, pl.from_pandas(FRAME[4:5]))["mean"], expected[4:5])
+    assert br.predict(built, FRAME[:0])["mean"].size == 0
+
+
+@pytest.mark.parametrize(
+    ("data", "pattern"),
+    [
+        (FRAME.drop(columns="dose"), "lack the columns 'dose'"),
+        (FRAME.assign(site="south"), "'site'.*not seen: 'south'"),
+        (FRAME.assign(dose="high"), "'dose' held numbers"),
+        (FRAME.assign(dose=np.nan), "'dose' in 90 rows"),
+        (X, "2 columns, but the model has 4"),
+    ],
+)
+def test_bad_new_rows_are_named(built, data, pattern):
+    with pytest.raises(ValueError, match=pattern):
+        br.predict(built, data)
+
+
+def test_predictions_of_a_hand_written_model():
+    with pm.Model(coords={"row": range(90)}) as model:
+        a, b = pm.Normal("a", shape=3), pm.Normal("b", shape=2)
+        predictor = a[pm.Data("group", GROUP, dims="row")] + pm.Data("X", X) @ b
+        pm.Bernoulli("y", pm.math.exp(-pm.math.exp(predictor)), observed=Y, dims="row")
+        result = br.fit_ep(100)
+        prediction = br.predict(result, {"X": X[:7] + 1, "group": [2] * 7})
+        for data in ({"X": X[:7]}, {"X": X[:1]}, {"x": X}, X, {"X": X, "group": GROUP + 0.5}):
+            with pytest.raises(ValueError, match="'group'"):
+                br.predict(result, data)
+    draws = result.posterior["a"].values[..., 2:] + result.posterior["b"].values @ (X[:7] + 1).T
+    assert_summarises(prediction, np.exp(-np.exp(draws)))
+    np.testing.assert_array_equal(model["X"].get_value(), X)
+    with pytest.raises(TypeError, match="model="):
+        br.predict(result, {"X": X})
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: logit_model(X, Y),
+        lambda: br.build_model(FRAME, GROUP, trials=3, link="probit", offset=X[:, 0] / 3),
+        lambda: br.build_model(X, Y, weights=0.5 + GROUP),
+    ],
+)
+def test_loo_agrees_with_arviz(make):
+    model = make()
+    result = br.sample(model=model, random_seed=1)
+    mine = br.loo(result, model=model)
+    pm.compute_log_likelihood(result, model=model, progressbar=False)
+    theirs = az.loo(result, pointwise=True)
+    assert type(mine) is type(theirs)
+    assert elpd(mine) == pytest.approx(elpd(theirs), abs=0.01)
+    assert mine.se == pytest.approx(theirs.se, abs=0.01)
+    np.testing.assert_allclose(mine.pareto_k, theirs.pareto_k, atol=0.15)
+    assert "elpd_loo" in str(mine)
+
+
+def test_loo_works_in_az_compare(built):
+    small = br.sample(model=br.build_model(FRAME[["visits"]], Y), random_seed=1)
+    table = az.compare({"small": br.loo(small), "large": br.loo(built)})
+    assert set(table.index) == {"small", "large"}
+    assert table["weight"].sum() == pytest.approx(1, abs=0.02)
+
+
+def test_loo_warns_of_influential_rows_and_refuses_changed_data():
+    with pytest.warns(br.ApproximationWarning, match="Pareto k is above"):
+        br.loo(br.fit_ep(model=benchmark_model("sonar"), random_seed=1))
+    model = logit_model(X, Y)
+    result = br.fit_ep(model=model)
+    pm.set_data({"outcome": Y[::-1]}, model=model)
+    with pytest.raises(ValueError, match="not those that the result was fitted to"):
+        br.loo(result, model=model)
+
+
+def test_compare_evidence(built):
+    small = br.fit_ep(model=br.build_model(X, 1 - Y))
+    table = br.compare_evidence({"small": small, "large": built})
+    values = np.array([br.log_evidence(fit).value for fit in (small, built)])
+    np.testing.assert_allclose(
+        table.loc[["small", "large"], "probability"], special.softmax(values)
+    )
+    np.testing.assert_allclose(table["log_bayes_factor"], [0, -np.ptp(values)])
+    others = {
+        "different outcomes": br.build_model(X, Y[::-1]),
+        "were fitted to different": br.build_model(X, Y, weights=2.0),
+        "improper": br.build_model(X, Y, intercept_prior=pm.Flat.dist()),
+    }
+    for pattern, model in others.items():
+        with pytest.raises(ValueError, match=pattern):
+            br.compare_evidence({"small": small, "other": br.fit_ep(model=model)})
+
+
+def test_plot_marginals_draws_densities():
+    model = benchmark_model("plasma")
+    fits = [
+        br.fit_ep(model=model),
+        br.fit_ep(model=model, correct_marginals=True),
+        br.sample(model=model),
+    ]
+    figure = br.plot_marginals(fits)
+    assert [axes.get_title() for axes in figure.axes] == list(fits[0]["fit"]["rows"].values)
+    for line in figure.axes[1].lines:
+        x, density = line.get_data()
+        assert np.trapezoid(density, x) == pytest.approx(1, abs=0.01)
+        assert np.trapezoid(x * density, x) == pytest.approx(2.35, abs=0.15)
+    assert [text.get_text() for text in figure.legends[0].texts] == ["ep", "ep", "importance"]
+
+
+def test_plot_calibration_shows_each_bins_frequency(built):
+    predicted = br.predict(built, FRAME)["mean"].values
+    order = np.argsort(predicted)
+    expected = predicted[order].reshape(3, -1).mean(1), Y[order].reshape(3, -1).mean(1)
+    for held_out in ((), (FRAME, LABELS), (FRAME, pd.Series(Y))):
+        figure = br.plot_calibration(built, *held_out, bins=3)
+        np.testing.assert_allclose(figure.axes[0].containers[0].lines[0].get_data(), expected)
+
+
+@pytest.mark.parametrize("written_by", ["pymc5", "pymc6"])
+def test_a_result_of_format_1_opens_whole(written_by):
+    """Both files hold `br.sample(100, chains=2)` of `build_model(FRAME, LABELS, link="probit")`."""
+    result = az.from_netcdf(Path(__file__).parents[1] / "saved" / f"format-1-{written_by}.nc")
+    beta = result.posterior["beta"].values
+    assert result.posterior.attrs["pymc_binreg_format"] == 1
+    fresh = br.fit_ep(model=br.build_model(FRAME, LABELS, link="probit"))
+    assert br.compare_evidence({"old": result, "new": fresh})["log_bayes_factor"].min() > -0.05
+    assert_summarises(
+        br.predict(result, FRAME), special.ndtr(beta[..., :1] + beta[..., 1:] @ CODED.T)
+    )
+    assert br.marginal_accuracy(fresh, result).min() > 0.7
+    assert len(br.plot_marginals(result).axes) == 6
+    assert br.plot_calibration(result).axes[0].containers
+
+
+def test_a_later_format_is_refused():
+    result = br.fit_ep(5, model=benchmark_model("plasma"))
+    result.posterior.attrs["pymc_binreg_format"] = 99
+    with pytest.raises(ValueError, match="Upgrade"):
+        br.log_evidence(result)

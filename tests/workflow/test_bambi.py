@@ -1,0 +1,78 @@
+import arviz as az
+import bambi as bmb
+import numpy as np
+import pytest
+
+import pymc_binreg as br
+from tests.bridge.test_build import FRAME, LABELS
+from tests.support import BOUND
+
+DATA = FRAME.assign(
+    y=LABELS, k=np.arange(90) % 4, n=5, year=FRAME.visits + 2000.0, shift=FRAME.dose / 4
+)
+
+
+@pytest.mark.slow
+def test_the_result_matches_bambis_own_fit():
+    model = bmb.Model("y ~ dose + year + site", DATA, family="bernoulli")
+    mine = br.sample(model=model, random_seed=1)
+    theirs = model.fit(500, 500, chains=2, cores=1, random_seed=1, progressbar=False)
+    assert set(mine.posterior.data_vars) == set(theirs.posterior.data_vars)
+    for name in theirs.posterior.data_vars:
+        assert mine.posterior[name].dims == theirs.posterior[name].dims
+        means = [result.posterior[name].values.mean((0, 1)) for result in (mine, theirs)]
+        error = np.hypot(*(az.mcse(result)[name].values for result in (mine, theirs)))
+        assert np.all(np.abs(means[0] - means[1]) < BOUND * error)
+    intercept = mine["fit"].sel(rows="Intercept", columns="Intercept")
+    assert intercept["covariance_matrix"] ** 0.5 == pytest.approx(
+        theirs.posterior["Intercept"].std(), rel=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ dose * site + scale(year)", {"family": "bernoulli"}),
+        ("y['no'] ~ 0 + site + dose", {"family": "bernoulli", "link": "probit"}),
+        ("y ~ dose + offset(shift)", {"family": "bernoulli", "link": "cloglog"}),
+        ("y ~ 1", {"family": "bernoulli"}),
+        ("p(k, n) ~ year + smoker", {"family": "binomial"}),
+        ("y ~ dose", {"family": "bernoulli", "center_predictors": False}),
+    ],
+)
+def test_bambi_predicts_from_the_result_as_we_do(formula, options):
+    model = bmb.Model(formula, DATA, **options)
+    result = br.fit_ep(200, model=model, random_seed=1)
+    new = DATA.iloc[[5, 1, 40]]
+    theirs = model.predict(result, data=new, inplace=False).posterior["p"].mean(("chain", "draw"))
+    np.testing.assert_allclose(
+        br.predict(result, new.drop(columns="y"), model=model)["mean"], theirs
+    )
+    everything = br.predict(result, DATA, model=model)["mean"].mean()
+    share = (
+        DATA.k.mean() / 5
+        if "k" in formula[:4]
+        else (DATA.y == ("no" if "no" in formula else "yes")).mean()
+    )
+    assert everything == pytest.approx(share, abs=0.02)
+    assert br.loo(result, model=model).n_data_points == 90
+
+
+def test_interpret_and_describe():
+    model = bmb.Model("y ~ dose + site", DATA, family="bernoulli")
+    model.set_alias({"dose": "slope"})
+    result = br.sample(200, model=model, random_seed=1)
+    assert "the success is 'yes'" in br.describe(model)
+    assert bmb.interpret.predictions(model, result, conditional="dose") is not None
+    assert list(br.fit_ep(5, model=model, var_names=["Intercept"]).posterior.data_vars) == [
+        "Intercept"
+    ]
+    with pytest.raises(ValueError, match="lack the columns 'site'"):
+        br.predict(result, DATA[["dose"]], model=model)
+    with pytest.raises(ValueError, match="south"):
+        br.predict(result, DATA.assign(site="south"), model=model)
+
+
+def test_group_effects_are_refused_with_the_call_that_takes_them():
+    with pytest.raises(br.UnsupportedModelError, match=r"pm\.sample\(step=br\.EPCalibratedRWMH"):
+        br.sample(model=bmb.Model("y ~ dose + (1|site)", DATA, family="bernoulli"))

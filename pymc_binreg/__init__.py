@@ -15,6 +15,7 @@ from pymc_binreg.fitting.approximate import (
 )
 from pymc_binreg.fitting.markov_chains import sample_gibbs, sample_hmc, sample_rwmh
 from pymc_binreg.fitting.particles import sample, sample_importance, sample_smc
+from pymc_binreg.fitting.select import select_variables
 from pymc_binreg.steps.gibbs import PolyaGammaGibbs, ProbitGibbs
 from pymc_binreg.steps.hamiltonian import EPCalibratedHMC, EPCalibratedNUTS
 from pymc_binreg.steps.random_walk import EPCalibratedRWMH
@@ -22,7 +23,7 @@ from pymc_binreg.workflow.describe import describe
 from pymc_binreg.workflow.evidence import compare_evidence, log_evidence
 from pymc_binreg.workflow.loo import loo
 from pymc_binreg.workflow.marginals import marginal_accuracy
-from pymc_binreg.workflow.plots import plot_calibration, plot_marginals
+from pymc_binreg.workflow.plots import plot_calibration, plot_inclusion, plot_marginals
 from pymc_binreg.workflow.predict import predict
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "loo",
     "marginal_accuracy",
     "plot_calibration",
+    "plot_inclusion",
     "plot_marginals",
     "predict",
     "sample",
@@ -54,4 +56,5 @@ __all__ = [
     "sample_importance",
     "sample_rwmh",
     "sample_smc",
+    "select_variables",
 ]

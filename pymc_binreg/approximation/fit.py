@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from pymc_binreg.core.gaussian import Expansion, Gaussian
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.terms import Terms
@@ -14,6 +16,14 @@ class Sites:
 
     precision: Array
     shift: Array
+
+    def without_negatives(self, predictor: Array) -> "Sites":
+        """Raise negative precisions to zero, keeping the slopes at this predictor.
+
+        Negative sites are safe only beside the others that they were fitted with.
+        """
+        raised = np.maximum(self.precision, 0.0) - self.precision
+        return Sites(self.precision + raised, self.shift + raised * predictor)
 
     def expansion(self, terms: Terms, predictor: Array, value: float = 0.0) -> Expansion:
         """Expand the sites' product at the point that has this predictor."""

@@ -1,8 +1,6 @@
 """A Gaussian that follows a changing prior or offset, without running EP again."""
 
-import numpy as np
-
-from pymc_binreg.approximation.fit import Fit, Sites
+from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.core.gaussian import Expansion, Gaussian
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
@@ -18,12 +16,10 @@ class Follower:
     def __init__(self, regression: Regression, fit: Fit) -> None:
         self._fit = fit
         self._known: dict[int, tuple[Terms, Expansion]] = {}
-        # Negative sites are safe only beside the others that they were fitted with.
-        self._sites = []
-        for terms, sites in zip(regression.terms, fit.sites, strict=True):
-            raised = np.maximum(sites.precision, 0.0) - sites.precision
-            shift = sites.shift + raised * terms.predictor(fit.gaussian.mean)
-            self._sites.append(Sites(sites.precision + raised, shift))
+        self._sites = [
+            sites.without_negatives(terms.predictor(fit.gaussian.mean))
+            for terms, sites in zip(regression.terms, fit.sites, strict=True)
+        ]
 
     def __call__(self, regression: Regression) -> Gaussian:
         point = self._fit.gaussian.mean

@@ -107,6 +107,8 @@ def _integrate(
 
 def by_quadrature(factor: Factor, mean: Array, variance: Array, tag: Array, power: Array) -> Tilted:
     """Integrate `factor(x) ** power` against each normal cavity."""
+    if hasattr(factor, "tilted_moments"):
+        return Tilted(*factor.tilted_moments(mean, variance))
     narrow = variance < _NARROW * (1.0 + np.abs(mean))
     out = np.empty((8, max(mean.size, _MOST_NODES)))  # the last three rows are scratch space
     knee = getattr(factor, "knee_for_quadrature", 1.0)

@@ -31,6 +31,7 @@ def group(result: Result, name: str) -> xr.Dataset | None:
 
 def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, **summary: Any) -> Any:
     """Return what `az.loo(pointwise=True)` returns. `summary` has ArviZ 1's field names."""
+    summary["se"] = float(held_out.std(ddof=int(not IS_PYMC_5))) * held_out.size**0.5
     if IS_PYMC_5:
         from arviz.stats.stats_utils import ELPDData
 

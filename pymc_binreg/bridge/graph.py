@@ -24,6 +24,12 @@ def _leaf_value(variable: Variable) -> Value:
     return np.asarray(value) if isinstance(value, np.generic) else value
 
 
+def _has_only_a_shape(variable: Variable, values: Mapping[Variable, Value]) -> bool:
+    """A resized distribution refers to the shape of a draw that is never made."""
+    is_random = isinstance(getattr(variable.owner, "op", None), RNGConsumerOp)
+    return is_random and variable not in values and None not in variable.type.shape
+
+
 class Graph:
     """The values of a graph's variables, each worked out once, given those of some of them."""
 
@@ -42,6 +48,8 @@ class Graph:
                 values[variable] = _leaf_value(variable)
             elif isinstance(node.op, RNGConsumerOp | SymbolicRandomVariable):
                 raise NotReadable("depends on a random draw, such as a minibatch", variable)
+            elif type(node.op).__name__ == "Shape" and _has_only_a_shape(node.inputs[0], values):
+                values[variable] = np.array(node.inputs[0].type.shape, np.int64)
             elif missing := [item for item in node.inputs if item not in values]:
                 stack.extend(missing)
             else:

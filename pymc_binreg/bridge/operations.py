@@ -48,7 +48,7 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         shape = [1 if axis == "x" else inputs[0].shape[axis] for axis in node.op.new_order]
         return [inputs[0].transpose(kept + dropped).reshape(shape)]
     outputs: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node.clone(), list(inputs), outputs)
+    node.op.perform(node.clone() if hasattr(node, "clone") else node, list(inputs), outputs)
     return [cell[0] if sparse.issparse(cell[0]) else _as_value(cell[0]) for cell in outputs]
 
 

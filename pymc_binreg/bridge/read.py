@@ -4,16 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.bridge.affine import Affine
+from pymc_binreg.bridge.affine import Affine, uniform_value
 from pymc_binreg.bridge.elementwise import NotReadable, Value
-from pymc_binreg.bridge.graph import Graph, distribution
+from pymc_binreg.bridge.graph import Graph, distribution, parameters
 from pymc_binreg.bridge.layout import Layout
 from pymc_binreg.bridge.read_outcome import Outcome, observed_values, read_outcome
 from pymc_binreg.bridge.read_prior import Law, check_family, has_known_prior, join_laws, read_laws
 from pymc_binreg.bridge.refusals import USE_NUTS, free_variables_under, listed, refuse
+from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.propriety import impropriety
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import stack_terms
@@ -75,6 +77,25 @@ def _remedy_for_larger_model(model: pm.Model) -> str:
     )
 
 
+def _is_indicator(variable: Variable, model: pm.Model) -> bool:
+    inputs = [symbol for outcome in model.observed_RVs for symbol in outcome.owner.inputs]
+    return variable in free_variables_under(inputs, model)
+
+
+def _refuse_indicators(variable: Variable) -> UnsupportedModelError:
+    try:
+        chance = parameters(variable, Graph({}))[0]
+        prior = str(uniform_value(chance) or np.round(chance, 6).tolist())
+    except NotReadable:
+        prior = "pm.Beta.dist(alpha, beta)"
+    return refuse(
+        f"'{variable.name}' is a free Bernoulli variable in the predictor",
+        f"if it switches coefficients on and off, remove it and call `br.select_variables("
+        f"prior_inclusion={prior}, keep=[...])`, where `keep` lists the coefficients that it "
+        f"does not multiply; otherwise {USE_NUTS}",
+    )
+
+
 def _check_structure(
     model: pm.Model, block: Sequence[Variable], observed: Sequence[Variable], is_whole: bool
 ) -> None:
@@ -91,6 +112,9 @@ def _check_structure(
                 "which PyMC would impute",
                 "remove those rows first",
             )
+    for variable in block:
+        if distribution(variable) == "Bernoulli" and _is_indicator(variable, model):
+            raise _refuse_indicators(variable)
     for variable in model.free_RVs:
         symbols = (
             variable.owner.op.dist_params(variable.owner)

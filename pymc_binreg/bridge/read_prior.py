@@ -16,7 +16,7 @@ from pymc_binreg.bridge.graph import Graph, distribution, inner_graph, parameter
 from pymc_binreg.bridge.refusals import USE_NUTS, refuse
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.prior import Correlated, Independent, Prior
-from pymc_binreg.core.priors import Family, Laplace, Logistic, Student
+from pymc_binreg.core.priors import Family, Laplace, Logistic, SpikeAndSlab, Student
 
 # `build_model` uses this where the intercept's prior is of another family than the slopes'.
 JOINED_PRIOR = "JoinedPrior"
@@ -51,7 +51,10 @@ _LAWS: dict[str, Callable[..., Law]] = {
 
 
 def has_known_prior(variable: Variable) -> bool:
-    return distribution(variable) in _LAWS or distribution(variable).endswith(JOINED_PRIOR)
+    name = distribution(variable)
+    if name == "Mixture":
+        return all(distribution(part) == "Normal" for part in variable.owner.inputs[2:])
+    return name in _LAWS or name.endswith(JOINED_PRIOR)
 
 
 def check_family(variable: Variable, model: pm.Model, remedy: str) -> None:
@@ -59,7 +62,7 @@ def check_family(variable: Variable, model: pm.Model, remedy: str) -> None:
     if not has_known_prior(variable):
         raise refuse(
             f"'{variable.name}' has a {distribution(variable)} prior, and only "
-            f"{', '.join(_LAWS)} are read",
+            f"{', '.join(_LAWS)} and two-component NormalMixture are read",
             remedy,
         )
     if (transform := model.rvs_to_transforms.get(variable)) is not None:
@@ -83,6 +86,43 @@ def _declared_shape(variable: Variable, graph: Graph, law: Law) -> tuple[int, ..
     return tuple(graph.constant(size).tolist()) + support
 
 
+def _read_mixture(
+    variable: Variable, graph: Graph, name: str | None
+) -> tuple[tuple[int, ...], list[Law]]:
+    """Read `pm.NormalMixture`, or `pm.Mixture` of a list of normals. The wider one is the slab."""
+    _, weight_symbol, *components = variable.owner.inputs
+    shapes, laws = zip(*(read_laws(part, graph, name) for part in components), strict=True)
+    shape = shapes[0][:-1] if len(components) == 1 else np.broadcast_shapes(*shapes)
+    means, sds = (
+        np.stack(
+            [
+                np.broadcast_to(getattr(law, field).reshape(own), np.broadcast_shapes(*shapes))
+                for own, (law,) in zip(shapes, laws, strict=True)
+            ],
+            -1,
+        ).reshape(math.prod(shape), -1)
+        for field in ("centre", "scale")
+    )
+    weights = graph.constant(weight_symbol).astype(float)
+    if (
+        weights.shape[-1] != 2
+        or means.shape[1] != 2
+        or not (np.all(weights > 0) and np.allclose(weights.sum(-1), 1.0))
+    ):
+        raise refuse(
+            f"The mixture prior of '{name}' needs two components and two valid weights",
+            f"give it a spike and a slab, or {USE_NUTS}",
+        )
+    weights = np.broadcast_to(weights, (*shape, 2)).reshape(-1, 2)
+    order = np.argsort(sds, axis=1, kind="stable")
+    weights, means, sds = (np.take_along_axis(array, order, 1).T for array in (weights, means, sds))
+    families = map(SpikeAndSlab, weights[1], (means[1] - means[0]) / sds[1], sds[0] / sds[1])
+    return shape, [
+        Law("NormalMixture", means[0, [j]], sds[1, [j]], family, np.zeros(1))
+        for j, family in enumerate(families)
+    ]
+
+
 def read_laws(
     variable: Variable, graph: Graph, name: str | None = None
 ) -> tuple[tuple[int, ...], list[Law]]:
@@ -93,6 +133,9 @@ def read_laws(
         pieces = node.op.inner_outputs[variable.index].owner.inputs[-2:]
         laws = [law for piece in pieces for law in read_laws(piece, inner, name)[1]]
         return (sum(law.centre.size for law in laws),), laws
+
+    if distribution(variable) == "Mixture":
+        return _read_mixture(variable, graph, name)
 
     values = parameters(variable, graph)
     if not all(isinstance(value, np.ndarray) for value in values):
@@ -144,13 +187,13 @@ def _whitener(law: Law) -> Array:
 def join_laws(laws: Sequence[Law]) -> Prior:
     """Return the joint prior of consecutive blocks of coefficients."""
     correlated, start = [], 0
-    by_family: dict[type, list[Independent]] = {}
+    by_family: dict[tuple[type, Family], list[Independent]] = {}
     for law in laws:
         index = np.arange(start, start := start + law.centre.size)
         if law.covariance is not None:
             correlated.append(Correlated(index, _whitener(law)))
         elif law.family is not None and math.prod(index.shape):
-            by_family.setdefault(type(law.family), []).append(
+            by_family.setdefault((type(law.family), law.family), []).append(
                 Independent(law.family, index, law.tag)
             )
     independent = [

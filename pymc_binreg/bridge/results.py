@@ -16,7 +16,7 @@ from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.draws import Draws, Inclusion
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.jit import Array
 
@@ -88,6 +88,7 @@ def _posterior_arrays(
 
 
 def _fit_group(reading: Reading, draws: Draws) -> xr.Dataset:
+    assert draws.gaussian is not None
     variables = {
         "mean_vector": ("rows", draws.gaussian.mean),
         "covariance_matrix": (("rows", "columns"), draws.gaussian.covariance()),
@@ -97,6 +98,25 @@ def _fit_group(reading: Reading, draws: Draws) -> xr.Dataset:
         variables["density"] = (("rows", "point"), draws.marginals[1])
     labels = np.array(reading.labels)
     return xr.Dataset(variables, dict.fromkeys(FIT_LABELS, labels))
+
+
+def _selection_group(reading: Reading, labeller: Labeller, inclusion: Inclusion) -> xr.Dataset:
+    (name, shape), *others = reading.layout.shapes.items()
+    if len(shape) == 1 and not others:
+        (dim,) = labeller.dims_of(name, 1)
+        labels = labeller.coords.get(dim, np.arange(shape[0]))
+    else:
+        dim, labels = "coefficient", np.array(reading.labels)
+    variables: dict[str, Any] = {
+        "inclusion_probability": (dim, inclusion.probability),
+        "inclusion_mcse": (dim, inclusion.error),
+    }
+    if inclusion.best_subsets is None:
+        variables["slab_probability"] = variables["inclusion_probability"]
+    else:
+        variables["subsets"] = (("rank", dim), inclusion.best_subsets.astype(np.int8))
+        variables["subset_probability"] = ("rank", inclusion.best_probabilities)
+    return xr.Dataset(variables, {dim: labels})
 
 
 def _data_groups(reading: Reading, labeller: Labeller) -> dict[str, xr.Dataset]:
@@ -162,7 +182,17 @@ def label(
     statistics = labeller.dataset(
         {"log_marginal_likelihood": evidence, **draws.statistics}, samples
     )
-    groups = {"posterior": posterior, "sample_stats": statistics, "fit": _fit_group(reading, draws)}
+    groups = {"posterior": posterior, "sample_stats": statistics}
+    if draws.gaussian is not None:
+        groups["fit"] = _fit_group(reading, draws)
+    if draws.inclusion is not None:
+        groups["selection"] = selection = _selection_group(reading, labeller, draws.inclusion)
+        if draws.inclusion.draws is not None:
+            axis = selection["inclusion_probability"]
+            flags = xr.DataArray(
+                draws.inclusion.draws.astype(np.int8), axis.coords, [*samples, *axis.dims]
+            )
+            groups["posterior"] = posterior.assign(inclusion=flags)
     return groups | _data_groups(reading, labeller)
 
 

@@ -81,7 +81,7 @@ class Source:
         self, groups: dict[str, xr.Dataset], layout: Layout, var_names: Sequence[str] | None
     ) -> dict[str, xr.Dataset]:
         """Report the intercept of the columns as they were given, as Bambi's `fit` does."""
-        posterior, fit = groups["posterior"], groups["fit"]
+        posterior = groups["posterior"]
         if (shift := self.intercept_shift(layout)) is not None:
             position, means = shift
             values = {name: posterior[name].values for name in layout.shapes}
@@ -89,9 +89,10 @@ class Source:
             coefficients[..., position] -= coefficients @ means
             for name, uncentred in layout.split(coefficients).items():
                 posterior[name].values = uncentred
-            groups["fit"] = _uncentred(fit, position, means)
+            if "fit" in groups:
+                groups["fit"] = _uncentred(groups["fit"], position, means)
         if self.bambi is not None and var_names is not None:
-            groups["posterior"] = posterior[list(var_names)]
+            groups["posterior"] = posterior[[*var_names, *{"inclusion"} & set(posterior)]]
         return groups
 
 

@@ -17,6 +17,19 @@ class Evidence(NamedTuple):
     standard_error: float
 
 
+class Inclusion(NamedTuple):
+    """Each coefficient's probability of being in (or in the slab), with its Monte Carlo error.
+
+    Selection also gives the flags of every draw, and the most probable subsets.
+    """
+
+    probability: Array
+    error: Array
+    draws: np.ndarray | None = None
+    best_subsets: np.ndarray | None = None
+    best_probabilities: Array | None = None
+
+
 @dataclass(frozen=True)
 class Draws:
     """Equally weighted draws, indexed by chain, draw and coefficient.
@@ -27,8 +40,9 @@ class Draws:
 
     method: str
     coefficients: Array
-    gaussian: Gaussian
+    gaussian: Gaussian | None
     evidence: Evidence
     statistics: Mapping[str, np.ndarray] = field(default_factory=dict)
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     marginals: tuple[Array, Array] | None = None
+    inclusion: Inclusion | None = None

@@ -20,9 +20,7 @@ _SCREENING_ROWS = 2000
 
 def _signed_columns(regression: Regression, columns: Indices) -> Array:
     """Return the columns, negated in the rows that are failures and scaled to at most one."""
-    units = np.zeros((columns.size, regression.size))
-    units[np.arange(columns.size), columns] = 1.0
-    blocks = [(terms.design.predict(units) * terms.tag).T for terms in regression.likelihood]
+    blocks = [t.design.dense() * t.tag[:, None] for t in regression.likelihood_of(columns)]
     signed = np.vstack([np.empty((0, columns.size)), *blocks])
     largest = np.abs(signed).max(axis=0, initial=0.0)
     return signed / np.where(largest > 0, largest, 1.0)

@@ -1,14 +1,17 @@
 """`Regression`: a posterior as arrays, which is all that the algorithms see of a model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
+
 from pymc_binreg.core import workers
+from pymc_binreg.core.design import DenseDesign
 from pymc_binreg.core.gaussian import Expansion
-from pymc_binreg.core.jit import Array
-from pymc_binreg.core.prior import Prior
+from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.core.prior import Independent, Prior
 from pymc_binreg.core.terms import Terms
 
 State = TypeVar("State")
@@ -35,6 +38,25 @@ class Regression:
     def terms(self) -> tuple[Terms, ...]:
         """Everything that is not Gaussian: the likelihood first, then the prior's terms."""
         return (*self.likelihood, *self.prior.terms)
+
+    def likelihood_of(self, index: Indices) -> list[Terms]:
+        """Return the likelihood with all coefficients but these set to zero."""
+        units = np.zeros((index.size, self.size))
+        units[np.arange(index.size), index] = 1.0
+        return [
+            replace(t, design=DenseDesign(t.design.predict(units).T.copy()))
+            for t in self.likelihood
+        ]
+
+    def restricted_to(self, index: Indices) -> "Regression":
+        """Return the regression on a sorted `index` of coefficients with independent priors."""
+        parts = [
+            Independent(part.family, np.searchsorted(index, part.index[mine]), part.tag[mine])
+            for part in self.prior.independent
+            if (mine := np.isin(part.index, index)).any()
+        ]
+        prior = Prior(self.prior.centre[index], self.prior.scale[index], parts)
+        return Regression(self.likelihood_of(index), prior, self.log_constant)
 
     def log_density(self, points: Array) -> Array:
         """Return the log of prior times likelihood at each row."""

@@ -19,6 +19,7 @@ from pymc_binreg.core.jit import Array
 from pymc_binreg.fitting import arguments, doubts
 from pymc_binreg.fitting.arguments import Seed
 from pymc_binreg.fitting.run import Job, run, with_shared_docs
+from pymc_binreg.selection.spike_and_slab import has_mixture, slab_probabilities_of_ep
 
 
 def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | None = None) -> Draws:
@@ -32,6 +33,9 @@ def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | Non
         Evidence(fit.log_evidence, np.nan),
         diagnostics={"iterations": fit.iterations, "converged": int(fit.converged)},
         marginals=marginals,
+        inclusion=slab_probabilities_of_ep(job.regression, fit)
+        if method == "ep" and has_mixture(job.regression)
+        else None,
     )
 
 

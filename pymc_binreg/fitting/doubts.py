@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_binreg.approximation.accuracy import estimated_accuracy
+from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.ridges import find_ridges
 from pymc_binreg.bridge.read import Reading
@@ -12,6 +13,7 @@ from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array
 from pymc_binreg.sampling.mixing import mixing
+from pymc_binreg.selection.spike_and_slab import has_mixture
 
 USE_SAMPLE = "Use `br.sample()`, which is exact."
 # The least overlap with the posterior that passes, for the worst coefficient.
@@ -23,8 +25,11 @@ _WORST_PARETO_K = 0.7  # Vehtari and others (2024)
 _EVEN_WEIGHTS, _LEAST_EFFICIENCY = 0.5, 0.1
 _FEWEST_FAMILIES, _LEAST_ACCEPTANCE = 20, 0.05
 _MOST_DIVERGENT = 0.01
+# Trajectories that hit the wall of separated data are rejected, and harmless if all else passes.
+_MOST_REBOUNDS = 0.05
 _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
-_WORST_EVIDENCE_ERROR = 0.1
+_WORST_EVIDENCE_ERROR, _WORST_SELECTION_EVIDENCE_ERROR = 0.1, 0.5
+_WIDEST_DISAGREEMENT, _WORST_INCLUSION_ERROR = 0.2, 0.05
 
 
 def warn_if_unconverged(method: str, fit: Fit) -> None:
@@ -34,7 +39,7 @@ def warn_if_unconverged(method: str, fit: Fit) -> None:
 
 def warn_if_inaccurate(method: str, reading: Reading, ep: Fit, judged: Gaussian) -> None:
     """Warn if some coefficient's marginal is estimated to be far from the posterior's."""
-    if warn_of_heavy_tails(method, reading, ep):
+    if warn_of_shape(method, reading, ep):
         return
     best, accuracy = estimated_accuracy(reading.regression, ep, [ep.gaussian, judged])
     if best.min() < _LEAST_GAUSSIANITY or accuracy.min() < _LEAST_ACCURACY:
@@ -49,7 +54,7 @@ def warn_if_inaccurate(method: str, reading: Reading, ep: Fit, judged: Gaussian)
 
 def warn_if_beyond_correction(method: str, reading: Reading, ep: Fit, means: Array) -> None:
     """Warn about improved marginals with these means. EP's means are reliable even under skew."""
-    if warn_of_heavy_tails(method, reading, ep):
+    if warn_of_shape(method, reading, ep):
         return
     gaps = np.abs(means - ep.gaussian.mean) / ep.gaussian.sd
     if not gaps.max() < _WIDEST_GAP:
@@ -59,8 +64,14 @@ def warn_if_beyond_correction(method: str, reading: Reading, ep: Fit, means: Arr
         )
 
 
-def warn_of_heavy_tails(method: str, reading: Reading, ep: Fit) -> bool:
-    """Warn if the posterior has tails that only `sample` reaches, and say whether it has."""
+def warn_of_shape(method: str, reading: Reading, ep: Fit) -> bool:
+    """Warn if the posterior has tails or modes that only `sample` reaches; say if it has."""
+    if has_mixture(reading.regression):
+        warn(
+            "A spike-and-slab prior gives the posterior several modes of very different widths. "
+            f"{method} does not capture them. Use `br.sample()`, which moves between them."
+        )
+        return True
     if (ridges := find_ridges(reading.regression, ep)) is not None:
         warn(
             f"The posterior has heavy tails in {ridges.index.size} of its coefficients "
@@ -96,9 +107,9 @@ def warn_of_collapse(draws: Draws) -> None:
         )
 
 
-def warn_of_divergences(draws: Draws, remedy: str) -> None:
+def warn_of_divergences(draws: Draws, remedy: str, most: float = _MOST_DIVERGENT) -> None:
     diverging = draws.statistics.get("diverging")
-    if diverging is not None and diverging.mean() > _MOST_DIVERGENT:
+    if diverging is not None and diverging.mean() > most:
         warn(f"{diverging.sum()} of {diverging.size} trajectories diverged. {remedy}")
 
 
@@ -136,9 +147,45 @@ def warn_if_short_of_standards(draws: Draws) -> None:
         if not found[
             "heavy_tailed"
         ]:  # far out on a ridge HMC is expected to fail; other moves work
-            warn_of_divergences(draws, "Compare with `pm.sample()`, or use narrower priors.")
-    if not draws.evidence.standard_error < _WORST_EVIDENCE_ERROR:
+            warn_of_divergences(
+                draws, "Compare with `pm.sample()`, or use narrower priors.", _MOST_REBOUNDS
+            )
+    _warn_of_rough_evidence(draws, _WORST_EVIDENCE_ERROR, remedy)
+
+
+def _warn_of_rough_evidence(draws: Draws, worst: float, remedy: str) -> None:
+    if not (error := draws.evidence.standard_error) < worst:
         warn(
-            f"The log evidence is rough: its standard error is "
-            f"{draws.evidence.standard_error:.2f}. The draws are not affected. {remedy}"
+            f"The log evidence is rough: its standard error is {error:.2f}. The draws are not "
+            f"affected. {remedy}"
         )
+
+
+def warn_of_selection(reading: Reading, draws: Draws) -> None:
+    """Warn if the chains disagree on some inclusion probability, or a subset's tails are missed."""
+    assert draws.inclusion is not None
+    error, gap = draws.inclusion.error, draws.diagnostics.get("disagreement", 0.0)
+    if gap > _WIDEST_DISAGREEMENT or not error.max() < _WORST_INCLUSION_ERROR:
+        warn(
+            f"The inclusion probabilities are unreliable: the chains disagree by up to {gap:.2f}, "
+            f"and that of {reading.labels[error.argmax()]} has an error of {error.max():.3f}. Ask "
+            "for more `draws`, set `max_active`, or try another `method`."
+        )
+    _warn_of_rough_evidence(
+        draws, _WORST_SELECTION_EVIDENCE_ERROR, 'Use `method="smc"`.' * (draws.method != "smc")
+    )
+    assert draws.inclusion.best_subsets is not None
+    if (
+        index := np.flatnonzero(draws.inclusion.best_subsets[0])
+    ).size and reading.regression.prior.independent:
+        best = reading.regression.restricted_to(index)
+        if (
+            ridges := find_ridges(
+                best, expectation_propagation(best, tolerance=CALIBRATION_TOLERANCE)
+            )
+        ) is not None:
+            warn(
+                "The most probable subset separates the data, which leaves heavy tails in "
+                f"{listed(reading.labels[j] for j in index[ridges.index])}. Their draws and the "
+                "evidence miss those tails. Use Gaussian priors, or `br.sample()` on that subset."
+            )

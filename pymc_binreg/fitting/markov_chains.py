@@ -19,7 +19,7 @@ from pymc_binreg.sampling.target import Move, Target
 def _chains(method: str, new_move: Callable[[], Move], job: Job, tune: int) -> Draws:
     tune = arguments.count("tune", tune, 0)
     ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
-    doubts.warn_of_heavy_tails("This chain", job.reading, ep)
+    doubts.warn_of_shape("This chain", job.reading, ep)
     target = Target(job.regression, ep.gaussian)
     result = run_chains(method, new_move, target, job.draws, job.chains, job.rng, tune)
     doubts.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")

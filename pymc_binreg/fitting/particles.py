@@ -6,6 +6,7 @@ from typing import Any
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.bridge.compat import Result
+from pymc_binreg.bridge.refusals import refuse
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments, doubts
@@ -16,6 +17,11 @@ from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.importance import importance_sampling
 from pymc_binreg.sampling.random_walk import RandomWalk
 from pymc_binreg.sampling.smc import sequential_monte_carlo
+from pymc_binreg.selection.spike_and_slab import (
+    MOST_COEFFICIENTS,
+    has_mixture,
+    sample_spike_and_slab,
+)
 
 _CALIBRATIONS = ("ep", "laplace")
 _FEWEST_PARTICLES_A_CHAIN = 8
@@ -23,7 +29,7 @@ _FEWEST_PARTICLES_A_CHAIN = 8
 
 def _proposal(method: str, job: Job, calibration: str) -> Gaussian:
     ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE / 10)
-    doubts.warn_of_heavy_tails(method, job.reading, ep)
+    doubts.warn_of_shape(method, job.reading, ep)
     return (ep if calibration == "ep" else laplace(job.regression)).gaussian
 
 
@@ -46,7 +52,8 @@ def sample(
     """Draw from the exact posterior and estimate the evidence, by whichever method suits it.
 
     EP is fitted first. If its importance weights are tame, they give the draws. Otherwise split
-    HMC does, with extra moves where separation leaves heavy tails, and runs until the effective
+    HMC does, with extra moves where separation leaves heavy tails or a spike-and-slab prior
+    several modes, and runs until the effective
     sample sizes, R-hat and the evidence's error meet fixed standards.
 
     Parameters
@@ -71,8 +78,15 @@ def sample(
     """
 
     def method(job: Job) -> Draws:
+        if has_mixture(job.regression) and job.regression.size > MOST_COEFFICIENTS:
+            raise refuse(
+                f"Spike-and-slab priors are sampled for up to {MOST_COEFFICIENTS} coefficients, "
+                f"and this model has {job.regression.size}",
+                "give them the slab as their prior, and use `br.select_variables(max_active=...)`",
+            )
         ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
-        result = sample_automatically(job.regression, ep, job.draws, job.chains, job.rng)
+        sampler = sample_spike_and_slab if has_mixture(job.regression) else sample_automatically
+        result = sampler(job.regression, ep, job.draws, job.chains, job.rng)
         doubts.warn_if_short_of_standards(result)
         return result
 

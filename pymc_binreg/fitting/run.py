@@ -3,7 +3,7 @@
 import inspect
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import arguments
 from pymc_binreg.fitting.progress import progress_display
+from pymc_binreg.selection.spike_and_slab import has_mixture, slab_probabilities
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -53,6 +54,7 @@ def with_shared_docs(function: Function) -> Function:
 class Job:
     """One call's model and checked arguments."""
 
+    source: Source
     reading: Reading
     draws: int
     chains: int
@@ -85,7 +87,11 @@ def run(
 
     with progress_display(bool(progressbar)) as display, workers.running(cores, display):
         reading = read_posterior(source.model)
-        result = method(Job(reading, draws, chains, rng))
+        result = method(Job(source, reading, draws, chains, rng))
+        if result.inclusion is None and has_mixture(reading.regression):
+            result = replace(
+                result, inclusion=slab_probabilities(reading.regression, result.coefficients)
+            )
         attrs = {"sampling_time": time.perf_counter() - started, **source.attrs()}
         groups = label(reading, result, source.needed(var_names), attrs)
     return compat.make_result(source.finish(groups, reading.layout, var_names))

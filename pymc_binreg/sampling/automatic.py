@@ -6,6 +6,9 @@ tails, until the draws and the evidence meet fixed standards or a budget runs ou
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.ridges import Ridges, find_ridges
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
@@ -32,10 +36,19 @@ _LEAST_EFFICIENCY = 0.4
 _FINITE_VARIANCE_K = 0.5
 _HARMLESS_WEIGHT = 12.0  # times the mean weight
 
-_WALKERS = 32  # in each of at least four populations
+WALKERS = 32  # in each of at least four populations
 _BULK_SHARE, _TAIL_SHARE, _R_HAT = 0.3, 0.15, 1.008
 _MOST_THINNING = 32
 _MOST_PARTICLES = 8000
+
+
+class Recipe(NamedTuple):
+    """How to warm up one population of walkers, and how to get the evidence from chains."""
+
+    start: Callable[[np.random.Generator], Walkers]
+    evidence: Callable[[Array, np.random.Generator], Evidence]
+    can_temper: bool = False
+    heavy_tailed: int = 0
 
 
 def evidence_goal(size: int) -> float:
@@ -51,7 +64,15 @@ def sample_automatically(
     ridges = find_ridges(regression, ep)
     if ridges is None and (result := _try_importance(target, draws, chains, rng)) is not None:
         return result
-    return _run_walkers(target, ridges, draws, chains, rng)
+    start = partial(_start, target, ridges)
+    if ridges is None:
+        recipe = Recipe(
+            start, partial(bridge_to_gaussian, regression, ep.gaussian), can_temper=True
+        )
+    else:
+        evidence = partial(heavy_tailed_evidence, target, ridges)
+        recipe = Recipe(start, evidence, heavy_tailed=ridges.index.size)
+    return run_walkers(target, recipe, draws, chains, rng)
 
 
 def _try_importance(
@@ -76,7 +97,7 @@ def _try_importance(
 def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> Walkers:
     """Temper, since the Gaussian's own draws can lie where HMC would be stuck."""
     move = Hamiltonian()
-    walkers = temper(target.regression, target.gaussian, move, _WALKERS, 0.5, 1, rng).equalise()
+    walkers = temper(target.regression, target.gaussian, move, WALKERS, 0.5, 1, rng).equalise()
     if ridges is not None:
         walkers.move = WithRidgeMoves(move, ridges)
     walkers.tune(target, 10 if ridges is None else 40)
@@ -92,50 +113,45 @@ def _shortfall(found: Mixing, total: int) -> float:
     )
 
 
-def _run_walkers(
-    target: Target, ridges: Ridges | None, draws: int, chains: int, rng: np.random.Generator
+def run_walkers(
+    target: Target, recipe: Recipe, draws: int, chains: int, rng: np.random.Generator
 ) -> Draws:
+    """Lengthen the run until the draws and the evidence are good enough, or the budget ends."""
     groups = chains * math.ceil(4 / chains)
     judged = max(draws, math.ceil(_FEWEST_DRAWS / chains))
-    length = math.ceil(judged * chains / (groups * _WALKERS))
-    goal = evidence_goal(target.gaussian.size)
+    length = math.ceil(judged * chains / (groups * WALKERS))
+    goal, longest = evidence_goal(target.gaussian.size), _MOST_THINNING * length
     workers.begin("Warming up")
-    populations = workers.share(lambda own: _start(target, ridges, own), rng.spawn(groups))
+    populations = workers.share(recipe.start, rng.spawn(groups))
 
     def extend(iterations: int) -> History:
-        workers.begin("Sampling", groups * _WALKERS * iterations)
+        workers.begin("Sampling", groups * WALKERS * iterations)
         parts = workers.share(lambda walkers: walkers.record(target, iterations), populations)
         return History.join(parts, axis=0)
 
-    def evidence_from(history: History) -> Evidence:
-        points = history.points.reshape(groups, -1, target.gaussian.size)
-        if ridges is None:
-            return bridge_to_gaussian(target.regression, target.gaussian, points, rng)
-        return heavy_tailed_evidence(target, ridges, points, rng)
-
-    history, evidence = extend(length), None
+    history = extend(length)
     while True:
         kept = history.as_chains(chains, judged)
         found = mixing(kept.points)
         done, needed = history.points.shape[1], _shortfall(found, judged * chains)
-        if needed <= 1.0 or done >= _MOST_THINNING * length:
-            evidence = evidence_from(history)
+        if needed <= 1.0 or done >= longest:
+            evidence = recipe.evidence(
+                history.points.reshape(groups, -1, target.gaussian.size), rng
+            )
             needed = (evidence.standard_error / goal) ** 2
-            # Where the Gaussian overlaps too little for bridging, tempering is the quicker.
-            limit = (_MOST_THINNING if ridges else 8) * length
-            if needed <= 1.0 or done * needed > limit * (4 if ridges else 1) or done >= limit:
+            if recipe.can_temper and done * needed > longest / 4:
+                # The Gaussian overlaps too little for bridging, and tempering is the quicker.
+                evidence = _tempered_evidence(target, rng) if needed > 1.0 else evidence
                 break
-        more = min(
-            math.ceil(done * (min(1.15 * needed, 4.0) - 1.0)), _MOST_THINNING * length - done
-        )
+            if needed <= 1.0 or done >= longest or done * needed > 30 * longest:
+                break
+        more = min(math.ceil(done * (min(1.15 * needed, 4.0) - 1.0)), longest - done)
         history = History.join([history, extend(max(more, length // 4, 1))], axis=1)
 
-    if evidence.standard_error > goal and ridges is None:
-        evidence = _tempered_evidence(target, rng)
     diagnostics = {
-        "walkers": groups * _WALKERS,
-        "iterations": history.points.shape[1],
-        "heavy_tailed": 0 if ridges is None else ridges.index.size,
+        "walkers": groups * WALKERS,
+        "iterations": done,
+        "heavy_tailed": recipe.heavy_tailed,
         "smallest_bulk_ess": float(found.bulk_ess.min()),
         "smallest_tail_ess": float(found.tail_ess.min()),
         "largest_r_hat": float(found.r_hat.max()),

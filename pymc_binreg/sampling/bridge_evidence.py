@@ -1,6 +1,7 @@
 """The evidence from posterior draws, by bridge sampling (Meng and Wong, 1996)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize, special
@@ -62,3 +63,23 @@ def bridge_to_gaussian(
         lambda own: ratio(own.standard_normal((count, gaussian.size))), rng.spawn(_PARTS)
     )
     return bridge(np.stack(at_posterior), np.concatenate(at_proposal))
+
+
+def bridge_halves(
+    log_ratios: Callable[[Array, Array, np.random.Generator], tuple[Array, Array]],
+    draws: Array,
+    rng: np.random.Generator,
+) -> Evidence:
+    """Bridge each half of the chains to a proposal that was fitted to the other half.
+
+    `log_ratios` takes the points to fit to and the chains, and returns the arguments of `bridge`.
+    """
+    halves = np.array_split(draws, 2)
+
+    def estimate(task: tuple[int, np.random.Generator]) -> Evidence:
+        side, own = task
+        return bridge(*log_ratios(halves[1 - side].reshape(-1, draws.shape[-1]), halves[side], own))
+
+    values, errors = np.transpose(workers.share(estimate, enumerate(rng.spawn(2))))
+    # Each half fits the other's proposal, so their errors are somewhat alike; allow for that.
+    return Evidence(float(values.mean()), float(np.sqrt(np.mean(errors**2) / 1.5)))

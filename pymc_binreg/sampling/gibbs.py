@@ -58,6 +58,8 @@ def polya_gamma(shape: Array, tilt: Array, rng: np.random.Generator) -> Array:
     size, draws = np.abs(tilt), np.zeros(tilt.shape)
     if (is_far := size > _FAR_TILT).any():
         draws[is_far] = rng.wald(shape[is_far] / (2.0 * size[is_far]), shape[is_far] ** 2 / 4.0)
+    if not is_far.any() and shape.min() == shape.max() == 1.0:
+        return random_polyagamma(1.0, size, method="devroye", random_state=rng)
     many = np.where(shape > _MOST_EXACT_TRIALS, shape, 0.0)
     whole = np.floor(shape - many)
     for method, part in [("devroye", whole), ("alternate", shape - many - whole), ("saddle", many)]:
@@ -74,11 +76,17 @@ def _probit_latents(terms: Terms, predictors: Array, rng: np.random.Generator) -
 
 
 def _probit_sites(terms: Terms, predictor: Array, rng: np.random.Generator) -> Sites:
-    return Sites(np.ones(terms.size), _probit_latents(terms, predictor[None].copy(), rng)[0])
+    return Sites(
+        np.ones(terms.size),
+        _probit_latents(terms, np.array(predictor, ndmin=2), rng).reshape(predictor.shape),
+    )
 
 
 def _logit_sites(terms: Terms, predictor: Array, rng: np.random.Generator) -> Sites:
-    return Sites(polya_gamma(terms.weight, predictor, rng) / terms.weight, 0.5 * terms.tag)
+    return Sites(
+        polya_gamma(np.broadcast_to(terms.weight, predictor.shape), predictor, rng) / terms.weight,
+        0.5 * terms.tag,
+    )
 
 
 def _student_sites(terms: Terms, predictor: Array, rng: np.random.Generator) -> Sites:

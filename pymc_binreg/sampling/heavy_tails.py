@@ -6,11 +6,10 @@ import numpy as np
 from scipy import linalg
 
 from pymc_binreg.approximation.ridges import Ridges
-from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.sampling.bridge_evidence import bridge
+from pymc_binreg.sampling.bridge_evidence import bridge_halves
 from pymc_binreg.sampling.importance import log_student
 from pymc_binreg.sampling.target import Move, Statistics, Target
 
@@ -109,16 +108,14 @@ class _Straightened:
 def heavy_tailed_evidence(
     target: Target, ridges: Ridges, draws: Array, rng: np.random.Generator
 ) -> Evidence:
-    """Bridge each half of the chains to a Student law that was fitted to the other half."""
-    halves = np.array_split(draws, 2)
+    """Bridge the chains to a Student law in the straightened coordinates."""
 
-    def estimate(task: tuple[int, np.random.Generator]) -> Evidence:
-        side, own = task
-        space = _Straightened(target, ridges, halves[1 - side].reshape(-1, draws.shape[-1]))
-        at_posterior = np.stack([space.log_ratio(space.forward(chain)) for chain in halves[side]])
+    def log_ratios(
+        fitted_to: Array, chains: Array, own: np.random.Generator
+    ) -> tuple[Array, Array]:
+        space = _Straightened(target, ridges, fitted_to)
+        at_posterior = np.stack([space.log_ratio(space.forward(chain)) for chain in chains])
         at_proposal = [space.log_ratio(space.draw(at_posterior.size, own)) for _ in range(3)]
-        return bridge(at_posterior, np.concatenate(at_proposal))
+        return at_posterior, np.concatenate(at_proposal)
 
-    values, errors = np.transpose(workers.share(estimate, enumerate(rng.spawn(2))))
-    # Each half fits the other's proposal, so their errors are somewhat alike; allow for that.
-    return Evidence(float(values.mean()), float(np.sqrt(np.mean(errors**2) / 1.5)))
+    return bridge_halves(log_ratios, draws, rng)

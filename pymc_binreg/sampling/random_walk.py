@@ -44,12 +44,16 @@ def _log_density_after(blocks: Any, walker: int, move: int, total: Array) -> flo
 
 
 @inline
+def _shift(slots: Array, offset: Array, move: int) -> None:
+    position, increment = slots[0], slots[move] if move else offset
+    for i in range(increment.size):
+        position[i] += increment[i]
+
+
+@inline
 def _take(blocks: Any, walker: int, move: int) -> None:
     for block in literal_unroll(blocks):
-        position = block[1][walker, 0]
-        increment = block[1][walker, move] if move else block[2]
-        for i in range(increment.size):
-            position[i] += increment[i]
+        _shift(block[1][walker], block[2], move)
 
 
 @kernel

@@ -12,7 +12,7 @@ from pymc_binreg.bridge.conditional import Conditional, Point, data_checksum
 from pymc_binreg.bridge.refusals import listed
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.workers import single_threaded_blas
-from pymc_binreg.fitting.doubts import warn_of_heavy_tails
+from pymc_binreg.fitting.doubts import warn_of_shape
 from pymc_binreg.sampling.target import Target
 
 # While tuning inside a larger model, EP is run again at these iterations.
@@ -44,7 +44,7 @@ class Calibration:
         self.layout = self.conditional.reading.layout
         self._refit(point)
         if not self.conditional.varies:
-            warn_of_heavy_tails("A step method", self.conditional.reading, self._fit)
+            warn_of_shape("A step method", self.conditional.reading, self._fit)
         # Last, so that a refusal is repeated for the next chain and never forgotten.
         self._checksum = data_checksum(self.model)
 

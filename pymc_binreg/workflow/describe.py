@@ -10,6 +10,7 @@ from pymc_binreg.bridge.read_outcome import Outcome
 from pymc_binreg.bridge.read_prior import Law
 from pymc_binreg.bridge.source import Source
 from pymc_binreg.core.jit import Array
+from pymc_binreg.core.priors import SpikeAndSlab
 
 _MOST_SHOWN = 6
 
@@ -31,6 +32,10 @@ def _numbers(values: Array) -> str:
 def _law(law: Law) -> str:
     if law.name == "Flat" or law.centre.size == 0:
         return law.name
+    if isinstance(law.family, SpikeAndSlab):
+        weight, _, ratio = law.family
+        widths = f"spike sd={ratio * law.scale[0]:g}, slab sd={law.scale[0]:g}"
+        return f"NormalMixture({widths}, slab weight={weight:g})"
     df = f"df={_numbers(law.tag)}, " if law.name == "StudentT" else ""
     return f"{law.name.split()[0]}({df}centre={_numbers(law.centre)}, scale={_numbers(law.scale)})"
 

@@ -75,7 +75,6 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
         xr.DataArray(held_out.reshape(shape), coords, dims, outcome.name),
         xr.DataArray(pareto_k.reshape(shape), coords, dims, outcome.name),
         elpd=float(held_out.sum()),
-        se=float(np.sqrt(held_out.size * held_out.var())),
         p=float(within.sum() - held_out.sum()),
         n_samples=count,
         n_data_points=held_out.size,

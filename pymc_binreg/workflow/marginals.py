@@ -83,7 +83,7 @@ def shared_variables(
     free = {str(label).split("[")[0] for fit in fits for label in fit["rows"].values}
     if not shared:
         raise ValueError("The results have no variable in common.")
-    return [name for name in shared if name in free] or shared
+    return [name for name in shared if name in free] or [n for n in shared if n != "inclusion"]
 
 
 def marginal_accuracy(

@@ -189,3 +189,36 @@ def plot_calibration(
     axes.set_title("Fitted rows" if data is None else "Held-out rows", fontsize="medium")
     axes.legend(frameon=False, loc="upper left")
     return figure
+
+
+def plot_inclusion(idata: compat.Result, *, top: int = 40) -> "Figure":
+    """Draw the inclusion probabilities, highest first, with two Monte Carlo errors either side.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree or arviz.InferenceData
+        A result of `select_variables`, or a fit with a spike-and-slab prior.
+    top : int, default 40
+        The most coefficients to show.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("plasma"))
+    >>> figure = br.plot_inclusion(br.select_variables(model=model, random_seed=1))
+    """
+    if (selection := compat.group(idata, "selection")) is None:
+        raise ValueError("The result has no inclusion probabilities. Use `br.select_variables`.")
+    chances = selection["inclusion_probability"].to_series()
+    order = np.argsort(-chances.to_numpy(), kind="stable")[: arguments.count("top", top)]
+    errors = 2.0 * np.nan_to_num(selection["inclusion_mcse"].values[order])
+    figure = _figure(5.5, 1.0 + 0.24 * order.size)
+    axes = figure.add_subplot()
+    axes.barh([str(name) for name in chances.index[order]], chances.iloc[order], xerr=errors)
+    axes.axvline(0.5, color="0.6", linestyle="--", zorder=0)
+    shown = f" (top {order.size} of {chances.size})" * (order.size < chances.size)
+    axes.set(xlim=(0, 1), ylim=(order.size - 0.4, -0.6), xlabel=f"Inclusion probability{shown}")
+    return figure

@@ -13,7 +13,7 @@ import pymc_binreg as br
 from pymc_binreg.bridge import compat
 from pymc_binreg.workflow import rows
 from tests.bridge.test_build import CODED, FRAME, LABELS, X, Y
-from tests.support import LOG_CDF, benchmark_model, logit_model
+from tests.support import LOG_CDF, benchmark_model, logit_model, reference
 
 GROUP = np.arange(90) % 3
 
@@ -160,7 +160,9 @@ def test_plot_marginals_draws_densities():
     for line in figure.axes[1].lines:
         x, density = line.get_data()
         assert np.trapezoid(density, x) == pytest.approx(1, abs=0.01)
-        assert np.trapezoid(x * density, x) == pytest.approx(2.35, abs=0.15)
+        assert np.trapezoid(x * density, x) == pytest.approx(
+            reference("plasma")["mean"][1], abs=0.15
+        )
     assert [text.get_text() for text in figure.legends[0].texts] == ["ep", "ep", "importance"]
 
 

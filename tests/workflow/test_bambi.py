@@ -24,20 +24,20 @@ def test_the_result_matches_bambis_own_fit():
         error = np.hypot(*(az.mcse(result)[name].values for result in (mine, theirs)))
         assert np.all(np.abs(means[0] - means[1]) < BOUND * error)
     intercept = mine["fit"].sel(rows="Intercept", columns="Intercept")
-    assert intercept["covariance_matrix"] ** 0.5 == pytest.approx(
-        theirs.posterior["Intercept"].std(), rel=0.1
+    assert intercept["covariance_matrix"].item() ** 0.5 == pytest.approx(
+        theirs.posterior["Intercept"].values.std(), rel=0.1
     )
 
 
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        ("y ~ dose * site + scale(year)", {"family": "bernoulli"}),
+        ("y['yes'] ~ dose * site + scale(year)", {"family": "bernoulli"}),
         ("y['no'] ~ 0 + site + dose", {"family": "bernoulli", "link": "probit"}),
-        ("y ~ dose + offset(shift)", {"family": "bernoulli", "link": "cloglog"}),
-        ("y ~ 1", {"family": "bernoulli"}),
+        ("y['yes'] ~ dose + offset(shift)", {"family": "bernoulli", "link": "cloglog"}),
+        ("y['yes'] ~ 1", {"family": "bernoulli"}),
         ("p(k, n) ~ year + smoker", {"family": "binomial"}),
-        ("y ~ dose", {"family": "bernoulli", "center_predictors": False}),
+        ("y['yes'] ~ dose", {"family": "bernoulli", "center_predictors": False}),
     ],
 )
 def test_bambi_predicts_from_the_result_as_we_do(formula, options):
@@ -62,7 +62,7 @@ def test_interpret_and_describe():
     model = bmb.Model("y ~ dose + site", DATA, family="bernoulli")
     model.set_alias({"dose": "slope"})
     result = br.sample(200, model=model, random_seed=1)
-    assert "the success is 'yes'" in br.describe(model)
+    assert "the success is 'no'" in br.describe(model)
     assert bmb.interpret.predictions(model, result, conditional="dose") is not None
     assert list(br.fit_ep(5, model=model, var_names=["Intercept"]).posterior.data_vars) == [
         "Intercept"

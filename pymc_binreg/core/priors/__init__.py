@@ -7,9 +7,10 @@ from pymc_binreg.core.jit import Array
 from pymc_binreg.core.priors.laplace import Laplace
 from pymc_binreg.core.priors.logistic import Logistic
 from pymc_binreg.core.priors.normal import Normal
+from pymc_binreg.core.priors.spike_and_slab import SpikeAndSlab
 from pymc_binreg.core.priors.student import Student
 
-__all__ = ["Family", "Laplace", "Logistic", "Normal", "Student"]
+__all__ = ["Family", "Laplace", "Logistic", "Normal", "SpikeAndSlab", "Student"]
 
 
 class Family(Factor, Protocol):

@@ -1,0 +1,68 @@
+"""Which coefficients may be left out, and which of them go together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_binreg.bridge.coding import Coding
+from pymc_binreg.bridge.read import Reading
+from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.bridge.source import CODING, Source
+from pymc_binreg.core.jit import Array, Indices
+
+
+def _categorical_predictors(source: Source, reading: Reading, columns: Array) -> dict[str, Indices]:
+    """Return the indicator columns of each categorical predictor."""
+    positions = {
+        name: np.arange(reading.layout.size)[at] for name, at in reading.layout.slices.items()
+    }
+    if (text := getattr(source.model, CODING, None)) is not None:
+        coding = Coding.from_json(text)
+        stops = np.cumsum([coding.intercept] + [len(c.coded_names) for c in coding.columns])
+        spans = zip(coding.columns, stops, stops[1:], strict=False)
+        return {column.name: np.arange(a, b) for column, a, b in spans if column.levels is not None}
+    if source.bambi is not None:
+        return positions  # each term is one variable
+    # By hand, a categorical predictor is a variable of which each row takes at most one element.
+    return {
+        name: index
+        for name, index in positions.items()
+        if np.isin(columns[index], (0.0, 1.0)).all() and columns[index].sum(axis=0).max() <= 1.0
+    }
+
+
+def _resolve(
+    names: Sequence[str], source: Source, reading: Reading, groups: dict[str, Indices]
+) -> list[int]:
+    """Return the coefficients meant by labels, bare coordinates, variables or predictors."""
+    everything = np.arange(reading.layout.size)
+    known: dict[str, list[int]] = {}
+    for position, label in enumerate(reading.labels):
+        known.setdefault(label.partition("[")[2][:-1], []).append(position)
+    known = {name: found for name, found in known.items() if name and len(found) == 1}
+    if hasattr(source.model, CODING):
+        known |= {f"beta[{name}]": found for name, found in known.items()}
+    known |= {name: index.tolist() for name, index in groups.items()}
+    known |= {name: everything[at].tolist() for name, at in reading.layout.slices.items()}
+    known |= {label: [position] for position, label in enumerate(reading.labels)}
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"`keep` has {listed(unknown)}, but the coefficients are {listed(reading.labels, 12)}."
+        )
+    return [position for name in names for position in known[name]]
+
+
+def find_groups(
+    source: Source, reading: Reading, columns: Array, keep: Sequence[str] | str | None
+) -> tuple[Indices, np.ndarray]:
+    """Return the first coefficient of each one's group, and flags for those that are always in."""
+    categorical = _categorical_predictors(source, reading, columns)
+    leader = np.arange(reading.layout.size)
+    for index in categorical.values():
+        leader[index] = index[:1]
+    if keep is None:
+        is_kept = np.ptp(columns, axis=1) == 0.0
+        # An indicator that happens to be constant does not hold the others of its group in.
+        return leader, ~np.isin(leader, leader[~is_kept])
+    named = _resolve([keep] if isinstance(keep, str) else list(keep), source, reading, categorical)
+    return leader, np.isin(leader, leader[named])

@@ -1,0 +1,177 @@
+"""`select_variables`: the posterior over subsets of the coefficients."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Variable
+from scipy import special
+
+from pymc_binreg.bridge.candidates import find_groups
+from pymc_binreg.bridge.compat import Result
+from pymc_binreg.bridge.elementwise import NotReadable
+from pymc_binreg.bridge.graph import Graph, distribution, parameters
+from pymc_binreg.bridge.refusals import listed, refuse
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.fitting import arguments, doubts
+from pymc_binreg.fitting.arguments import Seed
+from pymc_binreg.fitting.run import Job, run, with_shared_docs
+from pymc_binreg.sampling.gibbs import check_gibbs
+from pymc_binreg.selection.enumeration import MOST_SUBSETS, enumerate_subsets
+from pymc_binreg.selection.evidence import SubsetEvidence, transposed_design
+from pymc_binreg.selection.gibbs import select_by_gibbs
+from pymc_binreg.selection.smc import select_by_smc
+from pymc_binreg.selection.space import EXCLUDED, KEPT, SubsetSpace
+
+_METHODS = {"enumerate": enumerate_subsets, "smc": select_by_smc, "gibbs": select_by_gibbs}
+_MOST_SUBSETS_BY_DEFAULT = 1 << 13  # SMC estimates about this many subsets, however few there are
+_PRIOR_FORMS = "one probability, one for each coefficient, or `pm.Beta.dist(alpha, beta)`"
+
+
+def _check_priors(job: Job) -> None:
+    prior, labels = job.regression.prior, job.reading.labels
+    if not prior.is_proper:
+        flat = listed(labels[j] for j in np.flatnonzero(np.isinf(prior.scale)))
+        raise refuse(
+            f"Selection compares evidence, which the Flat prior of {flat} leaves arbitrary",
+            "give it a proper prior",
+        )
+    if prior.correlated:
+        joint = listed(labels[j] for block in prior.correlated for j in block.index)
+        raise refuse(
+            f"Selection needs independent priors, but {joint} have an MvNormal", "use `pm.Normal`"
+        )
+    if "inclusion" in job.source.model.named_vars:
+        raise refuse("The model has a variable called 'inclusion', as the result has", "rename it")
+
+
+def _beta_parameters(prior: Variable) -> list[float]:
+    try:
+        if prior.owner is not None and distribution(prior) == "Beta":
+            values = [float(value.item()) for value in parameters(prior, Graph({}))]
+            if min(values) > 0.0:
+                return values
+    except (NotReadable, ValueError):
+        pass
+    raise ValueError(f"`prior_inclusion` must be {_PRIOR_FORMS}, with two positive numbers.")
+
+
+def _chances(prior: Any, job: Job, is_kept: np.ndarray) -> Array:
+    """Return one prior probability a coefficient."""
+    if isinstance(prior, pd.Series | Mapping):
+        raise TypeError(f"`prior_inclusion` must be {_PRIOR_FORMS}. Pass them as an array.")
+    given, chances = np.asarray(prior, float), np.ones(is_kept.size)
+    if given.shape not in ((), is_kept.shape, (np.count_nonzero(~is_kept),)):
+        raise ValueError(
+            f"`prior_inclusion` must be {_PRIOR_FORMS}. It has shape {given.shape}, and there "
+            f"are {is_kept.size} coefficients, of which {is_kept.sum()} are kept."
+        )
+    if not np.all((given >= 0.0) & (given <= 1.0)):
+        raise ValueError(f"`prior_inclusion` must lie between 0 and 1, not {prior!r}.")
+    chances[~is_kept] = given[~is_kept] if given.shape == is_kept.shape else given
+    return chances
+
+
+def _space(
+    job: Job, leader: Indices, is_kept: np.ndarray, prior: Any, max_active: int | None
+) -> SubsetSpace:
+    beta = _beta_parameters(prior) if isinstance(prior, Variable) else None
+    chances = _chances(0.5 if beta else prior, job, is_kept)
+    if (split := np.flatnonzero(chances != chances[leader])).size:
+        raise ValueError(
+            f"{listed(job.reading.labels[j] for j in [leader[split[0]], split[0]])} code one "
+            "predictor and enter together, so give them the same `prior_inclusion`."
+        )
+    is_free = (chances > 0.0) & (chances < 1.0)
+    leaders = np.unique(leader[is_free])
+    if leaders.size == 0:
+        raise ValueError("Every coefficient is kept or ruled out: nothing is left to select.")
+    fixed = np.where(chances == 1.0, KEPT, EXCLUDED)
+    candidate_of = np.where(is_free, np.searchsorted(leaders, leader), fixed)
+    most = min(leaders.size, max_active or leaders.size)
+    if beta:
+        return SubsetSpace.beta_binomial(candidate_of, beta[0], beta[1], most)
+    return SubsetSpace(candidate_of, special.logit(chances[leaders]), np.zeros(most + 1))
+
+
+@with_shared_docs
+def select_variables(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    keep: Sequence[str] | str | None = None,
+    prior_inclusion: Any = 0.5,
+    max_active: int | None = None,
+    method: str = "auto",
+) -> Result:
+    """Find the probability that each coefficient belongs in the model.
+
+    A coefficient is either exactly zero or has its prior in the model, which must be proper and
+    independent of the others'. The indicator columns of a categorical predictor count as one
+    candidate. More `draws` make the probabilities more precise.
+
+    Parameters
+    ----------
+    {shared}
+    keep : list of str, optional
+        Variables, columns or single coefficients that are always in. By default the intercept,
+        meaning any constant column. A list replaces the default, so name the intercept in it.
+    prior_inclusion : float, array_like or unnamed Beta distribution, default 0.5
+        The prior probability of being in: one for all, or one a coefficient. With
+        ``pm.Beta.dist(alpha, beta)`` it is unknown, which makes the model's size beta-binomial.
+    max_active : int, optional
+        The most candidates that may be in, besides those kept.
+    method : {"auto", "enumerate", "smc", "gibbs"}, default "auto"
+        "auto" enumerates up to 8,192 subsets, and uses SMC beyond. "enumerate" refuses more than
+        262,144. "gibbs" takes logit and probit with Gaussian and Student priors.
+
+    Returns
+    -------
+    xarray.DataTree or arviz.InferenceData
+        ``posterior`` has model-averaged draws, and ``inclusion``. The group ``selection`` has
+        ``inclusion_probability`` and ``inclusion_mcse``, and the twenty most probable ``subsets``
+        with their ``subset_probability``. `log_evidence` gives the evidence over all subsets.
+
+    Warns
+    -----
+    ApproximationWarning
+        If the chains disagree, or the errors stay large.
+
+    Examples
+    --------
+    >>> model = br.build_model(*br.datasets.load("pima"), link="probit", prior="gaussian")
+    >>> chances = br.select_variables(model=model, random_seed=1)["selection"].inclusion_probability
+    >>> chances.coef[chances > 0.5].values.tolist()
+    ['Intercept', 'npreg', 'glu', 'bmi', 'ped']
+    """
+    arguments.choice("method", method, ["auto", *_METHODS])
+    max_active = arguments.optional_count("max_active", max_active)
+
+    def select(job: Job) -> Draws:
+        _check_priors(job)
+        columns = transposed_design(job.regression)
+        leader, is_kept = find_groups(job.source, job.reading, columns, keep)
+        space = _space(job, leader, is_kept, prior_inclusion, max_active)
+        name = method
+        if name == "auto":
+            name = "enumerate" if space.n_subsets <= _MOST_SUBSETS_BY_DEFAULT else "smc"
+        if name == "enumerate" and space.n_subsets > MOST_SUBSETS:
+            raise ValueError(
+                f"{space.size} candidates give more than the {MOST_SUBSETS:,} subsets that are "
+                'enumerated. Use `method="smc"`, or lower `max_active`.'
+            )
+        if name == "gibbs":
+            check_gibbs(job.regression, '`method="smc"`')
+        problem = SubsetEvidence(job.regression, space, columns)
+        result = _METHODS[name](problem, job.draws, job.chains, job.rng)
+        doubts.warn_of_selection(job.reading, result)
+        return result
+
+    return run(select, draws, chains, model, random_seed, cores, progressbar, var_names)

@@ -1,0 +1,1 @@
+"""Internal: posteriors over subsets of the coefficients (section 6 of the paper)."""

@@ -1,0 +1,92 @@
+"""Every subset, with its evidence by importance sampling."""
+
+import numpy as np
+from scipy import special
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.sampling import weights
+from pymc_binreg.selection import summary
+from pymc_binreg.selection.evidence import SubsetEvidence
+from pymc_binreg.selection.space import Subsets
+
+MOST_SUBSETS = 1 << 18
+_SUBSETS_A_TASK = 256
+
+
+def enumerate_subsets(
+    problem: SubsetEvidence, draws: int, chains: int, rng: np.random.Generator
+) -> Draws:
+    """Estimate every subset roughly, then again with effort in proportion to its probability."""
+    space, total = problem.space, max(draws * chains, 4000)
+    fullest = np.arange(space.size)[None] < space.most_active
+    guide = problem.linear_model(problem.estimate(fullest, problem.linear_model(), rng).sites)
+    blocks = list(space.every_subset(_SUBSETS_A_TASK))
+
+    def first_pass(task: tuple[Subsets, np.random.Generator]) -> Array:
+        found = problem.estimate(task[0], guide, task[1])
+        workers.advance(len(task[0]))
+        return np.stack([found.log_evidence + space.log_prior(task[0]), found.variance])
+
+    workers.begin("Enumerating subsets", space.n_subsets)
+    logs, variance = np.hstack(
+        workers.share(first_pass, zip(blocks, rng.spawn(len(blocks)), strict=True))
+    )
+    subsets = np.concatenate(blocks)
+    pools: dict[int, Array] = {}
+
+    def fill_pools(wanted: Array, update: bool) -> None:
+        """Give each subset at least so many draws of its coefficients, from fresh particles."""
+        rows = np.flatnonzero(wanted > 0)
+        picks = 2 ** np.ceil(np.log2(np.maximum(wanted[rows], 1.0))).astype(int)
+        tasks: list[tuple[Indices, int]] = []
+        for count in np.unique(picks).tolist():
+            alike, stride = rows[picks == count], max(1, _SUBSETS_A_TASK // count)
+            tasks += [(part, count) for part in np.split(alike, range(stride, alike.size, stride))]
+        jobs = list(zip(tasks, rng.spawn(len(tasks)), strict=True))
+        results = workers.share(
+            lambda job: problem.estimate(subsets[job[0][0]], guide, job[1], job[0][1]), jobs
+        )
+        for (part, _), found in zip(tasks, results, strict=True):
+            pools.update(zip(part.tolist(), found.coefficients, strict=True))
+            if update:
+                logs[part] = found.log_evidence + space.log_prior(subsets[part])
+                variance[part] = found.variance
+
+    expected = total * special.softmax(logs)
+    fill_pools(np.where(expected > 0.5, expected, 0.0), update=True)
+    chosen = rng.permutation(weights.systematic(logs, draws * chains, rng))
+    counts = np.bincount(chosen, minlength=len(subsets))
+    held = np.zeros(len(subsets))
+    held[list(pools)] = [len(pool) for pool in pools.values()]
+    fill_pools(np.where(counts > held, counts, 0), update=False)
+    coefficients = np.empty((chosen.size, problem.regression.size))
+    coefficients[np.argsort(chosen)] = np.concatenate(
+        [pools[k][: counts[k]] for k in np.flatnonzero(counts)]
+    )
+
+    mass = special.softmax(logs)
+    noise = mass**2 * variance
+    probability, noise_within = (
+        np.array([values[flags].sum() for flags in subsets.T]) for values in (mass, noise)
+    )
+    error = np.sqrt(
+        noise_within * (1.0 - probability) ** 2
+        + np.maximum(noise.sum() - noise_within, 0.0) * probability**2
+    )
+    best = np.argsort(-mass)[: summary.N_BEST]
+    return Draws(
+        "enumerate",
+        coefficients.reshape(chains, draws, -1),
+        None,
+        Evidence(weights.log_sum(logs), float(np.sqrt(noise.sum()))),
+        diagnostics={"subsets": len(subsets)},
+        inclusion=summary.inclusion(
+            space,
+            subsets[chosen].reshape(chains, draws, -1),
+            np.minimum(probability, 1.0),
+            error,
+            (subsets[best], mass[best]),
+        ),
+    )

@@ -1,0 +1,119 @@
+"""The Gibbs sampler of Holmes and Held (2006).
+
+Given the latent variables the model is linear, so the subset is updated with the coefficients
+integrated out, and the coefficients are then drawn given the subset.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.links import Probit
+from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.gibbs import draw_sites
+from pymc_binreg.selection import summary
+from pymc_binreg.selection.evidence import SubsetEvidence
+from pymc_binreg.selection.linear import LinearModel
+from pymc_binreg.selection.proposal import NestedLogistic
+from pymc_binreg.selection.space import Subsets
+
+_MOST_SWEEPS_A_DRAW = 100
+_EVIDENCE_SUBSETS = 2000
+
+
+class _Walkers:
+    def __init__(
+        self, problem: SubsetEvidence, count: int, burn_in: int, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.space, self.rng = problem, problem.space, rng
+        self.subsets = self.space.draw(count, rng)
+        self.points = problem.estimate(self.subsets, problem.linear_model(), rng).coefficients[:, 0]
+        self.record = summary.Record(self.space)
+        self._model: LinearModel | None = None
+        for _ in range(burn_in):
+            self._sweep()
+
+    def _prior_precision(self) -> Array:
+        """Draw the Student priors' precisions. A coefficient that is out has only its prior."""
+        prior = self.problem.regression.prior
+        precision = np.tile(prior.scale**-2.0, (len(self.points), 1))
+        for terms, part in zip(prior.terms, prior.independent, strict=True):
+            is_in = self.space.per_coefficient(self.subsets)[:, part.index]
+            standard = np.where(
+                is_in, terms.predictor(self.points), self.rng.standard_t(part.tag, is_in.shape)
+            )
+            precision[:, part.index] *= draw_sites(terms, standard, self.rng).precision
+        return precision
+
+    def _sweep(self) -> None:
+        regression, columns = self.problem.regression, self.problem.columns
+        blocks, precision = regression.likelihood, self._prior_precision()
+        sites = [draw_sites(terms, terms.predictor(self.points), self.rng) for terms in blocks]
+        if self._model is None or not all(isinstance(terms.factor, Probit) for terms in blocks):
+            self._model = LinearModel.of_sites(
+                columns, blocks, sites, precision, regression.prior.centre
+            )
+        else:  # probit's latent variables all have variance one, so the Gram matrix never changes
+            slopes = [t.weight * (s.shift - t.offset) for t, s in zip(blocks, sites, strict=True)]
+            self._model = replace(
+                self._model, shift=np.hstack(slopes) @ columns.T, precision=precision
+            )
+        self.subsets, self.points = self._model.sweep(self.space, self.subsets, self.rng)
+        workers.advance(1)
+
+    def sample(self, sweeps: int) -> summary.Record:
+        for _ in range(sweeps):
+            self._sweep()
+            self.record.add(self.subsets, self.points)
+        return self.record
+
+
+def _evidence(problem: SubsetEvidence, states: Subsets, rng: np.random.Generator) -> Evidence:
+    """Importance sampling over subsets, from a nested logistic law fitted to the chains."""
+    law = NestedLogistic.fit(states)
+    some = states[weights.evenly(24, len(states), rng)]
+    guide = problem.linear_model(
+        problem.estimate(some, problem.linear_model(), rng).sites / len(some)
+    )
+
+    def weigh(own: np.random.Generator) -> Array:
+        subsets = law.draw(_EVIDENCE_SUBSETS // 4, own)
+        logs = problem.space.log_prior(subsets) - law.log_mass(subsets)
+        allowed = np.isfinite(logs)
+        logs[allowed] += problem.estimate(subsets[allowed], guide, own).log_evidence
+        return logs
+
+    logs = np.concatenate(workers.share(weigh, rng.spawn(4)))
+    error = math.sqrt(max(1.0 / weights.efficiency(logs) - 1.0, 0.0) / logs.size)
+    return Evidence(weights.log_sum(logs) - math.log(logs.size), error)
+
+
+def select_by_gibbs(
+    problem: SubsetEvidence, draws: int, chains: int, rng: np.random.Generator
+) -> Draws:
+    """Run until the inclusion probabilities are precise or the budget ends."""
+    runs = chains * math.ceil(4 / chains)
+    # Several walkers share the interpreter's overhead, where a sweep itself is cheap.
+    count = int(np.clip(200_000 // problem.columns.size, 1, 32))
+    least = math.ceil(max(draws * chains, 4000) / (runs * count))
+    burn_in = int(np.clip(problem.space.size**2 // 4, 100, 3000))
+    workers.begin("Warming up", runs * burn_in)
+    started = workers.share(lambda own: _Walkers(problem, count, burn_in, own), rng.spawn(runs))
+    samplers = [walkers.sample for walkers in started]
+    found = summary.sample_until_precise(
+        samplers, least, _MOST_SWEEPS_A_DRAW * least, draws, chains
+    )
+    evidence = _evidence(problem, found.states, rng)
+    return Draws(
+        "gibbs",
+        found.coefficients,
+        None,
+        evidence,
+        {},
+        found.diagnostics,
+        inclusion=found.inclusion,
+    )

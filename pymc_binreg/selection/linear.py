@@ -1,0 +1,292 @@
+"""Moves over subsets of a linear Gaussian model, with its coefficients integrated out.
+
+The Gibbs sampler has such a model given its latent variables. Elsewhere one made of Gaussian
+sites screens proposals. Adding or dropping a column updates the active coefficients' mean and
+covariance in O(k²).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_binreg.approximation.fit import Sites
+from pymc_binreg.core.jit import Array, inline, kernel
+from pymc_binreg.core.terms import Terms
+from pymc_binreg.selection.space import KEPT, Subsets, SubsetSpace
+
+
+@inline
+def _add(model: Any, state: Any, size: int, column: int) -> float:
+    """Append a column to the active ones, and return the rise in the log evidence."""
+    matrix, is_gram, shift, precision, centre = model
+    active, mean, covariance, overlap, fitted = state
+    active[size] = column
+    for a in range(size + 1):
+        total = matrix[column, active[a]] if is_gram else 0.0
+        for i in range(0 if is_gram else matrix.shape[1]):
+            total += matrix[column, i] * matrix[active[a], i]
+        overlap[a] = total
+    left, pull = overlap[size], shift[column] + precision[column] * centre[column]
+    for a in range(size):
+        total = 0.0
+        for b in range(size):
+            total += covariance[a, b] * overlap[b]
+        fitted[a] = total
+        left -= total * overlap[a]
+        pull -= mean[a] * overlap[a]
+    variance = 1.0 / (max(left, 0.0) + precision[column])
+    mean[size], covariance[size, size] = pull * variance, variance
+    for a in range(size):
+        scaled = fitted[a] * variance
+        mean[a] -= scaled * pull
+        for b in range(size):
+            covariance[a, b] += scaled * fitted[b]
+        covariance[a, size] = covariance[size, a] = -scaled
+    prior_term = math.log(precision[column] * variance) - precision[column] * centre[column] ** 2
+    return 0.5 * (pull * pull * variance + prior_term)
+
+
+@inline
+def _drop(model: Any, state: Any, size: int, column: int) -> float:
+    """Remove an active column, and return the rise in the log evidence."""
+    precision, centre = model[3], model[4]
+    active, mean, covariance, _, fitted = state
+    at, last = 0, size - 1
+    while active[at] != column:
+        at += 1
+    variance, value = covariance[at, at], mean[at]
+    for a in range(size):
+        fitted[a] = covariance[at, a]
+    for a in range(size):
+        scaled = fitted[a] / variance
+        mean[a] -= scaled * value
+        for b in range(size):
+            covariance[a, b] -= scaled * fitted[b]
+    active[at], mean[at], corner = active[last], mean[last], covariance[last, last]
+    for a in range(size):
+        covariance[at, a] = covariance[a, at] = covariance[last, a]
+    covariance[at, at] = corner
+    prior_term = math.log(precision[column] * variance) - precision[column] * centre[column] ** 2
+    return -0.5 * (value * value / variance + prior_term)
+
+
+@kernel
+def _toggle(model: Any, state: Any, size: int, columns: Any, entering: bool) -> tuple[int, float]:
+    """Add or drop some columns. Return the new number of active ones, and the evidence's rise."""
+    rise = 0.0
+    for column in columns:
+        rise += _add(model, state, size, column) if entering else _drop(model, state, size, column)
+        size += 1 if entering else -1
+    return size, rise
+
+
+@kernel
+def _copy(source: Any, target: Any, size: int) -> None:
+    for a in range(size):
+        target[0][a], target[1][a] = source[0][a], source[1][a]
+        for b in range(size):
+            target[2][a, b] = source[2][a, b]
+
+
+@kernel
+def _draw(state: Any, standard: Array, size: int, point: Array) -> None:
+    """Draw the active coefficients one by one, each given those before. This uses up `state`."""
+    active, mean, covariance = state[0], state[1], state[2]
+    for a in range(point.size):
+        if a < size:
+            standard[a] = point[a]
+        point[a] = 0.0
+    for a in range(size):
+        variance = max(covariance[a, a], 1e-300)
+        deviation = standard[a] * math.sqrt(variance)
+        point[active[a]] = mean[a] + deviation
+        for b in range(a + 1, size):
+            slope = covariance[a, b] / variance
+            mean[b] += slope * deviation
+            for c in range(b, size):
+                covariance[b, c] -= slope * covariance[a, c]
+
+
+@kernel
+def _walk(
+    models: Any,
+    space: Any,
+    heat: float,
+    subsets: Subsets,
+    uniforms: Array,
+    states: Any,
+    out: Array,
+    noise: Array,
+) -> None:
+    """Make Metropolis moves in place, and record the log evidence before and after them.
+
+    Each move flips a random candidate, or swaps it with a random active one. All are the same
+    reversible kernel, so their sequence is reversible too. Rows of `noise`, if it has any, are
+    turned from standard normals into draws of the coefficients.
+    """
+    kept, order, starts, log_odds, by_size = space
+    state, trial, chosen = states
+    for row in range(subsets.shape[0]):
+        matrix, is_gram, shift, precision, centre = models
+        own = matrix[row % len(matrix)], is_gram, shift[row % len(shift)]
+        model = (*own, precision[row % len(precision)], centre)
+        flags, n_in = subsets[row], 0
+        size, evidence = _toggle(model, state, n_in, kept, n_in == 0)
+        for j in range(flags.size):
+            if flags[j]:
+                size, rise = _toggle(model, state, size, order[starts[j] : starts[j + 1]], flags[j])
+                evidence, chosen[n_in], n_in = evidence + rise, j, n_in + 1
+        out[row, 0] = evidence
+
+        for move in range(uniforms.shape[1]):
+            j, slot = (
+                int(uniforms[row, move, 0] * flags.size),
+                int(uniforms[row, move, 1] * 2 * n_in),
+            )
+            is_swap, is_in = uniforms[row, move, 1] < 0.5, flags[j]
+            if (is_swap and (is_in or n_in == 0)) or (
+                not is_swap and not is_in and n_in + 1 == by_size.size
+            ):
+                continue
+            entering, leaving = (
+                (-1 if is_in else j),
+                (chosen[slot] if is_swap else j if is_in else -1),
+            )
+            _copy(state, trial, size)
+            new_size, new_in, change, prior = size, n_in, 0.0, 0.0
+            for k, sign in ((leaving, -1), (entering, 1)):
+                if k >= 0:
+                    new_size, rise = _toggle(
+                        model, trial, new_size, order[starts[k] : starts[k + 1]], sign > 0
+                    )
+                    new_in, change, prior = new_in + sign, change + rise, prior + sign * log_odds[k]
+            if heat * change + prior + by_size[new_in] - by_size[n_in] > math.log(
+                uniforms[row, move, 2]
+            ):
+                _copy(trial, state, new_size)
+                if leaving >= 0:
+                    at = 0
+                    while chosen[at] != leaving:
+                        at += 1
+                    flags[leaving], chosen[at] = False, chosen[n_in - 1]
+                if entering >= 0:
+                    flags[entering], chosen[new_in - 1] = True, entering
+                size, n_in, evidence = new_size, new_in, evidence + change
+        out[row, 1] = evidence
+        if len(noise):
+            _draw(state, trial[1], size, noise[row])
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """The likelihood `exp(shift @ b - b @ A @ b / 2)`, with independent normal priors.
+
+    `matrix` is A if `is_gram`. Otherwise, as for wide data, A is `matrix @ matrix.T`.
+    `matrix`, `shift` and `precision` may each have a leading axis, with one entry a walker.
+    """
+
+    matrix: Array
+    is_gram: bool
+    shift: Array
+    precision: Array
+    centre: Array
+
+    @classmethod
+    def of_sites(
+        cls,
+        columns: Array,
+        blocks: Sequence[Terms],
+        sites: Sequence[Sites],
+        precision: Array,
+        centre: Array,
+    ) -> "LinearModel":
+        """Build it from sites that are not negative. `columns` is the design, transposed."""
+        pairs = list(zip(blocks, sites, strict=True))
+        slopes = np.concatenate(
+            [t.weight * (s.shift - s.precision * t.offset) for t, s in pairs], -1
+        )
+        # Walkers share one matrix if they share all the precisions.
+        walkers = np.broadcast_shapes(*(s.precision.shape[:-1] for s in sites))
+        weights = np.concatenate(
+            [np.broadcast_to(t.weight * s.precision, (*walkers, t.size)) for t, s in pairs], -1
+        )
+        scaled, is_gram = columns * np.sqrt(weights)[..., None, :], len(columns) <= columns.shape[1]
+        return cls(
+            scaled @ scaled.mT if is_gram else scaled,
+            is_gram,
+            slopes @ columns.T,
+            precision,
+            centre,
+        )
+
+    def gram_of(self, index: np.ndarray) -> Array:
+        """Return A for the coefficients in each row of `index`."""
+        if self.is_gram:
+            return self.matrix[index[..., :, None], index[..., None, :]]
+        return self.matrix[index] @ self.matrix[index].mT
+
+    def walk(
+        self,
+        space: SubsetSpace,
+        subsets: Subsets,
+        n_moves: int,
+        rng: np.random.Generator,
+        heat: float = 1.0,
+    ) -> tuple[Subsets, Array, Array]:
+        """Move under prior times evidence to the power `heat`.
+
+        Returns the new subsets, and the log evidence of the old and of the new ones.
+        """
+        subsets, out = subsets.copy(), np.empty((len(subsets), 2))
+        stride = max(1, (1 << 18) // max(n_moves, 1))
+        for start in range(0, len(subsets), stride):
+            rows = slice(start, start + stride)
+            out[rows] = self._run(space, subsets[rows], n_moves, rng, heat, np.empty((0, 0)))
+        return subsets, out[:, 0], out[:, 1]
+
+    def sweep(
+        self, space: SubsetSpace, subsets: Subsets, rng: np.random.Generator
+    ) -> tuple[Subsets, Array]:
+        """Move the subsets, then draw the coefficients given the new subsets."""
+        subsets, points = subsets.copy(), rng.standard_normal((len(subsets), self.centre.size))
+        self._run(space, subsets, 3 * space.size, rng, 1.0, points)
+        return subsets, points
+
+    def _run(
+        self,
+        space: SubsetSpace,
+        subsets: Subsets,
+        n_moves: int,
+        rng: np.random.Generator,
+        heat: float,
+        noise: Array,
+    ) -> Array:
+        most, size = space.most_coefficients + 1, self.centre.size
+        indices, vectors, squares = (
+            np.zeros((3, most), np.intp),
+            np.zeros((2, 3, most)),
+            np.empty((2, most, most)),
+        )
+        states = [
+            (indices[k], vectors[k, 0], squares[k], vectors[k, 1], vectors[k, 2]) for k in range(2)
+        ]
+        matrix = self.matrix.reshape(-1, *self.matrix.shape[-2:])
+        models = (
+            matrix,
+            self.is_gram,
+            self.shift.reshape(-1, size),
+            self.precision.reshape(-1, size),
+            self.centre,
+        )
+        arrays = (
+            np.flatnonzero(space.candidate_of == KEPT),
+            *space.members,
+            space.log_odds,
+            space.by_size,
+        )
+        uniforms, out = rng.random((len(subsets), n_moves, 3)), np.empty((len(subsets), 2))
+        _walk(models, arrays, heat, subsets, uniforms, (*states, indices[2]), out, noise)
+        return out

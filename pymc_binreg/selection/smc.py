@@ -1,0 +1,143 @@
+"""Tempering over subsets (Schäfer and Chopin, 2013), with estimated evidence.
+
+A particle is a subset, an unbiased estimate of its evidence, and one importance particle. It
+keeps all three until a move is accepted, so the sampler is exact. Proposals come from the nested
+logistic law or from local flips and swaps. Both are first screened by a linear model of the
+current particles (delayed acceptance), and only the survivors' evidence is estimated.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.jit import Array
+from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.smc import Ladder, pool_evidence
+from pymc_binreg.selection import summary
+from pymc_binreg.selection.evidence import SubsetEvidence
+from pymc_binreg.selection.proposal import NestedLogistic
+from pymc_binreg.selection.space import Subsets
+
+_PARTICLES = 250  # in each of at least four independent runs
+_THRESHOLD = 0.6
+_MOVES_A_STAGE = 3
+_GLOBAL_TRIES = 4
+_WANTED_ACCEPTANCE = 0.35
+_MOST_SWEEPS = 8  # of local moves, in one proposal
+# After tempering, at most this many moves for each draw that was asked for.
+_MOST_MOVES_A_DRAW = 16
+
+
+class _Population:
+    def __init__(self, problem: SubsetEvidence, rng: np.random.Generator) -> None:
+        self.problem, self.space, self.rng = problem, problem.space, rng
+        self.subsets = self.space.draw(_PARTICLES, rng)
+        self.guide = problem.linear_model()
+        self.guide = problem.linear_model(self._typical_sites())
+        found = problem.estimate(self.subsets, self.guide, rng)
+        self.log_evidence, self.coefficients = found.log_evidence, found.coefficients[:, 0]
+        self.ladder = Ladder(_PARTICLES, _THRESHOLD)
+        self.screen, self.reach = self.guide, float(self.space.size)
+        self.record = summary.Record(self.space)
+
+    def _typical_sites(self) -> Array:
+        some = self.subsets[weights.evenly(24, _PARTICLES, self.rng)]
+        return self.problem.estimate(some, self.guide, self.rng).sites / len(some)
+
+    def temper(self) -> None:
+        """The guide shapes the estimates, so it stays fixed; the screen follows the particles."""
+        while self.ladder.temperature < 1.0:
+            before = self.ladder.temperature
+            chosen = self.ladder.resample(self.ladder.climb(self.log_evidence), self.rng)
+            self.subsets, self.coefficients = self.subsets[chosen], self.coefficients[chosen]
+            self.log_evidence = self.log_evidence[chosen]
+            self.screen = self.problem.linear_model(self._typical_sites())
+            for move in range(_MOVES_A_STAGE):
+                self.move(is_global=move == 0, tuning=True)
+            workers.advance(math.sqrt(self.ladder.temperature) - math.sqrt(before))
+
+    def _propose_globally(self, heat: float) -> tuple[Subsets, Array, Array]:
+        subsets, before, _ = self.screen.walk(self.space, self.subsets, 0, self.rng)
+        after, halves = before.copy(), np.array_split(np.arange(_PARTICLES), 2)
+        # Each half's proposal is fitted to the other, lest it favour the particles that it moves.
+        for rows, others in zip(halves, halves[::-1], strict=True):
+            law = NestedLogistic.fit(self.subsets[others])
+            score = (
+                self.space.log_prior(subsets[rows])
+                + heat * after[rows]
+                - law.log_mass(subsets[rows])
+            )
+            for _ in range(_GLOBAL_TRIES):
+                tried = law.draw(rows.size, self.rng)
+                too_large = tried.sum(axis=1) > self.space.most_active
+                tried[too_large] = subsets[rows[too_large]]
+                value = self.screen.walk(self.space, tried, 0, self.rng)[1]
+                new_score = self.space.log_prior(tried) + heat * value - law.log_mass(tried)
+                taken = new_score - score > -self.rng.standard_exponential(rows.size)
+                subsets[rows[taken]], after[rows[taken]] = tried[taken], value[taken]
+                score[taken] = new_score[taken]
+        return subsets, before, after
+
+    def move(self, is_global: bool, tuning: bool) -> None:
+        heat = self.ladder.temperature
+        if is_global:
+            proposed, before, after = self._propose_globally(heat)
+        else:
+            proposed, before, after = self.screen.walk(
+                self.space, self.subsets, math.ceil(self.reach), self.rng, heat
+            )
+        # An unchanged subset is also estimated afresh now and then, in case it was overrated.
+        changed = np.any(proposed != self.subsets, axis=1)
+        rows = np.flatnonzero(changed | (self.rng.random(_PARTICLES) < 0.1))
+        found = self.problem.estimate(proposed[rows], self.guide, self.rng)
+        surprise = found.log_evidence - self.log_evidence[rows] - (after - before)[rows]
+        passed = heat * surprise > -self.rng.standard_exponential(rows.size)
+        taken = rows[passed]
+        self.subsets[taken], self.log_evidence[taken] = proposed[taken], found.log_evidence[passed]
+        self.coefficients[taken] = found.coefficients[passed, 0]
+        if tuning and not is_global and rows.size:
+            self.reach *= math.exp(3.0 * (passed.mean() - _WANTED_ACCEPTANCE))
+            self.reach = min(max(self.reach, 0.5 * self.space.size), _MOST_SWEEPS * self.space.size)
+
+    def sample(self, moves: int) -> summary.Record:
+        """Go on moving at temperature one."""
+        for _ in range(moves):
+            self.move(is_global=len(self.record) % _MOVES_A_STAGE == 0, tuning=False)
+            self.record.add(self.subsets, self.coefficients)
+            workers.advance(1)
+        return self.record
+
+
+def select_by_smc(
+    problem: SubsetEvidence, draws: int, chains: int, rng: np.random.Generator
+) -> Draws:
+    """Temper, then keep moving until the inclusion probabilities are precise or the budget ends."""
+    runs, total = chains * math.ceil(4 / chains), max(draws * chains, 4000)
+
+    def start(own: np.random.Generator) -> _Population:
+        population = _Population(problem, own)
+        population.temper()
+        return population
+
+    workers.begin("Tempering over subsets", runs)
+    populations = workers.share(start, rng.spawn(runs))
+    least = math.ceil(total / (runs * _PARTICLES))
+    samplers = [population.sample for population in populations]
+    found = summary.sample_until_precise(samplers, least, _MOST_MOVES_A_DRAW * least, draws, chains)
+    ladders = [population.ladder for population in populations]
+    diagnostics = {
+        "particles": runs * _PARTICLES,
+        "temperatures": np.array(max((ladder.temperatures for ladder in ladders), key=len)),
+        **found.diagnostics,
+    }
+    return Draws(
+        "smc",
+        found.coefficients,
+        None,
+        pool_evidence(ladders),
+        {},
+        diagnostics,
+        inclusion=found.inclusion,
+    )

@@ -1,0 +1,138 @@
+"""What the methods of selection return, and the errors of inclusion probabilities."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Inclusion
+from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.sampling.mixing import effective_size
+from pymc_binreg.selection.space import Subsets, SubsetSpace
+
+N_BEST = 20
+_BATCHES = 125
+
+
+def error_goal(draws: int) -> float:
+    """Return the Monte Carlo error to aim for: a little less than independent draws would give."""
+    return 0.35 / math.sqrt(draws)
+
+
+def inclusion_errors(batch_means: Array) -> Array:
+    """Return the errors of the means of (chain, batch, candidate); neighbours may be correlated."""
+    chains, count = len(batch_means), batch_means[..., 0].size
+    variance = batch_means.var(axis=(0, 1))
+    squares = variance / np.minimum(effective_size(batch_means), count)
+    if chains > 1:
+        squares = np.maximum(squares, batch_means.mean(axis=1).var(axis=0, ddof=1) / chains)
+    # A candidate that was hardly ever switched may have been missed; allow for two visits.
+    shares = batch_means.mean(axis=(0, 1))
+    spread = shares * (1.0 - shares)
+    visits = spread.sum() / squares.sum() if squares.any() else count
+    return np.sqrt(np.maximum(squares, 0.5 * spread / visits) + (2.0 / visits) ** 2)
+
+
+def inclusion(
+    space: SubsetSpace,
+    draws: Subsets,
+    probability: Array,
+    error: Array,
+    best: tuple[Subsets, Array],
+) -> Inclusion:
+    """Restate a result in coefficients rather than candidates."""
+    return Inclusion(
+        space.per_coefficient(probability),
+        space.per_coefficient(error, kept=0.0),
+        space.per_coefficient(draws),
+        space.per_coefficient(best[0]),
+        best[1],
+    )
+
+
+class Record:
+    """The states of one run's walkers. Only active coefficients are stored, since few may be."""
+
+    def __init__(self, space: SubsetSpace) -> None:
+        self.space = space
+        self._flags: list[np.ndarray] = []
+        self._values: list[Array] = []
+
+    def __len__(self) -> int:
+        return len(self._flags)
+
+    def add(self, subsets: Subsets, coefficients: Array) -> None:
+        self._flags.append(np.packbits(subsets, axis=1))
+        self._values.append(coefficients[self.space.per_coefficient(subsets)])
+
+    def packed(self) -> np.ndarray:
+        """Return the states as bits, each walker's end to end, and relatives side by side."""
+        return np.stack(self._flags, axis=1).reshape(-1, self._flags[0].shape[1])
+
+    def coefficients(self, positions: Indices) -> Array:
+        """Return the coefficients at these positions of `packed`."""
+        walkers, iterations = np.divmod(positions, len(self))
+        found = np.zeros((positions.size, self.space.candidate_of.size))
+        for iteration in np.unique(iterations):
+            active = self.space.per_coefficient(_unpack(self._flags[iteration], self.space))
+            everyone = np.zeros(active.shape)
+            everyone[active] = self._values[iteration]
+            found[iterations == iteration] = everyone[walkers[iterations == iteration]]
+        return found
+
+
+def _unpack(packed: np.ndarray, space: SubsetSpace) -> Subsets:
+    return np.unpackbits(packed, -1, space.size).view(bool)
+
+
+class Sampled(NamedTuple):
+    """What the Markov chains over subsets have in common. `states` is a thinned sample."""
+
+    coefficients: Array
+    inclusion: Inclusion
+    diagnostics: dict[str, float]
+    states: Subsets
+
+
+def sample_until_precise(
+    samplers: Sequence[Callable[[int], Record]], least: int, most: int, draws: int, chains: int
+) -> Sampled:
+    """Extend the runs by so many iterations at a time, until the errors are small enough."""
+    goal, done, more = error_goal(max(draws * chains, 4000)), 0, least
+    while more > 0:
+        workers.begin("Sampling subsets", len(samplers) * more)
+        records = workers.share(partial(_extend, more), samplers)
+        space, done = records[0].space, done + more
+        packed = np.stack([record.packed() for record in records])
+        batches = np.array_split(packed, min(_BATCHES, packed.shape[1]), axis=1)
+        means = np.stack([_unpack(batch, space).mean(axis=1) for batch in batches], axis=1)
+        error = inclusion_errors(means)
+        shortfall = (error.max() / goal) ** 2
+        more = min(math.ceil(done * (min(1.1 * shortfall, 4.0) - 1.0)), most - done) * (
+            shortfall > 1
+        )
+
+    length = packed.shape[1]
+    kept = np.arange(draws * chains) * (len(records) * length) // (draws * chains)
+    coefficients = [
+        r.coefficients(kept[kept // length == k] % length) for k, r in enumerate(records)
+    ]
+    states = packed.reshape(-1, packed.shape[-1])
+    keys, counts = zip(*Counter(map(bytes, states)).most_common(N_BEST), strict=True)
+    best = _unpack(np.array([np.frombuffer(key, np.uint8) for key in keys]), space)
+    drawn = _unpack(states[kept], space).reshape(chains, draws, -1)
+    probability = np.average(means, axis=1, weights=[b.shape[1] for b in batches]).mean(axis=0)
+    return Sampled(
+        np.concatenate(coefficients).reshape(chains, draws, -1),
+        inclusion(space, drawn, probability, error, (best, np.array(counts) / len(states))),
+        {"iterations": done, "disagreement": float(np.ptp(means.mean(axis=1), axis=0).max())},
+        _unpack(states[:: max(1, len(states) // 4000)], space),
+    )
+
+
+def _extend(iterations: int, sampler: Callable[[int], Record]) -> Record:
+    return sampler(iterations)

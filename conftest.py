@@ -2,6 +2,7 @@
 
 import matplotlib
 import pymc as pm
+import pytensor
 import pytest
 from hypothesis import settings
 
@@ -22,4 +23,12 @@ def _names_in_examples(doctest_namespace):
 def _one_blas_thread():
     """Tests run side by side, and BLAS threads that compete for a core are very slow."""
     with single_threaded_blas():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_compiler_for_pymc():
+    """PyMC's own functions run only briefly here, so interpreting them beats compiling them."""
+    mode = pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
+    with pytensor.config.change_flags(mode=mode, cxx=""):
         yield

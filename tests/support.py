@@ -6,7 +6,6 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
-import pytensor
 from scipy import special, stats
 
 import pymc_binreg as br
@@ -44,8 +43,7 @@ def simulate(n, p, seed=0, size=1.0):
 
 def pymc_log_density(model, points):
     """PyMC's own log density at rows of coefficients, with no compiler."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        function = model.compile_logp()
+    function = model.compile_logp(mode="FAST_COMPILE")
     layout = read_posterior(model).layout
     return np.array([function(layout.split(point)) for point in points])
 

@@ -14,33 +14,52 @@ from numpy.polynomial import hermite_e
 from pymc_binreg.approximation.ep import cavities
 from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.approximation.tilted import by_quadrature
+from pymc_binreg.core.design import Selection
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array
+from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 
 # Terms whose predictor is known this well add a skewness of about 0.1 between them.
 _NEGLIGIBLE_VARIANCE = 0.01
+_CORRELATIONS_A_BLOCK = 1 << 22
 _GRID = np.linspace(-5.0, 5.0, 41)
 _NORMAL_MASS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 _EDGEWORTH = hermite_e.hermevander(_GRID, 4)[:, 3:].T / np.array([[6.0], [24.0]])
 
 
+def _spread_sample(importance: Array, count: int) -> tuple[Indices, Array]:
+    """Return at most `count` rows, chosen evenly by importance, and the weight of each."""
+    if importance.size <= count:
+        return np.arange(importance.size), np.ones(importance.size)
+    share = importance.sum() / count
+    marks = np.searchsorted(np.cumsum(importance), share * (np.arange(count) + 0.5))
+    rows, hits = np.unique(marks, return_counts=True)
+    return rows, np.where(importance[rows] > share, 1.0, hits * share / importance[rows])
+
+
 def _block_cumulants(gaussian: Gaussian, terms: Terms, sites: Sites) -> tuple[None, Array]:
-    variance = terms.design.variances(gaussian.root)
+    variance = terms.design.variances(gaussian) if sites.variance is None else sites.variance
     rows = np.flatnonzero(variance > _NEGLIGIBLE_VARIANCE)
     if rows.size == 0:
         return None, np.zeros((2, gaussian.size))
-    terms, variance = terms.take(rows), variance[rows]
-    sites = Sites(sites.precision[rows], sites.shift[rows])
+    if rows.size < terms.size:
+        terms, variance = terms.take(rows), variance[rows]
+        sites = Sites(sites.precision[rows], sites.shift[rows])
     cavity = cavities(terms, sites, terms.predictor(gaussian.mean), variance)
     tilted = by_quadrature(terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power)
-    correlation = gaussian.times_covariance(terms.design.dense())
-    correlation /= np.outer(np.sqrt(variance), gaussian.sd)
-    copies = terms.weight / cavity.power
+    cumulants = np.stack([tilted.skewness, tilted.excess_kurtosis]) * terms.weight / cavity.power
+    most = max(_CORRELATIONS_A_BLOCK // gaussian.size, 64)
+    if isinstance(terms.design, Selection) and terms.size > most:
+        # Among so many coefficients, a prior tells on little but its own.
+        return None, terms.design.pull_back(cumulants / terms.design.factor)
+
+    rows, weights = _spread_sample(np.abs(cumulants).sum(axis=0) + 1e-300, most)
+    correlation = terms.design.take(rows).covariances(gaussian)
+    correlation /= np.outer(np.sqrt(variance[rows]), gaussian.sd)
+    third, fourth = weights * cumulants[:, rows]
     cube = correlation * correlation * correlation
-    third = (copies * tilted.skewness) @ cube
-    return None, np.stack([third, (copies * tilted.excess_kurtosis) @ (cube * correlation)])
+    return None, np.stack([third @ cube, fourth @ (cube * correlation)])
 
 
 def higher_cumulants(regression: Regression, ep: Fit) -> Array:

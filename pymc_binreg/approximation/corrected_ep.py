@@ -20,7 +20,7 @@ def corrected_marginals(regression: Regression, ep: Fit) -> tuple[Array, Array]:
     """Return a grid and a density, each with one row a coefficient."""
     gaussian = ep.gaussian
     blocks = [
-        (terms, sites, terms.predictor(gaussian.mean), terms.design.variances(gaussian.root))
+        (terms, sites, terms.predictor(gaussian.mean), terms.design.variances(gaussian))
         for terms, sites in zip(regression.terms, ep.sites, strict=True)
     ]
 

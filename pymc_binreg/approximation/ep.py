@@ -14,7 +14,8 @@ from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.tilted import tilt
 from pymc_binreg.core import workers
-from pymc_binreg.core.gaussian import Expansion, Gaussian
+from pymc_binreg.core.expansion import Expansion
+from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
@@ -25,6 +26,7 @@ CALIBRATION_TOLERANCE = 0.02
 # A cavity keeps this share of the marginal's precision, even where the data say nothing.
 _FLATTEST_CAVITY = 1e-4
 _LEAST_DAMPING = 0.02
+_TALL = 200  # rows a coefficient, from which sites hardly disturb each other
 
 
 class Cavities(NamedTuple):
@@ -55,7 +57,8 @@ def _update(
     gaussian: Gaussian, damping: float, terms: Terms, sites: Sites
 ) -> tuple[Sites, Expansion]:
     mean = terms.predictor(gaussian.mean)
-    cavity = cavities(terms, sites, mean, terms.design.variances(gaussian.root))
+    variance = terms.design.variances(gaussian)
+    cavity = cavities(terms, sites, mean, variance)
     log_mass, slope, curvature = tilt(
         terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power
     )
@@ -63,6 +66,7 @@ def _update(
     updated = Sites(
         (1.0 - damping) * sites.precision + gain * curvature,
         (1.0 - damping) * sites.shift + gain * (slope + cavity.mean * curvature),
+        variance,
     )
     value = float((terms.weight / cavity.power) @ (log_mass + cavity.log_correction))
     return updated, updated.expansion(terms, mean, value)
@@ -81,7 +85,8 @@ def expectation_propagation(
     start = start or laplace(regression, tolerance=0.3)
     gaussian, sites = start.gaussian, start.sites
     log_evidence = start.log_evidence
-    damping, previous, converged, sweeps = 0.9, None, False, 0
+    damping = 1.0 if regression.n_rows > _TALL * regression.size else 0.9
+    previous, converged, sweeps = None, False, 0
     while not converged and sweeps < MAX_SWEEPS:
         sweeps += 1
         update = partial(_update, gaussian, damping)

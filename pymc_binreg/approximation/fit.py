@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_binreg.core.gaussian import Expansion, Gaussian
+from pymc_binreg.core.expansion import Expansion
+from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.terms import Terms
 
@@ -16,6 +17,7 @@ class Sites:
 
     precision: Array
     shift: Array
+    variance: Array | None = None  # of each term's predictor, as EP last saw it
 
     def without_negatives(self, predictor: Array) -> "Sites":
         """Raise negative precisions to zero, keeping the slopes at this predictor.

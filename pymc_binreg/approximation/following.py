@@ -1,7 +1,8 @@
 """A Gaussian that follows a changing prior or offset, without running EP again."""
 
 from pymc_binreg.approximation.fit import Fit
-from pymc_binreg.core.gaussian import Expansion, Gaussian
+from pymc_binreg.core.expansion import Expansion
+from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 

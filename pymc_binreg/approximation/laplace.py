@@ -11,8 +11,8 @@ import numpy as np
 
 from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.factor import evaluate
-from pymc_binreg.core.gaussian import Expansion
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
@@ -99,9 +99,11 @@ def laplace(
 
 
 def _default_start(regression: Regression) -> Array:
-    """Start at zero or at the prior's centre: with raw columns either can be far in the tails."""
-    centre = regression.prior.centre
-    if not centre.any():
+    """Take the best of zero, the prior's centre and the mode of a few of the rows."""
+    centre, sketch = regression.prior.centre, regression.sketch()
+    if sketch is None and not centre.any():
         return centre
     candidates = np.stack([centre, np.zeros_like(centre)])
+    if sketch is not None:
+        candidates = np.vstack([candidates, laplace(sketch, tolerance=0.3).gaussian.mean])
     return candidates[np.argmax(regression.log_density(candidates))]

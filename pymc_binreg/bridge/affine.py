@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -83,21 +84,30 @@ class Affine:
 
     def design(self) -> Design:
         """Return the Jacobian as a design matrix."""
-        if self._is_small(self.constant.size):
+        is_sparse = sparse.issparse(self.direct) or any(p.is_sparse for p in self.products)
+        if self._is_small(self.constant.size / (1 if is_sparse else 4)):
             return DenseDesign(np.ascontiguousarray(to_dense(self.jacobian()), float))
         if self.direct is None:
             return ProductDesign(self.products)
         identity = sparse.eye_array(self.n_coefficients, format="csr")
         return ProductDesign((*self.products, Product(self.direct, identity)))
 
+    @cached_property
+    def _design(self) -> Design:
+        return self.design()
+
     def at(self, points: Array) -> Array:
         """Return the tensor's value at each row of `points`."""
-        values = self.design().predict(points)
+        values = self._design.predict(points)
         values += self.constant.ravel()
         return values.reshape(len(points), *self.shape)
 
-    def _is_small(self, size: int) -> bool:
+    def _is_small(self, size: float) -> bool:
         return size * self.n_coefficients <= LARGEST_DENSE
+
+    def _direct_for(self, size: int) -> Matrix:
+        """Return `direct`, made sparse if a result of this size is to be made from it."""
+        return self.direct if self._is_small(size) else sparse.csr_array(self.direct)
 
     def gather(self, index: Indices) -> "Affine":
         """Return the elements at these flat positions, in the shape of `index`."""
@@ -133,7 +143,7 @@ class Affine:
         adder = one_hot(targets.ravel(), math.prod(shape)).T.tocsr()
         constant = np.reshape(adder @ self.constant.ravel(), shape)
         products = tuple(Product(adder @ columns, mapping) for columns, mapping in self.products)
-        direct = None if self.direct is None else adder @ self.direct
+        direct = None if self.direct is None else adder @ self._direct_for(constant.size)
         return Affine(constant, self.n_coefficients, direct, products)
 
     def times(self, factor: Array) -> "Affine":
@@ -168,7 +178,11 @@ class Affine:
             rescaling = None if number is None else Rescaling(source, scale, shift + number)
             return replace(left, constant=np.asarray(left.constant + other), rescaling=rescaling)
         right = other.broadcast(shape)
-        directs = [side.direct for side in (left, right) if side.direct is not None]
+        directs = [
+            side._direct_for(side.constant.size)
+            for side in (left, right)
+            if side.direct is not None
+        ]
         return Affine(
             np.asarray(left.constant + right.constant),
             self.n_coefficients,

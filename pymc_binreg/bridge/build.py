@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from scipy import sparse
 
 from pymc_binreg.bridge import response
 from pymc_binreg.bridge.build_prior import add_coefficients
@@ -15,11 +18,14 @@ from pymc_binreg.bridge.columns import code_predictors, refuse_repeats
 from pymc_binreg.bridge.read_outcome import WEIGHTED_BINOMIAL
 from pymc_binreg.bridge.source import CODING
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.standardise import centres_and_scales
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
 
 _LINKS = ("logit", "probit", "cloglog", "robit")
 # Liu (2004): a robit with seven degrees of freedom is close to a rescaled logit.
 _DEFAULT_ROBIT_DF = 7.0
+_WORTH_SINGLE_PRECISION = 1 << 22
 
 
 def _log_odds(predictor: Variable, link: str, df: float | None) -> Variable:
@@ -57,12 +63,57 @@ def _add_outcome(log_odds: Variable, outcome: np.ndarray, data: dict[str, Variab
         pm.Bernoulli("y", logit_p=log_odds, **shared)
 
 
-def _add_predictors(matrix: Any) -> Variable:
-    # `pm.Data` would widen single precision, which doubles the memory of large data.
-    return pm.Data("X", matrix, dims=("obs", "predictor"))
+def _add_predictors(model: pm.Model, matrix: Matrix) -> Variable:
+    dims = ("obs", "predictor")
+    if not sparse.issparse(matrix) and (
+        matrix.dtype == float or matrix.size < _WORTH_SINGLE_PRECISION
+    ):
+        return pm.Data("X", matrix, dims=dims)
+    # `pm.Data` would widen single precision, which doubles the memory, and takes no sparse data.
+    value = sparse.csr_matrix(matrix, copy=True) if sparse.issparse(matrix) else matrix
+    predictors = pytensor.shared(value, "X", allow_downcast=True)
+    model.add_coord("obs", length=predictors.shape[0])
+    model.register_data_var(predictors, dims=dims)
+    return predictors
 
 
-def _check_options(link: str, robit_df: Any, intercept: bool, intercept_prior: Any) -> float | None:
+def _times(predictors: Variable, slopes: Variable) -> Variable:
+    if isinstance(predictors.type, pytensor.sparse.SparseTensorType):
+        return pytensor.sparse.structured_dot(predictors, slopes[:, None])[:, 0]
+    return pt.dot(predictors, slopes)
+
+
+def assemble_model(
+    coding: Coding,
+    matrix: Matrix,
+    outcome: np.ndarray,
+    rows: dict[str, np.ndarray],
+    prior: Any,
+    intercept_prior: Any,
+    scaling: tuple[Array, Array] | None,
+) -> pm.Model:
+    """Write the model for checked data. `scaling` has the columns' centres and scales."""
+    names, first = coding.coefficient_names, int(coding.intercept)
+    refuse_repeats(names)
+    # `model=None` keeps it apart from any model that the caller has open.
+    with pm.Model(coords={"coef": names, "predictor": names[first:]}, model=None) as model:
+        predictors = _add_predictors(model, matrix)
+        data = {name: pm.Data(name, values, dims="obs") for name, values in rows.items()}
+        name = "beta" if scaling is None else "beta_std"
+        beta = add_coefficients(name, prior, intercept_prior, coding.intercept, len(names))
+        if scaling is not None:
+            slopes = beta[first:] / scaling[1]
+            intercept = [beta[:1] - pt.dot(scaling[0], slopes)] if first else []
+            beta = pm.Deterministic("beta", pt.concatenate([*intercept, slopes]), dims="coef")
+        predictor = _times(predictors, beta[first:])
+        predictor = predictor + beta[0] if first else predictor
+        predictor = predictor + data["offset"] if "offset" in data else predictor
+        _add_outcome(_log_odds(predictor, coding.link, coding.robit_df), outcome, data)
+    setattr(model, CODING, coding.to_json())
+    return model
+
+
+def check_options(link: str, robit_df: Any, intercept: bool, intercept_prior: Any) -> float | None:
     if link not in _LINKS:
         raise ValueError(f"`link` must be one of {', '.join(map(repr, _LINKS))}, not {link!r}.")
     if intercept_prior is not None and not intercept:
@@ -137,7 +188,7 @@ def build_model(
     >>> br.build_model(X, y, link="probit").coords["coef"]
     ('Intercept', 'fibrinogen', 'globulin')
     """
-    robit_df = _check_options(link, robit_df, intercept, intercept_prior)
+    robit_df = check_options(link, robit_df, intercept, intercept_prior)
     extras = {"trials": trials, "weights": weights, "offset": offset}
     response.check_indexes({"X": X, "y": y, **extras})
     matrix, columns = code_predictors(np.empty((len(y), 0)) if X is None else X)
@@ -161,23 +212,5 @@ def build_model(
     else:
         raise ValueError("`success` does not apply with `trials`, where y counts the successes.")
     coding = Coding(columns, bool(intercept), link, robit_df, offset is not None, level)
-    names = coding.coefficient_names
-    refuse_repeats(names)
-
-    # `model=None` keeps it apart from any model that the caller has open.
-    with pm.Model(coords={"coef": names, "predictor": names[intercept:]}, model=None) as model:
-        predictors = _add_predictors(matrix)
-        data = {name: pm.Data(name, values, dims="obs") for name, values in rows.items()}
-        name = "beta_std" if standardize else "beta"
-        beta = add_coefficients(name, prior, intercept_prior, intercept, len(names))
-        if standardize:
-            centres, scales = centres_and_scales(matrix, copies)
-            slopes = beta[int(intercept) :] / scales
-            first = [beta[:1] - pt.dot(centres, slopes)] if intercept else []
-            beta = pm.Deterministic("beta", pt.concatenate([*first, slopes]), dims="coef")
-        predictor = pt.dot(predictors, beta[int(intercept) :])
-        predictor = predictor + beta[0] if intercept else predictor
-        predictor = predictor + data["offset"] if "offset" in data else predictor
-        _add_outcome(_log_odds(predictor, link, robit_df), outcome, data)
-    setattr(model, CODING, coding.to_json())
-    return model
+    scaling = centres_and_scales(blocks_in_memory(matrix, copies)) if standardize else None
+    return assemble_model(coding, matrix, outcome, rows, prior, intercept_prior, scaling)

@@ -73,6 +73,7 @@ class Conditional:
             # Rows are not merged, so that each keeps its place and its site between calls.
             outcomes = [read_outcome(variable, self.model, graph) for variable in self._observed]
             likelihood = [terms for outcome in outcomes for terms in outcome.terms(merge=False)]
+            return Regression.arranged(likelihood, prior, whole.log_constant)
         return Regression(likelihood, prior, whole.log_constant)
 
 

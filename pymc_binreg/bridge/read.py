@@ -18,7 +18,6 @@ from pymc_binreg.bridge.refusals import USE_NUTS, free_variables_under, listed, 
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.propriety import impropriety
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.core.terms import stack_terms
 
 
 @dataclass(frozen=True)
@@ -33,8 +32,8 @@ class Reading:
 
     @cached_property
     def regression(self) -> Regression:
-        return Regression(
-            stack_terms([terms for outcome in self.outcomes for terms in outcome.terms()]),
+        return Regression.arranged(
+            [terms for outcome in self.outcomes for terms in outcome.terms()],
             join_laws([law for laws in self.laws.values() for law in laws]),
             sum(float(o.weights @ o.log_coefficients()) for o in self.outcomes),
         )

@@ -1,6 +1,5 @@
 """Label draws as `pm.sample` would. `docs/saved-results.md` describes the layout."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -14,16 +13,19 @@ from pytensor.graph.traversal import ancestors
 from pymc_binreg._version import __version__
 from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.deterministics import evaluate_in_blocks, evaluator
+from pymc_binreg.bridge.digest import finish_digest, partial_digest
 from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.read_outcome import Outcome
+from pymc_binreg.core import memory
 from pymc_binreg.core.draws import Draws, Inclusion
 from pymc_binreg.core.errors import warn
+from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.core.jit import Array
 
 FORMAT = 1
 EVIDENCE_STATISTIC = "ep_log_evidence"  # how step methods report it
 FIT_LABELS = ("rows", "columns")
-# A Deterministic with more values than this (1 GiB) is returned only if it is asked for by name.
+# A Deterministic with more values than this (1 GiB) and than the coefficients must be asked for.
 LARGEST_DETERMINISTIC = 1 << 27
 
 
@@ -74,7 +76,8 @@ def _posterior_arrays(
             continue
         function = evaluator(variable, reading)
         example = np.asarray(function(points[:1])[0])
-        if var_names is None and (count := example.size * len(points)) > LARGEST_DETERMINISTIC:
+        count = example.size * len(points)
+        if var_names is None and count > max(LARGEST_DETERMINISTIC, points.size):
             warn(
                 f"The Deterministic '{variable.name}' is left out of the result, since it would "
                 f"take {8 * count / 2**30:.1f} GiB. To get it, list it in `var_names`, or call "
@@ -82,22 +85,31 @@ def _posterior_arrays(
                 UserWarning,
             )
             continue
+        memory.require(
+            example.size * len(points),
+            f"The Deterministic '{variable.name}'",
+            "Leave it out with `var_names`, or ask for fewer `draws`.",
+        )
         values = evaluate_in_blocks(function, points, example, variable.dtype)
         arrays[variable.name] = values.reshape(*coefficients.shape[:2], *example.shape)
     return arrays
 
 
 def _fit_group(reading: Reading, draws: Draws) -> xr.Dataset:
-    assert draws.gaussian is not None
-    variables = {
-        "mean_vector": ("rows", draws.gaussian.mean),
-        "covariance_matrix": (("rows", "columns"), draws.gaussian.covariance()),
-    }
+    gaussian = draws.gaussian
+    assert gaussian is not None
+    variables: dict[str, Any] = {"mean_vector": ("rows", gaussian.mean)}
+    if isinstance(gaussian, WideGaussian):
+        variables["covariance_diagonal"] = ("rows", gaussian.scales**2)
+        variables["covariance_factor"] = (("rows", "factor"), (gaussian.axes * gaussian.scales).T)
+        variables["covariance_weights"] = ("factor", gaussian.widths**2 - 1.0)
+    else:
+        variables["covariance_matrix"] = (FIT_LABELS, gaussian.covariance)
     if draws.marginals is not None:
         variables["grid"] = (("rows", "point"), draws.marginals[0])
         variables["density"] = (("rows", "point"), draws.marginals[1])
-    labels = np.array(reading.labels)
-    return xr.Dataset(variables, dict.fromkeys(FIT_LABELS, labels))
+    dims = FIT_LABELS if "covariance_matrix" in variables else FIT_LABELS[:1]
+    return xr.Dataset(variables, dict.fromkeys(dims, np.array(reading.labels)))
 
 
 def _selection_group(reading: Reading, labeller: Labeller, inclusion: Inclusion) -> xr.Dataset:
@@ -138,17 +150,9 @@ def _detached(data: np.ndarray) -> np.ndarray:
     return view
 
 
-def _digest(won: Array, lost: Array, weights: Array) -> str:
-    """Identify outcomes, whatever their names, and whichever level counts as the success."""
-    differing = np.flatnonzero(won != lost)[:1]
-    if np.all(won[differing] < lost[differing]):
-        won, lost = lost, won
-    return hashlib.sha256(np.stack([won, lost, weights]) + 0.0).hexdigest()[:16]
-
-
 def outcome_digest(outcomes: Sequence[Outcome]) -> str:
     columns = zip(*((o.successes, o.failures, o.weights) for o in outcomes), strict=True)
-    return _digest(*map(np.concatenate, columns))
+    return finish_digest([partial_digest(*map(np.concatenate, columns))])
 
 
 def outcome_digest_of(result: compat.Result) -> str:
@@ -158,7 +162,7 @@ def outcome_digest_of(result: compat.Result) -> str:
     # `pm.sample` records the observations alone.
     observed = compat.group(result, "observed_data") or xr.Dataset()
     won = np.concatenate([np.zeros(0), *(data.values.ravel() for data in observed.values())])
-    return _digest(won, 1.0 - won, np.ones(won.size))
+    return finish_digest([partial_digest(won, 1.0 - won, np.ones(won.size))])
 
 
 def label(
@@ -174,9 +178,7 @@ def label(
         log_evidence=draws.evidence.value,
         log_evidence_se=draws.evidence.standard_error,
         proper_prior=int(reading.regression.prior.is_proper),
-        outcome_digest=outcome_digest(reading.outcomes),
-        **draws.diagnostics,
-        **attrs,
+        **{"outcome_digest": outcome_digest(reading.outcomes), **draws.diagnostics, **attrs},
     )
     evidence = np.full(draws.coefficients.shape[:2], draws.evidence.value)
     statistics = labeller.dataset(

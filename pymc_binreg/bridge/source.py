@@ -101,8 +101,16 @@ def _uncentred(fit: xr.Dataset, position: int, means: Array) -> xr.Dataset:
     for name, variable in fit.data_vars.items():
         if name in ("grid", "density"):  # those were marginals of the centred intercept
             variable.values[position] = np.nan
-            continue
-        for axis in [axis for axis, dim in enumerate(variable.dims) if dim in FIT_LABELS]:
-            values = np.moveaxis(variable.values, axis, -1)
-            values[..., position] -= values @ means
-    return fit
+        elif name != "covariance_diagonal":
+            for axis in [axis for axis, dim in enumerate(variable.dims) if dim in FIT_LABELS]:
+                values = np.moveaxis(variable.values, axis, -1)
+                values[..., position] -= values @ means
+    if "covariance_diagonal" not in fit:
+        return fit
+    # The diagonal part stays, and its covariances with the new intercept take three more factors.
+    unit, pull = np.eye(1, means.size, position)[0], fit["covariance_diagonal"].values * means
+    factors = np.column_stack([fit["covariance_factor"], unit, unit + pull, unit - pull])
+    weights = np.concatenate([fit["covariance_weights"], [pull @ means, -0.5, 0.5]])
+    return fit.drop_dims("factor").assign(
+        covariance_factor=(("rows", "factor"), factors), covariance_weights=("factor", weights)
+    )

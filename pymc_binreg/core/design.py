@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.core.precision import DiagonalPlusRows, Precision
 
 
 class Design(Protocol):
@@ -22,11 +24,17 @@ class Design(Protocol):
     def pull_back(self, slopes: Array) -> Array:
         """Return the gradients that come from slopes in the predictors: `predict` transposed."""
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array) -> Precision:
         """Return X' diag(weights) X."""
 
-    def variances(self, root: Array) -> Array:
-        """Return each predictor's variance, given an upper triangular root of the covariance."""
+    def variances(self, gaussian: Gaussian) -> Array:
+        """Return each predictor's variance."""
+
+    def covariances(self, gaussian: Gaussian) -> Array:
+        """Return the covariance of each predictor with each coefficient."""
+
+    def equals(self, other: Any) -> bool:
+        """Say whether another choice of this design's rows is exactly the same."""
 
     def take(self, rows: Indices | slice) -> "Design":
         """Return the design of some rows."""
@@ -56,21 +64,36 @@ class DenseDesign:
     def pull_back(self, slopes: Array) -> Array:
         return slopes @ self.matrix
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array) -> Precision:
         if weights.min() < 0.0:
             return (self.matrix.T * weights) @ self.matrix
         scaled = self.matrix * np.sqrt(weights)[:, None]
         return scaled.T @ scaled  # NumPy sees the symmetry, and halves the work
 
-    def variances(self, root: Array) -> Array:
-        spread = self.matrix @ root
-        return np.einsum("ij,ij->i", spread, spread)
+    def variances(self, gaussian: Gaussian) -> Array:
+        return gaussian.variances_of(self.matrix)
+
+    def covariances(self, gaussian: Gaussian) -> Array:
+        return gaussian.times_covariance(self.matrix)
+
+    def equals(self, other: Any) -> bool:
+        return np.array_equal(self.matrix, other.matrix)
 
     def take(self, rows: Indices | slice) -> "DenseDesign":
-        return DenseDesign(self.matrix[rows])
+        return type(self)(self.matrix[rows])
 
     def dense(self) -> Array:
         return self.matrix
+
+
+class WideDesign(DenseDesign):
+    """A design with more columns than rows, whose Gram matrix is left as its rows."""
+
+    def predict(self, coefficients: Array) -> Array:
+        return coefficients @ self.matrix.T
+
+    def gram(self, weights: Array) -> Precision:
+        return DiagonalPlusRows(np.zeros(self.shape[1]), ((self.matrix, weights),))
 
 
 @dataclass(frozen=True)
@@ -93,11 +116,17 @@ class Selection:
         gradients[..., self.index] = slopes * self.factor
         return gradients
 
-    def gram(self, weights: Array) -> Array:
-        return np.diag(self.pull_back(weights * self.factor))
+    def gram(self, weights: Array) -> Precision:
+        return DiagonalPlusRows(self.pull_back(weights * self.factor))
 
-    def variances(self, root: Array) -> Array:
-        return np.einsum("ij,ij->i", root, root)[self.index] * self.factor**2
+    def variances(self, gaussian: Gaussian) -> Array:
+        return (gaussian.sd[self.index] * self.factor) ** 2
+
+    def covariances(self, gaussian: Gaussian) -> Array:
+        return gaussian.times_covariance(self.dense())
+
+    def equals(self, other: Any) -> bool:
+        return np.array_equal([self.index, self.factor], [other.index, other.factor])
 
     def take(self, rows: Indices | slice) -> "Selection":
         return Selection(self.index[rows], self.factor[rows], self.n_columns)

@@ -1,5 +1,6 @@
-"""A Gaussian over the coefficients, and the quadratic expansions that it is built from."""
+"""Gaussians over the coefficients, held as a mean and a square root of the covariance."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_binreg.core.jit import Array
+from pymc_binreg.core.precision import DiagonalPlusRows
 from pymc_binreg.core.vector_math import HALF_LOG_2PI
 
 # Below this share of its diagonal entry, a pivot has fewer than three correct digits.
@@ -14,11 +16,28 @@ _SMALLEST_PIVOT = 1e-13
 
 
 @dataclass(frozen=True)
-class Gaussian:
-    """The law of `mean + root @ z` for standard normal z. The root is upper triangular."""
+class Gaussian(ABC):
+    """The law of `mean + root @ z` for standard normal z. Methods act on each row."""
 
     mean: Array
-    root: Array
+
+    @abstractmethod
+    def spread(self, standard: Array) -> Array:
+        """Multiply by the root: map standard normals to deviations from the mean."""
+
+    @abstractmethod
+    def pull_back(self, gradients: Array) -> Array:
+        """Multiply by the root's transpose: map gradients to the standard coordinates."""
+
+    @abstractmethod
+    def whiten(self, points: Array) -> Array:
+        """Undo `colour`."""
+
+    @abstractmethod
+    def _variances(self) -> Array: ...
+
+    @abstractmethod
+    def _log_determinant_of_root(self) -> float: ...
 
     @property
     def size(self) -> int:
@@ -26,22 +45,23 @@ class Gaussian:
 
     @cached_property
     def sd(self) -> Array:
-        return np.sqrt(np.einsum("ij,ij->i", self.root, self.root))
+        return np.sqrt(self._variances())
 
     @cached_property
     def log_peak(self) -> float:
         """The log density at the mean."""
-        return -float(np.log(np.diag(self.root)).sum()) - self.size * HALF_LOG_2PI
+        return -self._log_determinant_of_root() - self.size * HALF_LOG_2PI
 
     @cached_property
-    def _whitener(self) -> Array:
-        return lapack.dtrtri(self.root)[0]
-
     def covariance(self) -> Array:
-        return self.root @ self.root.T
+        return self.times_covariance(np.eye(self.size))
+
+    def variances_of(self, rows: Array) -> Array:
+        """Return the variance of each row's product with the coefficients."""
+        spread = self.pull_back(rows)
+        return np.einsum("ij,ij->i", spread, spread)
 
     def times_covariance(self, vectors: Array) -> Array:
-        """Multiply each row by the covariance."""
         return self.spread(self.pull_back(vectors))
 
     def regression_on(self, index: int) -> Array:
@@ -49,21 +69,11 @@ class Gaussian:
         column = self.times_covariance(np.eye(1, self.size, index)[0])
         return column / column[index]
 
-    def spread(self, standard: Array) -> Array:
-        """Map standard normal rows to deviations from the mean."""
-        return standard @ self.root.T
-
     def colour(self, standard: Array) -> Array:
-        """Map standard normal rows to draws."""
-        return self.mean + self.spread(standard)
-
-    def whiten(self, points: Array) -> Array:
-        """Undo `colour`."""
-        return (points - self.mean) @ self._whitener.T
-
-    def pull_back(self, gradients: Array) -> Array:
-        """Map gradients in the coefficients to gradients in the standard coordinates."""
-        return gradients @ self.root
+        """Map standard normals to draws."""
+        points = self.spread(standard)
+        points += self.mean
+        return points
 
     def log_density_of_standard(self, standard: Array) -> Array:
         """Return the log density at `colour(standard)`."""
@@ -74,32 +84,102 @@ class Gaussian:
 
 
 @dataclass(frozen=True)
-class Expansion:
-    """A log density's value, gradient and precision (minus its Hessian) at one point."""
+class DenseGaussian(Gaussian):
+    """A Gaussian with a full, upper triangular root."""
 
-    value: float
-    gradient: Array
-    precision: Array
+    root: Array
 
-    def __add__(self, other: "Expansion") -> "Expansion":
-        return Expansion(
-            self.value + other.value,
-            self.gradient + other.gradient,
-            self.precision + other.precision,
-        )
-
-    def holding(self, index: int) -> "Expansion":
-        """Return the expansion with one coefficient fixed; it is left as a standard normal."""
-        gradient, precision = self.gradient.copy(), self.precision.copy()
-        gradient[index] = precision[index, :] = precision[:, index] = 0.0
-        precision[index, index] = 1.0
-        return Expansion(self.value, gradient, precision)
-
-    def gaussian(self, point: Array) -> Gaussian | None:
-        """Return the Gaussian with this expansion at `point`, if there is one."""
-        factor, failed = lapack.dpotrf(self.precision)
-        if failed or not np.all(np.diag(factor) ** 2 > _SMALLEST_PIVOT * np.diag(self.precision)):
+    @classmethod
+    def centred(cls, precision: Array) -> "DenseGaussian | None":
+        """Return the Gaussian about zero, if the matrix is safely positive definite."""
+        factor, failed = lapack.dpotrf(precision)
+        if failed or not np.all(factor.diagonal() ** 2 > _SMALLEST_PIVOT * precision.diagonal()):
             return None
-        root = lapack.dtrtri(factor)[0]
-        mean = point + root @ (self.gradient @ root)
-        return Gaussian(mean, root) if np.isfinite(mean).all() else None
+        return cls(np.zeros(len(factor)), lapack.dtrtri(factor, overwrite_c=True)[0])
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return lapack.dtrtri(self.root)[0]
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.root @ self.root.T
+
+    def spread(self, standard: Array) -> Array:
+        return standard @ self.root.T
+
+    def pull_back(self, gradients: Array) -> Array:
+        return gradients @ self.root
+
+    def whiten(self, points: Array) -> Array:
+        return (points - self.mean) @ self._whitener.T
+
+    def _variances(self) -> Array:
+        return np.einsum("ij,ij->i", self.root, self.root)
+
+    def _log_determinant_of_root(self) -> float:
+        return float(np.log(self.root.diagonal()).sum())
+
+
+@dataclass(frozen=True)
+class WideGaussian(Gaussian):
+    """Independent coefficients of these `scales`, but for `widths` along a few orthonormal `axes`.
+
+    The root is `diag(scales) @ (I + axes.T @ diag(widths - 1) @ axes)`, so each product is O(np).
+    """
+
+    scales: Array
+    axes: Array
+    widths: Array
+
+    @classmethod
+    def centred(cls, precision: DiagonalPlusRows) -> "WideGaussian | None":
+        """Return the Gaussian about zero, if the matrix is safely positive definite, in O(n²p)."""
+        diagonal, blocks = precision.diagonal.copy(), list(precision.blocks)
+        # A flat or negative entry is made positive, and the difference becomes one more row.
+        if (weak := np.flatnonzero(diagonal <= 0.0)).size > sum(len(rows) for rows, _ in blocks):
+            return None
+        if weak.size:
+            loan = sum(np.abs(weights) @ rows[:, weak] ** 2 for rows, weights in blocks) + 1e-300
+            units = np.zeros((weak.size, diagonal.size))
+            units[np.arange(weak.size), weak] = 1.0
+            blocks.append((units, diagonal[weak] - loan))
+            diagonal[weak] = loan
+        scales = diagonal**-0.5
+        weights = np.concatenate([np.zeros(0), *(weights for _, weights in blocks)])
+        scaled = np.vstack([np.zeros((0, scales.size)), *(rows for rows, _ in blocks)])
+        scaled *= np.sqrt(np.abs(weights))[:, None]
+        scaled *= scales
+        if not np.isfinite(gram := scaled @ scaled.T).all():
+            return None
+
+        sizes, vectors = np.linalg.eigh(gram)
+        kept = sizes > 1e-14 * max(sizes.max(initial=0.0), 1.0)
+        loadings = vectors[:, kept] * np.sqrt(sizes[kept])
+        gains, rotation = np.linalg.eigh((loadings.T * np.sign(weights)) @ loadings)
+        if not np.all(1.0 + gains > 1e2 * _SMALLEST_PIVOT * max(sizes.max(initial=0.0), 1.0)):
+            return None
+        axes = ((loadings / sizes[kept]) @ rotation).T @ scaled
+        return cls(np.zeros(scales.size), scales, axes, (1.0 + gains) ** -0.5)
+
+    def _stretch(self, vectors: Array, widths: Array) -> Array:
+        stretched = ((vectors @ self.axes.T) * (widths - 1.0)) @ self.axes
+        stretched += vectors
+        return stretched
+
+    def spread(self, standard: Array) -> Array:
+        deviations = self._stretch(standard, self.widths)
+        deviations *= self.scales
+        return deviations
+
+    def pull_back(self, gradients: Array) -> Array:
+        return self._stretch(gradients * self.scales, self.widths)
+
+    def whiten(self, points: Array) -> Array:
+        return self._stretch((points - self.mean) / self.scales, 1.0 / self.widths)
+
+    def _variances(self) -> Array:
+        return self.scales**2 * np.maximum(1.0 + (self.widths**2 - 1.0) @ self.axes**2, 1e-15)
+
+    def _log_determinant_of_root(self) -> float:
+        return float(np.log(self.scales).sum() + np.log(self.widths).sum())

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_binreg.core.design import DenseDesign, Design, Selection
 from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.core.precision import DiagonalPlusRows, Precision
 from pymc_binreg.core.priors import Family, Normal
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.core.vector_math import HALF_LOG_2PI
@@ -90,8 +91,10 @@ class Prior:
             total += np.sum(part.family.log_normaliser(part.tag) - np.log(self.scale[part.index]))
         return float(total)
 
-    def gaussian_precision(self) -> Array:
+    def gaussian_precision(self) -> Precision:
         """Return the precision matrix of the Gaussian part."""
+        if not self.correlated:
+            return DiagonalPlusRows(self.normal_precision)
         precision = np.diag(self.normal_precision)
         for block in self.correlated:
             precision[np.ix_(block.index, block.index)] = block.whitener.T @ block.whitener
@@ -110,11 +113,17 @@ class Prior:
             designs = [DenseDesign(np.vstack(rows))]
         return tuple(standard_normal_terms(d, self.centre) for d in designs if d.shape[0])
 
+    def gaussian_gradient(self, points: Array) -> Array:
+        """Return the gradient of the Gaussian part's log density."""
+        gradients = self.centre - points
+        pulls = [gradients[..., b.index] @ b.whitener.T @ b.whitener for b in self.correlated]
+        gradients *= self.normal_precision
+        for block, pull in zip(self.correlated, pulls, strict=True):
+            gradients[..., block.index] = pull
+        return gradients
+
     def gaussian_part(self, points: Array) -> tuple[Array, Array]:
         """Return the Gaussian part's log density, with `log_constant` added, and its gradient."""
-        deviations = self.centre - points
-        gradients = deviations * self.normal_precision
-        for block in self.correlated:
-            residuals = deviations[..., block.index] @ block.whitener.T
-            gradients[..., block.index] = residuals @ block.whitener
-        return self.log_constant - 0.5 * np.einsum("...j,...j", deviations, gradients), gradients
+        gradients = self.gaussian_gradient(points)
+        squares = np.einsum("...j,...j", self.centre - points, gradients)
+        return self.log_constant - 0.5 * squares, gradients

@@ -1,15 +1,19 @@
 """A design kept as a sum of products, so that large or sparse data are never copied or filled."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pymc_binreg.core.design import DenseDesign
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.jit import Array, Indices, kernel
 
 Matrix = Any  # a NumPy array or a SciPy CSR array
+
+# Sparse columns as few or as full as this are quicker as a dense block.
+_FEW_COLUMNS, _FULL = 8, 0.1
 
 
 def to_dense(matrix: Matrix) -> Array:
@@ -28,6 +32,30 @@ class Product(NamedTuple):
     columns: Matrix
     mapping: Matrix
 
+    @property
+    def is_sparse(self) -> bool:
+        n_rows, n_columns = self.columns.shape
+        is_thin = sparse.issparse(self.columns) and self.columns.nnz < _FULL * n_rows * n_columns
+        return is_thin and n_columns > _FEW_COLUMNS
+
+
+@kernel
+def _quadratic_forms(starts: Any, columns: Any, values: Array, matrix: Array, out: Array) -> None:
+    for row in range(out.size):
+        total = 0.0
+        for a in range(starts[row], starts[row + 1]):
+            for b in range(starts[row], starts[row + 1]):
+                total += values[a] * values[b] * matrix[columns[a], columns[b]]
+        out[row] = max(total, 0.0)
+
+
+@kernel
+def _copy_centred(columns: Any, origin: Array, factors: Array, out: Array, first: int) -> None:
+    for i in range(columns.shape[0]):
+        row = out[i, first : first + origin.size]
+        for j in range(origin.size):
+            row[j] = (columns[i, j] - origin[j]) * factors[i]
+
 
 @dataclass(frozen=True)
 class ProductDesign:
@@ -39,21 +67,68 @@ class ProductDesign:
     def shape(self) -> tuple[int, int]:
         return self.products[0].columns.shape[0], self.products[0].mapping.shape[1]
 
+    @cached_property
+    def is_sparse(self) -> bool:
+        return any(product.is_sparse for product in self.products)
+
     def predict(self, coefficients: Array) -> Array:
-        total = sum(columns @ (mapping @ coefficients.T) for columns, mapping in self.products)
-        return np.ascontiguousarray(np.transpose(total))
+        total = None
+        for product in self.products:
+            own = (product.mapping @ coefficients.T).T
+            columns = product.columns if product.is_sparse else to_dense(product.columns)
+            part = np.ascontiguousarray(own @ columns.T, float)
+            total = part if total is None else np.add(total, part, out=total)
+        assert total is not None
+        return total
 
     def pull_back(self, slopes: Array) -> Array:
         return np.asarray(sum((slopes @ columns) @ mapping for columns, mapping in self.products))
 
-    def gram(self, weights: Array) -> Array:
-        return DenseDesign(self.dense()).gram(weights)
+    def _as_one_product(self, factors: Array) -> Product:
+        """Join the products, with each row multiplied by its factor."""
+        if self.is_sparse:
+            columns, mappings = (
+                [sparse.csr_array(m) for m in side] for side in zip(*self.products, strict=True)
+            )
+            joined = scale_rows(sparse.hstack(columns, "csr", float), factors)
+            return Product(joined, sparse.vstack(mappings, "csr"))
+        # Taking the first row off keeps large means, as of years, from cancelling in the products.
+        mappings = [to_dense(product.mapping) for product in self.products]
+        joined, first = np.empty((self.shape[0], 1 + sum(map(len, mappings)))), 1
+        joined[:, 0], first_row = factors, np.zeros(self.shape[1])
+        for product, mapping in zip(self.products, mappings, strict=True):
+            dense = to_dense(product.columns)
+            origin = dense[0].astype(float)
+            _copy_centred(dense, origin, factors, joined, first)
+            first, first_row = first + origin.size, first_row + origin @ mapping
+        return Product(joined, np.vstack([first_row, *mappings]))
 
-    def variances(self, root: Array) -> Array:
-        return DenseDesign(self.dense()).variances(root)
+    def gram(self, weights: Array) -> Array:
+        columns, mapping = self._as_one_product(np.sqrt(np.abs(weights)))
+        signed = columns if weights.min() >= 0.0 else scale_rows(columns, np.sign(weights))
+        return np.asarray(mapping.T @ to_dense(columns.T @ signed) @ mapping)
+
+    def variances(self, gaussian: Gaussian) -> Array:
+        columns, mapping = self._as_one_product(np.ones(self.shape[0]))
+        if not self.is_sparse:
+            spread = columns @ gaussian.pull_back(mapping)
+            return np.einsum("ij,ij->i", spread, spread)
+        covariance = np.ascontiguousarray(mapping @ (mapping @ gaussian.covariance).T)
+        variances = np.empty(self.shape[0])
+        _quadratic_forms(columns.indptr, columns.indices, columns.data, covariance, variances)
+        return variances
+
+    def covariances(self, gaussian: Gaussian) -> Array:
+        return self.predict(gaussian.covariance).T
 
     def take(self, rows: Indices | slice) -> "ProductDesign":
         return ProductDesign(tuple(Product(p.columns[rows], p.mapping) for p in self.products))
+
+    def equals(self, other: Any) -> bool:
+        differences = (
+            a.columns != b.columns for a, b in zip(self.products, other.products, strict=True)
+        )
+        return not any(found.sum() for found in differences)
 
     def dense(self) -> Array:
         return np.asarray(sum(to_dense(columns @ mapping) for columns, mapping in self.products))

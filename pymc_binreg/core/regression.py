@@ -2,19 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_binreg.core import workers
-from pymc_binreg.core.design import DenseDesign
-from pymc_binreg.core.gaussian import Expansion
+from pymc_binreg.core import memory, workers
+from pymc_binreg.core.design import DenseDesign, WideDesign
+from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.prior import Independent, Prior
-from pymc_binreg.core.terms import Terms
+from pymc_binreg.core.terms import Terms, in_blocks, stack_terms
 
 State = TypeVar("State")
+
+# With no more coefficients than this, a full matrix is cheap and rounds better.
+_NEVER_WIDE = 100
+# Blocks are summed in this many fixed lanes, which threads share; few blocks need only one.
+_LANES, _BLOCKS_IN_ONE_LANE = 4, 3
+_ROWS_A_COEFFICIENT_IN_A_SKETCH = 200
 
 
 @dataclass(frozen=True)
@@ -29,10 +35,39 @@ class Regression:
     prior: Prior
     log_constant: float = 0.0
 
+    @classmethod
+    def arranged(
+        cls, likelihood: Sequence[Terms], prior: Prior, log_constant: float
+    ) -> "Regression":
+        """Lay the terms out for their shape: whole if wide, and otherwise in blocks of rows."""
+        n_rows, size = sum(terms.size for terms in likelihood), prior.size
+        purpose = f"Fitting {size:,} coefficients to {n_rows:,} rows"
+        remedy = "Use fewer columns, or fewer rows than columns; the smaller count sets the size."
+        if size > max(n_rows, _NEVER_WIDE) and not prior.correlated:
+            memory.require(7 * n_rows * size, purpose, remedy)
+            wide = [
+                replace(t, design=WideDesign(np.asarray(t.design.dense(), float)))
+                for t in likelihood
+            ]
+            return cls(wide, prior, log_constant)
+        memory.require(14 * size**2 + 12 * n_rows, purpose, remedy)
+        return cls(
+            [block for t in stack_terms(likelihood) for block in in_blocks(t)], prior, log_constant
+        )
+
     @property
     def size(self) -> int:
         """The number of coefficients."""
         return self.prior.size
+
+    @property
+    def n_rows(self) -> int:
+        """The number of terms in the likelihood."""
+        return sum(terms.size for terms in self.likelihood)
+
+    @property
+    def is_wide(self) -> bool:
+        return any(isinstance(terms.design, WideDesign) for terms in self.likelihood)
 
     @cached_property
     def terms(self) -> tuple[Terms, ...]:
@@ -58,6 +93,16 @@ class Regression:
         prior = Prior(self.prior.centre[index], self.prior.scale[index], parts)
         return Regression(self.likelihood_of(index), prior, self.log_constant)
 
+    def sketch(self) -> "Regression | None":
+        """Return a regression on a small share of the rows, if there are very many."""
+        stride = self.n_rows // (_ROWS_A_COEFFICIENT_IN_A_SKETCH * max(self.size, 50))
+        is_dense = not any(getattr(terms.design, "is_sparse", False) for terms in self.likelihood)
+        if stride < 5 or not (self.likelihood and is_dense and self.prior.is_proper):
+            return None
+        thinned = [terms.take(slice(None, None, stride)) for terms in self.likelihood]
+        dense = [replace(t, design=DenseDesign(t.design.dense())) for t in thinned]
+        return Regression(stack_terms(dense), self.prior)
+
     def log_density(self, points: Array) -> Array:
         """Return the log of prior times likelihood at each row."""
         totals = self.prior.gaussian_part(points)[0] + self.log_constant
@@ -66,7 +111,7 @@ class Regression:
 
     def gradient(self, points: Array) -> Array:
         """Return the gradient of `log_density` at each row."""
-        gradients = self.prior.gaussian_part(points)[1]
+        gradients = self.prior.gaussian_gradient(points)
         self._accumulate(points, None, gradients)
         return gradients
 
@@ -77,10 +122,20 @@ class Regression:
         self._accumulate(points, totals, gradients)
         return totals, gradients
 
+    @property
+    def _is_one_lane(self) -> bool:
+        return len(self.likelihood) <= _BLOCKS_IN_ONE_LANE
+
     def _accumulate(self, points: Array, totals: Array | None, gradients: Array | None) -> None:
-        for terms in self.terms:
-            terms.accumulate(points, totals, gradients)
-            workers.advance()
+        if self._is_one_lane:
+            for terms in self.terms:
+                terms.accumulate(points, totals, gradients)
+            return
+        summed = self.fold(partial(_block_sums, points, gradients is not None))[1]
+        if totals is not None:
+            totals += summed[:, 0]
+        if gradients is not None:
+            gradients += summed[:, 1:]
 
     def fold(
         self, visit: Callable[[Terms, Any], tuple[State, Any]], states: Sequence[Any] | None = None
@@ -89,13 +144,22 @@ class Regression:
 
         Whatever is as long as the data stays in the states, beside its block.
         """
-        new_states, total = [], None
-        for terms, state in zip(self.terms, states or [None] * len(self.terms), strict=True):
-            new_state, summary = visit(terms, state)
-            new_states.append(new_state)
-            total = summary if total is None else total + summary
-            workers.advance()
-        return new_states, total
+        pairs = list(zip(self.terms, states or [None] * len(self.terms), strict=True))
+        lanes = 1 if self._is_one_lane else _LANES
+
+        def run_lane(lane: int) -> tuple[list[State], Any]:
+            new_states, total = [], None
+            for terms, state in pairs[
+                lane * len(pairs) // lanes : (lane + 1) * len(pairs) // lanes
+            ]:
+                new_state, summary = visit(terms, state)
+                new_states.append(new_state)
+                total = summary if total is None else total + summary
+                workers.advance()
+            return new_states, total
+
+        by_lane, totals = zip(*workers.share(run_lane, range(lanes)), strict=True)
+        return [state for lane in by_lane for state in lane], sum(totals[1:], totals[0])
 
     def expand(
         self,
@@ -110,3 +174,10 @@ class Regression:
         )
         new_states, summed = self.fold(visit, states)
         return new_states, total if summed is None else total + summed
+
+
+def _block_sums(points: Array, with_gradient: bool, terms: Terms, _: None) -> tuple[None, Array]:
+    """Return a block's log density at each point, followed by its gradient if wanted."""
+    totals, gradients = np.zeros(len(points)), np.zeros(points.shape) if with_gradient else None
+    terms.accumulate(points, totals, gradients)
+    return None, totals[:, None] if gradients is None else np.column_stack([totals, gradients])

@@ -1,11 +1,13 @@
 """`Terms`: a block of factors of linear forms, such as rows of data or independent priors."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_binreg.core import factor as kernels
+from pymc_binreg.core import workers
 from pymc_binreg.core.design import DenseDesign, Design
 from pymc_binreg.core.factor import Factor
 from pymc_binreg.core.jit import Array, Indices
@@ -13,6 +15,9 @@ from pymc_binreg.core.jit import Array, Indices
 # Predictors are formed this many at a time, so that the kernel finds them in the L2 cache.
 _PREDICTORS_IN_CACHE = 1 << 16
 _FEWEST_VECTORS = 32
+_ROWS_FOR_MANY_VECTORS = 512
+_ROWS_COMPARED_AT_ONCE = 1 << 15
+_ENTRIES_IN_A_BLOCK, _SPARSE_BLOCK = 1 << 19, 1 << 17
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,17 @@ class Terms:
 
     def accumulate(self, points: Array, totals: Array | None, gradients: Array | None) -> None:
         """Add the log density of each row of `points` to `totals`, its gradient to `gradients`."""
+        is_dense = isinstance(self.design, DenseDesign) or not getattr(
+            self.design, "is_sparse", True
+        )
+        if is_dense and min(len(points), self.size // 8) >= _ROWS_FOR_MANY_VECTORS // 2:
+            # Nearly square tiles keep the matrix product at full speed.
+            for start in range(0, self.size, _ROWS_FOR_MANY_VECTORS):
+                some = self.take(slice(start, start + _ROWS_FOR_MANY_VECTORS))
+                replace(some, design=DenseDesign(some.design.dense())).accumulate(
+                    points, totals, gradients
+                )
+            return
         stride = max(_PREDICTORS_IN_CACHE // self.size, _FEWEST_VECTORS)
         for start in range(0, len(points), stride):
             block = slice(start, start + stride)
@@ -53,6 +69,7 @@ class Terms:
                 kernels.add_log_values_leaving_slopes(*arguments, totals[block])
             if gradients is not None:
                 gradients[block] += self.design.pull_back(x)
+            workers.advance()
 
 
 def _merge_repeats(
@@ -67,12 +84,11 @@ def _merge_repeats(
         return design, offset, successes, failures
 
     # Equal keys only suggest equal rows.
-    stride = max(1, (1 << 20) // n_columns)
-    for start in range(0, n_rows, stride):
-        rows = slice(start, start + stride)
+    for start in range(0, n_rows, _ROWS_COMPARED_AT_ONCE):
+        rows = slice(start, start + _ROWS_COMPARED_AT_ONCE)
         twins = first[group[rows]]
-        same = np.array_equal(design.take(rows).dense(), design.take(twins).dense())
-        if not (same and np.array_equal(offset[rows], offset[twins])):
+        is_same = design.take(rows).equals(design.take(twins))
+        if not (is_same and np.array_equal(offset[rows], offset[twins])):
             return design, offset, successes, failures
     return design.take(first), offset[first], *merged
 
@@ -114,3 +130,19 @@ def _stack(group: Sequence[Terms]) -> Terms:
     parts = [(t.design.dense(), t.offset, t.tag, t.weight) for t in group]
     matrix, *columns = map(np.concatenate, zip(*parts, strict=True))
     return Terms(group[0].factor, DenseDesign(matrix), *columns)
+
+
+def in_blocks(terms: Terms) -> list[Terms]:
+    """Cut tall terms into blocks whose temporaries stay small."""
+    n_columns = terms.design.shape[1]
+    is_sparse = getattr(terms.design, "is_sparse", False)
+    # Each block yields a p × p summary, which must not outweigh its rows.
+    most = (
+        _SPARSE_BLOCK
+        if is_sparse
+        else max(_ENTRIES_IN_A_BLOCK // max(n_columns, 16), 8 * n_columns)
+    )
+    if terms.size <= most:
+        return [terms]
+    stride = math.ceil(terms.size / math.ceil(terms.size / most))
+    return [terms.take(slice(start, start + stride)) for start in range(0, terms.size, stride)]

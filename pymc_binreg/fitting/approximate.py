@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,24 @@ def _yardstick(job: Job, start: Fit | None = None) -> Fit:
     return expectation_propagation(job.regression, start, CALIBRATION_TOLERANCE)
 
 
+def run_ep(job: Job, correct_marginals: bool = False) -> Draws:
+    fit = expectation_propagation(job.regression)
+    doubts.warn_if_unconverged("EP", fit)
+    if not correct_marginals:
+        doubts.warn_if_inaccurate("EP", job, fit, fit.gaussian)
+        return _draws("ep", job, fit)
+    marginals = corrected_marginals(job.regression, fit)
+    doubts.warn_if_beyond_correction("Corrected EP", job, fit, _means(*marginals))
+    return _draws("ep", job, fit, marginals)
+
+
+def run_laplace(job: Job) -> Draws:
+    fit = laplace(job.regression)
+    doubts.warn_if_unconverged("Laplace", fit)
+    doubts.warn_if_inaccurate("Laplace", job, _yardstick(job, fit), fit.gaussian)
+    return _draws("laplace", job, fit)
+
+
 @with_shared_docs
 def fit_ep(
     draws: int = 1000,
@@ -89,17 +108,16 @@ def fit_ep(
     """
     arguments.flag("correct_marginals", correct_marginals)
 
-    def method(job: Job) -> Draws:
-        fit = expectation_propagation(job.regression)
-        doubts.warn_if_unconverged("EP", fit)
-        if not correct_marginals:
-            doubts.warn_if_inaccurate("EP", job.reading, fit, fit.gaussian)
-            return _draws("ep", job, fit)
-        marginals = corrected_marginals(job.regression, fit)
-        doubts.warn_if_beyond_correction("Corrected EP", job.reading, fit, _means(*marginals))
-        return _draws("ep", job, fit, marginals)
-
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(
+        partial(run_ep, correct_marginals=correct_marginals),
+        draws,
+        chains,
+        model,
+        random_seed,
+        cores,
+        progressbar,
+        var_names,
+    )
 
 
 @with_shared_docs
@@ -136,14 +154,7 @@ def fit_laplace(
     >>> round(br.log_evidence(br.fit_laplace(model=model)).value, 1)
     -256.4
     """
-
-    def method(job: Job) -> Draws:
-        fit = laplace(job.regression)
-        doubts.warn_if_unconverged("Laplace", fit)
-        doubts.warn_if_inaccurate("Laplace", job.reading, _yardstick(job, fit), fit.gaussian)
-        return _draws("laplace", job, fit)
-
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(run_laplace, draws, chains, model, random_seed, cores, progressbar, var_names)
 
 
 @with_shared_docs
@@ -187,9 +198,7 @@ def fit_improved_laplace(
         grid, density, converged = improved_laplace_marginals(job.regression, fit)
         fit, name = replace(fit, converged=fit.converged and converged), "Improved Laplace"
         doubts.warn_if_unconverged(name, fit)
-        doubts.warn_if_beyond_correction(
-            name, job.reading, _yardstick(job, fit), _means(grid, density)
-        )
+        doubts.warn_if_beyond_correction(name, job, _yardstick(job, fit), _means(grid, density))
         return _draws("improved_laplace", job, fit, (grid, density))
 
     return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
@@ -234,7 +243,7 @@ def fit_laplace_em(
     def method(job: Job) -> Draws:
         fit = laplace_em(job.regression)
         doubts.warn_if_unconverged("Laplace-EM", fit)
-        doubts.warn_if_inaccurate("Laplace-EM", job.reading, _yardstick(job), fit.gaussian)
+        doubts.warn_if_inaccurate("Laplace-EM", job, _yardstick(job), fit.gaussian)
         return _draws("laplace_em", job, fit)
 
     return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)

@@ -1,5 +1,7 @@
 """Warnings about results: the figure that is in doubt, and what to use instead."""
 
+from typing import Protocol
+
 import numpy as np
 
 from pymc_binreg.approximation.accuracy import estimated_accuracy
@@ -12,6 +14,7 @@ from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array
+from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.mixing import mixing
 from pymc_binreg.selection.spike_and_slab import has_mixture
 
@@ -32,50 +35,60 @@ _WORST_EVIDENCE_ERROR, _WORST_SELECTION_EVIDENCE_ERROR = 0.1, 0.5
 _WIDEST_DISAGREEMENT, _WORST_INCLUSION_ERROR = 0.2, 0.05
 
 
+class Subject(Protocol):
+    """A regression with a name for each coefficient."""
+
+    @property
+    def regression(self) -> Regression: ...
+
+    @property
+    def labels(self) -> list[str]: ...
+
+
 def warn_if_unconverged(method: str, fit: Fit) -> None:
     if not fit.converged:
         warn(f"{method} did not converge in {fit.iterations} iterations. {USE_SAMPLE}")
 
 
-def warn_if_inaccurate(method: str, reading: Reading, ep: Fit, judged: Gaussian) -> None:
+def warn_if_inaccurate(method: str, job: Subject, ep: Fit, judged: Gaussian) -> None:
     """Warn if some coefficient's marginal is estimated to be far from the posterior's."""
-    if warn_of_shape(method, reading, ep):
+    if warn_of_shape(method, job, ep):
         return
-    best, accuracy = estimated_accuracy(reading.regression, ep, [ep.gaussian, judged])
+    best, accuracy = estimated_accuracy(job.regression, ep, [ep.gaussian, judged])
     if best.min() < _LEAST_GAUSSIANITY or accuracy.min() < _LEAST_ACCURACY:
         worst = int(accuracy.argmin())
         remedy = "Use `br.fit_ep()`, or `br.sample()`, which is exact."
         warn(
-            f"{method} is a poor approximation here: its marginal of {reading.labels[worst]} has "
+            f"{method} is a poor approximation here: its marginal of {job.labels[worst]} has "
             f"an estimated accuracy of only {accuracy[worst]:.2f}, where 1 is exact. "
             f"{remedy if best.min() >= _LEAST_GAUSSIANITY else USE_SAMPLE}"
         )
 
 
-def warn_if_beyond_correction(method: str, reading: Reading, ep: Fit, means: Array) -> None:
+def warn_if_beyond_correction(method: str, job: Subject, ep: Fit, means: Array) -> None:
     """Warn about improved marginals with these means. EP's means are reliable even under skew."""
-    if warn_of_shape(method, reading, ep):
+    if warn_of_shape(method, job, ep):
         return
     gaps = np.abs(means - ep.gaussian.mean) / ep.gaussian.sd
     if not gaps.max() < _WIDEST_GAP:
         warn(
-            f"{method} is a poor approximation here: its mean of {reading.labels[gaps.argmax()]} "
+            f"{method} is a poor approximation here: its mean of {job.labels[gaps.argmax()]} "
             f"is {gaps.max():.2f} standard deviations from that of plain EP. {USE_SAMPLE}"
         )
 
 
-def warn_of_shape(method: str, reading: Reading, ep: Fit) -> bool:
+def warn_of_shape(method: str, job: Subject, ep: Fit) -> bool:
     """Warn if the posterior has tails or modes that only `sample` reaches; say if it has."""
-    if has_mixture(reading.regression):
+    if has_mixture(job.regression):
         warn(
             "A spike-and-slab prior gives the posterior several modes of very different widths. "
             f"{method} does not capture them. Use `br.sample()`, which moves between them."
         )
         return True
-    if (ridges := find_ridges(reading.regression, ep)) is not None:
+    if (ridges := find_ridges(job.regression, ep, exhaustive=False)) is not None:
         warn(
-            f"The posterior has heavy tails in {ridges.index.size} of its coefficients "
-            f"({listed(reading.labels[j] for j in ridges.index)}): the data are separated or "
+            f"The posterior has heavy tails, as in "
+            f"{listed(job.labels[j] for j in ridges.index)}: the data are separated or "
             f"silent there, so the prior's tail remains. {method} misses such tails. Use "
             "`br.sample()`, which covers them."
         )

@@ -18,10 +18,14 @@ from pymc_binreg.sampling.target import Move, Target
 
 def _chains(method: str, new_move: Callable[[], Move], job: Job, tune: int) -> Draws:
     tune = arguments.count("tune", tune, 0)
-    ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
-    doubts.warn_of_shape("This chain", job.reading, ep)
-    target = Target(job.regression, ep.gaussian)
-    result = run_chains(method, new_move, target, job.draws, job.chains, job.rng, tune)
+
+    def run_all(job: Job) -> Draws:
+        ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
+        doubts.warn_of_shape("This chain", job, ep)
+        target = Target(job.regression, ep.gaussian)
+        return run_chains(method, new_move, target, job.draws, job.chains, job.rng, tune)
+
+    result = job.in_row_space(run_all)
     doubts.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")
     doubts.warn_of_mixing(job.reading, result, "Raise `draws` or `n_steps`, or use `br.sample()`.")
     return result

@@ -1,12 +1,14 @@
 """The automatic sampler, and the exact methods that weight particles."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.bridge.compat import Result
 from pymc_binreg.bridge.refusals import refuse
+from pymc_binreg.core import memory
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments, doubts
@@ -28,14 +30,43 @@ _FEWEST_PARTICLES_A_CHAIN = 8
 
 
 def _proposal(method: str, job: Job, calibration: str) -> Gaussian:
+    arguments.choice("calibration", calibration, _CALIBRATIONS)
     ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE / 10)
-    doubts.warn_of_shape(method, job.reading, ep)
+    doubts.warn_of_shape(method, job, ep)
     return (ep if calibration == "ep" else laplace(job.regression)).gaussian
 
 
 def _particles(given: int | None, job: Job, default: int) -> int:
     least = _FEWEST_PARTICLES_A_CHAIN * job.chains
     return arguments.optional_count("particles", given, least) or max(default, least)
+
+
+def run_importance(job: Job, particles: int | None, qmc: bool, calibration: str) -> Draws:
+    arguments.flag("qmc", qmc)
+    count = _particles(particles, job, 1 << max((4 * job.draws * job.chains - 1).bit_length(), 14))
+
+    def weigh(job: Job) -> Draws:
+        gaussian = _proposal("Importance sampling", job, calibration)
+        return importance_sampling(
+            job.regression, gaussian, job.draws, job.chains, job.rng, count, qmc
+        )
+
+    result = job.in_row_space(weigh)
+    doubts.warn_of_weights(result)
+    return result
+
+
+def _sample(job: Job) -> Draws:
+    regression = job.regression
+    if has_mixture(regression) and regression.size > MOST_COEFFICIENTS:
+        raise refuse(
+            f"Spike-and-slab priors are sampled for up to {MOST_COEFFICIENTS} coefficients, and "
+            f"this model has {regression.size}",
+            "give them the slab as their prior, and use `br.select_variables(max_active=...)`",
+        )
+    ep = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
+    sampler = sample_spike_and_slab if has_mixture(regression) else sample_automatically
+    return sampler(regression, ep, job.draws, job.chains, job.rng)
 
 
 @with_shared_docs
@@ -78,15 +109,7 @@ def sample(
     """
 
     def method(job: Job) -> Draws:
-        if has_mixture(job.regression) and job.regression.size > MOST_COEFFICIENTS:
-            raise refuse(
-                f"Spike-and-slab priors are sampled for up to {MOST_COEFFICIENTS} coefficients, "
-                f"and this model has {job.regression.size}",
-                "give them the slab as their prior, and use `br.select_variables(max_active=...)`",
-            )
-        ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
-        sampler = sample_spike_and_slab if has_mixture(job.regression) else sample_automatically
-        result = sampler(job.regression, ep, job.draws, job.chains, job.rng)
+        result = job.in_row_space(_sample)
         doubts.warn_if_short_of_standards(result)
         return result
 
@@ -140,21 +163,16 @@ def sample_importance(
     >>> round(idata.posterior.attrs["efficiency_factor"], 2)
     0.98
     """
-    arguments.flag("qmc", qmc)
-    arguments.choice("calibration", calibration, _CALIBRATIONS)
-
-    def method(job: Job) -> Draws:
-        count = _particles(
-            particles, job, 1 << max((4 * job.draws * job.chains - 1).bit_length(), 14)
-        )
-        gaussian = _proposal("Importance sampling", job, calibration)
-        result = importance_sampling(
-            job.regression, gaussian, job.draws, job.chains, job.rng, count, qmc
-        )
-        doubts.warn_of_weights(result)
-        return result
-
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(
+        partial(run_importance, particles=particles, qmc=qmc, calibration=calibration),
+        draws,
+        chains,
+        model,
+        random_seed,
+        cores,
+        progressbar,
+        var_names,
+    )
 
 
 @with_shared_docs
@@ -204,14 +222,16 @@ def sample_smc(
     [0.0, 1.0]
     """
     arguments.choice("move", move, ("hmc", "rwmh"))
-    arguments.choice("calibration", calibration, _CALIBRATIONS)
     threshold = arguments.fraction("threshold", threshold)
 
-    def method(job: Job) -> Draws:
+    def temper(job: Job) -> Draws:
         count = _particles(particles, job, max(job.draws * job.chains, 4000))
+        memory.require(
+            12 * count * job.regression.size, f"{count:,} particles", "Ask for fewer `particles`."
+        )
         gaussian = _proposal("SMC", job, calibration)
         new_move = Hamiltonian if move == "hmc" else lambda: RandomWalk(from_population=True)
-        result = sequential_monte_carlo(
+        return sequential_monte_carlo(
             job.regression,
             gaussian,
             new_move,
@@ -222,6 +242,9 @@ def sample_smc(
             threshold,
             3 if move == "hmc" else 1,
         )
+
+    def method(job: Job) -> Draws:
+        result = job.in_row_space(temper)
         doubts.warn_of_collapse(result)
         doubts.warn_of_mixing(job.reading, result, "Raise `particles`, or use `br.sample()`.")
         return result

@@ -12,15 +12,17 @@ from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.read import Reading, read_posterior
 from pymc_binreg.bridge.results import check_var_names, label
 from pymc_binreg.bridge.source import Source
-from pymc_binreg.core import workers
+from pymc_binreg.core import memory, workers
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import arguments
 from pymc_binreg.fitting.progress import progress_display
+from pymc_binreg.sampling.row_space import in_row_space
 from pymc_binreg.selection.spike_and_slab import has_mixture, slab_probabilities
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_COPIES_OF_THE_DRAWS = 3.5  # at the peak: the draws, their noise and their labelled forms
 _SHARED_PARAMETERS = """\
 draws : int, default 1000
     Draws to return for each chain.
@@ -56,13 +58,27 @@ class Job:
 
     source: Source
     reading: Reading
+    regression: Regression
     draws: int
     chains: int
     rng: np.random.Generator
 
     @property
-    def regression(self) -> Regression:
-        return self.reading.regression
+    def labels(self) -> list[str]:
+        return self.reading.labels
+
+    def in_row_space(self, method: Callable[["Job"], Draws]) -> Draws:
+        """Run an exact method, on a smaller regression if the problem is wide."""
+        return in_row_space(
+            lambda small: method(replace(self, regression=small)), self.regression, self.rng
+        )
+
+    def __post_init__(self) -> None:
+        memory.require(
+            _COPIES_OF_THE_DRAWS * self.draws * self.chains * self.regression.size,
+            f"{self.draws * self.chains:,} draws of {self.regression.size:,} coefficients",
+            "Ask for fewer `draws` or `chains`.",
+        )
 
 
 def run(
@@ -87,7 +103,7 @@ def run(
 
     with progress_display(bool(progressbar)) as display, workers.running(cores, display):
         reading = read_posterior(source.model)
-        result = method(Job(source, reading, draws, chains, rng))
+        result = method(Job(source, reading, reading.regression, draws, chains, rng))
         if result.inclusion is None and has_mixture(reading.regression):
             result = replace(
                 result, inclusion=slab_probabilities(reading.regression, result.coefficients)

@@ -7,6 +7,7 @@ tails, until the draws and the evidence meet fixed standards or a budget runs ou
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,10 +17,12 @@ from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.ridges import Ridges, find_ridges
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
+from pymc_binreg.sampling.coordinatewise import Coordinatewise, suits_coordinatewise
 from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.heavy_tails import WithRidgeMoves, heavy_tailed_evidence
 from pymc_binreg.sampling.importance import importance_sampling, log_weights
@@ -40,6 +43,8 @@ WALKERS = 32  # in each of at least four populations
 _BULK_SHARE, _TAIL_SHARE, _R_HAT = 0.3, 0.15, 1.008
 _MOST_THINNING = 32
 _MOST_PARTICLES = 8000
+_TEMPERED_TERMS = 1e7  # particles times rows times coefficients, in one run from the prior
+_LONGEST_HISTORY = 1 << 27  # numbers
 
 
 class Recipe(NamedTuple):
@@ -49,6 +54,7 @@ class Recipe(NamedTuple):
     evidence: Callable[[Array, np.random.Generator], Evidence]
     can_temper: bool = False
     heavy_tailed: int = 0
+    evidence_improves: bool = True
 
 
 def evidence_goal(size: int) -> float:
@@ -61,7 +67,16 @@ def sample_automatically(
 ) -> Draws:
     """Return exact draws and the evidence."""
     target = Target(regression, ep.gaussian)
-    ridges = find_ridges(regression, ep)
+    if suits_coordinatewise(regression):
+        return replace(
+            run_walkers(target, _from_the_prior(target), draws, chains, rng), method="smc"
+        )
+    ridges = find_ridges(regression, ep, exhaustive=not regression.is_wide)
+    if ridges is not None and regression.is_wide:
+        raise UnsupportedModelError(
+            "With more coefficients than rows, heavy tails are sampled only for one link and for "
+            "Normal, Cauchy and StudentT priors. Use only those, or use `pm.sample()`."
+        )
     if ridges is None and (result := _try_importance(target, draws, chains, rng)) is not None:
         return result
     start = partial(_start, target, ridges)
@@ -104,6 +119,26 @@ def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> W
     return walkers
 
 
+def _from_the_prior(target: Target) -> Recipe:
+    move, ladders = Coordinatewise(target.regression), {}
+    count = int(
+        np.clip(_TEMPERED_TERMS / (target.regression.n_rows * target.regression.size), WALKERS, 500)
+    )
+
+    def start(rng: np.random.Generator) -> Walkers:
+        key = rng.integers(2**62)  # orders the runs, whichever thread finishes first
+        points, ladders[key] = move.temper(count, rng)
+        walkers = Walkers(move, points[weights.evenly(WALKERS, count, rng)], rng)
+        walkers.tune(target, 20)
+        return walkers
+
+    def evidence(*_: object) -> Evidence:
+        return pool_evidence([ladders[key] for key in sorted(ladders)])
+
+    heavy = sum(part.index.size for part in target.regression.prior.independent)
+    return Recipe(start, evidence, heavy_tailed=heavy, evidence_improves=False)
+
+
 def _shortfall(found: Mixing, total: int) -> float:
     """Return roughly how many times as long the run must be; at most one if it is done."""
     return max(
@@ -120,7 +155,10 @@ def run_walkers(
     groups = chains * math.ceil(4 / chains)
     judged = max(draws, math.ceil(_FEWEST_DRAWS / chains))
     length = math.ceil(judged * chains / (groups * WALKERS))
-    goal, longest = evidence_goal(target.gaussian.size), _MOST_THINNING * length
+    goal, size = evidence_goal(target.gaussian.size), target.gaussian.size
+    longest = max(
+        min(_MOST_THINNING * length, _LONGEST_HISTORY // (groups * WALKERS * size)), length
+    )
     workers.begin("Warming up")
     populations = workers.share(recipe.start, rng.spawn(groups))
 
@@ -138,7 +176,7 @@ def run_walkers(
             evidence = recipe.evidence(
                 history.points.reshape(groups, -1, target.gaussian.size), rng
             )
-            needed = (evidence.standard_error / goal) ** 2
+            needed = (evidence.standard_error / goal) ** 2 * recipe.evidence_improves
             if recipe.can_temper and done * needed > longest / 4:
                 # The Gaussian overlaps too little for bridging, and tempering is the quicker.
                 evidence = _tempered_evidence(target, rng) if needed > 1.0 else evidence

@@ -160,7 +160,7 @@ class Gibbs:
         if self._fixed is None or self._fixed[0] is not regression:
             self._fixed = regression, _conditional(regression, points[0], np.random.default_rng(0))
         gaussian = self._fixed[1]
-        gradients = regression.prior.gaussian_part(points)[1]
+        gradients = regression.prior.gaussian_gradient(points)
         for terms in regression.terms:
             predictors = terms.predictor(points)
             residuals = _probit_latents(terms, predictors.copy(), rng) - predictors

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_binreg.approximation.fit import Sites
 from pymc_binreg.approximation.laplace import without_kinks
-from pymc_binreg.core import workers
+from pymc_binreg.core import memory, workers
 from pymc_binreg.core.factor import Factor, add_log_values, evaluate
 from pymc_binreg.core.jit import Array, Indices, kernel
 from pymc_binreg.core.prior import Prior
@@ -116,6 +116,11 @@ class _Coordinates:
 
 def transposed_design(regression: Regression) -> Array:
     """Return the design of all the likelihood's terms, with one row a coefficient."""
+    memory.require(
+        4 * regression.n_rows * regression.size,
+        "Selection, which holds the design densely,",
+        "Use fewer rows or columns.",
+    )
     blocks = [terms.design.dense().T for terms in regression.likelihood]
     return np.ascontiguousarray(np.hstack(blocks), float)
 

@@ -21,7 +21,7 @@ from pymc_binreg.selection.linear import LinearModel
 from pymc_binreg.selection.proposal import NestedLogistic
 from pymc_binreg.selection.space import Subsets
 
-_MOST_SWEEPS_A_DRAW = 100
+_MOST_SWEEPS_A_DRAW, _DESIGN_ENTRIES_A_DRAW = 100, 1_200_000  # the budget is the lesser
 _EVIDENCE_SUBSETS = 2000
 
 
@@ -104,9 +104,10 @@ def select_by_gibbs(
     workers.begin("Warming up", runs * burn_in)
     started = workers.share(lambda own: _Walkers(problem, count, burn_in, own), rng.spawn(runs))
     samplers = [walkers.sample for walkers in started]
-    found = summary.sample_until_precise(
-        samplers, least, _MOST_SWEEPS_A_DRAW * least, draws, chains
+    most = least * int(
+        np.clip(_DESIGN_ENTRIES_A_DRAW // problem.columns.size, 4, _MOST_SWEEPS_A_DRAW)
     )
+    found = summary.sample_until_precise(samplers, least, most, draws, chains)
     evidence = _evidence(problem, found.states, rng)
     return Draws(
         "gibbs",

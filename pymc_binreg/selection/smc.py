@@ -27,7 +27,7 @@ _GLOBAL_TRIES = 4
 _WANTED_ACCEPTANCE = 0.35
 _MOST_SWEEPS = 8  # of local moves, in one proposal
 # After tempering, at most this many moves for each draw that was asked for.
-_MOST_MOVES_A_DRAW = 16
+_MOST_MOVES_A_DRAW = 10
 
 
 class _Population:

@@ -15,6 +15,7 @@ from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws, Evidence, Inclusion
 from pymc_binreg.core.jit import Array
+from pymc_binreg.core.precision import as_matrix
 from pymc_binreg.core.priors import SpikeAndSlab
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.vector_math import HALF_LOG_2PI
@@ -58,7 +59,7 @@ def slab_probabilities_of_ep(regression: Regression, ep: Fit) -> Inclusion:
         if isinstance(part.family, SpikeAndSlab):
             mean, variance = (
                 terms.predictor(ep.gaussian.mean),
-                terms.design.variances(ep.gaussian.root),
+                terms.design.variances(ep.gaussian),
             )
             shares[part.index] = part.family.slab_probability(
                 *cavities(terms, sites, mean, variance)[:2]
@@ -132,10 +133,11 @@ class _Mixture:
         self.stand_in = self.rest.expand(
             np.zeros(size), lambda t, s: (None, s.expansion(t, t.offset)), sites
         )[1]
+        self.stand_in_precision = as_matrix(self.stand_in.precision)
 
         # A slab is its spike plus a wider term. With the spikes integrated out, choosing
         # components is choosing which of those terms are in a linear model.
-        spikes, precision = self.modes(np.zeros((1, index.size), bool)), self.stand_in.precision
+        spikes, precision = self.modes(np.zeros((1, index.size), bool)), self.stand_in_precision
         spread = spikes.roots[0] @ precision[:, index]
         gram = precision[np.ix_(index, index)] - spread.T @ spread
         shift = (self.stand_in.gradient - precision @ spikes.mean[0])[index]
@@ -150,7 +152,7 @@ class _Mixture:
         centre[:, self.index] = np.where(flags, self.means[1], self.means[0])
         precision[:, self.index] = np.where(flags, self.sds[1], self.sds[0]) ** -2.0
         roots = covariance_roots(
-            add_diagonal(np.tile(self.stand_in.precision, (len(flags), 1, 1)), precision)
+            add_diagonal(np.tile(self.stand_in_precision, (len(flags), 1, 1)), precision)
         )
         mean = times_covariance(roots, self.stand_in.gradient + precision * centre)
         constant = np.where(flags, self.log_heights[1], self.log_heights[0]).sum(axis=1)

@@ -94,7 +94,7 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
             raise TypeError(f"EP sets the mass matrix, so {refused} cannot be given.")
         self._calibration = Calibration(pm.modelcontext(model), vars)
         self._gaussian: Gaussian | None = None
-        potential = QuadPotentialFull(self._calibration.latest.gaussian.covariance())
+        potential = QuadPotentialFull(self._calibration.latest.gaussian.covariance)
         super().__init__(self._calibration.value_vars, model=model, potential=potential, **kwargs)
 
     def _start_chain(self) -> None:
@@ -108,7 +108,7 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
             target, position = self._calibration.advance(point, self.rng, self.tune)
             if target.gaussian is not self._gaussian:
                 self._gaussian = target.gaussian
-                self.potential = QuadPotentialFull(target.gaussian.covariance())
+                self.potential = QuadPotentialFull(target.gaussian.covariance)
                 self.potential.rng = self.rng
                 self.integrator = type(self.integrator)(self.potential, self._logp_dlogp_func)
         point, statistics = super().step(self._calibration.moved(point, position))

@@ -7,7 +7,6 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pymc as pm
-import pytensor
 import pytest
 from scipy import special, stats
 
@@ -221,8 +220,7 @@ def test_pymcs_own_density_is_right_far_into_both_tails(link, extra):
     x, y = np.array([-1.0, -1.0, 1.0, 1.0]), np.array([0, 1, 0, 1])
     options = {"link": link, "prior": "gaussian", "intercept": False, "standardize": False}
     model = br.build_model(x, y, **options, **extra)
-    with pytensor.config.change_flags(mode=pytensor.compile.mode.Mode("py", "fast_run"), cxx=""):
-        function = model.compile_fn([model.logp(), model.dlogp()])
+    function = model.compile_fn([model.logp(), model.dlogp()])
     for beta in (0.0, 0.7, 9.0, 60.0):
         value, gradient = regression_of(model).log_density_and_gradient(np.array([[beta]]))
         found = function({"beta": np.array([beta])})

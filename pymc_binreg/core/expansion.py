@@ -1,0 +1,43 @@
+"""Quadratic expansions of a log density, which add up over blocks and define a Gaussian."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_binreg.core.gaussian import DenseGaussian, Gaussian, WideGaussian
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.precision import DiagonalPlusRows, Precision, decouple
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A log density's value, gradient and precision (minus its Hessian) at one point."""
+
+    value: float
+    gradient: Array
+    precision: Precision
+
+    def __add__(self, other: "Expansion") -> "Expansion":
+        return Expansion(
+            self.value + other.value,
+            self.gradient + other.gradient,
+            self.precision + other.precision,
+        )
+
+    def holding(self, index: int) -> "Expansion":
+        """Return the expansion with one coefficient fixed; it is left as a standard normal."""
+        gradient = self.gradient.copy()
+        gradient[index] = 0.0
+        return Expansion(self.value, gradient, decouple(self.precision, index))
+
+    def gaussian(self, point: Array) -> Gaussian | None:
+        """Return the Gaussian with this expansion at `point`, if there is one."""
+        centred: Gaussian | None
+        if isinstance(self.precision, DiagonalPlusRows):
+            centred = WideGaussian.centred(self.precision)
+        else:
+            centred = DenseGaussian.centred(self.precision)
+        if centred is None:
+            return None
+        mean = point + centred.times_covariance(self.gradient)
+        return replace(centred, mean=mean) if np.isfinite(mean).all() else None

@@ -1,0 +1,68 @@
+"""A regression whose rows, and their sites, live on the workers of a Dask cluster.
+
+Every task is a pure function of a block and of small arguments, so Dask can recompute whatever
+a lost worker held.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.regression import Regression, State
+from pymc_binreg.core.terms import Terms
+
+_FAN_IN = 8
+
+
+def _visit_partition(visit: Any, terms_of: Any, partition: Any, states: Any) -> tuple[Any, Any]:
+    new_states, total = [], None
+    blocks = terms_of(partition)
+    with workers.single_threaded_blas():
+        for terms, state in zip(blocks, states or [None] * len(blocks), strict=True):
+            new_state, summary = visit(terms, state)
+            new_states.append(new_state)
+            total = _add(total, summary)
+    return new_states, total
+
+
+def _add(*summaries: Any) -> Any:
+    present = [summary for summary in summaries if summary is not None]
+    return sum(present[1:], present[0]) if present else None
+
+
+@dataclass(frozen=True)
+class RemoteRegression(Regression):
+    """`partitions` are futures, which `terms_of` turns into terms. Only the prior is local."""
+
+    client: Any = None
+    partitions: Sequence[Any] = ()
+    terms_of: Callable[[Any], list[Terms]] | None = None
+    total_rows: int = 0
+
+    @property
+    def n_rows(self) -> int:
+        return self.total_rows
+
+    @property
+    def _is_one_lane(self) -> bool:
+        return False
+
+    def fold(
+        self, visit: Callable[[Terms, Any], tuple[State, Any]], states: Sequence[Any] | None = None
+    ) -> tuple[list[Any], Any]:
+        submit, count = self.client.submit, len(self.partitions)
+        remote, local = (states[:count], states[count:]) if states else ([None] * count, None)
+        visited = [
+            submit(_visit_partition, visit, self.terms_of, partition, state, pure=False)
+            for partition, state in zip(self.partitions, remote, strict=True)
+        ]
+        new_states, sums = ([submit(operator.getitem, pair, k) for pair in visited] for k in (0, 1))
+        del visited
+        while len(sums) > 1:  # a fixed tree, so the rounding does not depend on the schedule
+            sums = [submit(_add, *sums[k : k + _FAN_IN]) for k in range(0, len(sums), _FAN_IN)]
+        own_states, own = Regression((), self.prior).fold(visit, local)
+        total = sums[0].result()
+        workers.advance()
+        return [*new_states, *own_states], _add(total, own)

@@ -1,0 +1,154 @@
+"""Read Dask collections: check them, standardise them, and leave them on the workers."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+
+from pymc_binreg.bridge.build import assemble_model, check_options
+from pymc_binreg.bridge.coding import Coding
+from pymc_binreg.bridge.columns import Column, refuse_missing, refuse_repeats
+from pymc_binreg.bridge.digest import finish_digest, partial_digest
+from pymc_binreg.bridge.read import Reading, read_model
+from pymc_binreg.bridge.refusals import listed, refuse
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.links import Link
+from pymc_binreg.core.product_design import Product, ProductDesign, to_dense
+from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
+from pymc_binreg.core.terms import Terms, in_blocks, likelihood_terms
+from pymc_binreg.distributed._blocks import RemoteRegression
+from pymc_binreg.selection.spike_and_slab import has_mixture
+
+Partition = tuple[Array, Array]
+
+
+def _as_arrays(X: Any, y: Any) -> Partition:
+    if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series) and not X.index.equals(y.index):
+        raise refuse("The indexes of X and y disagree", "take both from one frame")
+    matrix, outcome = (
+        part.to_numpy(float, na_value=np.nan)
+        if isinstance(part, pd.DataFrame | pd.Series)
+        else part
+        for part in (X, y)
+    )
+    if len(matrix) != len(outcome):
+        raise refuse("The partitions of X and y differ in length", "partition them alike")
+    return np.ascontiguousarray(matrix, float), np.ravel(outcome).astype(float)
+
+
+def _faults(partition: Partition) -> Array:
+    """Return the numbers of rows, of outcomes that are not binary, and of bad values by column."""
+    matrix, outcome = partition
+    counts = len(outcome), np.count_nonzero((outcome != 0.0) & (outcome != 1.0))
+    return np.concatenate([counts, np.count_nonzero(~np.isfinite(matrix), axis=0)])
+
+
+def _terms(link: Link, slopes: Array, constant: Array, partition: Partition) -> list[Terms]:
+    matrix, outcome = partition
+    ones = Product(np.ones((len(outcome), 1)), constant[None])
+    design = ProductDesign((Product(matrix, slopes), ones))
+    whole = likelihood_terms(
+        link, design, np.zeros(len(outcome)), outcome, 1.0 - outcome, merge=False
+    )
+    return [block for terms in whole for block in in_blocks(terms)]
+
+
+def _summarise(function: Callable[[Any, Array], Array], partition: Partition) -> list[Array]:
+    return list(blocks_in_memory(partition[0], np.ones(len(partition[1])))(function))
+
+
+def _digest(partition: Partition, first_row: int) -> Array:
+    return partial_digest(partition[1], 1.0 - partition[1], np.ones(len(partition[1])), first_row)
+
+
+def _delayed_blocks(X: Any, y: Any) -> tuple[list[str], list[Any], list[Any]]:
+    if not dask.is_dask_collection(X) or X.ndim != 2:
+        raise TypeError("X must be a Dask data frame, or a Dask array with one row an observation.")
+    if isinstance(y, str) and not isinstance(X, da.Array):
+        X, y = X.drop(columns=y), X[y]
+    if not dask.is_dask_collection(y) or y.ndim != 1:
+        raise TypeError("y must be a Dask series or vector, or the name of a column of X.")
+    if isinstance(X, da.Array):
+        kinds = {f"x{j}": X.dtype.kind for j in range(X.shape[1])}
+        X = X.rechunk({1: -1})
+        if isinstance(y, da.Array) and not np.isnan([X.shape[0], y.shape[0]]).any():
+            if X.shape[0] != y.shape[0]:
+                raise refuse(
+                    f"X has {X.shape[0]} rows but y has {y.shape[0]}", "give them the same length"
+                )
+            y = y.rechunk(X.chunks[:1])
+    else:
+        refuse_repeats([str(name) for name in X.columns])
+        kinds = {str(name): dtype.kind for name, dtype in X.dtypes.items()}
+    if others := [
+        name for name, kind in (*kinds.items(), ("y", y.dtype.kind)) if kind not in "biuf"
+    ]:
+        raise refuse(
+            f"Only numbers and booleans are read, unlike {listed(others)}",
+            "code them first, as with `dask.dataframe.get_dummies`",
+        )
+    blocks = [
+        list(np.ravel(data.to_delayed())) if isinstance(data, da.Array) else data.to_delayed()
+        for data in (X, y)
+    ]
+    if len(blocks[0]) != len(blocks[1]):
+        raise refuse("X and y have different numbers of partitions", "partition them alike")
+    return list(kinds), *blocks
+
+
+def read_collections(
+    client: Any,
+    X: Any,
+    y: Any,
+    *,
+    link: str = "logit",
+    prior: Any = "cauchy",
+    intercept_prior: Any = None,
+    intercept: bool = True,
+    standardize: bool = True,
+    robit_df: float | None = None,
+) -> tuple[Reading, RemoteRegression, str]:
+    """Return a model without the data, which names the results; the regression; the digest."""
+    robit_df = check_options(link, robit_df, intercept, intercept_prior)
+    names, x_blocks, y_blocks = _delayed_blocks(X, y)
+    partitions = client.compute(
+        [dask.delayed(_as_arrays)(*pair) for pair in zip(x_blocks, y_blocks, strict=True)]
+    )
+
+    def everywhere(function: Any, *arguments: Any) -> list[Any]:
+        return client.gather(client.map(function, partitions, *arguments, pure=False))
+
+    faults = np.array(everywhere(_faults))
+    n_rows, n_invalid, *missing = faults.sum(axis=0).tolist()
+    refuse_missing(dict(zip(names, missing, strict=True)))
+    if n_invalid or not n_rows:
+        raise refuse(
+            f"{n_invalid} of {n_rows} outcomes are not 0 or 1",
+            "pass a binary y with at least one row",
+        )
+    scaling = None
+    if standardize:
+        scaling = centres_and_scales(
+            lambda f: [s for part in everywhere(partial(_summarise, f)) for s in part]
+        )
+    first_rows = (np.cumsum(faults[:, 0]) - faults[:, 0]).tolist()
+    digest = finish_digest(everywhere(_digest, first_rows))
+
+    coding = Coding([Column(name) for name in names], intercept, link, robit_df, False, "1")
+    model = assemble_model(
+        coding, np.zeros((1, len(names))), np.zeros(1, int), {}, prior, intercept_prior, scaling
+    )
+    reading = read_model(model)
+    if not reading.regression.prior.is_proper or has_mixture(reading.regression):
+        raise refuse("Flat and mixture priors are not fitted on Dask data", "use another prior")
+    beta = to_dense(reading.graph[model["beta"]].jacobian())
+    terms_of = partial(_terms, coding.link_factor(), beta[int(intercept) :], beta[0] * intercept)
+    return (
+        reading,
+        RemoteRegression((), reading.regression.prior, 0.0, client, partitions, terms_of, n_rows),
+        digest,
+    )

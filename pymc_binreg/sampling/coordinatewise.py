@@ -1,0 +1,127 @@
+"""Wide data under heavy-tailed priors, where nearly every coefficient keeps its prior's tail.
+
+No Gaussian helps there. But any one coefficient matters little, so a fresh value from its prior
+is usually accepted, at a cost of O(n). Walkers are tempered from the prior, which also gives
+the evidence.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.factor import Factor, add_log_values
+from pymc_binreg.core.jit import Array, kernel
+from pymc_binreg.core.priors import Student
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.sampling.smc import Ladder
+from pymc_binreg.sampling.target import Statistics, Target
+
+_HEAVY_DF = 5.0
+_NORMAL_DF = 1e12
+
+
+def suits_coordinatewise(regression: Regression) -> bool:
+    prior = regression.prior
+    return (
+        regression.is_wide
+        and len({terms.factor.name for terms in regression.likelihood}) == 1
+        and prior.is_proper
+        and all(isinstance(part.family, Student) for part in prior.independent)
+        and any(part.tag.min() < _HEAVY_DF for part in prior.independent)
+    )
+
+
+@kernel
+def _sweep(
+    link: Factor,
+    rows: tuple[Array, Array, Array],
+    predictor: Array,
+    changes: Array,
+    hurdles: Array,
+    heat: float,
+) -> float:
+    """Try each coefficient's change in turn, zero those refused, and return the log likelihood."""
+    columns, tag, weight = rows
+    shift, total = np.zeros((1, predictor.size)), np.zeros(1)
+    add_log_values(link, shift, predictor, tag, weight, total)
+    current = total[0]
+    for j in range(changes.size):
+        for i in range(predictor.size):
+            shift[0, i] = changes[j] * columns[j, i]
+        total[0] = 0.0
+        add_log_values(link, shift, predictor, tag, weight, total)
+        if heat * (total[0] - current) > hurdles[j]:
+            current = total[0]
+            for i in range(predictor.size):
+                predictor[i] += shift[0, i]
+        else:
+            changes[j] = 0.0
+    return current
+
+
+@dataclass
+class Coordinatewise:
+    """Sweeps of Metropolis moves, one coefficient at a time."""
+
+    regression: Regression
+
+    def __post_init__(self) -> None:
+        parts = [
+            (t.design.dense().T, t.offset, t.tag, t.weight) for t in self.regression.likelihood
+        ]
+        columns, self._offset, tag, weight = map(np.hstack, zip(*parts, strict=True))
+        self._rows = np.ascontiguousarray(columns), tag, weight
+        self._df = np.full(self.regression.size, _NORMAL_DF)
+        for part in self.regression.prior.independent:
+            self._df[part.index] = part.tag
+
+    def _from_prior(self, rng: np.random.Generator) -> Array:
+        is_cauchy, standard = self._df == 1.0, np.empty(self._df.size)
+        standard[is_cauchy] = np.tan(np.pi * (rng.random(is_cauchy.sum()) - 0.5))
+        standard[~is_cauchy] = rng.standard_t(self._df[~is_cauchy])
+        return standard
+
+    def _log_prior_of_angle(self, standard: Array, df: Array) -> Array:
+        return 0.5 * (np.log1p(standard**2) - (df + 1.0) * np.log1p(standard**2 / df))
+
+    def _move(self, point: Array, heat: float, rng: np.random.Generator) -> float:
+        """Move one walker in place, and return its log likelihood."""
+        prior = self.regression.prior
+        old, new = (point - prior.centre) / prior.scale, self._from_prior(rng)
+        hurdles = -rng.standard_exponential(point.size)
+        # The few large coefficients that hold the fit cannot be redrawn, so they also walk.
+        walk = np.flatnonzero(rng.random(point.size) < 0.3)
+        steps = rng.standard_normal(walk.size) * np.exp(rng.uniform(-2.0, 0.7, walk.size))
+        new[walk] = np.sinh(np.arcsinh(old[walk]) + steps)
+        hurdles[walk] += self._log_prior_of_angle(old[walk], self._df[walk])
+        hurdles[walk] -= self._log_prior_of_angle(new[walk], self._df[walk])
+        changes, predictor = (new - old) * prior.scale, point @ self._rows[0] + self._offset
+        value = _sweep(
+            self.regression.likelihood[0].factor, self._rows, predictor, changes, hurdles, heat
+        )
+        point += changes
+        workers.advance()
+        return value
+
+    def __call__(
+        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
+    ) -> tuple[Array, Statistics]:
+        points = points.copy()
+        for point in points:
+            self._move(point, 1.0, rng)
+        return points, {}
+
+    def temper(self, count: int, rng: np.random.Generator) -> tuple[Array, Ladder]:
+        """Carry draws of the prior to the posterior."""
+        prior, ladder = self.regression.prior, Ladder(count, 0.7)
+        points = prior.centre + prior.scale * np.array(
+            [self._from_prior(rng) for _ in range(count)]
+        )
+        while True:
+            values = np.array([self._move(point, ladder.temperature, rng) for point in points])
+            if math.isclose(ladder.temperature, 1.0):
+                ladder.log_evidence += self.regression.log_constant
+                return points, ladder
+            points = points[ladder.resample(ladder.climb(values), rng)]

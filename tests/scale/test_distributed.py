@@ -1,0 +1,109 @@
+"""Dask, on a cluster of real worker processes that listen on loopback only."""
+
+import os
+import signal
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import pymc_binreg as br
+from pymc_binreg import distributed
+from pymc_binreg.distributed._blocks import RemoteRegression
+from tests.scale.test_in_memory import assert_same_fit
+from tests.support import simulate
+
+X, Y = simulate(2000, 3)
+FRAME = pd.DataFrame({"a": X[:, 0], "year": 2000 + X[:, 1], "flag": X[:, 2] > 0, "y": Y})
+LIMIT = 900 * 10**6
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        memory_limit=LIMIT,
+        local_directory=tmp_path_factory.mktemp("dask"),
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("name", ["fit_ep", "fit_laplace", "sample_importance"])
+def test_parquet_files_give_the_answer_in_memory(client, tmp_path, name):
+    dd.from_pandas(FRAME, npartitions=3).to_parquet(tmp_path)
+    options = {"particles": 2048} if name == "sample_importance" else {}
+    result = getattr(distributed, name)(
+        dd.read_parquet(tmp_path), "y", 50, client=client, random_seed=1, **options
+    )
+    expected = getattr(br, name)(
+        50, model=br.build_model(FRAME.drop(columns="y"), Y), random_seed=1, **options
+    )
+    assert type(result) is type(expected)
+    assert_same_fit(result, expected)
+    np.testing.assert_allclose(
+        *(br.predict(r, FRAME[:5])["mean"] for r in (result, expected)), atol=1e-3
+    )
+    assert len(br.compare_evidence({"dask": result, "memory": expected})) == 2
+
+
+def test_arrays_and_model_options(client):
+    options = {"link": "probit", "prior": "gaussian", "intercept": False, "standardize": False}
+    result = distributed.fit_ep(da.from_array(X, (700, 2)), da.from_array(Y, 300), 5, **options)
+    assert_same_fit(result, br.fit_ep(5, model=br.build_model(X, Y, **options)))
+
+
+@pytest.mark.parametrize(
+    ("frame", "pattern"),
+    [
+        (FRAME.assign(a=FRAME.a.mask(FRAME.index % 1000 == 0)), "'a' in 2 rows"),
+        (FRAME.assign(y=2 * Y), "not 0 or 1"),
+        (FRAME.assign(site="north"), "'site'"),
+    ],
+)
+def test_bad_data_are_refused(client, frame, pattern):
+    with pytest.raises(br.UnsupportedModelError, match=pattern):
+        distributed.fit_ep(dd.from_pandas(frame, npartitions=3), "y", client=client)
+
+
+@pytest.mark.slow
+def test_a_worker_killed_in_mid_fit(client, monkeypatch):
+    fold, calls = RemoteRegression.fold, []
+    own_workers = list(client.run(os.getpid).values())
+
+    def fold_and_kill(self, visit, states=None):
+        calls.append(states is not None)
+        if sum(calls) == 2 and states is not None:  # the second EP sweep, when sites are remote
+            os.kill(own_workers[0], signal.SIGKILL)
+        return fold(self, visit, states)
+
+    monkeypatch.setattr(RemoteRegression, "fold", fold_and_kill)
+    result = distributed.fit_ep(dd.from_pandas(FRAME, npartitions=6), "y", 5, client=client)
+    assert own_workers[0] not in client.run(os.getpid).values()
+    assert_same_fit(result, br.fit_ep(5, model=br.build_model(FRAME.drop(columns="y"), Y)))
+
+
+@pytest.mark.slow
+def test_data_larger_than_the_workers_memory(client):
+    """Each block repeats the same rows, so weights give the answer in memory."""
+    rows, y = simulate(50_000, 48, size=0.1)
+    copies = 2 * LIMIT // rows.nbytes + 1
+
+    def block(_, which):
+        return simulate(50_000, 48, size=0.1)[which]
+
+    blocks = da.arange(copies, chunks=1)
+    big_x = blocks.map_blocks(block, 0, chunks=rows.shape, new_axis=1, dtype=float)
+    big_y = blocks.map_blocks(block, 1, chunks=y.shape, dtype=int)
+    assert big_x.nbytes > 2 * LIMIT
+    result = distributed.fit_ep(big_x, big_y, 5, client=client, link="probit")
+    assert_same_fit(
+        result, br.fit_ep(5, model=br.build_model(rows, y, link="probit", weights=copies)), 1e-3
+    )

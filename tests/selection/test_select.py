@@ -1,0 +1,269 @@
+from itertools import product
+
+import arviz as az
+import bambi as bmb
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import pymc_binreg as br
+from pymc_binreg.selection import smc, summary
+from pymc_binreg.selection.linear import LinearModel
+from pymc_binreg.selection.proposal import NestedLogistic
+from pymc_binreg.selection.space import KEPT, SubsetSpace
+from tests.bridge.test_build import FRAME
+from tests.bridge.test_build import Y as OUTCOME
+from tests.support import BOUND, LOG_CDF, Quadrature, benchmark_model, simulate
+
+METHODS = ["enumerate", "smc", "gibbs"]
+X, Y = simulate(30, 2, seed=6, size=0.7)
+X[:, 1] += 0.8 * X[:, 0]
+
+
+@pytest.fixture
+def _shorter_runs(monkeypatch):
+    monkeypatch.setattr(summary, "error_goal", lambda draws: 0.02)
+
+
+def chances(result):
+    return result["selection"]["inclusion_probability"].values, result["selection"][
+        "inclusion_mcse"
+    ].values
+
+
+def by_quadrature(link, law, prior_of):
+    """Each of the four subsets' log of prior times evidence, and its posterior means."""
+    flags, logs, means = np.array(list(product([False, True], repeat=2))), [], np.zeros((4, 2))
+    for row, subset in enumerate(flags):
+        if subset.any():
+            truth = Quadrature(X[:, subset], Y, link, [law] * subset.sum(), 30, 201)
+            means[row, subset] = truth.mean
+        value = (
+            truth.log_evidence if subset.any() else np.where(Y, *LOG_CDF[link](np.zeros(30))).sum()
+        )
+        logs.append(value + prior_of(subset))
+    return flags, np.array(logs), means
+
+
+@pytest.mark.usefixtures("_shorter_runs")
+@pytest.mark.parametrize(
+    ("link", "prior", "law", "options", "prior_of"),
+    [
+        (
+            "probit",
+            pm.Normal.dist(0.3, 1),
+            stats.norm(0.3, 1),
+            {"prior_inclusion": [0.2, 0.7]},
+            lambda s: stats.bernoulli([0.2, 0.7]).logpmf(s).sum(),
+        ),
+        (
+            "logit",
+            pm.Cauchy.dist(0, 0.5),
+            stats.cauchy(0, 0.5),
+            {"prior_inclusion": pm.Beta.dist(1, 3)},
+            lambda s: special.betaln(1 + s.sum(), 5 - s.sum()) - special.betaln(1, 3),
+        ),
+        (
+            "cloglog",
+            pm.Laplace.dist(0, 1),
+            stats.laplace(0, 1),
+            {"max_active": 1},
+            lambda s: np.log(1 / 3) if s.sum() < 2 else -np.inf,
+        ),
+    ],
+    ids=["probit", "logit", "cloglog"],
+)
+@pytest.mark.parametrize("method", METHODS)
+def test_quadrature(method, link, prior, law, options, prior_of):
+    model = br.build_model(X, Y, link=link, prior=prior, intercept=False, standardize=False)
+    if (method, link) == ("gibbs", "cloglog"):
+        with pytest.raises(br.UnsupportedModelError, match='method="smc"'):
+            br.select_variables(model=model, method=method)
+        return
+    result = br.select_variables(model=model, method=method, random_seed=1, **options)
+    flags, logs, means = by_quadrature(link, law, prior_of)
+    mass, (found, error) = special.softmax(logs), chances(result)
+    assert np.all(np.abs(found - mass @ flags) < BOUND * error + 1e-3)
+    value, value_error = br.log_evidence(result)
+    assert abs(value - special.logsumexp(logs)) < BOUND * value_error + 3e-3
+    draws = result.posterior["beta"].values
+    assert np.all(
+        np.abs(draws.mean((0, 1)) - mass @ means) < BOUND * az.mcse(result)["beta"].values
+    )
+    np.testing.assert_array_equal(draws != 0, result.posterior["inclusion"])
+    np.testing.assert_array_equal(result["selection"]["subsets"][0], flags[mass.argmax()])
+    assert result["selection"]["subset_probability"][0].item() == pytest.approx(
+        mass.max(), abs=0.05
+    )
+
+
+@pytest.mark.usefixtures("_shorter_runs")
+def test_the_comparison_catches_smc_that_trusts_its_screen(monkeypatch):
+    walk = LinearModel.walk
+
+    def without_correction(*arguments):
+        subsets, before, after = walk(*arguments)
+        return subsets, 0 * before, 0 * after
+
+    model = br.build_model(X, Y, prior="gaussian", intercept=False)
+    exact = chances(br.select_variables(model=model, random_seed=1))[0]
+    monkeypatch.setattr(LinearModel, "walk", without_correction)
+    found, error = chances(br.select_variables(model=model, method="smc", random_seed=1))
+    assert np.max(np.abs(found - exact) / error) > BOUND
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_pima_against_enumeration(method):
+    model = benchmark_model("pima", "probit", "cauchy")
+    exact = br.select_variables(model=model, random_seed=0)
+    result = br.select_variables(model=model, method=method, random_seed=0)
+    assert exact.posterior.attrs["method"] == "enumerate"
+    np.testing.assert_allclose(chances(result)[0], chances(exact)[0], atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_shorter_runs")
+@pytest.mark.parametrize("method", METHODS)
+def test_claimed_errors_match_the_spread_over_seeds(method):
+    columns, y = simulate(40, 4, seed=1, size=0.5)
+    model = br.build_model(columns + columns[:, :1], y, link="probit", prior="gaussian")
+    runs = [
+        br.select_variables(model=model, method=method, random_seed=k, cores=1) for k in range(12)
+    ]
+    found, claimed = np.swapaxes([chances(run) for run in runs], 0, 1)
+    assert 0.4 < np.sqrt(found.var(axis=0, ddof=1).sum() / np.mean(claimed**2, axis=0).sum()) < 1.5
+    values, errors = np.transpose([br.log_evidence(run) for run in runs])
+    assert values.std(ddof=1) < 1.7 * np.sqrt(np.mean(errors**2))
+
+
+@pytest.mark.usefixtures("_shorter_runs")
+@pytest.mark.parametrize("method", METHODS)
+def test_indicators_of_one_predictor_move_together_for_any_cores(method):
+    model = br.build_model(FRAME, OUTCOME, prior=pm.Normal.dist(0, 0.5))
+    options = {"model": model, "method": method, "keep": ["Intercept", "visits"], "random_seed": 1}
+    result = br.select_variables(200, chains=3, cores=1, **options)
+    flags = result.posterior["inclusion"]
+    np.testing.assert_array_equal(flags.sel(coef="site[north]"), flags.sel(coef="site[west]"))
+    assert 0.1 < flags.sel(coef="site[west]").mean() < 0.9
+    assert flags.sel(coef=["Intercept", "visits"]).all()
+    again = br.select_variables(200, chains=3, cores=2, **options)
+    np.testing.assert_array_equal(again.posterior["beta"], result.posterior["beta"])
+
+
+def test_the_result_serves_the_rest_of_the_job(tmp_path):
+    br.select_variables(model=br.build_model(FRAME, OUTCOME), random_seed=1).to_netcdf(
+        tmp_path / "a.nc"
+    )
+    result = az.from_netcdf(tmp_path / "a.nc")
+    assert len(az.summary(result, var_names=["beta"])) == 6
+    assert br.predict(result, FRAME)["mean"].mean() == pytest.approx(OUTCOME.mean(), abs=0.01)
+    bars = br.plot_inclusion(result).axes[0].patches
+    np.testing.assert_allclose([bar.get_width() for bar in bars], np.sort(chances(result)[0])[::-1])
+    assert len(br.plot_marginals(result, var_names="beta").axes) == 6
+    plt.close("all")
+
+
+def test_hand_written_and_bambi_models():
+    with pm.Model():
+        a, b, g = pm.Normal("a"), pm.Normal("b", shape=2), pm.Normal("g", 0, 0.3, shape=3)
+        pm.Bernoulli("y", logit_p=a + X @ b + g[np.arange(30) % 3], observed=Y)
+        found = br.select_variables(random_seed=1)["selection"]["inclusion_probability"]
+        forced = br.select_variables(prior_inclusion=[0, 1, 0.5, 0.5, 0.5], random_seed=1)
+    assert found.sel(coefficient="a") == 1
+    assert found[3] == found[4] == found[5] < 1
+    np.testing.assert_array_equal(chances(forced)[0][:3], [1, 0, 1])
+    model = bmb.Model("y ~ dose + site", FRAME.assign(y=OUTCOME), family="bernoulli")
+    found = chances(br.select_variables(model=model, random_seed=1))[0]
+    assert found[0] == 1 > found[2] == found[3]
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "pattern"),
+    [
+        (lambda: benchmark_model("sonar"), {"method": "enumerate"}, "262,144"),
+        (lambda: br.build_model(X, Y), {"keep": ["age"]}, "'age'"),
+        (lambda: br.build_model(X, Y), {"keep": "beta_std"}, "nothing is left"),
+        (lambda: br.build_model(X, Y), {"prior_inclusion": 1.5}, "between 0 and 1"),
+        (lambda: br.build_model(X, Y), {"prior_inclusion": [0.5] * 5}, "3 coefficients"),
+        (lambda: br.build_model(X, Y), {"prior_inclusion": pm.Uniform.dist()}, "Beta"),
+        (lambda: br.build_model(X, Y), {"method": "lasso"}, "'enumerate'"),
+        (
+            lambda: br.build_model(FRAME, OUTCOME),
+            {"prior_inclusion": np.linspace(0.1, 0.6, 6)},
+            "together",
+        ),
+        (lambda: br.build_model(X, Y, intercept_prior=pm.Flat.dist()), {}, "Flat prior"),
+        (
+            lambda: br.build_model(X, Y, prior=pm.MvNormal.dist(np.zeros(3), np.eye(3))),
+            {},
+            "independent",
+        ),
+    ],
+)
+def test_refusals(model, options, pattern):
+    with pytest.raises(ValueError, match=pattern):
+        br.select_variables(model=model(), **options)
+
+
+def test_indicators_written_by_hand_get_the_equivalent_call():
+    with pm.Model():
+        beta = pm.Bernoulli("gamma", 0.25, shape=2) * pm.Normal("b", shape=2)
+        pm.Bernoulli("y", logit_p=X @ beta, observed=Y)
+        with pytest.raises(
+            br.UnsupportedModelError, match=r"'gamma'.*select_variables\(prior_inclusion=0.25"
+        ):
+            br.sample()
+
+
+def test_chains_that_disagree_warn(monkeypatch):
+    monkeypatch.setattr(smc, "_PARTICLES", 6)
+    monkeypatch.setattr(smc._Population, "move", lambda *_, **__: None)
+    with pytest.warns(br.ApproximationWarning) as caught:
+        br.select_variables(model=benchmark_model("pima"), method="smc", random_seed=1)
+    assert "chains disagree" in str(caught[0].message)
+
+
+def test_a_subset_that_separates_the_data_warns():
+    with pytest.warns(br.ApproximationWarning) as caught:
+        br.select_variables(model=br.build_model(X, X[:, 0] > 0), random_seed=1)
+    assert any("separates the data" in str(warning.message) for warning in caught)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 5), st.booleans())
+def test_the_linear_models_updates_match_direct_algebra(seed, most, is_gram):
+    rng = np.random.default_rng(seed)
+    columns, shift, centre = rng.normal(size=(7, 4)), rng.normal(size=7), rng.normal(size=7)
+    precision, gram = rng.uniform(0.2, 2, 7), columns @ columns.T
+    space = SubsetSpace(
+        np.array([KEPT, 0, 1, 1, 2, 3, 4]), rng.normal(size=5), rng.normal(size=most + 1)
+    )
+    assert special.logsumexp(
+        space.log_prior(np.concatenate(list(space.every_subset(9))))
+    ) == pytest.approx(0, abs=1e-9)
+    model = LinearModel(gram if is_gram else columns, is_gram, shift, precision, centre)
+    subsets, _, found = model.walk(space, space.draw(3, rng), 60, rng)
+    for flags, value in zip(space.per_coefficient(subsets), found, strict=True):
+        matrix, pull = (
+            (gram + np.diag(precision))[np.ix_(flags, flags)],
+            (shift + precision * centre)[flags],
+        )
+        own = np.sum((np.log(precision) - precision * centre**2)[flags])
+        assert 2 * value == pytest.approx(
+            pull @ np.linalg.solve(matrix, pull) - np.linalg.slogdet(matrix)[1] + own
+        )
+    assert subsets.sum(axis=1).max() <= most
+
+
+def test_the_nested_logistic_law_learns_substitutes_and_draws_what_it_scores():
+    rng = np.random.default_rng(0)
+    first = rng.random(500) < 0.5
+    law = NestedLogistic.fit(np.column_stack([first, ~first, rng.random(500) < 0.2]))
+    mass = np.exp(law.log_mass(np.array(list(product([False, True], repeat=3)))))
+    assert mass[2:6].sum() > 0.95
+    counts = np.bincount(law.draw(50_000, rng) @ [4, 2, 1], minlength=8)
+    assert stats.chisquare(counts, 50_000 * mass).pvalue > 1e-3

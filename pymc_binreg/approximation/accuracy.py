@@ -22,7 +22,7 @@ from pymc_binreg.core.terms import Terms
 
 # Terms whose predictor is known this well add a skewness of about 0.1 between them.
 _NEGLIGIBLE_VARIANCE = 0.01
-_CORRELATIONS_A_BLOCK = 1 << 22
+_CORRELATIONS_A_BLOCK = 1 << 20
 _GRID = np.linspace(-5.0, 5.0, 41)
 _NORMAL_MASS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 _EDGEWORTH = hermite_e.hermevander(_GRID, 4)[:, 3:].T / np.array([[6.0], [24.0]])

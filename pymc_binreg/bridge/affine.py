@@ -133,7 +133,13 @@ class Affine:
     def transform(self, matrix: Matrix, shape: tuple[int, ...]) -> "Affine":
         """Multiply the flattened tensor by a matrix, and give the result a shape."""
         constant = self.constant.ravel()
-        moved = np.reshape(matrix @ constant, shape) if constant.any() else np.zeros(shape)
+        moved = np.zeros(shape)
+        if constant.any():
+            moved = (
+                ProductDesign((Product(matrix, constant[:, None]),))
+                .predict(np.ones(1))
+                .reshape(shape)
+            )
         if self._is_small(matrix.shape[0]):
             return Affine(moved, self.n_coefficients, matrix @ self.jacobian())
         return Affine(moved, self.n_coefficients, None, (Product(matrix, self.jacobian()),))

@@ -12,10 +12,10 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_binreg.bridge import response
+from pymc_binreg.bridge.build_outcome import add_outcome
 from pymc_binreg.bridge.build_prior import add_coefficients
 from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.columns import code_predictors, refuse_repeats
-from pymc_binreg.bridge.read_outcome import WEIGHTED_BINOMIAL
 from pymc_binreg.bridge.source import CODING
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.jit import Array
@@ -28,41 +28,6 @@ _DEFAULT_ROBIT_DF = 7.0
 _WORTH_SINGLE_PRECISION = 1 << 22
 
 
-def _log_odds(predictor: Variable, link: str, df: float | None) -> Variable:
-    """Write every link through its log odds, from which PyMC's log density stays finite."""
-    if link == "logit":
-        return predictor
-    if link == "cloglog":
-        return pt.log1mexp(-pt.exp(predictor)) + pt.exp(predictor)
-    if link == "probit":
-        # One tail through erfcx gives both logarithms, with no branch that overflows.
-        side = pt.switch(predictor < 0, -1.0, 1.0)
-        size = side * predictor / np.sqrt(2.0)
-        log_tail = pt.log(0.5 * pt.erfcx(size)) - size**2
-        return side * (pt.log1mexp(log_tail) - log_tail)
-    student = pm.StudentT.dist(np.float64(df), mu=0.0, sigma=1.0)
-    return pm.logcdf(student, predictor) - pm.logcdf(student, -predictor)
-
-
-def _add_outcome(log_odds: Variable, outcome: np.ndarray, data: dict[str, Variable]) -> None:
-    shared = {"observed": outcome, "dims": "obs", "shape": log_odds.shape}
-    if "weights" in data:
-        pm.CustomDist(
-            "y",
-            data.get("trials", 1),
-            pt.sigmoid(log_odds),
-            data["weights"],
-            dist=lambda n, p, _, size: pm.Binomial.dist(n, p, size=size),
-            logp=lambda value, n, p, weights: weights * pm.logp(pm.Binomial.dist(n, p), value),
-            class_name=WEIGHTED_BINOMIAL,
-            **shared,
-        )
-    elif "trials" in data:
-        pm.Binomial("y", data["trials"], logit_p=log_odds, **shared)
-    else:
-        pm.Bernoulli("y", logit_p=log_odds, **shared)
-
-
 def _add_predictors(model: pm.Model, matrix: Matrix) -> Variable:
     dims = ("obs", "predictor")
     if not sparse.issparse(matrix) and (
@@ -73,7 +38,10 @@ def _add_predictors(model: pm.Model, matrix: Matrix) -> Variable:
     value = sparse.csr_matrix(matrix, copy=True) if sparse.issparse(matrix) else matrix
     predictors = pytensor.shared(value, "X", allow_downcast=True)
     model.add_coord("obs", length=predictors.shape[0])
-    model.register_data_var(predictors, dims=dims)
+    if sparse.issparse(matrix):  # `pm.sample` would fail to put it in `constant_data`
+        model.add_named_variable(predictors, dims=dims)
+    else:
+        model.register_data_var(predictors, dims=dims)
     return predictors
 
 
@@ -108,7 +76,7 @@ def assemble_model(
         predictor = _times(predictors, beta[first:])
         predictor = predictor + beta[0] if first else predictor
         predictor = predictor + data["offset"] if "offset" in data else predictor
-        _add_outcome(_log_odds(predictor, coding.link, coding.robit_df), outcome, data)
+        add_outcome(predictor, coding.link, coding.robit_df, outcome, data)
     setattr(model, CODING, coding.to_json())
     return model
 

@@ -162,7 +162,11 @@ def _confirm(curve: Curve, link: Link, flipped: bool, u: Array, p: Array) -> Lin
     close = np.abs(found - expected) <= 1e-7 * np.minimum(expected, 1.0 - expected) + 1e-14
     # A formula such as exp(z) / (1 + exp(z)) overflows far out, and is still the link.
     overflowed = np.isnan(found) & (np.minimum(expected, 1.0 - expected) < 1e-15)
-    return LinkMatch(link, scale, shift, flipped) if np.all(close | overflowed) else None
+    # Even a tiny floor caps the penalty of an outlier. Only Bambi's guard of one epsilon passes.
+    is_saturated = np.exp(evaluate(link, z, np.where(z > 0.0, -1.0, 1.0))[0]) < 1e-30
+    floored = is_saturated & (np.minimum(found, 1.0 - found) > 1.5 * np.finfo(float).eps)
+    is_link = np.all((close | overflowed) & ~floored)
+    return LinkMatch(link, scale, shift, flipped) if is_link else None
 
 
 def match_link(curve: Curve) -> LinkMatch | None:

@@ -70,6 +70,8 @@ def apply_elementwise(scalar_op: Any, inputs: Sequence[Value], dtype: str) -> Va
         if dtype.startswith("float") and name != "Cast" and np.prod(shape) == 1:
             # PyMC 5 would take the root of a literal 2 in single precision.
             inputs, dtype = [np.asarray(value, float) for value in inputs], "float64"
+        elif dtype.startswith("float"):  # NumPy would take the log of int8 in half precision
+            inputs = [x if x.dtype.kind == "f" else x.astype(float) for x in inputs]
         with np.errstate(all="ignore"):
             result = np.asarray(numpy_function(scalar_op)(*inputs), dtype)
         return result if result.shape == shape else np.broadcast_to(result, shape)

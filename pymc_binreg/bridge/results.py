@@ -143,7 +143,7 @@ def _data_groups(reading: Reading, labeller: Labeller) -> dict[str, xr.Dataset]:
 
 def _detached(data: np.ndarray) -> np.ndarray:
     """Keep edits to a result from reaching the model, without copying very large data."""
-    if data.nbytes < 1 << 26:
+    if data.nbytes < 1 << 24:
         return data.copy()
     view = data.view()
     view.flags.writeable = False

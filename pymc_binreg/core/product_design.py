@@ -14,6 +14,7 @@ Matrix = Any  # a NumPy array or a SciPy CSR array
 
 # Sparse columns as few or as full as this are quicker as a dense block.
 _FEW_COLUMNS, _FULL = 8, 0.1
+_ROWS_WIDENED_AT_ONCE = 1 << 13  # a product copies single precision to double
 
 
 def to_dense(matrix: Matrix) -> Array:
@@ -72,7 +73,11 @@ class ProductDesign:
         return any(product.is_sparse for product in self.products)
 
     def predict(self, coefficients: Array) -> Array:
-        total = None
+        total, n_rows = None, self.shape[0]
+        if n_rows > _ROWS_WIDENED_AT_ONCE and any(p.columns.dtype != float for p in self.products):
+            starts = range(0, n_rows, _ROWS_WIDENED_AT_ONCE)
+            parts = (self.take(slice(k, k + _ROWS_WIDENED_AT_ONCE)) for k in starts)
+            return np.concatenate([part.predict(coefficients) for part in parts], axis=-1)
         for product in self.products:
             own = (product.mapping @ coefficients.T).T
             columns = product.columns if product.is_sparse else to_dense(product.columns)

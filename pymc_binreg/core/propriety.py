@@ -23,7 +23,10 @@ def _signed_columns(regression: Regression, columns: Indices) -> Array:
     blocks = [t.design.dense() * t.tag[:, None] for t in regression.likelihood_of(columns)]
     signed = np.vstack([np.empty((0, columns.size)), *blocks])
     largest = np.abs(signed).max(axis=0, initial=0.0)
-    return signed / np.where(largest > 0, largest, 1.0)
+    signed /= np.where(largest > 0, largest, 1.0)
+    # Separation ignores a row's length, and the solver would take a short row for zero.
+    longest = np.abs(signed).max(axis=1, keepdims=True)
+    return signed / np.where(longest > 0, longest, 1.0)
 
 
 def _overlapping_rows(signed: Array) -> Indices:

@@ -4,6 +4,9 @@ The model is that of `build_model`. Rows and their sites stay on the workers; on
 summaries and blocks of particles travel.
 """
 
-from pymc_binreg.distributed._fit import fit_ep, fit_laplace, sample_importance
+try:
+    from pymc_binreg.distributed._fit import fit_ep, fit_laplace, sample_importance
+except ModuleNotFoundError as error:
+    raise ImportError(f"{error}. Install pymc_binreg's `distributed` extra.") from error
 
 __all__ = ["fit_ep", "fit_laplace", "sample_importance"]

@@ -6,6 +6,7 @@ from typing import Any
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -24,20 +25,18 @@ from pymc_binreg.distributed._blocks import RemoteRegression
 from pymc_binreg.selection.spike_and_slab import has_mixture
 
 Partition = tuple[Array, Array]
+_OUTCOME = "the outcome"
 
 
-def _as_arrays(X: Any, y: Any) -> Partition:
-    if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series) and not X.index.equals(y.index):
-        raise refuse("The indexes of X and y disagree", "take both from one frame")
-    matrix, outcome = (
-        part.to_numpy(float, na_value=np.nan)
-        if isinstance(part, pd.DataFrame | pd.Series)
-        else part
-        for part in (X, y)
-    )
+def _split_frame(frame: pd.DataFrame, outcome: str) -> Partition:
+    parts = frame.drop(columns=outcome), frame[outcome]
+    return _as_arrays(*(part.to_numpy(float, na_value=np.nan) for part in parts))
+
+
+def _as_arrays(matrix: Any, outcome: Any) -> Partition:
     if len(matrix) != len(outcome):
-        raise refuse("The partitions of X and y differ in length", "partition them alike")
-    return np.ascontiguousarray(matrix, float), np.ravel(outcome).astype(float)
+        raise refuse("The chunks of X and y differ in length", "chunk them alike")
+    return np.ascontiguousarray(matrix, float), np.asarray(outcome, float)
 
 
 def _faults(partition: Partition) -> Array:
@@ -65,39 +64,38 @@ def _digest(partition: Partition, first_row: int) -> Array:
     return partial_digest(partition[1], 1.0 - partition[1], np.ones(len(partition[1])), first_row)
 
 
-def _delayed_blocks(X: Any, y: Any) -> tuple[list[str], list[Any], list[Any]]:
-    if not dask.is_dask_collection(X) or X.ndim != 2:
-        raise TypeError("X must be a Dask data frame, or a Dask array with one row an observation.")
-    if isinstance(y, str) and not isinstance(X, da.Array):
-        X, y = X.drop(columns=y), X[y]
-    if not dask.is_dask_collection(y) or y.ndim != 1:
-        raise TypeError("y must be a Dask series or vector, or the name of a column of X.")
-    if isinstance(X, da.Array):
-        kinds = {f"x{j}": X.dtype.kind for j in range(X.shape[1])}
-        X = X.rechunk({1: -1})
-        if isinstance(y, da.Array) and not np.isnan([X.shape[0], y.shape[0]]).any():
-            if X.shape[0] != y.shape[0]:
-                raise refuse(
-                    f"X has {X.shape[0]} rows but y has {y.shape[0]}", "give them the same length"
-                )
-            y = y.rechunk(X.chunks[:1])
-    else:
-        refuse_repeats([str(name) for name in X.columns])
-        kinds = {str(name): dtype.kind for name, dtype in X.dtypes.items()}
-    if others := [
-        name for name, kind in (*kinds.items(), ("y", y.dtype.kind)) if kind not in "biuf"
-    ]:
+def _check_kinds(kinds: dict[str, str]) -> None:
+    if others := [name for name, kind in kinds.items() if kind not in "biuf"]:
         raise refuse(
             f"Only numbers and booleans are read, unlike {listed(others)}",
             "code them first, as with `dask.dataframe.get_dummies`",
         )
-    blocks = [
-        list(np.ravel(data.to_delayed())) if isinstance(data, da.Array) else data.to_delayed()
-        for data in (X, y)
-    ]
-    if len(blocks[0]) != len(blocks[1]):
-        raise refuse("X and y have different numbers of partitions", "partition them alike")
-    return list(kinds), *blocks
+
+
+def _delayed_partitions(X: Any, y: Any) -> tuple[list[str], list[Any]]:
+    """Return the predictors' names, and a task for each partition."""
+    if isinstance(X, dd.DataFrame) and isinstance(y, str | dd.Series):
+        # One frame, so that Dask cuts predictors and outcomes in the same places.
+        frame, outcome = (X, y) if isinstance(y, str) else (X.assign(**{_OUTCOME: y}), _OUTCOME)
+        refuse_repeats([str(name) for name in frame.columns])
+        if outcome not in frame.columns:
+            raise refuse(f"X has no column '{outcome}'", f"choose y from {listed(frame.columns)}")
+        _check_kinds({str(name): dtype.kind for name, dtype in frame.dtypes.items()})
+        names = [str(name) for name in frame.columns if name != outcome]
+        return names, [dask.delayed(_split_frame)(part, outcome) for part in frame.to_delayed()]
+
+    if not (isinstance(X, da.Array) and isinstance(y, da.Array) and (X.ndim, y.ndim) == (2, 1)):
+        raise TypeError(
+            "Pass a Dask frame with a column name or series, or a Dask matrix and vector."
+        )
+    _check_kinds({"X": X.dtype.kind, "y": y.dtype.kind})
+    X = X.rechunk({1: -1})
+    if X.shape[0] == y.shape[0]:
+        y = y.rechunk(X.chunks[:1])
+    elif X.numblocks[0] != y.numblocks[0] or not np.isnan(X.shape[0] + y.shape[0]):
+        raise refuse("X and y differ in length or in their chunks", "give y one entry a row")
+    pairs = zip(X.to_delayed().ravel(), y.to_delayed(), strict=True)
+    return [f"x{j}" for j in range(X.shape[1])], [dask.delayed(_as_arrays)(*pair) for pair in pairs]
 
 
 def read_collections(
@@ -114,10 +112,8 @@ def read_collections(
 ) -> tuple[Reading, RemoteRegression, str]:
     """Return a model without the data, which names the results; the regression; the digest."""
     robit_df = check_options(link, robit_df, intercept, intercept_prior)
-    names, x_blocks, y_blocks = _delayed_blocks(X, y)
-    partitions = client.compute(
-        [dask.delayed(_as_arrays)(*pair) for pair in zip(x_blocks, y_blocks, strict=True)]
-    )
+    names, tasks = _delayed_partitions(X, y)
+    partitions = client.compute(tasks)
 
     def everywhere(function: Any, *arguments: Any) -> list[Any]:
         return client.gather(client.map(function, partitions, *arguments, pure=False))

@@ -5,10 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-try:
-    from distributed import get_client
-except ImportError as error:
-    raise ImportError("Dask is missing. Install pymc_binreg's `distributed` extra.") from error
+from distributed import get_client
 
 from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.compat import Result

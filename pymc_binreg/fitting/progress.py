@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rich import progress
+from rich import get_console, progress
 
 from pymc_binreg.core.workers import Display
 
@@ -44,7 +44,8 @@ class _DelayedBar:
 @contextmanager
 def progress_display(wanted: bool) -> Iterator[Display | None]:
     """Yield the function that workers report to. Rich draws it in terminals and in Jupyter."""
-    display = _DelayedBar() if wanted else None
+    console = get_console()  # a log file or a pipe gets no bar
+    display = _DelayedBar() if wanted and (console.is_terminal or console.is_jupyter) else None
     try:
         yield display
     finally:

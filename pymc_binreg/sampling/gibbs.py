@@ -22,9 +22,9 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.sampling.target import Statistics, Target
 
-# Past this many trials in a row, one exact draw a trial gives way to a saddle-point sampler.
-_MOST_EXACT_TRIALS = 100
-_FAR_TILT = 40.0
+_MOST_DEVROYE_TRIALS = 100  # its cost grows with their number
+_FAR_TILT = 20.0
+_SERIES_TERMS = 40
 _MOST_PROBIT_TRIALS = 10**8
 
 
@@ -49,24 +49,31 @@ def sum_truncated_normals(mean: Array, sign: Array, copies: Array, rng: Any) -> 
             mean[row, i] = sign[i] * total / copies[i]
 
 
+def _by_series(shape: Array, tilt: Array, rng: np.random.Generator) -> Array:
+    """Draw PG(shape, tilt) as its series of gammas, with one more gamma for all the small terms."""
+    offset = (tilt / (2.0 * np.pi)) ** 2
+    total = sum(rng.gamma(shape) / ((k + 0.5) ** 2 + offset) for k in range(_SERIES_TERMS))
+    ratio = np.sqrt(offset + 1e-12) / _SERIES_TERMS
+    mean, variance = np.arctan(ratio) / (ratio * _SERIES_TERMS), 1.0 / (3.0 * _SERIES_TERMS**3)
+    return (total + rng.gamma(shape * mean**2 / variance, variance / mean)) / (2.0 * np.pi**2)
+
+
 def polya_gamma(shape: Array, tilt: Array, rng: np.random.Generator) -> Array:
     """Draw PG(shape, tilt)."""
     from polyagamma import random_polyagamma
 
-    # The package's default uses a normal approximation for large shapes, and its exact samplers
-    # fail at large tilts, where the law is inverse Gaussian to within exp(-tilt).
-    size, draws = np.abs(tilt), np.zeros(tilt.shape)
-    if (is_far := size > _FAR_TILT).any():
-        draws[is_far] = rng.wald(shape[is_far] / (2.0 * size[is_far]), shape[is_far] ** 2 / 4.0)
+    # Only the package's Devroye sampler is used: in 2.0.2 its others are biased for fractional or
+    # large shapes. It too fails at large tilts, where the law is inverse Gaussian to exp(-tilt).
+    size, draws = np.abs(tilt), np.empty(tilt.shape)
+    is_far = size > _FAR_TILT
     if not is_far.any() and shape.min() == shape.max() == 1.0:
         return random_polyagamma(1.0, size, method="devroye", random_state=rng)
-    many = np.where(shape > _MOST_EXACT_TRIALS, shape, 0.0)
-    whole = np.floor(shape - many)
-    for method, part in [("devroye", whole), ("alternate", shape - many - whole), ("saddle", many)]:
-        if (rows := (part > 0.0) & ~is_far).any():
-            draws[rows] += random_polyagamma(
-                part[rows], size[rows], method=method, random_state=rng
-            )
+    draws[is_far] = rng.wald(shape[is_far] / (2.0 * size[is_far]), shape[is_far] ** 2 / 4.0)
+    is_count = (shape == np.floor(shape)) & (shape <= _MOST_DEVROYE_TRIALS)
+    if (rows := is_count & ~is_far).any():
+        draws[rows] = random_polyagamma(shape[rows], size[rows], method="devroye", random_state=rng)
+    if (rows := ~is_count & ~is_far).any():
+        draws[rows] = _by_series(shape[rows], size[rows], rng)
     return draws
 
 

@@ -7,12 +7,13 @@ current particles (delayed acceptance), and only the survivors' evidence is esti
 """
 
 import math
+from itertools import permutations
 
 import numpy as np
 
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.core.jit import Array
+from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.smc import Ladder, pool_evidence
 from pymc_binreg.selection import summary
@@ -58,48 +59,51 @@ class _Population:
                 self.move(is_global=move == 0, tuning=True)
             workers.advance(math.sqrt(self.ladder.temperature) - math.sqrt(before))
 
-    def _propose_globally(self, heat: float) -> tuple[Subsets, Array, Array]:
-        subsets, before, _ = self.screen.walk(self.space, self.subsets, 0, self.rng)
-        after, halves = before.copy(), np.array_split(np.arange(_PARTICLES), 2)
-        # Each half's proposal is fitted to the other, lest it favour the particles that it moves.
-        for rows, others in zip(halves, halves[::-1], strict=True):
-            law = NestedLogistic.fit(self.subsets[others])
-            score = (
-                self.space.log_prior(subsets[rows])
-                + heat * after[rows]
-                - law.log_mass(subsets[rows])
+    def _propose_globally(self, rows: Indices, others: Indices) -> tuple[Subsets, Array, Array]:
+        """Fit the law to particles that stay put, lest it favour those that it moves."""
+        law, heat = NestedLogistic.fit(self.subsets[others]), self.ladder.temperature
+        subsets, before, after = self.screen.walk(self.space, self.subsets[rows], 0, self.rng)
+        score = self.space.log_prior(subsets) + heat * after - law.log_mass(subsets)
+        for _ in range(_GLOBAL_TRIES):
+            tried = law.draw(rows.size, self.rng)
+            too_large = tried.sum(axis=1) > self.space.most_active
+            tried[too_large] = subsets[too_large]
+            value = self.screen.walk(self.space, tried, 0, self.rng)[1]
+            new_score = self.space.log_prior(tried) + heat * value - law.log_mass(tried)
+            taken = new_score - score > -self.rng.standard_exponential(rows.size)
+            subsets[taken], after[taken], score[taken] = (
+                tried[taken],
+                value[taken],
+                new_score[taken],
             )
-            for _ in range(_GLOBAL_TRIES):
-                tried = law.draw(rows.size, self.rng)
-                too_large = tried.sum(axis=1) > self.space.most_active
-                tried[too_large] = subsets[rows[too_large]]
-                value = self.screen.walk(self.space, tried, 0, self.rng)[1]
-                new_score = self.space.log_prior(tried) + heat * value - law.log_mass(tried)
-                taken = new_score - score > -self.rng.standard_exponential(rows.size)
-                subsets[rows[taken]], after[rows[taken]] = tried[taken], value[taken]
-                score[taken] = new_score[taken]
         return subsets, before, after
 
-    def move(self, is_global: bool, tuning: bool) -> None:
-        heat = self.ladder.temperature
-        if is_global:
-            proposed, before, after = self._propose_globally(heat)
-        else:
-            proposed, before, after = self.screen.walk(
-                self.space, self.subsets, math.ceil(self.reach), self.rng, heat
-            )
+    def _judge(self, rows: Indices, proposed: Subsets, before: Array, after: Array) -> float:
+        """Accept by the estimated evidence over the screen's, and return the share accepted."""
         # An unchanged subset is also estimated afresh now and then, in case it was overrated.
-        changed = np.any(proposed != self.subsets, axis=1)
-        rows = np.flatnonzero(changed | (self.rng.random(_PARTICLES) < 0.1))
-        found = self.problem.estimate(proposed[rows], self.guide, self.rng)
-        surprise = found.log_evidence - self.log_evidence[rows] - (after - before)[rows]
-        passed = heat * surprise > -self.rng.standard_exponential(rows.size)
+        tried = np.any(proposed != self.subsets[rows], axis=1) | (self.rng.random(rows.size) < 0.1)
+        rows, proposed = rows[tried], proposed[tried]
+        found = self.problem.estimate(proposed, self.guide, self.rng)
+        surprise = found.log_evidence - self.log_evidence[rows] - (after - before)[tried]
+        passed = self.ladder.temperature * surprise > -self.rng.standard_exponential(rows.size)
         taken = rows[passed]
-        self.subsets[taken], self.log_evidence[taken] = proposed[taken], found.log_evidence[passed]
+        self.subsets[taken], self.log_evidence[taken] = proposed[passed], found.log_evidence[passed]
         self.coefficients[taken] = found.coefficients[passed, 0]
-        if tuning and not is_global and rows.size:
-            self.reach *= math.exp(3.0 * (passed.mean() - _WANTED_ACCEPTANCE))
-            self.reach = min(max(self.reach, 0.5 * self.space.size), _MOST_SWEEPS * self.space.size)
+        return float(passed.mean()) if rows.size else 1.0
+
+    def move(self, is_global: bool, tuning: bool) -> None:
+        everyone, size = np.arange(_PARTICLES), self.space.size
+        if is_global:
+            for rows, others in permutations(np.array_split(everyone, 2)):
+                self._judge(rows, *self._propose_globally(rows, others))
+            return
+        walked = self.screen.walk(
+            self.space, self.subsets, math.ceil(self.reach), self.rng, self.ladder.temperature
+        )
+        accepted = self._judge(everyone, *walked)
+        if tuning:
+            self.reach *= math.exp(3.0 * (accepted - _WANTED_ACCEPTANCE))
+            self.reach = min(max(self.reach, 0.5 * size), _MOST_SWEEPS * size)
 
     def sample(self, moves: int) -> summary.Record:
         """Go on moving at temperature one."""

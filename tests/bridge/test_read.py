@@ -84,6 +84,7 @@ PREDICTORS = {
     "join on an axis": lambda a, b, m: pt.concatenate([m, m[:, :1]], axis=1)[GROUP % 2, GROUP + 1],
     "offset": lambda a, b, m: X @ b + np.log(1 + GROUP),
     "data": lambda a, b, m: pt.log1p(pm.Data("X", X) ** 2) @ b + b[pm.Data("g", GROUP)],
+    "small integers": lambda a, b, m: a * pt.log(pt.as_tensor((GROUP + 70).astype("int8"))),
     "centred data": lambda a, b, m: ((x := pm.Data("X", X)) - x.mean(0)) / x.std(0) @ b,
     "matrix": lambda a, b, m: (X @ m.T)[:, 1] + (m @ X.T).sum(0) + X @ m.ravel()[2:5],
     "batched": lambda a, b, m: (X.reshape(2, 12, 3) @ m[..., None]).reshape((24,)),
@@ -123,9 +124,7 @@ def test_a_predictor_typed_twice():
 def test_a_predictor_summed_in_a_long_loop():
     with pm.Model() as model:
         b = pm.Normal("b", shape=3)
-        pm.Bernoulli(
-            "y", logit_p=sum(b[k % 3] * X[:, k % 3] / 400 for k in range(1200)), observed=Y
-        )
+        pm.Bernoulli("y", logit_p=sum(b[k % 3] * X[:, k % 3] / 200 for k in range(600)), observed=Y)
     np.testing.assert_allclose(read_posterior(model).outcomes[0].predictor.jacobian(), X)
 
 

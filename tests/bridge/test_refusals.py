@@ -37,6 +37,7 @@ def assert_refused(model, pattern):
         (lambda a, e: sigmoid(pt.switch((e > 3.3) & (e < 3.301), -e, e)), "bends"),
         (lambda a, e: pt.clip(sigmoid(e), 1e-12, 1 - 1e-12), "clipped"),
         (lambda a, e: pt.switch(sigmoid(e) < 1e-20, 1e-20, sigmoid(e)), "clipped"),
+        (lambda a, e: 1e-15 + (1 - 2e-15) * pm.math.invprobit(e), "mixed"),
         (lambda a, e: 0.25 + 0.75 * sigmoid(e), "mixed"),
         (lambda a, e: 1e-9 + (1 - 2e-9) * pm.math.invprobit(e), "mixed"),
         (lambda a, e: 0.5 * sigmoid(e) + 0.5 * sigmoid(2 * e), "mixed"),
@@ -140,6 +141,7 @@ def flat_model(columns, y, link=sigmoid):
     ("columns", "y", "culprits"),
     [
         (LINE[:, None], LINE > 0, r"'b\[0\]'"),
+        (np.r_[LINE[:-1], 1e12][:, None], LINE > 0, r"'b\[0\]'"),
         (np.ones((24, 1)), np.ones(24), r"'b\[0\]'"),
         (np.column_stack([X, Y * (LINE > 0.5)]), Y, r"on 'b\[3\]' the"),
         (np.column_stack([X, X[:, 0]]), Y, r"on 'b\[0\]', 'b\[3\]' the"),

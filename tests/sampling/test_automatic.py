@@ -101,7 +101,7 @@ def test_a_failing_run_warns(method, options, pattern):
 
 def test_sample_warns_when_its_budget_runs_out(monkeypatch):
     monkeypatch.setattr(automatic, "_MOST_THINNING", 1)
-    monkeypatch.setattr(automatic, "find_ridges", lambda *_: None)
+    monkeypatch.setattr(automatic, "find_ridges", lambda *_, **__: None)
     monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
     with pytest.warns(br.ApproximationWarning) as caught:
         br.sample(model=br.build_model(*SEPARATED["completely"]), random_seed=1)

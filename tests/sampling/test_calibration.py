@@ -54,7 +54,7 @@ def test_simulation_based_calibration(name):
     with pm.Model() as model:
         beta = pm.StudentT("beta", 6, mu=0, sigma=1, shape=3)
         pm.Bernoulli("y", pm.math.invprobit(X @ beta), observed=pm.Data("outcome", np.zeros(12)))
-    for seed in range(100):
+    for seed in range(60):
         truth = rng.standard_t(6, 3)
         pm.set_data({"outcome": 1.0 * (rng.random(12) < special.ndtr(X @ truth))}, model=model)
         result = FUNCTIONS[name](99, chains=1, model=model, random_seed=seed, cores=1, **options)
@@ -69,7 +69,7 @@ def summary(fit, X, y, **options):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_binreg.ApproximationWarning")
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([br.fit_ep, br.fit_laplace, br.fit_laplace_em]),

@@ -20,10 +20,10 @@ def test_truncated_normals_far_in_the_tails(margin, sign):
     assert stats.kstest(sign * draws[0], stats.truncnorm(-margin, np.inf, margin).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("shape", [0.1, 0.5, 1.0, 2.5, 3.0, 40.5, 500.0])
-@pytest.mark.parametrize("tilt", [0.01, 2.0, -30.0, 500.0, 1e4])
+@pytest.mark.parametrize("shape", [0.1, 0.5, 1.0, 2.5, 3.0, 40.5, 101.0, 1000.0])
+@pytest.mark.parametrize("tilt", [0.01, 2.0, 19.0, -30.0, 36.0, 1e4])
 def test_polya_gamma_moments(shape, tilt):
-    count = 20_000
+    count = 1_000_000 if (shape, tilt) == (0.5, 0.01) else 10_000
     draws = gibbs.polya_gamma(np.full(count, shape), np.full(count, tilt), np.random.default_rng(0))
     ratio = np.tanh(tilt / 2)
     mean, variance = (

@@ -42,8 +42,20 @@ def assert_evidence(result, value, error=0.0):
     assert abs(found.value - value) < BOUND * np.hypot(found.standard_error, error) + 3e-4
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("method", METHODS)
+def cases(problems, quick):
+    """Pair each method with each problem. Those that compile for each are slow on most."""
+    return [
+        pytest.param(method, name, marks=[pytest.mark.slow] * (is_costly(method) and name != quick))
+        for method in METHODS
+        for name in problems
+    ]
+
+
+def is_costly(method):
+    return any(word in method for word in ("step", "rwmh", "random-walk"))
+
+
+@pytest.mark.parametrize(("method", "name"), cases(PROBLEMS, "one dimension"))
 def test_quadrature(method, name):
     model, truth = problem(name)
     if "gibbs" in method and name in ("laplace", "logistic"):
@@ -56,9 +68,9 @@ def test_quadrature(method, name):
         assert_evidence(result, truth.log_evidence)
 
 
-@pytest.mark.parametrize(("link", "prior"), [("logit", "cauchy"), ("probit", "gaussian")])
-@pytest.mark.parametrize("method", METHODS)
-def test_pima(method, link, prior):
+@pytest.mark.parametrize(("method", "case"), cases(["logit cauchy", "probit gaussian"], None))
+def test_pima(method, case):
+    link, prior = case.split()
     result = METHODS[method](600, model=benchmark_model("pima", link, prior), random_seed=2)
     truth = reference("pima", link, prior)
     assert reference_errors(result, truth).max() < BOUND

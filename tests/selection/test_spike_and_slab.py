@@ -49,8 +49,9 @@ def test_its_site_matches_a_grid():
         np.gradient(slope, grid)[1:-1], -curvature[1:-1], atol=0.5, rtol=1e-2
     )
     mass = np.exp(value) * stats.norm.pdf(grid, 0.4, 0.7) * (grid[1] - grid[0])
-    law = stats.rv_discrete(values=(grid, mass / mass.sum()))
-    mean, variance, skewness, kurtosis = law.stats("mvsk")
+    mean = np.average(grid, weights=mass)
+    variance, third, fourth = (np.average((grid - mean) ** k, weights=mass) for k in (2, 3, 4))
+    skewness, kurtosis = third / variance**1.5, fourth / variance**2 - 3
     expected = (
         np.log(mass.sum()),
         (mean - 0.4) / 0.49,

@@ -35,6 +35,7 @@ def in_the_predictor():
 
 
 @pytest.mark.slow
+@pytest.mark.nuts
 @pytest.mark.parametrize("write", [hierarchical, in_the_predictor])
 @pytest.mark.parametrize(
     "Step", [br.EPCalibratedRWMH, br.EPCalibratedHMC, br.EPCalibratedNUTS, br.PolyaGammaGibbs]

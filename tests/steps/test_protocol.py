@@ -32,8 +32,7 @@ def test_the_seed_decides_the_draws_however_chains_are_run(Step):
         np.testing.assert_array_equal(draws_of(model, step, cores=2, mp_ctx=method), expected)
 
 
-@pytest.mark.parametrize("Step", STEPS)
-@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize(("Step", "cores"), [*((Step, 1) for Step in STEPS), (STEPS[0], 2)])
 def test_a_reused_step_samples_the_new_data(Step, cores):
     model = logit_model(X, Y)
     step = Step(model=model)

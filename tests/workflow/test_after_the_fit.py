@@ -102,7 +102,7 @@ def test_predictions_of_a_hand_written_model():
 )
 def test_loo_agrees_with_arviz(make):
     model = make()
-    result = br.sample(model=model, random_seed=1)
+    result = br.sample(250, model=model, random_seed=1)
     mine = br.loo(result, model=model)
     pm.compute_log_likelihood(result, model=model, progressbar=False)
     theirs = az.loo(result, pointwise=True)

@@ -13,6 +13,7 @@ DATA = FRAME.assign(
 
 
 @pytest.mark.slow
+@pytest.mark.nuts
 def test_the_result_matches_bambis_own_fit():
     model = bmb.Model("y ~ dose + year + site", DATA, family="bernoulli")
     mine = br.sample(model=model, random_seed=1)

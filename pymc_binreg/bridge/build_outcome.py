@@ -1,0 +1,82 @@
+"""The likelihood of a built model, written so that PyMC's own samplers are safe in the tails."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import binomln
+from pytensor.graph.basic import Variable
+from pytensor.scalar.math import Sigmoid
+
+from pymc_binreg.bridge.read_outcome import WEIGHTED_BINOMIAL
+
+
+def _log_odds(predictor: Variable, link: str, df: float | None) -> Variable:
+    if link == "logit":
+        return predictor
+    if link == "cloglog":
+        return pt.log1mexp(-pt.exp(predictor)) + pt.exp(predictor)
+    if link == "probit":
+        # One tail through erfcx gives both logarithms, with no branch that overflows.
+        side = pt.switch(predictor < 0, -1.0, 1.0)
+        size = side * predictor / np.sqrt(2.0)
+        log_tail = pt.log(0.5 * pt.erfcx(size)) - size**2
+        return side * (pt.log1mexp(log_tail) - log_tail)
+    student = pm.StudentT.dist(np.float64(df), mu=0.0, sigma=1.0)
+    return pm.logcdf(student, predictor) - pm.logcdf(student, -predictor)
+
+
+def _log_mass(value: Variable, n: Any, p: Variable) -> Variable:
+    """Work from the log odds under `p`. PyMC 5 works from `p`, and gives NaN once that rounds."""
+    is_sigmoid = isinstance(getattr(getattr(p.owner, "op", None), "scalar_op", None), Sigmoid)
+    log_odds = p.owner.inputs[0] if is_sigmoid else pt.log(p) - pt.log1p(-p)
+    logs = -value * pt.softplus(-log_odds) - (n - value) * pt.softplus(log_odds)
+    return pt.switch((value < 0) | (value > n), -np.inf, logs)
+
+
+class BernoulliRV(type(pm.Bernoulli.rv_op)):  # type: ignore[misc]
+    """A type of its own, to which the safe log density is attached."""
+
+
+class BinomialRV(type(pm.Binomial.rv_op)):  # type: ignore[misc]
+    """A type of its own, to which the safe log density is attached."""
+
+
+class _Bernoulli(pm.Bernoulli):
+    rv_op = BernoulliRV()
+
+    def logp(value: Variable, p: Variable) -> Variable:
+        return _log_mass(value, 1, p)
+
+
+class _Binomial(pm.Binomial):
+    rv_op = BinomialRV()
+
+    def logp(value: Variable, n: Variable, p: Variable) -> Variable:
+        return _log_mass(value, n, p) + binomln(n, value)
+
+
+def add_outcome(
+    predictor: Variable, link: str, df: float | None, outcome: np.ndarray, data: dict[str, Variable]
+) -> None:
+    """Add the observed variable "y" to the current model."""
+    chance = pt.sigmoid(_log_odds(predictor, link, df))
+    shared = {"observed": outcome, "dims": "obs", "shape": predictor.shape}
+    if "weights" in data:
+        pm.CustomDist(
+            "y",
+            data.get("trials", 1),
+            chance,
+            data["weights"],
+            dist=lambda n, p, _, size: pm.Binomial.dist(n, p, size=size),
+            logp=lambda value, n, p, weights: (
+                weights * (_log_mass(value, n, p) + binomln(n, value))
+            ),
+            class_name=WEIGHTED_BINOMIAL,
+            **shared,
+        )
+    elif "trials" in data:
+        _Binomial("y", data["trials"], chance, **shared)
+    else:
+        _Bernoulli("y", chance, **shared)

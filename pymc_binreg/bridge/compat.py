@@ -45,3 +45,8 @@ def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, **summary: Any) -> 
     if hasattr(utils, "ELPDDataLOO"):
         return utils.ELPDDataLOO(elpd_i=held_out, pareto_k=pareto_k, scale="log", **summary)
     return utils.ELPDData(kind="loo", elpd_i=held_out, pareto_k=pareto_k, scale="log", **summary)
+
+
+def observed_variables(model: pm.Model) -> list[Any]:
+    """Return each once. PyMC 5's `sample_posterior_predictive` can append to the model's list."""
+    return [v for v in dict.fromkeys(model.observed_RVs) if v in model.rvs_to_values]

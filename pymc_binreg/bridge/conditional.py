@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.graph import Graph
 from pymc_binreg.bridge.read import read_posterior
 from pymc_binreg.bridge.read_outcome import read_outcome
@@ -23,7 +24,9 @@ Point = Mapping[str, np.ndarray]
 def data_checksum(model: pm.Model) -> int:
     """Return a number that changes when the model's mutable data do."""
     checksum = 0
-    for leaf in ancestors([*model.basic_RVs, *map(model.rvs_to_values.get, model.observed_RVs)]):
+    for leaf in ancestors(
+        [*model.basic_RVs, *map(model.rvs_to_values.get, observed_variables(model))]
+    ):
         value = leaf.get_value(borrow=True) if isinstance(leaf, SharedVariable) else None
         parts = [value.data, value.indices, value.indptr] if sparse.issparse(value) else [value]
         for part in parts:

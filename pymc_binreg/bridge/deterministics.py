@@ -9,6 +9,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
 
+from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.elementwise import NotReadable, is_constant
 from pymc_binreg.bridge.read import Reading
 from pymc_binreg.core.jit import Array
@@ -24,7 +25,7 @@ def _interpreted(variable: Variable, reading: Reading) -> Evaluator:
     if hasattr(variable.type, "dims"):
         return _compiled(variable, reading)
     stand_ins = {v: v.type() for v in model.free_RVs}
-    data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in model.observed_RVs}
+    data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in observed_variables(model)}
     output = clone_replace(variable, stand_ins | data)
     batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in model.free_RVs]
     batched = vectorize_graph(output, dict(zip(stand_ins.values(), batches, strict=True)))

@@ -17,6 +17,7 @@ from pymc_binreg.bridge import compat, response
 from pymc_binreg.bridge.affine import Affine
 from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.columns import code_predictors, named_series
+from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.curve import LinkMatch
 from pymc_binreg.bridge.elementwise import add
 from pymc_binreg.bridge.graph import Graph
@@ -149,7 +150,7 @@ class ModelFit:
         used = set(ancestors(variable.owner.inputs, blockers=model.free_RVs))
         known = {
             v.name: v
-            for v in [*model.data_vars, *model.observed_RVs]
+            for v in [*model.data_vars, *observed_variables(model)]
             if v in used and v is not variable
         }
         if offset is not None or not isinstance(data, Mapping) or not set(data) <= set(known):
@@ -159,7 +160,7 @@ class ModelFit:
                 else "The model's predictors are fixed arrays. Wrap them in `pm.Data` to predict."
             )
         given = {known[name]: _like(known[name], values) for name, values in data.items()}
-        leaves = [*model.free_RVs, *model.observed_RVs]
+        leaves = [*model.free_RVs, *observed_variables(model)]
         graph = Graph({v: self.reading.graph[v] for v in leaves} | given)
         try:
             chance = counts_and_chance(variable, model, graph)[1]

@@ -9,6 +9,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.bridge.affine import Affine, uniform_value
+from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.elementwise import NotReadable, Value
 from pymc_binreg.bridge.graph import Graph, distribution, parameters
 from pymc_binreg.bridge.layout import Layout
@@ -54,7 +55,7 @@ def _remedy_for_larger_model(model: pm.Model) -> str:
     in_predictors = free_variables_under(
         [
             symbol
-            for outcome in model.observed_RVs
+            for outcome in observed_variables(model)
             if distribution(outcome) in ("Bernoulli", "Binomial")
             for symbol in outcome.owner.inputs
         ],
@@ -77,7 +78,7 @@ def _remedy_for_larger_model(model: pm.Model) -> str:
 
 
 def _is_indicator(variable: Variable, model: pm.Model) -> bool:
-    inputs = [symbol for outcome in model.observed_RVs for symbol in outcome.owner.inputs]
+    inputs = [symbol for outcome in observed_variables(model) for symbol in outcome.owner.inputs]
     return variable in free_variables_under(inputs, model)
 
 
@@ -146,13 +147,13 @@ def read_model(
     is_whole = len(block) == len(model.free_RVs)
     observed = [
         variable
-        for variable in model.observed_RVs
+        for variable in observed_variables(model)
         if is_whole or set(free_variables_under(variable.owner.inputs, model)) & set(block)
     ]
     _check_structure(model, block, observed, is_whole)
 
     graph = Graph(given or {})
-    for variable in model.observed_RVs:  # one outcome may be a predictor of another
+    for variable in observed_variables(model):  # one outcome may be a predictor of another
         graph.values[variable] = observed_values(variable, model, graph)
     shapes, laws = {}, {}
     for variable in block:

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_binreg._version import __version__
 from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.bridge.digest import finish_digest, partial_digest
 from pymc_binreg.bridge.read import Reading
@@ -133,8 +134,10 @@ def _selection_group(reading: Reading, labeller: Labeller, inclusion: Inclusion)
 
 def _data_groups(reading: Reading, labeller: Labeller) -> dict[str, xr.Dataset]:
     model = reading.model
-    observed = {v.name: np.array(reading.graph[v], v.dtype, ndmin=1) for v in model.observed_RVs}
-    outcome_data = set(ancestors([model.rvs_to_values[v] for v in model.observed_RVs]))
+    observed = {
+        v.name: np.array(reading.graph[v], v.dtype, ndmin=1) for v in observed_variables(model)
+    }
+    outcome_data = set(ancestors([model.rvs_to_values[v] for v in observed_variables(model)]))
     constant = {v.name: reading.graph[v] for v in model.data_vars if v not in outcome_data}
     constant = {name: _detached(v) for name, v in constant.items() if isinstance(v, np.ndarray)}
     groups = {"observed_data": observed, "constant_data": constant}

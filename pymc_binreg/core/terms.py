@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class Terms:
     @property
     def size(self) -> int:
         return self.offset.size
+
+    @cached_property
+    def is_unweighted(self) -> bool:
+        return bool(np.all(self.weight == 1.0))
 
     def take(self, rows: Indices | slice) -> "Terms":
         """Return some of the terms."""

@@ -12,6 +12,7 @@ from pymc_binreg.sampling.walkers import History, Walkers
 
 # With a smaller design the interpreter dominates, and chains are quicker as one matrix.
 _ENTRIES_WORTH_A_THREAD = 200_000
+_DRAWS_FOR_THE_EVIDENCE = 2000
 
 
 def run_chains(
@@ -35,6 +36,7 @@ def run_chains(
 
     workers.begin("Sampling", chains * (tune + draws))
     history = History.join(workers.share(run, rng.spawn(groups)), axis=0)
-    evidence = bridge_to_gaussian(regression, gaussian, history.points, rng)
+    thin = max(1, chains * draws // _DRAWS_FOR_THE_EVIDENCE)
+    evidence = bridge_to_gaussian(regression, gaussian, history.points[:, ::thin], rng)
     diagnostics = {"tuning_steps": tune}
     return Draws(method, history.points, gaussian, evidence, history.statistics, diagnostics)

@@ -15,38 +15,49 @@ import numpy as np
 from pymc_binreg.approximation.fit import Sites
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array, kernel
+from pymc_binreg.core.jit import Array, inline, kernel, use_widest_vectors
 from pymc_binreg.core.links import Logit, Probit
+from pymc_binreg.core.links.probit import log_normal_cdf
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
+from pymc_binreg.core.vector_math import LOG_2, exp, log, polynomial
 from pymc_binreg.sampling.target import Statistics, Target
 
 _MOST_DEVROYE_TRIALS = 100  # its cost grows with their number
 _FAR_TILT = 20.0
 _SERIES_TERMS = 40
-_MOST_PROBIT_TRIALS = 10**8
+_MOST_PROBIT_TRIALS = 10**7
+# Abramowitz and Stegun, 26.2.23: a normal quantile to within 4.5e-4.
+_GUESS_ABOVE, _GUESS_BELOW = (2.515517, 0.802853, 0.010328), (1.0, 1.432788, 0.189269, 0.001308)
+
+
+@inline
+def _normal_quantile(log_mass: float) -> float:
+    """Invert log Φ, to about 1e-10, from whichever tail is the smaller."""
+    is_lower = log_mass < -LOG_2
+    upper = 1.0 - exp(log_mass) if log_mass < -1e-5 else 1e-300 - log_mass * (1.0 + 0.5 * log_mass)
+    tail = log_mass if is_lower else log(upper)
+    root = math.sqrt(-2.0 * tail)
+    guess = polynomial(root, _GUESS_ABOVE) / polynomial(root, _GUESS_BELOW) - root
+    value, slope, curvature = log_normal_cdf(guess)
+    gap = value - tail
+    refined = guess - gap * slope / (slope * slope + 0.5 * gap * curvature)  # Halley's step
+    return refined if is_lower else -refined
 
 
 @kernel
-def sum_truncated_normals(mean: Array, sign: Array, copies: Array, rng: Any) -> None:
-    """Replace each mean by the average of `copies` unit normals confined to its sign's side."""
+def truncate_normals(mean: Array, sign: Array, exponentials: Array) -> None:
+    """Turn each exponential into a unit normal about `mean`, confined to its sign's side of zero.
+
+    Inversion in logarithms is right in any tail and, unlike rejection, can be vectorised.
+    """
+    use_widest_vectors()
     for row in range(mean.shape[0]):
         for i in range(mean.shape[1]):
-            bound, total = -sign[i] * mean[row, i], 0.0
-            for _ in range(int(copies[i])):
-                if bound < 0.0:
-                    excess = rng.standard_normal() - bound
-                    while excess < 0.0:
-                        excess = rng.standard_normal() - bound
-                else:
-                    # Robert (1995): exponential proposals, ever better further into the tail.
-                    overshoot = 2.0 / (bound + math.sqrt(bound * bound + 4.0))
-                    excess = rng.standard_exponential() / (bound + overshoot)
-                    while (excess - overshoot) ** 2 > 2.0 * rng.standard_exponential():
-                        excess = rng.standard_exponential() / (bound + overshoot)
-                total += excess
-            mean[row, i] = sign[i] * total / copies[i]
+            exponentials[row, i] = log_normal_cdf(sign[i] * mean[row, i])[0] - exponentials[row, i]
+        for i in range(mean.shape[1]):
+            exponentials[row, i] = mean[row, i] - sign[i] * _normal_quantile(exponentials[row, i])
 
 
 def _by_series(shape: Array, tilt: Array, rng: np.random.Generator) -> Array:
@@ -78,15 +89,20 @@ def polya_gamma(shape: Array, tilt: Array, rng: np.random.Generator) -> Array:
 
 
 def _probit_latents(terms: Terms, predictors: Array, rng: np.random.Generator) -> Array:
-    sum_truncated_normals(predictors, terms.tag, terms.weight, rng)
-    return predictors
+    """Return each term's latent variable, averaged over its trials."""
+    if terms.is_unweighted:
+        latents = rng.standard_exponential(predictors.shape)
+        truncate_normals(predictors, terms.tag, latents)
+        return latents
+    copies = terms.weight.astype(np.intp)
+    latents = rng.standard_exponential((len(predictors), copies.sum()))
+    truncate_normals(predictors.repeat(copies, axis=1), terms.tag.repeat(copies), latents)
+    return np.add.reduceat(latents, copies.cumsum() - copies, axis=1) / terms.weight
 
 
 def _probit_sites(terms: Terms, predictor: Array, rng: np.random.Generator) -> Sites:
-    return Sites(
-        np.ones(terms.size),
-        _probit_latents(terms, np.array(predictor, ndmin=2), rng).reshape(predictor.shape),
-    )
+    latents = _probit_latents(terms, np.atleast_2d(predictor), rng)
+    return Sites(np.ones(terms.size), latents.reshape(predictor.shape))
 
 
 def _logit_sites(terms: Terms, predictor: Array, rng: np.random.Generator) -> Sites:
@@ -141,36 +157,45 @@ def _conditional(regression: Regression, point: Array, rng: np.random.Generator)
     return gaussian
 
 
+class _FixedCovariance:
+    """With probit and a Gaussian prior only the conditional's mean changes, so a sweep is O(np)."""
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression, zero = regression, np.zeros(regression.size)
+        self._gaussian = _conditional(regression, zero, np.random.default_rng(0))
+        self._pull = regression.prior.gaussian_gradient(zero)
+        for terms in regression.terms:
+            self._pull -= terms.design.pull_back(terms.weight * terms.offset)
+
+    def sweep(self, points: Array, rng: np.random.Generator) -> Array:
+        pull = self._pull
+        for terms in self.regression.terms:
+            latents = _probit_latents(terms, terms.predictor(points), rng)
+            pull = pull + terms.design.pull_back(
+                latents if terms.is_unweighted else terms.weight * latents
+            )
+        return self._gaussian.spread(
+            self._gaussian.pull_back(pull) + rng.standard_normal(points.shape)
+        )
+
+
 class Gibbs:
     """`n_steps` sweeps."""
 
     def __init__(self, n_steps: int | None = None) -> None:
         self.n_steps = n_steps or 1
-        self._fixed: tuple[Regression, Gaussian] | None = None
+        self._fixed: _FixedCovariance | None = None
 
     def __call__(
         self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
     ) -> tuple[Array, Statistics]:
         regression = target.regression
-        is_fixed = all(isinstance(terms.factor, Probit) for terms in regression.terms)
+        if self._fixed is None or self._fixed.regression is not regression:
+            is_fixed = all(isinstance(terms.factor, Probit) for terms in regression.terms)
+            self._fixed = _FixedCovariance(regression) if is_fixed else None
         for _ in range(self.n_steps):
-            if is_fixed:
-                points = self._sweep_with_fixed_covariance(regression, points, rng)
+            if self._fixed is not None:
+                points = self._fixed.sweep(points, rng)
             else:
                 points = np.stack([_conditional(regression, row, rng).draw(rng) for row in points])
         return points, {}
-
-    def _sweep_with_fixed_covariance(
-        self, regression: Regression, points: Array, rng: np.random.Generator
-    ) -> Array:
-        """With probit and a Gaussian prior only the mean changes, so a sweep is O(np)."""
-        if self._fixed is None or self._fixed[0] is not regression:
-            self._fixed = regression, _conditional(regression, points[0], np.random.default_rng(0))
-        gaussian = self._fixed[1]
-        gradients = regression.prior.gaussian_gradient(points)
-        for terms in regression.terms:
-            predictors = terms.predictor(points)
-            residuals = _probit_latents(terms, predictors.copy(), rng) - predictors
-            gradients += terms.design.pull_back(terms.weight * residuals)
-        noise = rng.standard_normal(points.shape)
-        return points + gaussian.spread(gaussian.pull_back(gradients) + noise)

@@ -98,3 +98,10 @@ def test_a_huge_deterministic_is_left_out_unless_asked_for(model, monkeypatch):
     with pytest.warns(UserWarning, match="'p' is left out.*var_names"):
         assert "p" not in br.fit_ep(10, model=model).posterior
     assert "p" in br.fit_ep(10, model=model, var_names=["p"]).posterior
+
+
+def test_rows_count_once_even_if_pymc_lists_their_variable_twice():
+    model = br.build_model(X, Y)
+    expected = br.log_evidence(br.fit_ep(5, model=model)).value
+    model.observed_RVs.append(model["y"])
+    assert br.log_evidence(br.fit_ep(5, model=model)).value == expected

@@ -15,8 +15,8 @@ from tests.support import BOUND, benchmark_model, reference, reference_errors
 @pytest.mark.parametrize("sign", [1.0, -1.0])
 @pytest.mark.parametrize("margin", [-1e4, -40.0, -1.0, 0.0, 0.5, 8.0])
 def test_truncated_normals_far_in_the_tails(margin, sign):
-    draws = np.full((1, 5000), sign * margin)
-    gibbs.sum_truncated_normals(draws, np.full(5000, sign), np.ones(5000), np.random.default_rng(0))
+    draws = np.random.default_rng(0).standard_exponential((1, 5000))
+    gibbs.truncate_normals(np.full((1, 5000), sign * margin), np.full(5000, sign), draws)
     assert stats.kstest(sign * draws[0], stats.truncnorm(-margin, np.inf, margin).cdf).pvalue > 1e-3
 
 

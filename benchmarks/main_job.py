@@ -33,20 +33,25 @@ def ep(settings):
 
 
 def step(settings):
-    """Smallest bulk ESS a second of a whole repeat `pm.sample` call: 4 chains on 2 cores."""
-    header("case", "EPCalibratedRWMH", "PyMC's NUTS", "ratio")
+    """Smallest bulk ESS a second of a whole repeat `pm.sample` call, with four chains."""
+    header("case", "cores", "EPCalibratedRWMH", "PyMC's NUTS", "ratio")
     for case, data in settings.cases(["pima", "german", "sonar"], GAUSSIAN_LOGIT):
-        with hand_written(case, data):
-            sample = partial(pm.sample, chains=4, cores=2, **SILENT)
-            rates = []
-            for run in (
-                lambda f=sample, **k: f(step=br.EPCalibratedRWMH(), **k),
-                partial(sample, nuts_sampler="pymc"),
-            ):
-                run(draws=10, tune=10)
-                runs = [timed(run, random_seed=seed) for seed in range(settings.repeats)]
-                rates.append(float(np.median([smallest_ess(result) / t for result, t in runs])))
-        row(case[0], *rates, rates[0] / rates[1])
+        model = hand_written(case, data)
+
+        def rate(is_ours, cores, model=model):
+            def run(**options):
+                step = br.EPCalibratedRWMH(model=model) if is_ours else None
+                return pm.sample(
+                    step=step, nuts_sampler="pymc", model=model, cores=cores, **options, **SILENT
+                )
+
+            run(draws=10, tune=10, chains=1)
+            runs = [timed(run, chains=4, random_seed=seed) for seed in range(settings.repeats)]
+            return float(np.median([smallest_ess(result) / seconds for result, seconds in runs]))
+
+        for cores in (1, 2):
+            ours, theirs = rate(True, cores), rate(False, cores)
+            row(case[0], cores, ours, theirs, ours / theirs)
 
 
 def step_mixing(settings):

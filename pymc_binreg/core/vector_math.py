@@ -62,17 +62,18 @@ def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
     """Evaluate a tuple of coefficients, lowest power first, unrolled."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def horner(at: Any, terms: list[Any]) -> Any:
-            total = terms[-1]
-            for term in terms[-2::-1]:
-                product = builder.fmul(total, at, flags=("contract",))
-                total = builder.fadd(product, term, flags=("contract",))
-            return total
+        def add_product(low: Any, high: Any, power: Any) -> Any:
+            product = builder.fmul(high, power, flags=("contract",))
+            return builder.fadd(low, product, flags=("contract",))
 
-        # Even and odd powers form two chains, which halves the latency.
+        # Estrin's scheme. These loops wait on their longest chain, and Horner's is all chain.
         terms = [builder.extract_value(args[1], k) for k in range(len(coefficients))]
-        square = builder.fmul(args[0], args[0])
-        return horner(args[0], [horner(square, terms[0::2]), horner(square, terms[1::2])])
+        power = args[0]
+        while len(terms) > 1:
+            pairs = zip(terms[0::2], terms[1::2], strict=False)
+            terms = [add_product(*pair, power) for pair in pairs] + terms[len(terms) // 2 * 2 :]
+            power = builder.fmul(power, power)
+        return terms[0]
 
     return types.float64(types.float64, coefficients), generate
 
@@ -91,7 +92,7 @@ def exp(x: float) -> float:
 @inline
 def twice_atanh(s: float) -> float:
     """Return log((1 + s) / (1 - s)) for s between 0 and 1/3."""
-    bounded = 1e-30 if s < 1e-30 else s  # subnormal powers are a hundred times slower
+    bounded = 1e-9 if s < 1e-9 else s  # subnormal powers are a hundred times slower
     return s * polynomial(bounded * bounded, _ATANH)
 
 

@@ -5,6 +5,7 @@ matrix product, and each move then costs one pass of the link over the rows.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -57,23 +58,26 @@ def _take(blocks: Any, walker: int, move: int) -> None:
 
 
 @kernel
-def _walk(blocks: Any, log_uniforms: Array, path: Array, accepted: Array) -> None:
-    """Walk in place. Slot 0 of `path` is the position, and the others are increments.
+def _walk(blocks: Any, log_uniforms: Array, path: Array, taken: Array) -> None:
+    """Walk in place. Slot 0 of `path` is the start; the others turn from increments to positions.
 
     Each block is a factor, the same slots as its predictors, and its offset, tags and weights.
-    Move 0 adds the offset to the position, and is always taken.
+    Move 0 adds the offset to the start, and is always taken.
     """
     total, current = np.zeros(1), 0.0
     for walker in range(path.shape[0]):
         for move in range(path.shape[1]):
             proposed = _log_density_after(blocks, walker, move, total)
-            if move == 0 or proposed - current > log_uniforms[walker, move]:
+            is_taken = move == 0 or proposed - current > log_uniforms[walker, move]
+            if is_taken:
                 current = proposed
                 _take(blocks, walker, move)
-                if move:
-                    accepted[walker] += 1.0
-                    for j in range(path.shape[2]):
-                        path[walker, 0, j] += path[walker, move, j]
+            if move:
+                taken[walker, move - 1] = is_taken
+                for j in range(path.shape[2]):
+                    path[walker, move, j] = (
+                        path[walker, move - 1, j] + is_taken * path[walker, move, j]
+                    )
 
 
 def _all_terms(target: Target) -> list[Terms]:
@@ -100,6 +104,13 @@ class RandomWalk:
     def __call__(
         self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
     ) -> tuple[Array, Statistics]:
+        draws, accepted = self.run(target, points, rng, 1)
+        return draws[:, 0], {"accepted": accepted[:, 0]}
+
+    def run(
+        self, target: Target, points: Array, rng: np.random.Generator, n_draws: int
+    ) -> tuple[Array, Array]:
+        """Return each walker's next draws, and the share of moves accepted in each."""
         n_walkers, size = points.shape
         terms, spread = _all_terms(target), target.gaussian.spread
         if self.from_population and n_walkers > _WALKERS_FOR_A_COVARIANCE * size:
@@ -108,29 +119,38 @@ class RandomWalk:
 
         n_steps = self.n_steps or default_steps(size)
         capacity = max(_INCREMENTS_IN_CACHE // sum(t.size for t in terms), _FEWEST_MOVES_AT_ONCE)
-        moves_at_once = math.ceil(n_steps / math.ceil(n_steps / capacity))
+        n_moves = n_steps * n_draws
+        moves_at_once = math.ceil(n_moves / math.ceil(n_moves / capacity))
         walkers_at_once = max(capacity // (moves_at_once + 1), 1)
-        points, accepted = points.copy(), np.zeros(n_walkers)
+        draws, taken = np.empty((n_walkers, n_draws, size)), np.empty((n_walkers, n_moves), bool)
         for first in range(0, n_walkers, walkers_at_once):
             some = slice(first, first + walkers_at_once)
-            for done in range(0, n_steps, moves_at_once):
-                shape = len(points[some]), min(moves_at_once, n_steps - done) + 1
-                rows = spread(
-                    rng.normal(0.0, OPTIMAL_SCALE / math.sqrt(size), (math.prod(shape), size))
-                )
-                path = rows.reshape(*shape, size)
-                path[:, 0] = points[some]
-                blocks = tuple(
-                    (
-                        t.factor,
-                        t.design.predict(rows).reshape(*shape, -1),
-                        t.offset,
-                        t.tag,
-                        t.weight,
-                    )
-                    for t in terms
-                )
-                _walk(blocks, -rng.standard_exponential(shape), path, accepted[some])
-                points[some] = path[:, 0]
+            start = points[some]
+            for done in range(0, n_moves, moves_at_once):
+                count = min(moves_at_once, n_moves - done)
+                path, taken[some, done : done + count] = _stretch(terms, spread, start, count, rng)
+                ends = path[:, n_steps - done % n_steps :: n_steps]
+                draws[some, done // n_steps : done // n_steps + ends.shape[1]] = ends
+                start = path[:, -1]
                 workers.advance()
-        return points, {"accepted": accepted / n_steps}
+        return draws, taken.reshape(n_walkers, n_draws, n_steps).mean(axis=-1)
+
+
+def _stretch(
+    terms: list[Terms],
+    spread: Callable[[Array], Array],
+    start: Array,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Array, np.ndarray]:
+    """Make `count` moves. Return the path from `start`, and which moves were taken."""
+    shape, size = (len(start), count + 1), start.shape[1]
+    rows = spread(rng.normal(0.0, OPTIMAL_SCALE / math.sqrt(size), (math.prod(shape), size)))
+    path, taken = rows.reshape(*shape, size), np.empty((len(start), count), bool)
+    path[:, 0] = start
+    blocks = tuple(
+        (t.factor, t.design.predict(rows).reshape(*shape, -1), t.offset, t.tag, t.weight)
+        for t in terms
+    )
+    _walk(blocks, -rng.standard_exponential(shape), path, taken)
+    return path, taken

@@ -54,9 +54,6 @@ class CalibratedStep(ChainHooks, BlockedStep):
     def _check(self, regression: Regression) -> None:
         """Refuse a regression that the move cannot sample."""
 
-    def _current_move(self) -> Move:
-        return self._move
-
     def _start_chain(self) -> None:
         self._calibration.restart()
         self._move = self._new_move()
@@ -68,7 +65,7 @@ class CalibratedStep(ChainHooks, BlockedStep):
             target, position = self._calibration.advance(point, self.rng, self.tune)
             if self._calibration.iteration == 1:
                 self._check(target.regression)
-            points, statistics = self._current_move()(target, position[None], self.rng, self.tune)
+            points, statistics = self._move(target, position[None], self.rng, self.tune)
         reported = {name: values[0] for name, values in statistics.items()}
         reported[EVIDENCE_STATISTIC] = self._calibration.log_evidence
         return self._calibration.moved(point, points[0]), [reported]

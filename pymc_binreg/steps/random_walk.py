@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_binreg.bridge.conditional import Point
 from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
+from pymc_binreg.core.workers import single_threaded_blas
 from pymc_binreg.fitting import arguments
 from pymc_binreg.sampling.random_walk import RandomWalk
 from pymc_binreg.sampling.target import Move
 from pymc_binreg.steps.base import CalibratedStep
 
-_BURN_IN = 100
+_BURN_IN = 50
+_AHEAD = 25
 
 
 class EPCalibratedRWMH(CalibratedStep):
@@ -58,8 +61,39 @@ class EPCalibratedRWMH(CalibratedStep):
     def _new_move(self) -> Move:
         return RandomWalk(self.n_steps)
 
-    def _current_move(self) -> Move:
-        # There is nothing to tune, so the rest of a long warm-up is made as cheap as it can be.
+    def _start_chain(self) -> None:
+        super()._start_chain()
+        self._ahead: list[tuple[dict[str, np.ndarray], float]] = []
+        self._latest: Point = {}
+
+    def stop_tuning(self) -> None:
+        """End the warm-up. PyMC calls this."""
+        self.tune, self._ahead = False, []
+
+    def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        """Make one draw. PyMC calls this."""
         state = self._calibration
-        settled = state.is_whole and state.started_from_approximation and state.iteration > _BURN_IN
-        return RandomWalk(1) if self.tune and settled and self.n_steps is None else self._move
+        if not state.is_whole:
+            return super().step(point)
+        # With the whole model to itself the walk runs ahead, which spares most of the overhead.
+        if not self._ahead or any(
+            point[k].tobytes() != v.tobytes() for k, v in self._latest.items()
+        ):
+            self._run_ahead(point)
+        self._latest, accepted = self._ahead.pop()
+        moved = {name: self._latest[name].copy() for name in point}
+        return moved, [{"accepted": accepted, EVIDENCE_STATISTIC: state.log_evidence}]
+
+    def _run_ahead(self, point: Point) -> None:
+        state, n_steps = self._calibration, self.n_steps
+        # There is nothing to tune, so the rest of a long warm-up is made as cheap as it can be.
+        if self.tune and state.started_from_approximation and state.iteration * _AHEAD >= _BURN_IN:
+            n_steps = n_steps or 1
+        with single_threaded_blas():
+            target, position = state.advance(point, self.rng, self.tune)
+            (draws,), (accepted,) = RandomWalk(n_steps).run(
+                target, position[None], self.rng, _AHEAD
+            )
+        self._ahead = [
+            (state.moved(point, draw), share) for draw, share in zip(draws, accepted, strict=True)
+        ][::-1]

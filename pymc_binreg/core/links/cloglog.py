@@ -29,7 +29,7 @@ class Cloglog(NamedTuple):
 
         # The probability is rate * (1 - gap) for a small rate, and 1 - gap for a large one.
         small = rate < LOG_2
-        bounded = 1e-100 if rate < 1e-100 else (rate if small else LOG_2)
+        bounded = 1e-20 if rate < 1e-20 else (rate if small else LOG_2)
         gap = rate * polynomial(bounded, _SHORTFALL) if small else survival
         value = (x if small else 0.0) - twice_atanh(gap / (2.0 - gap))
         rate_over_probability = (1.0 if small else rate) / (1.0 - gap)

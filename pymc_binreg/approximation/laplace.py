@@ -13,6 +13,7 @@ from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.factor import evaluate
+from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
@@ -56,6 +57,22 @@ def _line_search(regression: Regression, point: Array, step: Array, here: Expans
     return 0.0
 
 
+def _local_gaussian(
+    regression: Regression, point: Array, held: int | None
+) -> tuple[Gaussian, list[Sites], Expansion, bool]:
+    """Return the Gaussian of the expansion at `point`, and whether its curvature is unaltered."""
+    for positive in (False, True):
+        sites, here = regression.expand(point, partial(taylor_sites, point, positive=positive))
+        here = here if held is None else here.holding(held)
+        if (gaussian := here.gaussian(point)) is not None:
+            return gaussian, sites, here, not positive
+    raise UnsupportedModelError(
+        "The posterior's curvature is singular in double precision: columns are collinear and so "
+        "large that the prior is lost in rounding, or an offset is enormous. Centre and scale the "
+        "predictors (`build_model` does), or drop the redundant columns."
+    )
+
+
 def laplace(
     regression: Regression,
     start: Array | None = None,
@@ -70,18 +87,7 @@ def laplace(
     smooth = without_kinks(regression)
     point = _default_start(smooth) if start is None else start
     for iteration in range(1, MAX_ITERATIONS + 1):
-        for positive in (False, True):
-            sites, here = smooth.expand(point, partial(taylor_sites, point, positive=positive))
-            here = here if held is None else here.holding(held)
-            if (gaussian := here.gaussian(point)) is not None:
-                break
-        else:
-            raise UnsupportedModelError(
-                "The posterior's curvature is singular in double precision: columns are "
-                "collinear and so large that the prior is lost in rounding, or an offset is "
-                "enormous. Centre and scale the predictors (`build_model` does), or drop the "
-                "redundant columns."
-            )
+        gaussian, sites, here, is_true_curvature = _local_gaussian(smooth, point, held)
         step = gaussian.mean - point
         decrement = float(here.gradient @ step)
         converged = decrement < tolerance**2
@@ -95,7 +101,7 @@ def laplace(
 
     height = here.value if smooth is regression else regression.log_density(point[None])[0]
     log_evidence = float(height + 0.5 * decrement - gaussian.log_peak)
-    return Fit(gaussian, sites, log_evidence, iteration, converged and not positive)
+    return Fit(gaussian, sites, log_evidence, iteration, converged and is_true_curvature)
 
 
 def _default_start(regression: Regression) -> Array:

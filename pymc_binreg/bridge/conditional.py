@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -27,7 +28,7 @@ def data_checksum(model: pm.Model) -> int:
     for leaf in ancestors(
         [*model.basic_RVs, *map(model.rvs_to_values.get, observed_variables(model))]
     ):
-        value = leaf.get_value(borrow=True) if isinstance(leaf, SharedVariable) else None
+        value: Any = leaf.get_value(borrow=True) if isinstance(leaf, SharedVariable) else None
         parts = [value.data, value.indices, value.indptr] if sparse.issparse(value) else [value]
         for part in parts:
             if isinstance(part, np.ndarray | np.generic):

@@ -16,6 +16,12 @@ from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.links import Cloglog, Link, Logit, Probit, Robit
 
+_FIXED_LINKS: list[tuple[Link, bool]] = [
+    (Logit(), False),
+    (Probit(), False),
+    (Cloglog(), False),
+    (Cloglog(), True),
+]
 _STEPS = np.geomspace(1e-4, 1e4, 49)
 _AROUND_ZERO = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
 _PREDICTORS = np.concatenate([np.linspace(-40.0, 40.0, 321), _AROUND_ZERO])
@@ -185,12 +191,7 @@ def match_link(curve: Curve) -> LinkMatch | None:
     u, p = u[chosen], p[chosen]
     if not 0.0 < p[0] < p[1] < p[2] < 1.0:
         return None
-    for link, flipped in [
-        (Logit(), False),
-        (Probit(), False),
-        (Cloglog(), False),
-        (Cloglog(), True),
-    ]:
+    for link, flipped in _FIXED_LINKS:
         if (match := _confirm(curve, link, flipped, u, p)) is not None:
             return match
     df = _student_df(u, p)

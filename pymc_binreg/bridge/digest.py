@@ -20,9 +20,9 @@ def _mix(bits: np.ndarray) -> np.ndarray:
 
 def partial_digest(won: Array, lost: Array, weights: Array, first_row: int = 0) -> np.ndarray:
     """Return these rows' share, with the outcomes as they are and swapped."""
-    won, lost, weights = ((values + 0.0).view(np.uint64) for values in (won, lost, weights))
-    rows = _mix(_mix(np.arange(first_row, first_row + won.size, dtype=np.uint64)) ^ weights)
-    return np.array([_mix(_mix(rows ^ a) ^ b).sum() for a, b in ((won, lost), (lost, won))])
+    *counts, weight_bits = ((values + 0.0).view(np.uint64) for values in (won, lost, weights))
+    rows = _mix(_mix(np.arange(first_row, first_row + won.size, dtype=np.uint64)) ^ weight_bits)
+    return np.array([_mix(_mix(rows ^ a) ^ b).sum() for a, b in (counts, counts[::-1])])
 
 
 def finish_digest(shares: Sequence[np.ndarray]) -> str:

@@ -62,7 +62,9 @@ class BuiltFit:
 
     def _rows(self, matrix: Matrix, offset: Array | None) -> Rows:
         size, first = self.draws.shape[-1], int(self.coding.intercept)
-        terms = [Affine.variable(first, (size - first,), size).transform(matrix, matrix.shape[:1])]
+        terms: list[Any] = [
+            Affine.variable(first, (size - first,), size).transform(matrix, matrix.shape[:1])
+        ]
         terms += [Affine.variable(0, (), size)] * first + ([] if offset is None else [offset])
         return Rows(LinkMatch(self.coding.link_factor(), 1.0, 0.0, False), add(*terms), ["obs"])
 

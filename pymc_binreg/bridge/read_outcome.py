@@ -130,7 +130,10 @@ def read_chance(variable: Variable, chance: Value, model: pm.Model, graph: Graph
 
 
 def _is_finite(tensor: Affine) -> bool:
-    matrices = [tensor.constant, *(matrix for pair in tensor.products for matrix in pair)]
+    matrices: list[Value] = [
+        tensor.constant,
+        *(matrix for pair in tensor.products for matrix in pair),
+    ]
     matrices += [] if tensor.direct is None else [tensor.direct]
     arrays = [matrix.data if sparse.issparse(matrix) else matrix for matrix in matrices]
     # The extremes show NaN and inf alike, with no array of flags as large as the data.
@@ -192,6 +195,6 @@ def read_outcome(variable: Variable, model: pm.Model, graph: Graph) -> Outcome:
         raise _outside_support(name, "observations outside its support", won[bad])
     if not np.all(np.isfinite(weights) & (weights >= 0)):
         raise refuse(f"'{name}' has weights that are negative, NaN or inf", "correct them")
-    counts = (trials - won, won) if match.flipped else (won, trials - won)
+    won = trials - won if match.flipped else won
     predictor = match.predictor(chance.base).broadcast(observed.shape)
-    return Outcome(name, match, predictor, *counts, weights)
+    return Outcome(name, match, predictor, won, trials - won, weights)

@@ -192,7 +192,7 @@ def join_laws(laws: Sequence[Law]) -> Prior:
         index = np.arange(start, start := start + law.centre.size)
         if law.covariance is not None:
             correlated.append(Correlated(index, _whitener(law)))
-        elif law.family is not None and math.prod(index.shape):
+        elif law.family is not None and index.size:
             by_family.setdefault((type(law.family), law.family), []).append(
                 Independent(law.family, index, law.tag)
             )

@@ -1,6 +1,7 @@
 """Errors for models that are not fitted: the variable, the cause and the remedy."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -34,7 +35,7 @@ def free_variables_under(symbols: Sequence[Variable], model: pm.Model) -> list[V
 def locate_non_finite(symbols: Sequence[Variable], model: pm.Model, graph: Graph) -> str:
     """Say which data under these symbols hold NaN or inf, if any do."""
     for leaf in ancestors(symbols, blockers=model.basic_RVs):
-        value = graph.values.get(leaf)
+        value: Any = graph.values.get(leaf)
         if leaf.owner is not None or not (isinstance(value, np.ndarray) or sparse.issparse(value)):
             continue
         entries = value.data if sparse.issparse(value) else value

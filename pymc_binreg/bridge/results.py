@@ -155,7 +155,8 @@ def _detached(data: np.ndarray) -> np.ndarray:
 
 def outcome_digest(outcomes: Sequence[Outcome]) -> str:
     columns = zip(*((o.successes, o.failures, o.weights) for o in outcomes), strict=True)
-    return finish_digest([partial_digest(*map(np.concatenate, columns))])
+    won, lost, weights = map(np.concatenate, columns)
+    return finish_digest([partial_digest(won, lost, weights)])
 
 
 def outcome_digest_of(result: compat.Result) -> str:

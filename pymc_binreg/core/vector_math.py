@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from pymc_binreg.core.jit import Array, inline
+from pymc_binreg.core.jit import inline
 
 LOG_2 = math.log(2.0)
 HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
@@ -26,7 +26,7 @@ _MANTISSA = (1 << 52) - 1
 _BIAS = 1023
 
 
-def interpolate(function: Callable[[Array], Array], degree: int) -> tuple[float, ...]:
+def interpolate(function: Callable[[Any], Any], degree: int) -> tuple[float, ...]:
     """Return the power series of the Chebyshev interpolant of `function` on [-1, 1]."""
     series = chebyshev.chebinterpolate(function, degree)
     return tuple(float(c) for c in chebyshev.cheb2poly(series))

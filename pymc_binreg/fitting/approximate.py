@@ -41,7 +41,7 @@ def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | Non
 
 
 def _means(grid: Array, density: Array) -> Array:
-    return np.trapezoid(grid * density, grid)
+    return np.asarray(np.trapezoid(grid * density, grid))
 
 
 def _yardstick(job: Job, start: Fit | None = None) -> Fit:

@@ -112,7 +112,8 @@ class RandomWalk:
     ) -> tuple[Array, Array]:
         """Return each walker's next draws, and the share of moves accepted in each."""
         n_walkers, size = points.shape
-        terms, spread = _all_terms(target), target.gaussian.spread
+        terms = _all_terms(target)
+        spread: Callable[[Any], Any] = target.gaussian.spread
         if self.from_population and n_walkers > _WALKERS_FOR_A_COVARIANCE * size:
             root = np.linalg.qr(points - points.mean(axis=0), mode="r") / math.sqrt(n_walkers)
             spread = root.__rmatmul__

@@ -63,7 +63,7 @@ def enumerate_subsets(
     fill_pools(np.where(counts > held, counts, 0), update=False)
     coefficients = np.empty((chosen.size, problem.regression.size))
     coefficients[np.argsort(chosen)] = np.concatenate(
-        [pools[k][: counts[k]] for k in np.flatnonzero(counts)]
+        [pools[k][: counts[k]] for k in np.flatnonzero(counts).tolist()]
     )
 
     mass = special.softmax(logs)

@@ -179,7 +179,8 @@ class SubsetEvidence:
         active = self.space.per_coefficient(subsets)
         sizes, n_rows = active.sum(axis=1), self._weight.size
         found = Estimates(
-            *np.zeros((2, len(subsets))),
+            np.zeros(len(subsets)),
+            np.zeros(len(subsets)),
             np.zeros((len(subsets), picks, active.shape[1])),
             np.zeros((2, n_rows)),
         )

@@ -112,9 +112,8 @@ def sample_until_precise(
         means = np.stack([_unpack(batch, space).mean(axis=1) for batch in batches], axis=1)
         error = inclusion_errors(means)
         shortfall = (error.max() / goal) ** 2
-        more = min(math.ceil(done * (min(1.1 * shortfall, 4.0) - 1.0)), most - done) * (
-            shortfall > 1
-        )
+        wanted = math.ceil(done * (min(1.1 * float(shortfall), 4.0) - 1.0))
+        more = min(wanted, most - done) if shortfall > 1.0 else 0
 
     length = packed.shape[1]
     kept = np.arange(draws * chains) * (len(records) * length) // (draws * chains)

@@ -19,7 +19,7 @@ _STEP_FOR_LINK = {"probit": "ProbitGibbs", "logit": "PolyaGammaGibbs"}
 class _GibbsStep(CalibratedStep):
     _link: str
     default_tune_steps = 300
-    stats_dtypes_shapes = {EVIDENCE_STATISTIC: (np.float64, [])}
+    stats_dtypes_shapes: dict[str, Any] = {EVIDENCE_STATISTIC: (np.float64, [])}
 
     def __init__(
         self, vars: Any = None, *, model: pm.Model | None = None, n_steps: int = 1, rng: Any = None

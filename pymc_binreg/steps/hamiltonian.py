@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 from pymc_binreg.bridge.conditional import Point
@@ -42,7 +43,7 @@ class EPCalibratedHMC(CalibratedStep):
     name = "ep_calibrated_hmc"
     default_tune_steps = 300
     # The types are those of PyMC's NUTS, since statistics that share a name must share one.
-    stats_dtypes_shapes = {
+    stats_dtypes_shapes: dict[str, Any] = {
         "accepted": (np.float64, []),
         "diverging": (bool, []),
         "n_steps": (np.float64, []),
@@ -110,7 +111,7 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
                 self._gaussian = target.gaussian
                 self.potential = QuadPotentialFull(target.gaussian.covariance)
                 self.potential.rng = self.rng
-                self.integrator = type(self.integrator)(self.potential, self._logp_dlogp_func)
+                self.integrator = CpuLeapfrogIntegrator(self.potential, self._logp_dlogp_func)
         point, statistics = super().step(self._calibration.moved(point, position))
         statistics[0][EVIDENCE_STATISTIC] = self._calibration.log_evidence
         return point, statistics

@@ -45,7 +45,10 @@ class EPCalibratedRWMH(CalibratedStep):
 
     name = "ep_calibrated_rwmh"
     default_tune_steps = _BURN_IN
-    stats_dtypes_shapes = {"accepted": (np.float64, []), EVIDENCE_STATISTIC: (np.float64, [])}
+    stats_dtypes_shapes: dict[str, Any] = {
+        "accepted": (np.float64, []),
+        EVIDENCE_STATISTIC: (np.float64, []),
+    }
 
     def __init__(
         self,

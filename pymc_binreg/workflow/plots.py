@@ -103,7 +103,10 @@ def plot_marginals(
         low = np.maximum(ends[:, 0], ends[:, 1] - reach).min()
         high = max(np.minimum(ends[:, 3], ends[:, 2] + reach).max(), low + 1e-12 * (1.0 + abs(low)))
         for k, marginal in present.items():
-            style = {"color": f"C{k}", "linestyle": _LINE_STYLES[k % len(_LINE_STYLES)]}
+            style: dict[str, Any] = {
+                "color": f"C{k}",
+                "linestyle": _LINE_STYLES[k % len(_LINE_STYLES)],
+            }
             (lines[k],) = axes.plot(*_density(marginal, low, high), label=named[k][0], **style)
         axes.set(xlim=(low, high), ylim=(0, None), yticks=[])
         axes.set_title(label, fontsize="medium")

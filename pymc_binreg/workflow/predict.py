@@ -85,7 +85,7 @@ def predict(
     prob, fit = arguments.fraction("prob", prob), fitted(idata, model)
     match, predictor, dims = new_rows(fit, data, offset, var_name)
     summary = probability_summary(match, predictor, fit.draws, prob).reshape(3, *predictor.shape)
-    frame = data.get("X") if isinstance(data, Mapping) else data
+    frame: Any = data.get("X") if isinstance(data, Mapping) else data
     has_index = isinstance(frame, pd.DataFrame | pd.Series) and predictor.shape == (len(frame),)
     coords = {dims[0]: frame.index.to_flat_index().to_numpy()} if has_index else None
     variables = dict(zip(("mean", "lower", "upper"), ((dims, row) for row in summary), strict=True))

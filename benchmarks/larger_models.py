@@ -42,7 +42,10 @@ def varying_intercepts(settings):
     state, X = states @ np.arange(1, states.shape[1] + 1), standardised(data[0].iloc[:, :3])
     with pm.Model() as model:
         mean, scale = pm.Normal("mean", 0, 2), pm.HalfNormal("scale", 1)
-        a, b = pm.Normal("a", mean, scale, shape=state.max() + 1), pm.Normal("b", 0, 2.5, shape=3)
+        a, b = (
+            pm.Normal("a", mean, scale, shape=states.shape[1] + 1),
+            pm.Normal("b", 0, 2.5, shape=3),
+        )
         pm.Bernoulli("y", logit_p=a[state] + X @ b, observed=data[1].to_numpy())
     _compare(settings, model, [a, b], ["mean", "scale", "a", "b"])
 

@@ -17,7 +17,7 @@ def bambi_rows(fit: ModelFit, data: Any) -> Rows:
     if (named := named_series(data)) is None:
         raise UnsupportedModelError("A Bambi model needs its new rows as a data frame.")
     frame = pd.DataFrame({name: column.reset_index(drop=True) for name, column in named})
-    (part,) = fit.source.bambi.distributional_components.values()
+    part = fit.source.bambi_predictor().component
     common, layout = part.design.common, fit.reading.layout
     if part.design.group is not None or part.hsgp_terms:
         raise UnsupportedModelError("Only common effects are predicted. Use the model's `predict`.")

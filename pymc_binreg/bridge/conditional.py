@@ -1,7 +1,7 @@
 """The regression of a block of variables, as a function of the model's other variables."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,11 @@ from scipy import sparse
 
 from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.graph import Graph
-from pymc_binreg.bridge.read import read_posterior
+from pymc_binreg.bridge.read import Point, on_their_own_scale, read_posterior
 from pymc_binreg.bridge.read_outcome import read_outcome
 from pymc_binreg.bridge.read_prior import join_laws, read_laws
 from pymc_binreg.bridge.refusals import free_variables_under
 from pymc_binreg.core.regression import Regression
-
-Point = Mapping[str, np.ndarray]
 
 
 def data_checksum(model: pm.Model) -> int:
@@ -42,11 +40,12 @@ class Conditional:
 
     def __init__(self, model: pm.Model, block: Sequence[Variable], point: Point) -> None:
         self.model, self.block = model, block
-        self._constrained = {v: _constrained(v, model) for v in model.free_RVs if v not in block}
+        others = [variable for variable in model.free_RVs if variable not in block]
+        self._given = on_their_own_scale(model, others)
         self.reading = reading = read_posterior(model, block, self._given(point))
 
         # A graph lists each variable after its inputs, so one pass finds all that can change.
-        changing: set[Variable] = set(self._constrained)
+        changing: set[Variable] = set(others)
         for variable in reading.graph.values:
             is_computed = variable.owner is not None and variable not in model.basic_RVs
             if is_computed and not changing.isdisjoint(variable.owner.inputs):
@@ -58,12 +57,6 @@ class Conditional:
         self.likelihood_varies = any(not changing.isdisjoint(v.owner.inputs) for v in observed)
         prior_varies = any(free_variables_under(v.owner.inputs, model) for v in block)
         self.varies = self.likelihood_varies or prior_varies
-
-    def _given(self, point: Point) -> dict[Variable, np.ndarray]:
-        """Return the other variables' values on their own scale; `point` has them transformed."""
-        values = {self.model.rvs_to_values[v] for v in self._constrained}
-        graph = Graph({value: np.array(point[value.name]) for value in values})
-        return {variable: graph[symbol] for variable, symbol in self._constrained.items()}
 
     def regression(self, point: Point) -> Regression:
         """Return the block's posterior given the other variables in `point`."""
@@ -79,7 +72,3 @@ class Conditional:
             likelihood = [terms for outcome in outcomes for terms in outcome.terms(merge=False)]
             return Regression.arranged(likelihood, prior, whole.log_constant)
         return Regression(likelihood, prior, whole.log_constant)
-
-
-def _constrained(variable: Variable, model: pm.Model) -> Variable:
-    return model.replace_rvs_by_values([variable])[0]

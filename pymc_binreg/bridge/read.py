@@ -1,8 +1,9 @@
 """Turn a PyMC model into a `Regression`, or refuse it. The model is only looked at."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pymc as pm
@@ -19,6 +20,9 @@ from pymc_binreg.bridge.refusals import USE_NUTS, free_variables_under, listed, 
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.propriety import impropriety
 from pymc_binreg.core.regression import Regression
+
+Point = Mapping[str, np.ndarray]
+_MOST_VARIABLES_TRIED = 50
 
 
 @dataclass(frozen=True)
@@ -42,39 +46,6 @@ class Reading:
     @cached_property
     def labels(self) -> list[str]:
         return self.layout.labels(self.model)
-
-
-def _hyperparameters(variable: Variable, model: pm.Model) -> list[Variable]:
-    node = variable.owner
-    symbols = node.op.dist_params(node) if has_known_prior(variable) else []
-    return free_variables_under(symbols, model)
-
-
-def _remedy_for_larger_model(model: pm.Model) -> str:
-    """Show the call that samples the regression part of the model, if it has one."""
-    in_predictors = free_variables_under(
-        [
-            symbol
-            for outcome in observed_variables(model)
-            if distribution(outcome) in ("Bernoulli", "Binomial")
-            for symbol in outcome.owner.inputs
-        ],
-        model,
-    )
-    hyper = {v for variable in model.free_RVs for v in _hyperparameters(variable, model)}
-    block = [
-        str(variable.name)
-        for variable in in_predictors
-        if has_known_prior(variable)
-        and model.rvs_to_transforms.get(variable) is None
-        and variable not in hyper
-    ]
-    if not block:
-        return USE_NUTS
-    return (
-        f"use `pm.sample(step=br.EPCalibratedRWMH([{', '.join(block)}]))`, which leaves the "
-        "other variables to PyMC's samplers, or plain `pm.sample()`"
-    )
 
 
 def _is_indicator(variable: Variable, model: pm.Model) -> bool:
@@ -125,11 +96,9 @@ def _check_structure(
             raise refuse(
                 f"The prior of '{variable.name}' depends on {listed(v.name for v in parents)}, "
                 "a hyperprior",
-                _remedy_for_larger_model(model),
             )
     for variable in block:
-        if not has_known_prior(variable) or model.rvs_to_transforms.get(variable) is not None:
-            check_family(variable, model, _remedy_for_larger_model(model))
+        check_family(variable, model)
     if not observed or not block:
         raise refuse(
             "The model has no free variable, or no observed variable that depends on them",
@@ -172,13 +141,55 @@ def read_model(
     return Reading(model, layout, laws, outcomes, graph)
 
 
+def on_their_own_scale(
+    model: pm.Model, variables: Sequence[Variable]
+) -> Callable[[Point], dict[Variable, Value]]:
+    """Return the function from a sampler's point, which is transformed, to these variables."""
+    symbols = [model.replace_rvs_by_values([variable])[0] for variable in variables]
+    return partial(_constrain, model.value_vars, dict(zip(variables, symbols, strict=True)))
+
+
+def _constrain(
+    values: Sequence[Variable], symbols: Mapping[Variable, Variable], point: Point
+) -> dict[Variable, Value]:
+    graph = Graph({value: np.array(point[value.name]) for value in values})
+    return {variable: graph[symbol] for variable, symbol in symbols.items()}
+
+
+def _largest_readable_block(model: pm.Model) -> list[str]:
+    """Find, greedily, the variables that a step method would take in a model that is refused."""
+    if not 1 < len(model.free_RVs) <= _MOST_VARIABLES_TRIED:
+        return []
+    try:
+        values = on_their_own_scale(model, model.free_RVs)(model.initial_point(random_seed=0))
+    except Exception:  # the advice is optional, and must not hide the refusal
+        return []
+    inputs = [symbol for outcome in observed_variables(model) for symbol in outcome.owner.inputs]
+    block: list[Variable] = []
+    for variable in sorted(free_variables_under(inputs, model), key=lambda v: -values[v].size):
+        tried = [*block, variable]
+        with suppress(UnsupportedModelError):
+            read_model(model, tried, {v: x for v, x in values.items() if v not in tried})
+            block = tried
+    return [str(variable.name) for variable in model.free_RVs if variable in block]
+
+
 def read_posterior(
     model: pm.Model,
     block: Sequence[Variable] | None = None,
     given: Mapping[Variable, Value] | None = None,
 ) -> Reading:
     """Do as `read_model`, and also make sure that there is a posterior."""
-    reading = read_model(model, block, given)
+    try:
+        reading = read_model(model, block, given)
+    except UnsupportedModelError as error:
+        if given or not (names := _largest_readable_block(model)):
+            raise
+        shown = ", ".join(n if n.isidentifier() else f"model[{n!r}]" for n in names)
+        raise UnsupportedModelError(
+            f"{error} Given the other variables, part of it is a binary regression, so you can "
+            f"also use `pm.sample(step=br.EPCalibratedRWMH([{shown}]))`."
+        ) from error.__cause__
     if (fault := impropriety(reading.regression)) is not None:
         culprits, cause = fault
         raise refuse(

@@ -57,13 +57,12 @@ def has_known_prior(variable: Variable) -> bool:
     return name in _LAWS or name.endswith(JOINED_PRIOR)
 
 
-def check_family(variable: Variable, model: pm.Model, remedy: str) -> None:
+def check_family(variable: Variable, model: pm.Model) -> None:
     """Refuse a free variable that is transformed, or whose kind of prior is unknown."""
     if not has_known_prior(variable):
         raise refuse(
             f"'{variable.name}' has a {distribution(variable)} prior, and only "
-            f"{', '.join(_LAWS)} and two-component NormalMixture are read",
-            remedy,
+            f"{', '.join(_LAWS)} and two-component NormalMixture are read"
         )
     if (transform := model.rvs_to_transforms.get(variable)) is not None:
         raise refuse(

@@ -63,11 +63,16 @@ class Source:
             var_names = [v.name for v in self.model.deterministics if v.name not in hidden]
         return [*(variable.name for variable in self.model.free_RVs), *var_names]
 
+    def bambi_predictor(self) -> Any:
+        """Return the one modelled parameter of Bambi's back end, which has its terms."""
+        (part,) = self.bambi.backend.distributional_components.values()
+        return part
+
     def intercept_shift(self, layout: Layout) -> tuple[int, Array] | None:
         """Return the intercept's position, and the column means that Bambi centred by."""
         if self.bambi is None or not self.bambi.center_predictors:
             return None
-        (part,) = self.bambi.backend.distributional_components.values()
+        part = self.bambi_predictor()
         terms = part.component
         if not (terms.intercept_term and terms.common_terms):
             return None

@@ -14,7 +14,7 @@ from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments, doubts
 from pymc_binreg.fitting.arguments import Seed
 from pymc_binreg.fitting.run import Job, run, with_shared_docs
-from pymc_binreg.sampling.automatic import sample_automatically
+from pymc_binreg.sampling.automatic import evidence_goal, sample_automatically
 from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.importance import importance_sampling
 from pymc_binreg.sampling.random_walk import RandomWalk
@@ -66,7 +66,9 @@ def _sample(job: Job) -> Draws:
         )
     ep = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
     sampler = sample_spike_and_slab if has_mixture(regression) else sample_automatically
-    return sampler(regression, ep, job.draws, job.chains, job.rng)
+    return sampler(
+        regression, ep, job.draws, job.chains, job.rng, evidence_goal(job.reading.layout.size)
+    )
 
 
 @with_shared_docs

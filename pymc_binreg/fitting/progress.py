@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from rich import get_console, progress
 
@@ -13,41 +14,65 @@ _DELAY = 1.5
 _INTERVAL = 0.1
 
 
-class _DelayedBar:
+class _TerminalBar:
     def __init__(self) -> None:
-        self.due = time.monotonic() + _DELAY
-        self.bar: progress.Progress | None = None
-        self.stage: tuple[str, float | None] | None = None
-        self.lock = threading.Lock()
+        columns = *progress.Progress.get_default_columns()[:3], progress.TimeElapsedColumn()
+        self._bar = progress.Progress(*columns, transient=True, auto_refresh=False)
+        self._stage: tuple[str, float | None] | None = None
 
-    def __call__(self, stage: str, done: float, total: float | None) -> None:
-        if time.monotonic() < self.due or not self.lock.acquire(blocking=False):
-            return
-        try:
-            self.due = time.monotonic() + _INTERVAL
-            if self.bar is None:
-                columns = progress.Progress.get_default_columns()[:3]
-                self.bar = progress.Progress(
-                    *columns, progress.TimeElapsedColumn(), transient=True, auto_refresh=False
-                )
-                self.bar.start()
-            if self.stage != (stage, total):
-                for task in self.bar.task_ids:
-                    self.bar.remove_task(task)
-                self.bar.add_task(stage, total=total)
-                self.stage = (stage, total)
-            self.bar.update(self.bar.task_ids[0], completed=done, refresh=True)
-        finally:
-            self.lock.release()
+    def show(self, stage: str, done: float, total: float | None) -> None:
+        if self._stage != (stage, total):
+            for task in self._bar.task_ids:
+                self._bar.remove_task(task)
+            self._bar.add_task(stage, total=total)
+            self._bar.start()
+            self._stage = (stage, total)
+        self._bar.update(self._bar.task_ids[0], completed=done, refresh=True)
+
+    def close(self) -> None:
+        if self._stage is not None:
+            self._bar.stop()
+
+
+class _NotebookBar:
+    """Plain HTML, since Rich's own display in Jupyter needs ipywidgets."""
+
+    def __init__(self) -> None:
+        self._handle: Any = None
+
+    def show(self, stage: str, done: float, total: float | None) -> None:
+        from IPython.display import display
+
+        extent = f' value="{done}" max="{total}"' if total else ""
+        content = {"text/html": f"<progress{extent}></progress> {stage}"}
+        if self._handle is None:
+            self._handle = display(content, raw=True, display_id=True)
+        else:
+            self._handle.update(content, raw=True)
+
+    def close(self) -> None:
+        if self._handle is not None:
+            self._handle.update({"text/html": ""}, raw=True)
 
 
 @contextmanager
 def progress_display(wanted: bool) -> Iterator[Display | None]:
-    """Yield the function that workers report to. Rich draws it in terminals and in Jupyter."""
-    console = get_console()  # a log file or a pipe gets no bar
-    display = _DelayedBar() if wanted and (console.is_terminal or console.is_jupyter) else None
+    """Yield the function that workers report to. A log file or a pipe gets no bar."""
+    console = get_console()
+    if not (wanted and (console.is_terminal or console.is_jupyter)):
+        yield None
+        return
+    bar = _NotebookBar() if console.is_jupyter else _TerminalBar()
+    due, lock = time.monotonic() + _DELAY, threading.Lock()
+
+    def report(stage: str, done: float, total: float | None) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            with lock:
+                due = time.monotonic() + _INTERVAL
+                bar.show(stage, done, total)
+
     try:
-        yield display
+        yield report
     finally:
-        if display is not None and display.bar is not None:
-            display.bar.stop()
+        bar.close()

@@ -63,13 +63,13 @@ def evidence_goal(size: int) -> float:
 
 
 def sample_automatically(
-    regression: Regression, ep: Fit, draws: int, chains: int, rng: np.random.Generator
+    regression: Regression, ep: Fit, draws: int, chains: int, rng: np.random.Generator, goal: float
 ) -> Draws:
-    """Return exact draws and the evidence."""
+    """Return exact draws, and the evidence with a standard error of about `goal` or less."""
     target = Target(regression, ep.gaussian)
     if suits_coordinatewise(regression):
         return replace(
-            run_walkers(target, _from_the_prior(target), draws, chains, rng), method="smc"
+            run_walkers(target, _from_the_prior(target), draws, chains, rng, goal), method="smc"
         )
     ridges = find_ridges(regression, ep, exhaustive=not regression.is_wide)
     if ridges is not None and regression.is_wide:
@@ -87,7 +87,7 @@ def sample_automatically(
     else:
         evidence = partial(heavy_tailed_evidence, target, ridges)
         recipe = Recipe(start, evidence, heavy_tailed=ridges.index.size)
-    return run_walkers(target, recipe, draws, chains, rng)
+    return run_walkers(target, recipe, draws, chains, rng, goal)
 
 
 def _try_importance(
@@ -149,13 +149,13 @@ def _shortfall(found: Mixing, total: int) -> float:
 
 
 def run_walkers(
-    target: Target, recipe: Recipe, draws: int, chains: int, rng: np.random.Generator
+    target: Target, recipe: Recipe, draws: int, chains: int, rng: np.random.Generator, goal: float
 ) -> Draws:
     """Lengthen the run until the draws and the evidence are good enough, or the budget ends."""
     groups = chains * math.ceil(4 / chains)
     judged = max(draws, math.ceil(_FEWEST_DRAWS / chains))
     length = math.ceil(judged * chains / (groups * WALKERS))
-    goal, size = evidence_goal(target.gaussian.size), target.gaussian.size
+    size = target.gaussian.size
     longest = max(
         min(_MOST_THINNING * length, _LONGEST_HISTORY // (groups * WALKERS * size)), length
     )
@@ -179,7 +179,7 @@ def run_walkers(
             needed = (evidence.standard_error / goal) ** 2 * recipe.evidence_improves
             if recipe.can_temper and done * needed > longest / 4:
                 # The Gaussian overlaps too little for bridging, and tempering is the quicker.
-                evidence = _tempered_evidence(target, rng) if needed > 1.0 else evidence
+                evidence = _tempered_evidence(target, rng, goal) if needed > 1.0 else evidence
                 break
             if needed <= 1.0 or done >= longest or done * needed > 30 * longest:
                 break
@@ -198,7 +198,7 @@ def run_walkers(
     return Draws("hmc", kept.points, target.gaussian, evidence, kept.statistics, diagnostics)
 
 
-def _tempered_evidence(target: Target, rng: np.random.Generator) -> Evidence:
+def _tempered_evidence(target: Target, rng: np.random.Generator, goal: float) -> Evidence:
     """Add independent SMC runs until the error is small or the budget is spent."""
     count = 250
 

@@ -192,7 +192,7 @@ class _Jumps:
 
 
 def sample_spike_and_slab(
-    regression: Regression, ep: Fit, draws: int, chains: int, rng: np.random.Generator
+    regression: Regression, ep: Fit, draws: int, chains: int, rng: np.random.Generator, goal: float
 ) -> Draws:
     """Return exact draws and the evidence."""
     mixture, target = _Mixture(regression, ep), Target(regression, ep.gaussian)
@@ -236,4 +236,4 @@ def sample_spike_and_slab(
     def evidence(points: Array, own: np.random.Generator) -> Evidence:
         return bridge_halves(log_ratios, points, own)
 
-    return run_walkers(target, Recipe(start, evidence), draws, chains, rng)
+    return run_walkers(target, Recipe(start, evidence), draws, chains, rng, goal)

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
-from pymc_binreg.bridge.conditional import Point
+from pymc_binreg.bridge.read import Point
 from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.workers import single_threaded_blas

@@ -8,7 +8,8 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.following import Follower
-from pymc_binreg.bridge.conditional import Conditional, Point, data_checksum
+from pymc_binreg.bridge.conditional import Conditional, data_checksum
+from pymc_binreg.bridge.read import Point
 from pymc_binreg.bridge.refusals import listed
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.workers import single_threaded_blas

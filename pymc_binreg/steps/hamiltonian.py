@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
-from pymc_binreg.bridge.conditional import Point
+from pymc_binreg.bridge.read import Point
 from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.workers import single_threaded_blas

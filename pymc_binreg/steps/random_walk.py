@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_binreg.bridge.conditional import Point
+from pymc_binreg.bridge.read import Point
 from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
 from pymc_binreg.core.workers import single_threaded_blas
 from pymc_binreg.fitting import arguments

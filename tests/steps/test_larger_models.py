@@ -85,8 +85,20 @@ def test_a_block_that_enters_elsewhere_is_refused(extra, pattern):
             br.EPCalibratedRWMH([model["b"]])
 
 
-def test_sample_shows_the_call_that_works():
+def another_likelihood():
+    pm.Bernoulli("y", logit_p=pm.Normal("b") * X[:, 0], observed=Y)
+    pm.Normal("z", pm.Normal("m"), observed=1.0)
+
+
+def a_product_of_normals():
+    pm.Bernoulli("y", logit_p=pm.Normal("s") * (X @ pm.Normal("b", shape=2)), observed=Y)
+
+
+@pytest.mark.parametrize(
+    "write", [hierarchical, in_the_predictor, another_likelihood, a_product_of_normals]
+)
+def test_sample_shows_the_call_that_works(write):
     with pm.Model():
-        in_the_predictor()
+        write()
         with pytest.raises(br.UnsupportedModelError, match=r"step=br\.EPCalibratedRWMH\(\[b\]\)"):
             br.sample()

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.utils import MethodNotDefined
 
 from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.elementwise import NotReadable, is_constant
@@ -47,7 +48,7 @@ def evaluator(variable: Variable, reading: Reading) -> Evaluator:
     """Return the function from rows of coefficients to the variable's values."""
     try:
         value = reading.graph[variable]
-    except NotReadable:
+    except (NotReadable, NotImplementedError, MethodNotDefined):
         return _interpreted(variable, reading)
     if is_constant(value):
         return lambda points: np.broadcast_to(value, (len(points), *value.shape))

@@ -155,13 +155,14 @@ class ModelFit:
             for v in [*model.data_vars, *observed_variables(model)]
             if v in used and v is not variable
         }
-        if offset is not None or not isinstance(data, Mapping) or not set(data) <= set(known):
+        every = {*known, *(v.name for v in model.data_vars)}  # an outcome may be passed, unneeded
+        if offset is not None or not isinstance(data, Mapping) or not set(data) <= every:
             raise ValueError(
                 f"Pass the new rows as a dict by `pm.Data` name. This model's are {listed(known)}."
                 if known
                 else "The model's predictors are fixed arrays. Wrap them in `pm.Data` to predict."
             )
-        given = {known[name]: _like(known[name], values) for name, values in data.items()}
+        given = {known[k]: _like(known[k], values) for k, values in data.items() if k in known}
         leaves = [*model.free_RVs, *observed_variables(model)]
         graph = Graph({v: self.reading.graph[v] for v in leaves} | given)
         try:

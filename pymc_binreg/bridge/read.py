@@ -152,7 +152,7 @@ def on_their_own_scale(
 def _constrain(
     values: Sequence[Variable], symbols: Mapping[Variable, Variable], point: Point
 ) -> dict[Variable, Value]:
-    graph = Graph({value: np.array(point[value.name]) for value in values})
+    graph = Graph({value: np.array(point[value.name]) for value in values if value.name in point})
     return {variable: graph[symbol] for variable, symbol in symbols.items()}
 
 

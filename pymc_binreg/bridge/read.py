@@ -168,7 +168,7 @@ def _largest_readable_block(model: pm.Model) -> list[str]:
     block: list[Variable] = []
     for variable in sorted(free_variables_under(inputs, model), key=lambda v: -values[v].size):
         tried = [*block, variable]
-        with suppress(UnsupportedModelError):
+        with suppress(UnsupportedModelError), np.errstate(all="ignore"):
             read_model(model, tried, {v: x for v, x in values.items() if v not in tried})
             block = tried
     return [str(variable.name) for variable in model.free_RVs if variable in block]

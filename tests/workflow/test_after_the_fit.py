@@ -153,7 +153,7 @@ def test_plot_marginals_draws_densities():
     fits = [
         br.fit_ep(model=model),
         br.fit_ep(model=model, correct_marginals=True),
-        br.sample(model=model),
+        br.sample_importance(model=model, random_seed=1),
     ]
     figure = br.plot_marginals(fits)
     assert [axes.get_title() for axes in figure.axes] == list(fits[0]["fit"]["rows"].values)

@@ -36,6 +36,7 @@ def _indicator_model(X, y):
 
 
 def _millipede(X, y):
+    """Needs torch, and `millipede-regression` with `--no-deps`: it pins an old polyagamma."""
     from millipede import BernoulliLikelihoodVariableSelector
 
     table = pd.DataFrame(X).rename(columns=str).assign(y=y)

@@ -129,7 +129,10 @@ def test_a_long_run_shows_a_bar(monkeypatch, capsys, wanted):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_an_interrupt_stops_the_workers(monkeypatch, cores):
+def test_an_interrupt_stops_the_workers(monkeypatch, request, cores):
+    # A shell makes its background jobs ignore this signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     calls, advance = [], workers.advance
 
     def interrupt_once(amount=0.0):
@@ -142,6 +145,6 @@ def test_an_interrupt_stops_the_workers(monkeypatch, cores):
     monkeypatch.setattr(workers, "advance", interrupt_once)
     threads = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
-        br.sample_importance(model=benchmark_model("pima"), particles=10**9, cores=cores)
+        br.sample_importance(model=benchmark_model("pima"), particles=3 * 10**7, cores=cores)
     assert sum(calls) < 10**7
     assert threading.active_count() == threads

@@ -20,6 +20,7 @@ from pymc_binreg.core.terms import Terms
 
 MAX_ITERATIONS = 200
 _SUFFICIENT_INCREASE = 1e-4
+_NEGLIGIBLE_DECREMENT = 1e-6
 # Keeps the matrix positive where every term of a flat coefficient is far in a linear tail.
 _LEAST_CURVATURE = 1e-10
 
@@ -86,16 +87,18 @@ def laplace(
     """
     smooth = without_kinks(regression)
     point = _default_start(smooth) if start is None else start
+    decrement = np.inf
     for iteration in range(1, MAX_ITERATIONS + 1):
         gaussian, sites, here, is_true_curvature = _local_gaussian(smooth, point, held)
         step = gaussian.mean - point
-        decrement = float(here.gradient @ step)
-        converged = decrement < tolerance**2
+        previous, decrement = decrement, float(here.gradient @ step)
+        # Columns with a large mean put a floor of rounding under the decrement.
+        converged = decrement < tolerance**2 or 0.9 * previous < decrement < _NEGLIGIBLE_DECREMENT
         if converged or iteration == MAX_ITERATIONS:
             break
         length = _line_search(smooth, point, step, here)
         if length == 0.0:
-            converged = decrement < 1e-6
+            converged = decrement < _NEGLIGIBLE_DECREMENT
             break
         point = point + length * step
 

@@ -36,9 +36,7 @@ def assert_mixed(result, name):
         (("sonar", "logit", "cauchy"), "hmc"),
         (("sonar", "probit", "gaussian"), "hmc"),
         (("musk95", "probit", "gaussian"), "hmc"),
-        pytest.param(
-            ("dna", "logit", "gaussian"), "hmc", marks=[pytest.mark.slow, pytest.mark.heavy]
-        ),
+        pytest.param(("dna", "logit", "gaussian"), "hmc", marks=pytest.mark.slow),
     ],
     ids=str,
 )

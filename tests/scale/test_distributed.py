@@ -91,7 +91,6 @@ def test_a_worker_killed_in_mid_fit(client, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_data_larger_than_the_workers_memory(client):
     """Each block repeats the same rows, so weights give the answer in memory."""
     rows, y = simulate(50_000, 48, size=0.1)

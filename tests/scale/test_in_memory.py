@@ -136,17 +136,11 @@ def test_wide_draws_match_those_in_the_full_space(monkeypatch, method):
     as_if_large(monkeypatch)
     result = method(model=model, random_seed=1)
     assert "covariance_matrix" not in result["fit"]
-    for statistic, kind in ((np.mean, "mean"), (np.std, "sd")):
-        gap = np.subtract(
-            *(statistic(r.posterior["beta_std"].values, (0, 1)) for r in (result, expected))
-        )
-        error = np.hypot(
-            *(
-                az.mcse(r, var_names=["beta_std"], method=kind)["beta_std"].values
-                for r in (result, expected)
-            )
-        )
-        assert np.all(np.abs(gap) < BOUND * error)
+    for power in (1, 2):
+        moments = [fit.posterior["beta_std"].values ** power for fit in (result, expected)]
+        errors = [[az.mcse(series) for series in np.moveaxis(m, -1, 0)] for m in moments]
+        gap = moments[0].mean((0, 1)) - moments[1].mean((0, 1))
+        assert np.all(np.abs(gap) < BOUND * np.hypot(*errors).ravel())
     (value, error), (truth, truth_error) = br.log_evidence(result), br.log_evidence(expected)
     assert abs(value - truth) < BOUND * np.hypot(error, truth_error)
     np.testing.assert_allclose(covariance(result), covariance(expected), atol=0.01)

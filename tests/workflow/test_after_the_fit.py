@@ -153,7 +153,7 @@ def test_plot_marginals_draws_densities():
     fits = [
         br.fit_ep(model=model),
         br.fit_ep(model=model, correct_marginals=True),
-        br.sample_importance(model=model, random_seed=1),
+        br.sample_hmc(model=model, random_seed=1),
     ]
     figure = br.plot_marginals(fits)
     assert [axes.get_title() for axes in figure.axes] == list(fits[0]["fit"]["rows"].values)
@@ -163,7 +163,7 @@ def test_plot_marginals_draws_densities():
         assert np.trapezoid(x * density, x) == pytest.approx(
             reference("plasma")["mean"][1], abs=0.15
         )
-    assert [text.get_text() for text in figure.legends[0].texts] == ["ep", "ep", "importance"]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["ep", "ep", "hmc"]
 
 
 def test_plot_calibration_shows_each_bins_frequency(built):

@@ -17,7 +17,9 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
         import arviz as az
 
         return az.InferenceData(**groups)
-    return xr.DataTree(children={name: xr.DataTree(data) for name, data in groups.items()})
+    tree = xr.DataTree()  # given the children, it would copy each of them
+    tree.children = {name: xr.DataTree(data) for name, data in groups.items()}
+    return tree
 
 
 def group(result: Result, name: str) -> xr.Dataset | None:

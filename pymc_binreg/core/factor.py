@@ -4,6 +4,8 @@ A factor is a link's probability or a prior's density. It is a named tuple whose
 `derivatives(x, tag)` gives its logarithm, that logarithm's slope, and its curvature (minus the
 second derivative). The tag is one number a term: the outcome's sign for a link, the shape for
 a prior. Kernels are compiled for each class of factor, and drop the outputs they do not use.
+
+A factor may also have the methods `as_ratio` and `rough_slope`, which only make it faster.
 """
 
 from typing import Any, Protocol
@@ -11,9 +13,12 @@ from typing import Any, Protocol
 import numpy as np
 from numba.extending import overload
 
-from pymc_binreg.core.jit import INLINE_OPTIONS, Array, kernel, use_widest_vectors
+from pymc_binreg.core.jit import INLINE_OPTIONS, Array, Single, kernel, use_widest_vectors
 
-Derivatives = tuple[float, float, float]
+Derivatives = Ratio = tuple[float, float, float]
+
+# This many numbers between a tenth and ten can be multiplied without overflow.
+LONGEST_PRODUCT = 256
 
 
 class Factor(Protocol):
@@ -35,6 +40,29 @@ def derivatives(factor: Factor, x: float, tag: float) -> Derivatives:
 @overload(derivatives, jit_options=INLINE_OPTIONS, strict=False)
 def _compile_derivatives(factor: Any, x: Any, tag: Any) -> Any:
     return factor.instance_class.derivatives
+
+
+def as_ratio(factor: Factor, x: float, tag: float) -> Ratio:
+    """Return a, b and c for a log value of a + log(b / c), with b and c between 0.1 and 10.
+
+    Many terms can then share one logarithm. The error is absolute, near 1e-16 a term.
+    """
+    return derivatives(factor, x, tag)[0], 1.0, 1.0
+
+
+@overload(as_ratio, jit_options=INLINE_OPTIONS, strict=False)
+def _compile_as_ratio(factor: Any, x: Any, tag: Any) -> Any:
+    return getattr(factor.instance_class, "as_ratio", as_ratio)
+
+
+def rough_slope(factor: Factor, x: Single, tag: Single) -> Single:
+    """Return the slope to about five digits, in single precision."""
+    return Single(derivatives(factor, np.float64(x), np.float64(tag))[1])
+
+
+@overload(rough_slope, jit_options=INLINE_OPTIONS, strict=False)
+def _compile_rough_slope(factor: Any, x: Any, tag: Any) -> Any:
+    return getattr(factor.instance_class, "rough_slope", rough_slope)
 
 
 @kernel

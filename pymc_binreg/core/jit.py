@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Single = np.float32
 
 # No `reassoc`, which would undo the range reduction in `exp`, and no `nnan`, which hides NaN.
 INLINE_OPTIONS = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -19,7 +20,9 @@ INLINE_OPTIONS = {"forceinline": True, "error_model": "numpy", "fastmath": {"con
 
 def _digest_of_inlined_sources() -> str:
     core = Path(__file__).parent
-    shared = [core / name for name in ("jit.py", "vector_math.py", "factor.py")]
+    shared = [
+        core / name for name in ("jit.py", "vector_math.py", "factor.py", "lanes.py", "whitened.py")
+    ]
     sources = [*shared, *sorted(core.glob("*/*.py"))]
     text = b"".join(path.read_bytes() for path in sources if path.exists())
     return hashlib.sha256(text).hexdigest()[:8]

@@ -8,11 +8,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from pymc_binreg.core.jit import inline
+from pymc_binreg.core.jit import Single, inline
 
 LOG_2 = math.log(2.0)
 HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
@@ -38,6 +39,7 @@ def _economise(taylor: list[float], low: float, high: float, degree: int) -> tup
 
 
 _EXP = _economise([1 / math.factorial(k) for k in range(18)], -LOG_2 / 2, LOG_2 / 2, 11)
+_ROUGH_EXP2 = _economise([LOG_2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 4)
 _ATANH = _economise([2 / (2 * k + 1) for k in range(20)], 0.0, 1 / 9, 9)
 
 
@@ -59,7 +61,7 @@ def _from_bits(typing_context: Any, bits: Any) -> Any:
 
 @intrinsic
 def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
-    """Evaluate a tuple of coefficients, lowest power first, unrolled."""
+    """Evaluate a tuple of coefficients, lowest power first, in the precision of `x`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def add_product(low: Any, high: Any, power: Any) -> Any:
@@ -69,13 +71,15 @@ def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
         # Estrin's scheme. These loops wait on their longest chain, and Horner's is all chain.
         terms = [builder.extract_value(args[1], k) for k in range(len(coefficients))]
         power = args[0]
+        if power.type != terms[0].type:
+            terms = [builder.fptrunc(term, power.type) for term in terms]
         while len(terms) > 1:
             pairs = zip(terms[0::2], terms[1::2], strict=False)
             terms = [add_product(*pair, power) for pair in pairs] + terms[len(terms) // 2 * 2 :]
             power = builder.fmul(power, power)
         return terms[0]
 
-    return types.float64(types.float64, coefficients), generate
+    return x(x, coefficients), generate
 
 
 @inline
@@ -87,6 +91,15 @@ def exp(x: float) -> float:
     remainder = bounded - power * _LOG_2_HIGH - power * _LOG_2_LOW
     scale = _from_bits((_to_bits(rounded) + _BIAS) << 52)
     return polynomial(remainder, _EXP) * (0.0 if x < -708.0 else scale)
+
+
+@inline
+def rough_exp2(x: Single) -> Single:
+    """Return 2**x in single precision for x up to zero. It stops well short of subnormals."""
+    bounded = Single(-60.0) if x < Single(-60.0) else x
+    power = np.rint(bounded)
+    scale = np.int32((np.int32(power) + 127) << 23).view(Single)
+    return polynomial(bounded - power, _ROUGH_EXP2) * scale
 
 
 @inline

@@ -80,10 +80,15 @@ def running(cores: int, display: Display | None = None) -> Iterator[None]:
                 run.pool.shutdown(cancel_futures=True)
 
 
-def share(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map over the run's threads, keeping the order. Inside a worker this is a plain loop."""
+def share(
+    function: Callable[[Item], Result], items: Iterable[Item], is_brief: bool = False
+) -> list[Result]:
+    """Map over the run's threads, keeping the order.
+
+    Inside a worker this is a plain loop, and so it is for work too brief to repay the threads.
+    """
     run, work = _thread.run, list(items)
-    if run is None or run.pool is None or _thread.is_worker or len(work) < 2:
+    if run is None or run.pool is None or _thread.is_worker or len(work) < 2 or is_brief:
         return [function(item) for item in work]
 
     def call(item: Item) -> Result:

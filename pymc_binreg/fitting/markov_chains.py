@@ -22,7 +22,7 @@ def _chains(method: str, new_move: Callable[[], Move], job: Job, tune: int) -> D
     def run_all(job: Job) -> Draws:
         ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
         doubts.warn_of_shape("This chain", job, ep)
-        target = Target(job.regression, ep.gaussian)
+        target = Target.around(job.regression, ep)
         return run_chains(method, new_move, target, job.draws, job.chains, job.rng, tune)
 
     result = job.in_row_space(run_all)

@@ -10,7 +10,6 @@ from pymc_binreg.bridge.compat import Result
 from pymc_binreg.bridge.refusals import refuse
 from pymc_binreg.core import memory
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments, doubts
 from pymc_binreg.fitting.arguments import Seed
 from pymc_binreg.fitting.run import Job, run, with_shared_docs
@@ -19,6 +18,7 @@ from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.importance import importance_sampling
 from pymc_binreg.sampling.random_walk import RandomWalk
 from pymc_binreg.sampling.smc import sequential_monte_carlo
+from pymc_binreg.sampling.target import Target
 from pymc_binreg.selection.spike_and_slab import (
     MOST_COEFFICIENTS,
     has_mixture,
@@ -29,11 +29,12 @@ _CALIBRATIONS = ("ep", "laplace")
 _FEWEST_PARTICLES_A_CHAIN = 8
 
 
-def _proposal(method: str, job: Job, calibration: str) -> Gaussian:
+def _proposal(method: str, job: Job, calibration: str) -> Target:
     arguments.choice("calibration", calibration, _CALIBRATIONS)
     ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE / 10)
     doubts.warn_of_shape(method, job, ep)
-    return (ep if calibration == "ep" else laplace(job.regression)).gaussian
+    fit = ep if calibration == "ep" else laplace(job.regression)
+    return Target.around(job.regression, fit)
 
 
 def _particles(given: int | None, job: Job, default: int) -> int:
@@ -46,10 +47,8 @@ def run_importance(job: Job, particles: int | None, qmc: bool, calibration: str)
     count = _particles(particles, job, 1 << max((4 * job.draws * job.chains - 1).bit_length(), 14))
 
     def weigh(job: Job) -> Draws:
-        gaussian = _proposal("Importance sampling", job, calibration)
-        return importance_sampling(
-            job.regression, gaussian, job.draws, job.chains, job.rng, count, qmc
-        )
+        target = _proposal("Importance sampling", job, calibration)
+        return importance_sampling(target, job.draws, job.chains, job.rng, count, qmc)
 
     result = job.in_row_space(weigh)
     doubts.warn_of_weights(result)
@@ -231,11 +230,10 @@ def sample_smc(
         memory.require(
             12 * count * job.regression.size, f"{count:,} particles", "Ask for fewer `particles`."
         )
-        gaussian = _proposal("SMC", job, calibration)
+        target = _proposal("SMC", job, calibration)
         new_move = Hamiltonian if move == "hmc" else lambda: RandomWalk(from_population=True)
         return sequential_monte_carlo(
-            job.regression,
-            gaussian,
+            target,
             new_move,
             job.draws,
             job.chains,

@@ -18,18 +18,19 @@ from pymc_binreg.approximation.ridges import Ridges, find_ridges
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
 from pymc_binreg.sampling.coordinatewise import Coordinatewise, suits_coordinatewise
-from pymc_binreg.sampling.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.hamiltonian import FOR_DRAWS, Hamiltonian
 from pymc_binreg.sampling.heavy_tails import WithRidgeMoves, heavy_tailed_evidence
-from pymc_binreg.sampling.importance import importance_sampling, log_weights
+from pymc_binreg.sampling.history import History
+from pymc_binreg.sampling.importance import importance_sampling
 from pymc_binreg.sampling.mixing import Mixing, mixing
-from pymc_binreg.sampling.smc import Ladder, pool_evidence, temper
+from pymc_binreg.sampling.smc import pool_evidence, temper
 from pymc_binreg.sampling.target import Target
-from pymc_binreg.sampling.walkers import History, Walkers
+from pymc_binreg.sampling.tempered_evidence import tempered_evidence
+from pymc_binreg.sampling.walkers import Walkers
 
 # However few draws are asked for, the checks are made on at least this many.
 _FEWEST_DRAWS = 4000
@@ -42,7 +43,6 @@ _HARMLESS_WEIGHT = 12.0  # times the mean weight
 WALKERS = 32  # in each of at least four populations
 _BULK_SHARE, _TAIL_SHARE, _R_HAT = 0.3, 0.15, 1.008
 _MOST_THINNING = 32
-_MOST_PARTICLES = 8000
 _TEMPERED_TERMS = 1e7  # particles times rows times coefficients, in one run from the prior
 _LONGEST_HISTORY = 1 << 27  # numbers
 
@@ -51,7 +51,7 @@ class Recipe(NamedTuple):
     """How to warm up one population of walkers, and how to get the evidence from chains."""
 
     start: Callable[[np.random.Generator], Walkers]
-    evidence: Callable[[Array, np.random.Generator], Evidence]
+    evidence: Callable[[History, np.random.Generator], Evidence]
     can_temper: bool = False
     heavy_tailed: int = 0
     evidence_improves: bool = True
@@ -66,7 +66,7 @@ def sample_automatically(
     regression: Regression, ep: Fit, draws: int, chains: int, rng: np.random.Generator, goal: float
 ) -> Draws:
     """Return exact draws, and the evidence with a standard error of about `goal` or less."""
-    target = Target(regression, ep.gaussian)
+    target = Target.around(regression, ep)
     if suits_coordinatewise(regression):
         return replace(
             run_walkers(target, _from_the_prior(target), draws, chains, rng, goal), method="smc"
@@ -81,8 +81,9 @@ def sample_automatically(
         return result
     start = partial(_start, target, ridges)
     if ridges is None:
+        # The Gaussian's draws are cheap, so they go some way past the goal.
         recipe = Recipe(
-            start, partial(bridge_to_gaussian, regression, ep.gaussian), can_temper=True
+            start, partial(bridge_to_gaussian, target, goal=0.7 * goal), can_temper=True
         )
     else:
         evidence = partial(heavy_tailed_evidence, target, ridges)
@@ -93,13 +94,13 @@ def sample_automatically(
 def _try_importance(
     target: Target, draws: int, chains: int, rng: np.random.Generator
 ) -> Draws | None:
-    regression, gaussian = target.regression, target.gaussian
-    pilot = log_weights(regression, gaussian, rng.standard_normal((_PILOT, gaussian.size)))[1]
+    gaussian = target.gaussian
+    pilot = target.log_weights(rng.standard_normal((_PILOT, gaussian.size)))
     if not (factor := weights.efficiency(pilot)) > _LEAST_EFFICIENCY:
         return None
     particles = max(math.ceil(max(draws * chains, _FEWEST_DRAWS) / factor), chains)
     df = 10.0 + 3.0 * gaussian.size  # growing with the dimension, it costs a few per cent always
-    result = importance_sampling(regression, gaussian, draws, chains, rng, particles, False, df)
+    result = importance_sampling(target, draws, chains, rng, particles, False, df)
     found = result.diagnostics
     # A high k is harmless if even the largest weight is ordinary, as when all are nearly equal.
     is_tame = (
@@ -111,8 +112,8 @@ def _try_importance(
 
 def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> Walkers:
     """Temper, since the Gaussian's own draws can lie where HMC would be stuck."""
-    move = Hamiltonian()
-    walkers = temper(target.regression, target.gaussian, move, WALKERS, 0.5, 1, rng).equalise()
+    move = Hamiltonian(pace=FOR_DRAWS)
+    walkers = temper(target, move, WALKERS, 0.5, 1, rng).equalise()
     if ridges is not None:
         walkers.move = WithRidgeMoves(move, ridges)
     walkers.tune(target, 10 if ridges is None else 40)
@@ -173,13 +174,12 @@ def run_walkers(
         found = mixing(kept.points)
         done, needed = history.points.shape[1], _shortfall(found, judged * chains)
         if needed <= 1.0 or done >= longest:
-            evidence = recipe.evidence(
-                history.points.reshape(groups, -1, target.gaussian.size), rng
-            )
+            whole = history.as_chains(groups)
+            evidence = recipe.evidence(whole, rng)
             needed = (evidence.standard_error / goal) ** 2 * recipe.evidence_improves
             if recipe.can_temper and done * needed > longest / 4:
                 # The Gaussian overlaps too little for bridging, and tempering is the quicker.
-                evidence = _tempered_evidence(target, rng, goal) if needed > 1.0 else evidence
+                evidence = tempered_evidence(target, whole, rng, goal) if needed > 1.0 else evidence
                 break
             if needed <= 1.0 or done >= longest or done * needed > 30 * longest:
                 break
@@ -196,21 +196,3 @@ def run_walkers(
     }
     kept = kept.as_chains(chains, draws)
     return Draws("hmc", kept.points, target.gaussian, evidence, kept.statistics, diagnostics)
-
-
-def _tempered_evidence(target: Target, rng: np.random.Generator, goal: float) -> Evidence:
-    """Add independent SMC runs until the error is small or the budget is spent."""
-    count = 250
-
-    def run(own: np.random.Generator) -> Ladder:
-        return temper(target.regression, target.gaussian, Hamiltonian(), count, 0.9, 1, own).ladder
-
-    workers.begin("Estimating the evidence")
-    ladders: list[Ladder] = []
-    while len(ladders) * count < _MOST_PARTICLES:
-        ladders += workers.share(run, rng.spawn(4))
-        if (evidence := pool_evidence(ladders)).standard_error <= evidence_goal(
-            target.gaussian.size
-        ):
-            break
-    return evidence

@@ -2,20 +2,29 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array
-from pymc_binreg.core.regression import Regression
-from pymc_binreg.sampling.importance import log_weights
+from pymc_binreg.core.normals import standard_normal
+from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.mixing import effective_size
+from pymc_binreg.sampling.target import Target
 
 _PARTS = 4
-_PROPOSALS_A_DRAW = 2  # they need no gradient, so they cost much less than a draw
+_COORDINATES_AT_ONCE = 1 << 16
+_HOPELESS = 10.0  # times the variance aimed at, were all the proposals drawn
+_PROPOSALS_A_DRAW = 3  # they need no gradient, so they cost much less than a draw
+
+
+def relative_variance(chains: Array) -> float:
+    """Return the variance of the log of the mean, for values indexed by chain and draw."""
+    independent = min(float(effective_size(chains[..., None])[0]), chains.size)
+    return float(chains.var() / chains.mean() ** 2 / independent)
 
 
 def bridge(at_posterior: Array, at_proposal: Array) -> Evidence:
@@ -27,10 +36,11 @@ def bridge(at_posterior: Array, at_proposal: Array) -> Evidence:
     balance = math.log(effective / at_proposal.size)
 
     def shares(value: float) -> tuple[Array, Array]:
-        return (
-            special.expit(value - at_posterior - balance),
-            special.expit(at_proposal - value + balance),
-        )
+        with np.errstate(over="ignore"):  # SciPy's `expit` takes five times as long
+            return (
+                1.0 / (1.0 + np.exp(at_posterior + (balance - value))),
+                1.0 / (1.0 + np.exp((value - balance) - at_proposal)),
+            )
 
     def imbalance(value: float) -> float:
         posterior, proposal = shares(value)
@@ -38,31 +48,44 @@ def bridge(at_posterior: Array, at_proposal: Array) -> Evidence:
 
     middle = float(np.median(at_posterior))
     reach = 50.0 + abs(middle - float(at_proposal.max())) + float(np.ptp(at_posterior))
-    value = optimize.brentq(imbalance, middle - reach, middle + reach, xtol=1e-8)
+    value = optimize.brentq(imbalance, middle - reach, middle + reach, xtol=1e-5)
     posterior, proposal = shares(value)
     if not posterior.mean() * proposal.mean() > 1e-100:
         return Evidence(value, math.inf)
-    independent = min(float(effective_size(posterior[..., None])[0]), posterior.size)
-    variance = posterior.var() / posterior.mean() ** 2 / independent
-    return Evidence(
-        value, math.sqrt(variance + proposal.var() / proposal.mean() ** 2 / proposal.size)
-    )
+    variance = relative_variance(posterior) + proposal.var() / proposal.mean() ** 2 / proposal.size
+    return Evidence(value, math.sqrt(variance))
 
 
 def bridge_to_gaussian(
-    regression: Regression, gaussian: Gaussian, draws: Array, rng: np.random.Generator
+    target: Target, chains: History, rng: np.random.Generator, goal: float = 0.0
 ) -> Evidence:
-    """Estimate from chains of posterior draws, and new draws of the Gaussian."""
-    count = math.ceil(max(_PROPOSALS_A_DRAW * draws[..., 0].size, 2000) / _PARTS)
+    """Estimate from chains of posterior draws, and new draws of the Gaussian.
 
-    def ratio(standard: Array) -> Array:
-        return log_weights(regression, gaussian, standard)[1]
+    Those are added until the standard error is at most `goal`, or more of them would not get there.
+    """
+    gaussian, excess = target.gaussian, chains.excess
+    if excess is None:
+        excess = np.stack(
+            workers.share(lambda chain: target.excess(gaussian.whiten(chain)), chains.points)
+        )
+    most = max(_PROPOSALS_A_DRAW * excess.size, 2000) // _PARTS
+    stride = max(_COORDINATES_AT_ONCE // gaussian.size, 256)
 
-    at_posterior = workers.share(lambda chain: ratio(gaussian.whiten(chain)), draws)
-    at_proposal = workers.share(
-        lambda own: ratio(own.standard_normal((count, gaussian.size))), rng.spawn(_PARTS)
-    )
-    return bridge(np.stack(at_posterior), np.concatenate(at_proposal))
+    def weigh(count: int, own: np.random.Generator) -> Array:
+        sizes = (min(stride, count - done) for done in range(0, count, stride))
+        return np.hstack(
+            [target.log_weights(standard_normal(own, k, gaussian.size)) for k in sizes]
+        )
+
+    at_proposal: list[Array] = []
+    done, wanted = 0, most // 6 if goal else most
+    while True:
+        at_proposal += workers.share(partial(weigh, wanted - done), rng.spawn(_PARTS))
+        evidence = bridge(excess - gaussian.log_peak, np.concatenate(at_proposal))
+        done, shortfall = wanted, (evidence.standard_error / goal) ** 2 if goal else 0.0
+        if shortfall <= 1.0 or done == most or shortfall > _HOPELESS * most / done:
+            return evidence
+        wanted = min(math.ceil(1.3 * shortfall * done), most)
 
 
 def bridge_halves(

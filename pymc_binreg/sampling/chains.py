@@ -7,8 +7,9 @@ import numpy as np
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
+from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.target import Move, Target
-from pymc_binreg.sampling.walkers import History, Walkers
+from pymc_binreg.sampling.walkers import Walkers
 
 # With a smaller design the interpreter dominates, and chains are quicker as one matrix.
 _ENTRIES_WORTH_A_THREAD = 200_000
@@ -36,7 +37,7 @@ def run_chains(
 
     workers.begin("Sampling", chains * (tune + draws))
     history = History.join(workers.share(run, rng.spawn(groups)), axis=0)
-    thin = max(1, chains * draws // _DRAWS_FOR_THE_EVIDENCE)
-    evidence = bridge_to_gaussian(regression, gaussian, history.points[:, ::thin], rng)
+    thin = min(max(1, chains * draws // _DRAWS_FOR_THE_EVIDENCE), draws)
+    evidence = bridge_to_gaussian(target, history.every(thin), rng)
     diagnostics = {"tuning_steps": tune}
     return Draws(method, history.points, gaussian, evidence, history.statistics, diagnostics)

@@ -22,7 +22,8 @@ from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.core.vector_math import LOG_2, exp, log, polynomial
-from pymc_binreg.sampling.target import Statistics, Target
+from pymc_binreg.sampling.history import Statistics
+from pymc_binreg.sampling.target import Target
 
 _MOST_DEVROYE_TRIALS = 100  # its cost grows with their number
 _FAR_TILT = 20.0

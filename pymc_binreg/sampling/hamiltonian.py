@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array
-from pymc_binreg.sampling.target import Statistics, Target
+from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.sampling.history import History, Statistics
+from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.trajectories import State, follow
 
 INTEGRATORS = ("split", "leapfrog")
 _DIVERGENT_ERROR = 1000.0  # as in Stan and PyMC
@@ -19,100 +21,105 @@ _MOST_STEPS = 256
 _JITTER = 0.25
 
 
-class _State(NamedTuple):
-    """Walkers, with the log of posterior over Gaussian and its gradient in `standard`."""
+class Pace(NamedTuple):
+    """The time that a trajectory lasts, and the acceptance rate that its step size aims at."""
 
+    duration: float
+    acceptance: float
+
+
+_PAPERS, _QUARTER_TURN = Pace(1.0, 0.65), Pace(math.pi / 2, 0.8)
+# Rejections and a posterior's walls leave some correlation after a quarter turn, and a little more
+# cancels it. The log density, which is all that tempering needs, forgets its past sooner.
+FOR_DRAWS, FOR_TEMPERING = Pace(1.9, 0.88), Pace(1.2, 0.8)
+
+
+class _Stop(NamedTuple):
+    """Where the last call left the walkers."""
+
+    target: Target
     points: Array
-    standard: Array
-    excess: Array
-    force: Array
-
-
-def _half_square(rows: Array) -> Array:
-    return 0.5 * np.einsum("ij,ij->i", rows, rows)
-
-
-def _state_at(target: Target, points: Array, standard: Array) -> _State:
-    values, gradients = target.regression.log_density_and_gradient(points)
-    force = target.gaussian.pull_back(gradients) + standard
-    return _State(points, standard, values + _half_square(standard), force)
+    state: State
 
 
 class Hamiltonian:
-    """One trajectory a call. The step size adapts while tuning; `n_steps` may be fixed."""
+    """One trajectory a move. The step size adapts while tuning; `n_steps` may be fixed."""
 
-    def __init__(self, integrator: str = "split", n_steps: int | None = None) -> None:
+    def __init__(
+        self, integrator: str = "split", n_steps: int | None = None, pace: Pace | None = None
+    ) -> None:
         self.is_split, self.n_steps = integrator == "split", n_steps
-        # The paper integrates for unit time and aims at 65% acceptance.
-        self.duration, self.wanted_acceptance = (math.pi / 2, 0.8) if self.is_split else (1.0, 0.65)
+        self.duration, self.wanted_acceptance = pace or (
+            _QUARTER_TURN if self.is_split else _PAPERS
+        )
         self.longest_step = self.duration / (n_steps or 1)
         self.step_size = min(0.5, self.longest_step)
         self._updates = 0
-        self._last: tuple[Target, _State] | None = None
+        self._last: _Stop | None = None
 
     def __call__(
         self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
     ) -> tuple[Array, Statistics]:
-        start, heat = self._resume(target, points), target.temperature
-        # Rounding at random keeps acceptance a smooth function of the step size.
-        n_steps = self.n_steps or int(self.duration / self.step_size + rng.random())
-        step = self.step_size if self.n_steps else self.duration / n_steps
-        steps = step * rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, (len(points), 1))
-        momentum = rng.standard_normal(points.shape)
-
-        energy = _half_square(momentum) + _half_square(start.standard) - heat * start.excess
-        with np.errstate(over="ignore", invalid="ignore"):  # a divergence is simply rejected
-            end = self._integrate(target, start, momentum, steps, n_steps)
-            error = _half_square(momentum) + _half_square(end.standard) - heat * end.excess - energy
-        error[np.isnan(error)] = np.inf
-        rejected = np.flatnonzero(~(error < rng.standard_exponential(len(points))))
-        for new, old in zip(end, start, strict=True):
-            new[rejected] = old[rejected]
-        self._last = target, end
-
-        acceptance = np.exp(-np.maximum(error, 0.0))
+        points, history = self.repeat(target, points, rng, 1)
         if tuning:
-            self._adapt(acceptance)
-        return end.points, {
-            "accepted": acceptance,
-            "diverging": error > _DIVERGENT_ERROR,
-            "n_steps": np.full(len(points), float(n_steps)),
-            "step_size": steps[:, 0],
-        }
+            self._adapt(history.statistics["accepted"])
+        return points, {name: values[:, 0] for name, values in history.statistics.items()}
 
-    def _resume(self, target: Target, points: Array) -> _State:
+    def repeat(
+        self, target: Target, points: Array, rng: np.random.Generator, iterations: int
+    ) -> tuple[Array, History]:
+        """Make many moves at the present step size. Return the last points, and all of them."""
+        if self.n_steps:
+            n_steps, step = np.full(iterations, self.n_steps), np.full(iterations, self.step_size)
+        else:  # rounding at random keeps acceptance a smooth function of the step size
+            n_steps = (self.duration / self.step_size + rng.random(iterations)).astype(int)
+            step = self.duration / n_steps
+        steps = step * rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, (len(points), iterations))
+        flows = self._flows(steps, target.temperature)
+        state, path, excess, error = follow(
+            target, self._resume(target, points), flows, n_steps, rng
+        )
+
+        statistics = {
+            "accepted": np.exp(-np.maximum(error, 0.0)),
+            "diverging": error > _DIVERGENT_ERROR,
+            "n_steps": n_steps + np.zeros(steps.shape),
+            "step_size": steps,
+        }
+        path = target.gaussian.colour(path.reshape(-1, path.shape[-1])).reshape(path.shape)
+        self._last = _Stop(target, path[:, -1], state)
+        return self._last.points, History(path, statistics, excess)
+
+    def _flows(self, steps: Array, heat: float) -> Array:
+        """Return each step's kick, and the linear map that moves it under the Gaussian alone."""
+        if self.is_split:
+            sine = np.sin(steps)
+            return np.stack([heat * steps, np.cos(steps), sine, sine], axis=-1)
+        square = steps * steps
+        return np.stack(
+            [heat * steps, 1.0 - square / 2, steps, steps * (1.0 - square / 4)], axis=-1
+        )
+
+    def _resume(self, target: Target, points: Array) -> State:
         """Reuse the last gradient, unless something else has moved the walkers or the target."""
         if self._last is not None:
-            last, state = self._last
+            last, stopped_at, state = self._last
             is_same = last.regression is target.regression and last.gaussian is target.gaussian
-            if is_same and (points is state.points or np.array_equal(points, state.points)):
+            if is_same and (points is stopped_at or np.array_equal(points, stopped_at)):
                 return state
-        return _state_at(target, points, target.gaussian.whiten(points))
+        return State(target.gaussian.whiten(points), None, None)
 
-    def _integrate(
-        self, target: Target, start: _State, momentum: Array, steps: Array, n_steps: int
-    ) -> _State:
-        """Return the end of the trajectory, and update `momentum` in place."""
-        gaussian, kick = target.gaussian, target.temperature * steps
-        cosine, sine = np.cos(steps), np.sin(steps)
-        position, force, share = start.standard, start.force, 0.5
-        for remaining in range(n_steps - 1, -1, -1):
-            momentum += (share * kick) * force
-            if self.is_split:
-                position, turned = cosine * position + sine * momentum, sine * position
-                momentum *= cosine
-                momentum -= turned
-            else:
-                momentum -= (share * steps) * position
-                position = position + steps * momentum
-            if remaining:
-                gradients = target.regression.gradient(gaussian.colour(position))
-                force, share = gaussian.pull_back(gradients) + position, 1.0
-        end = _state_at(target, gaussian.colour(position), position)
-        momentum += (0.5 * kick) * end.force
-        if not self.is_split:
-            momentum -= (0.5 * steps) * position
-        return end
+    @property
+    def excess(self) -> Array:
+        """`Target.excess` where the last move ended."""
+        assert self._last is not None
+        return self._last.state[2]
+
+    def resample(self, chosen: Indices) -> None:
+        """Follow a resampling of the walkers, so that their gradients stay known."""
+        if self._last is not None:
+            target, points, state = self._last
+            self._last = _Stop(target, points[chosen], State(*(part[chosen] for part in state)))
 
     def _adapt(self, acceptance: Array) -> None:
         """Robbins and Monro's rule. Many walkers make the signal precise, so the gain stays up."""

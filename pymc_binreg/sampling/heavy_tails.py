@@ -10,8 +10,9 @@ from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.bridge_evidence import bridge_halves
+from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.importance import log_student
-from pymc_binreg.sampling.target import Move, Statistics, Target
+from pymc_binreg.sampling.target import Move, Target
 
 _ROUNDS = 2
 _RIDGE_STEP = 1.6  # in asinh units, where a Cauchy tail is exponential with rate one
@@ -106,7 +107,7 @@ class _Straightened:
 
 
 def heavy_tailed_evidence(
-    target: Target, ridges: Ridges, draws: Array, rng: np.random.Generator
+    target: Target, ridges: Ridges, draws: History, rng: np.random.Generator
 ) -> Evidence:
     """Bridge the chains to a Student law in the straightened coordinates."""
 
@@ -118,4 +119,4 @@ def heavy_tailed_evidence(
         at_proposal = [space.log_ratio(space.draw(at_posterior.size, own)) for _ in range(3)]
         return at_posterior, np.concatenate(at_proposal)
 
-    return bridge_halves(log_ratios, draws, rng)
+    return bridge_halves(log_ratios, draws.points, rng)

@@ -14,32 +14,27 @@ from scipy import special
 
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array
-from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.core.vector_math import HALF_LOG_2PI
 from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.target import Target
 
 _FEWEST_SCRAMBLINGS = 8
 _COORDINATES_AT_ONCE = 1 << 20
 _SOBOL_BITS = 30
+_TERMS_WORTH_THREADS = 1_000_000
 
 
 @dataclass(frozen=True)
 class _Summary:
-    """Equally weighted points that stand for `count` particles, and sums over those."""
+    """Equally weighted standard points that stand for `count` particles, and sums over those."""
 
     points: Array
     count: int
     log_sum: float
     log_sum_of_squares: float
     largest: Array
-
-
-def log_weights(regression: Regression, gaussian: Gaussian, standard: Array) -> tuple[Array, Array]:
-    """Return the particles for these standard normal rows, and their log weights."""
-    points = gaussian.colour(standard)
-    return points, regression.log_density(points) - gaussian.log_density_of_standard(standard)
 
 
 def _widened(standard: Array, df: float, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -73,7 +68,7 @@ def _merge(first: _Summary, second: _Summary, n_tail: int, rng: np.random.Genera
 
 def _normal_source(size: int, qmc: bool, rng: np.random.Generator) -> Callable[[int], Array]:
     if not qmc:
-        return lambda count: rng.standard_normal((count, size))
+        return lambda count: standard_normal(rng, count, size)
     from scipy.stats import qmc as sequences
 
     engine = sequences.Sobol(size, bits=_SOBOL_BITS, rng=rng)
@@ -89,8 +84,7 @@ def _normal_source(size: int, qmc: bool, rng: np.random.Generator) -> Callable[[
 
 
 def importance_sampling(
-    regression: Regression,
-    gaussian: Gaussian,
+    target: Target,
     draws: int,
     chains: int,
     rng: np.random.Generator,
@@ -102,6 +96,7 @@ def importance_sampling(
 
     With `df` the proposal is a Student law, whose tails are safer than the Gaussian's.
     """
+    gaussian = target.gaussian
     per_chain = (
         max(min(math.ceil(_FEWEST_SCRAMBLINGS / chains), particles // chains), 1) if qmc else 1
     )
@@ -115,10 +110,9 @@ def importance_sampling(
         for done in range(0, count, stride):
             standard = source(min(stride, count - done))
             standard, correction = (standard, 0.0) if df is None else _widened(standard, df, own)
-            points, logs = log_weights(regression, gaussian, standard)
-            logs += correction
+            logs = target.log_weights(standard) + correction
             block = _Summary(
-                points[weights.systematic(logs, draws, own)],
+                standard.take(weights.systematic(logs, draws, own), axis=0),
                 logs.size,
                 weights.log_sum(logs),
                 weights.log_sum(2.0 * logs),
@@ -130,7 +124,9 @@ def importance_sampling(
         return total
 
     workers.begin("Importance sampling", particles)
-    replicates = workers.share(replicate, zip(counts.tolist(), rng.spawn(counts.size), strict=True))
+    tasks = zip(counts.tolist(), rng.spawn(counts.size), strict=True)
+    terms = particles * (target.regression.n_rows + gaussian.size)
+    replicates = workers.share(replicate, tasks, is_brief=terms < _TERMS_WORTH_THREADS)
     by_chain = [
         reduce(lambda a, b: _merge(a, b, n_tail, rng), replicates[k : k + per_chain])
         for k in range(0, len(replicates), per_chain)
@@ -149,7 +145,7 @@ def importance_sampling(
     largest = np.concatenate([summary.largest for summary in replicates])
     return Draws(
         "importance",
-        np.stack([summary.points for summary in by_chain]),
+        np.stack([gaussian.colour(summary.points) for summary in by_chain]),
         gaussian,
         Evidence(log_evidence, float(error)),
         diagnostics={

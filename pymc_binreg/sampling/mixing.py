@@ -4,6 +4,7 @@ These decide when a run may stop, so they sit on the hot path. They match ArviZ'
 small part of its time because the autocorrelations stop at the first negative pair.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,9 +12,10 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array, kernel
+from pymc_binreg.core.jit import Array, kernel, use_widest_vectors
 
-_COEFFICIENTS_AT_ONCE = 16
+_COEFFICIENTS_AT_ONCE = 8
+_TAIL_SCORE = float(special.ndtri(0.95))
 
 
 class Mixing(NamedTuple):
@@ -25,52 +27,61 @@ class Mixing(NamedTuple):
 
 
 @kernel
-def _sum_autocorrelations(centred: Array, within: Array, pooled: Array, times: Array) -> None:
-    """Geyer's initial monotone sequence, for each series of several chains."""
-    n_chains, length = centred.shape[1:]
-    for series in range(centred.shape[0]):
-        total, bound, pair = -1.0, 2.0, 0.0
+def _measure(series: Array, out: Array) -> None:
+    """Fill in each series' effective size, and its pooled variance over that within chains.
+
+    The autocorrelations are summed as Geyer's initial monotone sequence. `series` is used up.
+    """
+    use_widest_vectors()
+    n_chains, length = series.shape[1:]
+    count = n_chains * length
+    for s in range(len(series)):
+        grand = between = 0.0
+        for chain in range(n_chains):
+            values, mean = series[s, chain], 0.0
+            for t in range(length):
+                mean += values[t] / length
+            for t in range(length):
+                values[t] -= mean
+            step = mean - grand
+            grand += step / (chain + 1)
+            between += step * (mean - grand) / (n_chains - 1)
+
+        time, bound, pair, within, pooled = -1.0, 2.0, 0.0, 0.0, 0.0
         for lag in range(length - 1):
             products = 0.0
             for chain in range(n_chains):
-                early, late = centred[series, chain, : length - lag], centred[series, chain, lag:]
+                early, late = series[s, chain, : length - lag], series[s, chain, lag:]
                 for t in range(late.size):
                     products += early[t] * late[t]
-            shortfall = within[series] - products / (n_chains * length)
-            pair += 1.0 - shortfall / pooled[series] if lag else 1.0
+            if lag == 0:
+                within, pooled = products / (count - n_chains), products / count + between
+            pair += 1.0 - (within - products / count) / pooled if lag else 1.0
             if lag % 2:
                 if not pair > 0.0:
                     break
                 bound = min(bound, pair)
-                total, pair = total + 2.0 * bound, 0.0
-        times[series] = total
-
-
-def _variances(chains: Array) -> tuple[Array, Array, Array]:
-    length, means = chains.shape[-1], chains.mean(axis=-1)
-    centred = chains - means[..., None]
-    within = np.einsum("sct,sct->s", centred, centred) / (chains.shape[1] * (length - 1))
-    return centred, within, within * (length - 1) / length + means.var(axis=-1, ddof=1)
-
-
-def _effective_size(centred: Array, within: Array, pooled: Array) -> Array:
-    times, count = np.empty(len(centred)), centred[0].size
-    _sum_autocorrelations(centred, within, pooled, times)
-    return np.where(pooled > 0.0, count / np.maximum(times, 1.0 / np.log10(count)), 1.0)
+                time, pair = time + 2.0 * bound, 0.0
+        out[s, 0] = count / max(time, 1.0 / math.log10(count)) if pooled > 0.0 else 1.0
+        out[s, 1] = pooled / within
 
 
 def _halves(draws: Array) -> Array:
     """Turn (chain, draw, series) into (series, half chain, draw)."""
     half = draws.shape[1] // 2
-    both = np.concatenate([draws[:, :half], draws[:, -half:]])
-    return np.ascontiguousarray(np.moveaxis(both, -1, 0), float)
+    halves = np.empty((draws.shape[-1], 2, len(draws), half))
+    halves[:, 0] = np.moveaxis(draws[:, :half], -1, 0)
+    halves[:, 1] = np.moveaxis(draws[:, -half:], -1, 0)
+    return halves.reshape(len(halves), -1, half)
 
 
 def effective_size(draws: Array) -> Array:
     """Return the effective size for the mean of each series, indexed (chain, draw, series)."""
     if draws.shape[1] < 4:
         return np.full(draws.shape[-1], float(draws.shape[0]))
-    return _effective_size(*_variances(_halves(draws)))
+    found = np.empty((draws.shape[-1], 2))
+    _measure(_halves(draws), found)
+    return found[:, 0]
 
 
 @lru_cache(maxsize=2)
@@ -78,29 +89,46 @@ def _scores(count: int) -> Array:
     return special.ndtri((np.arange(1, count + 1) - 0.375) / (count + 0.25))
 
 
-def _normal_scores(chains: Array) -> Array:
-    scores = np.empty((len(chains), chains[0].size))
-    for row, series in zip(scores, chains, strict=True):
-        row[np.argsort(series, axis=None)] = _scores(row.size)
-    return scores.reshape(chains.shape)
+@kernel
+def _label(series: Array, mask: int, keys: Array) -> None:
+    """Copy the series with each value's position in its lowest bits, so that a sort ranks it."""
+    bits = keys.view(np.int64)
+    for k in range(series.size):
+        keys[k] = series[k] - series[0]
+    for k in range(series.size):
+        bits[k] = (bits[k] & ~mask) | k
+
+
+@kernel
+def _transform(ordered: Array, mask: int, scores: Array, out: Array) -> None:
+    """Fill in normal scores, those of the distance from the median, and both tails' indicators."""
+    bits, count = ordered.view(np.int64), ordered.size
+    high = count // 2
+    low, median = high - 1, ordered[high]
+    for rank in range(count):
+        position = bits[rank] & mask
+        out[0, position] = scores[rank]
+        is_lower = high == count or (low >= 0 and median - ordered[low] < ordered[high] - median)
+        out[1, bits[low if is_lower else high] & mask] = scores[rank]
+        low, high = low - is_lower, high + 1 - is_lower
+    for k in range(count):
+        out[2, k], out[3, k] = out[0, k] < -_TAIL_SCORE, out[0, k] > _TAIL_SCORE
 
 
 def _judge(draws: Array) -> Array:
     chains = _halves(draws)
-    scores = _normal_scores(chains)
-    median = chains.reshape(len(chains), -1)[
-        np.arange(len(chains)), np.abs(scores).reshape(len(chains), -1).argmin(axis=1)
-    ]
-    bulk = _variances(scores)
-    folded = _variances(_normal_scores(np.abs(chains - median[:, None, None])))
-    edge = special.ndtri(0.95)
-    tails = [_effective_size(*_variances((side * scores > edge).astype(float))) for side in (1, -1)]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.sqrt(np.maximum(bulk[2] / bulk[1], folded[2] / folded[1]))
+    count = chains[0].size
+    mask, keys, forms = (1 << count.bit_length()) - 1, np.empty(count), np.empty((4, count))
+    found = np.empty((len(chains), 4, 2))
+    for series, own in zip(chains.reshape(-1, count), found, strict=True):
+        _label(series, mask, keys)
+        keys.sort()  # several times as fast as `argsort`
+        _transform(keys, mask, _scores(count), forms)
+        _measure(forms.reshape(4, *chains.shape[1:]), own)
+    sizes, ratios = found.T
     is_stuck = np.any(np.ptp(chains, axis=-1) == 0.0, axis=-1)  # ties would be ranked at random
-    return np.where(
-        is_stuck, [[1.0], [1.0], [np.inf]], [_effective_size(*bulk), np.minimum(*tails), r_hat]
-    )
+    judged = [sizes[0], sizes[2:].min(axis=0), np.sqrt(ratios[:2].max(axis=0))]
+    return np.where(is_stuck, [[1.0], [1.0], [np.inf]], judged)
 
 
 def mixing(draws: Array) -> Mixing:

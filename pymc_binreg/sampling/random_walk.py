@@ -18,7 +18,8 @@ from pymc_binreg.core.factor import add_log_values
 from pymc_binreg.core.jit import Array, inline, kernel
 from pymc_binreg.core.prior import standard_normal_terms
 from pymc_binreg.core.terms import Terms, stack_terms
-from pymc_binreg.sampling.target import Statistics, Target
+from pymc_binreg.sampling.history import Statistics
+from pymc_binreg.sampling.target import Target
 
 OPTIMAL_SCALE = 2.38  # Roberts, Gelman and Gilks (1997)
 _INCREMENTS_IN_CACHE = 1 << 16

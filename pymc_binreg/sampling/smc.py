@@ -13,13 +13,11 @@ from scipy import optimize
 
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array, Indices
-from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.sampling import weights
-from pymc_binreg.sampling.importance import log_weights
 from pymc_binreg.sampling.target import Move, Target
-from pymc_binreg.sampling.walkers import History, Walkers
+from pymc_binreg.sampling.walkers import Walkers
 
 _MOST_STAGES = 2000
 
@@ -27,8 +25,8 @@ _MOST_STAGES = 2000
 class Ladder:
     """One run's temperatures and evidence, whatever its particles are."""
 
-    def __init__(self, count: int, threshold: float) -> None:
-        self.threshold = threshold
+    def __init__(self, count: int, threshold: float, top: float = 1.0) -> None:
+        self.threshold, self.top = threshold, top
         self.temperatures = [0.0]
         self.log_evidence = 0.0
         self.efficiencies: list[float] = []
@@ -41,7 +39,7 @@ class Ladder:
 
     def climb(self, log_ratios: Array) -> Array:
         """Take the next step, given log(end / start) at each particle. Return the log weights."""
-        step = remaining = 1.0 - self.temperature
+        step = remaining = self.top - self.temperature
 
         def surplus(log_step: float) -> float:
             return weights.efficiency(math.exp(log_step) * log_ratios) - self.threshold
@@ -50,12 +48,16 @@ class Ladder:
             least = -40.0 - math.log1p(float(np.ptp(log_ratios)))
             step = math.exp(optimize.brentq(surplus, least, math.log(remaining), xtol=0.01))
         logs = step * log_ratios
-        self.temperatures.append(1.0 if step >= remaining else self.temperature + step)
+        self.temperatures.append(self.top if step >= remaining else self.temperature + step)
+        self.reweigh(logs)
+        return logs
+
+    def reweigh(self, logs: Array) -> None:
+        """Account for new weights on particles that had equal ones."""
         log_sum = weights.log_sum(logs)
         self.log_evidence += log_sum - math.log(logs.size)
         self.efficiencies.append(weights.efficiency(logs))
         self._family_shares = np.bincount(self._founders, np.exp(logs - log_sum), logs.size)
-        return logs
 
     def resample(self, logs: Array, rng: np.random.Generator) -> Indices:
         chosen = weights.systematic(logs, logs.size, rng)
@@ -91,35 +93,35 @@ class Tempered:
     log_weights: Array
 
     def equalise(self) -> Walkers:
-        walkers = self.walkers
-        walkers.points = walkers.points[self.ladder.resample(self.log_weights, walkers.rng)]
-        return walkers
+        self.walkers.resample(self.ladder.resample(self.log_weights, self.walkers.rng))
+        return self.walkers
 
 
 def temper(
-    regression: Regression,
-    gaussian: Gaussian,
+    target: Target,
     move: Move,
     count: int,
     threshold: float,
     moves: int,
     rng: np.random.Generator,
+    top: float = 1.0,
 ) -> Tempered:
-    """Carry `count` particles to the posterior, with `moves` moves a stage."""
-    points, ratios = log_weights(regression, gaussian, rng.standard_normal((count, gaussian.size)))
-    ladder, walkers = Ladder(count, threshold), Walkers(move, points, rng)
+    """Carry `count` particles to the temperature `top`, with `moves` moves a stage."""
+    gaussian = target.gaussian
+    standard = standard_normal(rng, count, gaussian.size)
+    ladder, walkers = Ladder(count, threshold, top), Walkers(move, gaussian.colour(standard), rng)
+    excess = target.excess(standard)
     while True:
-        logs = ladder.climb(ratios)
-        if ladder.temperature == 1.0:
+        logs = ladder.climb(excess - gaussian.log_peak)
+        if ladder.temperature == top:
             return Tempered(ladder, walkers, logs)
-        walkers.points = walkers.points[ladder.resample(logs, rng)]
-        walkers.tune(Target(regression, gaussian, ladder.temperature), moves)
-        ratios = log_weights(regression, gaussian, gaussian.whiten(walkers.points))[1]
+        walkers.resample(ladder.resample(logs, rng))
+        walkers.tune(target.at(ladder.temperature), moves)
+        excess = walkers.excess(target)
 
 
 def sequential_monte_carlo(
-    regression: Regression,
-    gaussian: Gaussian,
+    target: Target,
     new_move: Callable[[], Move],
     draws: int,
     chains: int,
@@ -129,15 +131,14 @@ def sequential_monte_carlo(
     moves: int,
 ) -> Draws:
     """Return draws and the evidence from `particles` in all."""
-    target = Target(regression, gaussian)
 
     def run(task: tuple[int, np.random.Generator]) -> tuple[Tempered, Array, float]:
         count, own = task
-        tempered = temper(regression, gaussian, new_move(), count, threshold, moves, own)
+        tempered = temper(target, new_move(), count, threshold, moves, own)
         if len(tempered.ladder.efficiencies) == 1:  # one importance step was enough
             chosen = weights.systematic(tempered.log_weights, draws, own)
             return tempered, tempered.walkers.points[chosen], math.nan
-        history: History = tempered.equalise().record(target, math.ceil(draws / count), moves)
+        history = tempered.equalise().record(target, math.ceil(draws / count), moves)
         points = history.as_chains(1, draws).points[0]
         return tempered, points, float(history.statistics["accepted"].mean())
 
@@ -157,4 +158,4 @@ def sequential_monte_carlo(
     }
     if not np.isnan(acceptance).all():
         diagnostics["acceptance"] = float(np.nanmean(acceptance))
-    return Draws("smc", np.stack(points), gaussian, pool_evidence(ladders), {}, diagnostics)
+    return Draws("smc", np.stack(points), target.gaussian, pool_evidence(ladders), {}, diagnostics)

@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_binreg.core.jit import Array, Indices
 
+_LOGARITHMS_AT_ONCE = 1 << 16
+
 
 def log_sum(log_values: Array) -> float:
     """Return the log of the sum. SciPy's `logsumexp` costs ten times as much on short vectors."""
@@ -29,8 +31,12 @@ def evenly(count: int, among: int, rng: np.random.Generator) -> Indices:
 def systematic(log_weights: Array, count: int, rng: np.random.Generator) -> Indices:
     """Resample. Copies come out side by side, where an autocorrelation shows them as copies."""
     cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
-    marks = (np.arange(count) + rng.random()) * (cumulative[-1] / count)
-    return np.minimum(np.searchsorted(cumulative, marks), log_weights.size - 1)
+    # How many of the evenly spaced marks lie below each particle's end.
+    below = np.minimum(
+        (cumulative * (count / cumulative[-1]) + rng.random()).astype(np.intp), count
+    )
+    below[cumulative.searchsorted(cumulative[-1]) :] = count
+    return np.bincount(below, minlength=count + 1)[:count].cumsum()
 
 
 def tail_length(count: int) -> int:
@@ -49,7 +55,13 @@ def fit_pareto(excesses: Array) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         quartile = excesses[:, int(count / 4 + 0.5) - 1, None]
         rates = 1.0 / excesses[:, -1:] + grid / (3.0 * quartile)
-        shapes = np.stack([np.log1p(-rate[:, None] * excesses).mean(axis=1) for rate in rates.T], 1)
+        stride = max(1, _LOGARITHMS_AT_ONCE // excesses.size)
+        shapes = np.hstack(
+            [
+                np.log1p(-rates[:, k : k + stride, None] * excesses[:, None]).mean(axis=-1)
+                for k in range(0, n_grid, stride)
+            ]
+        )
         profile = count * (np.log(-rates / shapes) - shapes - 1.0)
         weights = np.exp(profile - profile.max(axis=1, keepdims=True))
         rate = np.sum(weights * rates, axis=1) / weights.sum(axis=1)

@@ -22,8 +22,9 @@ from pymc_binreg.core.vector_math import HALF_LOG_2PI
 from pymc_binreg.sampling.automatic import WALKERS, Recipe, run_walkers
 from pymc_binreg.sampling.bridge_evidence import bridge_halves
 from pymc_binreg.sampling.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.mixing import effective_size
-from pymc_binreg.sampling.target import Statistics, Target
+from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.walkers import Walkers
 from pymc_binreg.selection.evidence import add_diagonal, covariance_roots, times_covariance
 from pymc_binreg.selection.linear import LinearModel
@@ -233,7 +234,7 @@ def sample_spike_and_slab(
         )
         return at_posterior.reshape(chains.shape[:2]), at_proposal
 
-    def evidence(points: Array, own: np.random.Generator) -> Evidence:
-        return bridge_halves(log_ratios, points, own)
+    def evidence(chains: History, own: np.random.Generator) -> Evidence:
+        return bridge_halves(log_ratios, chains.points, own)
 
     return run_walkers(target, Recipe(start, evidence), draws, chains, rng, goal)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from scipy import special
 
-from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.jit import Array, inline
-from pymc_binreg.core.vector_math import exp, twice_atanh
+from pymc_binreg.core.factor import Derivatives, Ratio
+from pymc_binreg.core.jit import Array, Single, inline
+from pymc_binreg.core.vector_math import LOG_2, exp, rough_exp2, twice_atanh
 
 
 @inline
@@ -28,6 +28,14 @@ class Logit(NamedTuple):
     def derivatives(self, x: float, tag: float) -> Derivatives:
         value, slope, curvature = log_sigmoid(tag * x)
         return value, tag * slope, curvature
+
+    def as_ratio(self, x: float, tag: float) -> Ratio:
+        z = tag * x
+        return 0.0 if z > 0.0 else z, 1.0, 1.0 + exp(-abs(z))
+
+    def rough_slope(self, x: Single, tag: Single) -> Single:
+        odds = rough_exp2(abs(x) * Single(-1.0 / LOG_2))
+        return tag * (odds if tag * x > Single(0.0) else Single(1.0)) / (Single(1.0) + odds)
 
     def quantile(self, probability: Array) -> Array:
         return special.logit(probability)

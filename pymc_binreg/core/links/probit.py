@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from scipy import special
 
-from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.jit import Array, inline
+from pymc_binreg.core.factor import Derivatives, Ratio
+from pymc_binreg.core.jit import Array, Single, inline
 from pymc_binreg.core.links.mills import normal_hazard_excess
 from pymc_binreg.core.vector_math import (
     HALF_LOG_2PI,
@@ -13,23 +13,36 @@ from pymc_binreg.core.vector_math import (
     exp,
     interpolate,
     polynomial,
+    rough_exp2,
     split_float,
     twice_atanh,
 )
 
-# With t = 1 / (1 + x/4), the hazard's excess over x, divided by t, is smooth in u = 2t - 1.
-_EXCESS = interpolate(lambda u: normal_hazard_excess(8.0 / (u + 1.0) - 4.0) * 2.0 / (u + 1.0), 22)
+
+def _excess_series(degree: int) -> tuple[float, ...]:
+    """With t = 1 / (1 + x/4), the hazard's excess over x, divided by t, is smooth in u = 2t - 1."""
+    return interpolate(
+        lambda u: normal_hazard_excess(8.0 / (u + 1.0) - 4.0) * 2.0 / (u + 1.0), degree
+    )
+
+
+_EXCESS, _ROUGH_EXCESS = _excess_series(22), _excess_series(7)
+_CERTAIN = 10.0  # from this hazard on, the upper tail is below the rounding of one
+
+
+@inline
+def _tail(z: float) -> tuple[float, float, float]:
+    """Return the size of z, the hazard's excess over it, and the log density."""
+    x = 1e140 if abs(z) > 1e140 else abs(z)
+    t = 4.0 / (4.0 + x)
+    return x, t * polynomial(2.0 * t - 1.0, _EXCESS), -0.5 * x * x - HALF_LOG_2PI
 
 
 @inline
 def log_normal_cdf(z: float) -> Derivatives:
     """Return the log value, slope and curvature of the normal distribution function."""
-    x = 1e140 if abs(z) > 1e140 else abs(z)
-    t = 4.0 / (4.0 + x)
-    excess = t * polynomial(2.0 * t - 1.0, _EXCESS)
-    hazard = x + excess
-    log_density = -0.5 * x * x - HALF_LOG_2PI
-    density = exp(log_density)
+    x, excess, log_density = _tail(z)
+    hazard, density = x + excess, exp(log_density)
 
     # One series serves both log(1 - density / hazard) and log(hazard).
     mantissa, exponent = split_float(hazard)
@@ -53,6 +66,24 @@ class Probit(NamedTuple):
     def derivatives(self, x: float, tag: float) -> Derivatives:
         value, slope, curvature = log_normal_cdf(tag * x)
         return value, tag * slope, curvature
+
+    def as_ratio(self, x: float, tag: float) -> Ratio:
+        size, excess, log_density = _tail(tag * x)
+        hazard, density = size + excess, exp(log_density)
+        mantissa, exponent = split_float(hazard)
+        upper, bounded = tag * x > 0.0, _CERTAIN if hazard > _CERTAIN else hazard
+        return (
+            0.0 if upper else log_density - exponent * LOG_2,
+            bounded - density if upper else 1.0,
+            bounded if upper else mantissa,
+        )
+
+    def rough_slope(self, x: Single, tag: Single) -> Single:
+        t = Single(4.0) / (Single(4.0) + abs(x))
+        hazard = abs(x) + t * polynomial(t + t - Single(1.0), _ROUGH_EXCESS)
+        density = rough_exp2(x * x * Single(-0.5 / LOG_2) - Single(HALF_LOG_2PI / LOG_2))
+        share = density / (hazard - density)
+        return tag * hazard * (share if tag * x > Single(0.0) else Single(1.0))
 
     def quantile(self, probability: Array) -> Array:
         return special.ndtri(probability)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.jit import Array
+from pymc_binreg.core.jit import Array, Single
 from pymc_binreg.core.vector_math import log1p
 
 
@@ -28,6 +28,9 @@ class Student(NamedTuple):
         precision = (tag + 1.0) * inverse
         value = -0.5 * (tag + 1.0) * log1p(square / tag)
         return value, -precision * x, precision * (tag - square) * inverse
+
+    def rough_slope(self, x: Single, tag: Single) -> Single:
+        return -(tag + Single(1.0)) * x / (tag + x * x)
 
     def log_normaliser(self, tag: Array) -> Array:
         return -0.5 * np.log(tag) - special.betaln(0.5, 0.5 * tag)

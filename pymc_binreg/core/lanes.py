@@ -1,0 +1,128 @@
+"""Matrix products on a fixed number of vectors side by side, for use inside kernels.
+
+The vectors are the columns, or lanes, of an array, so that one SIMD instruction serves many of
+them. With the matrix packed beforehand, these small products run well ahead of BLAS.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 32
+PANEL = 12  # rows of a matrix that are stored together
+_CACHE_LINE = 64
+
+
+def padded(count: int) -> int:
+    """Round a number of rows up to whole panels."""
+    return -(-count // PANEL) * PANEL
+
+
+def pack(matrix: np.ndarray, dtype: type) -> np.ndarray:
+    """Return the matrix in square tiles, each with its columns contiguous, padded with zeros."""
+    height, width = map(padded, matrix.shape)
+    whole = np.zeros((height, width), dtype)
+    whole[: len(matrix), : matrix.shape[1]] = matrix
+    return np.ascontiguousarray(whole.reshape(-1, PANEL, width).swapaxes(1, 2))
+
+
+def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
+    """Return zeros that start a cache line. A vector that straddles two costs two loads."""
+    count, width = math.prod(shape), np.dtype(dtype).itemsize
+    memory = np.zeros(count + _CACHE_LINE // width, dtype)
+    start = -memory.ctypes.data % _CACHE_LINE // width
+    return memory[start : start + count].reshape(shape)
+
+
+def _rows_in_registers(item_bytes: int) -> int:
+    """Return how many rows of sums fill three quarters of the vector registers."""
+    try:
+        is_wide = binding.get_host_cpu_features().get("avx512f", False)
+    except RuntimeError:
+        is_wide = False
+    return max((1536 if is_wide else 384) // (LANES * item_bytes), 1)
+
+
+def _product(is_transposed: bool) -> Any:
+    def typer(typing_context: Any, tiles: Any, vectors: Any, out: Any) -> Any:
+        if any(array.layout != "C" or array.dtype != out.dtype for array in (tiles, vectors, out)):
+            return None
+        return numba.types.none(tiles, vectors, out), partial(_emit_product, is_transposed)
+
+    return intrinsic(typer)
+
+
+def _emit_product(
+    is_transposed: bool, context: Any, builder: Any, signature: Any, args: Any
+) -> Any:
+    matrix, source, target = (
+        context.make_array(kind)(context, builder, value)
+        for kind, value in zip(signature.args, args, strict=True)
+    )
+    n_panels, width, _ = cgutils.unpack_tuple(builder, matrix.shape)
+    dtype, index, add, mul = signature.args[0].dtype, width.type, builder.add, builder.mul
+    vector, item_bytes = ir.VectorType(context.get_value_type(dtype), LANES), dtype.bitwidth // 8
+    zero, first = ir.Constant(vector, None), ir.Constant(ir.IntType(32), 0)
+    everywhere = ir.Constant(ir.VectorType(first.type, LANES), None)
+    height, panel = _rows_in_registers(item_bytes), index(PANEL)
+    sums = [cgutils.alloca_once(builder, vector) for _ in range(height)]
+
+    def row_of(array: Any, row: Any) -> Any:
+        start = builder.gep(array.data, [mul(row, index(LANES))])
+        return builder.bitcast(start, vector.as_pointer())
+
+    def add_products(row: Any, position: Any, stride: int) -> None:
+        """Add a row of the vectors to each sum, times successive entries of the matrix."""
+        values = builder.load(row_of(source, row), align=item_bytes)
+        for k, total in enumerate(sums):
+            entry = builder.load(builder.gep(matrix.data, [add(position, index(k * stride))]))
+            spread = builder.shuffle_vector(
+                builder.insert_element(zero, entry, first), zero, everywhere
+            )
+            term = builder.fmul(spread, values, flags=("contract",))
+            builder.store(builder.fadd(builder.load(total), term, flags=("contract",)), total)
+
+    n_results = width if is_transposed else mul(n_panels, panel)
+    with cgutils.for_range(builder, builder.udiv(n_results, index(height))) as group:
+        top = mul(group.index, index(height))
+        for total in sums:
+            builder.store(zero, total)
+        if is_transposed:
+            with (
+                cgutils.for_range(builder, n_panels) as outer,
+                cgutils.for_range(builder, panel) as inner,
+            ):
+                corner = mul(add(mul(outer.index, width), top), panel)
+                add_products(
+                    add(mul(outer.index, panel), inner.index), add(corner, inner.index), PANEL
+                )
+        else:
+            corner = add(mul(mul(builder.udiv(top, panel), width), panel), builder.urem(top, panel))
+            with cgutils.for_range(
+                builder, cgutils.unpack_tuple(builder, source.shape)[0]
+            ) as column:
+                add_products(column.index, add(corner, mul(column.index, panel)), 1)
+        for k, total in enumerate(sums):
+            builder.store(builder.load(total), row_of(target, add(top, index(k))), align=item_bytes)
+    return context.get_dummy_value()
+
+
+# Each takes a packed matrix, the vectors and the result, all contiguous and of one type. The
+# result must have padded rows, and for the transpose so must the vectors.
+multiply, multiply_transposed = _product(False), _product(True)
+
+
+@intrinsic
+def on_the_stack(typing_context: Any) -> Any:
+    """Return a pointer to one number a lane. Nothing can alias them, so they stay in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.DoubleType(), size=LANES)
+
+    return numba.types.CPointer(numba.types.float64)(), generate

@@ -35,10 +35,14 @@ _BATCH = 8
 
 @dataclass(frozen=True)
 class Ridges:
-    """Row k of `directions` moves coefficient `index[k]` by one along its ridge."""
+    """Row k of `directions` moves coefficient `index[k]` by one along its ridge.
+
+    Its tail begins at `widths[k]`: its prior's scale, if it has one.
+    """
 
     index: Indices
     directions: Array
+    widths: Array
 
 
 def _may_be_heavy(regression: Regression) -> Indices:
@@ -93,4 +97,9 @@ def find_ridges(regression: Regression, ep: Fit, exhaustive: bool = True) -> Rid
         if not (found := {index: ridge for index, ridge in probed if ridge is not None}):
             break
         heavy |= found
-    return Ridges(np.array(list(heavy)), np.array(list(heavy.values()))) if heavy else None
+    if not heavy:
+        return None
+    index = np.array(list(heavy))
+    scale = regression.prior.scale[index]
+    widths = np.where(np.isfinite(scale), scale, ep.gaussian.sd[index])
+    return Ridges(index, np.array(list(heavy.values())), widths)

@@ -18,6 +18,10 @@ class Design(Protocol):
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of columns."""
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `dense` would take far more memory than the design does."""
+
     def predict(self, coefficients: Array) -> Array:
         """Return the predictors of one coefficient vector, or of each row of a matrix of them."""
 
@@ -48,6 +52,7 @@ class DenseDesign:
     """A design held as one array."""
 
     matrix: Array
+    is_sparse = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,6 +108,7 @@ class Selection:
     index: Indices
     factor: Array
     n_columns: int
+    is_sparse = True
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -8,6 +8,7 @@ a prior. Kernels are compiled for each class of factor, and drop the outputs the
 A factor may also have the methods `as_ratio` and `rough_slope`, which only make it faster.
 """
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -91,6 +92,27 @@ def add_log_values_leaving_slopes(
             total += weight[i] * value
             x[row, i] = weight[i] * slope
         totals[row] += total
+
+
+@kernel
+def add_log_products(
+    factor: Factor, x: Array, offset: Array, tag: Array, totals: Array, with_slopes: bool | None
+) -> None:
+    """Do as `add_log_values` for unit weights, with few logarithms.
+
+    Unless `with_slopes` is None, which compiles them away, `x` is overwritten with the slopes.
+    """
+    use_widest_vectors()
+    for row in range(x.shape[0]):
+        for first in range(0, x.shape[1], LONGEST_PRODUCT):
+            total, above, below = 0.0, 1.0, 1.0
+            for i in range(np.uintp(first), np.uintp(min(first + LONGEST_PRODUCT, x.shape[1]))):
+                predictor = x[row, i] + offset[i]
+                plain, numerator, denominator = as_ratio(factor, predictor, tag[i])
+                total, above, below = total + plain, above * numerator, below * denominator
+                if with_slopes is not None:
+                    x[row, i] = derivatives(factor, predictor, tag[i])[1]
+            totals[row] += total + math.log(above / below)
 
 
 @kernel

@@ -16,13 +16,16 @@ Single = np.float32
 
 # No `reassoc`, which would undo the range reduction in `exp`, and no `nnan`, which hides NaN.
 INLINE_OPTIONS = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
+# The modules with code that kernels in other files compile in, besides the links and priors.
+_INLINED_ELSEWHERE = (
+    *("jit", "vector_math", "factor", "lanes", "whitened"),
+    *("../sampling/field", "../sampling/ridge_moves"),
+)
 
 
 def _digest_of_inlined_sources() -> str:
     core = Path(__file__).parent
-    shared = [
-        core / name for name in ("jit.py", "vector_math.py", "factor.py", "lanes.py", "whitened.py")
-    ]
+    shared = [core / f"{name}.py" for name in _INLINED_ELSEWHERE]
     sources = [*shared, *sorted(core.glob("*/*.py"))]
     text = b"".join(path.read_bytes() for path in sources if path.exists())
     return hashlib.sha256(text).hexdigest()[:8]

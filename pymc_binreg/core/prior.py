@@ -115,15 +115,17 @@ class Prior:
 
     def gaussian_gradient(self, points: Array) -> Array:
         """Return the gradient of the Gaussian part's log density."""
-        gradients = self.centre - points
-        pulls = [gradients[..., b.index] @ b.whitener.T @ b.whitener for b in self.correlated]
-        gradients *= self.normal_precision
-        for block, pull in zip(self.correlated, pulls, strict=True):
-            gradients[..., block.index] = pull
+        return self._pull(self.centre - points)
+
+    def _pull(self, shortfall: Array) -> Array:
+        gradients = shortfall * self.normal_precision
+        for block in self.correlated:
+            whitened = shortfall[..., block.index] @ block.whitener.T
+            gradients[..., block.index] = whitened @ block.whitener
         return gradients
 
     def gaussian_part(self, points: Array) -> tuple[Array, Array]:
         """Return the Gaussian part's log density, with `log_constant` added, and its gradient."""
-        gradients = self.gaussian_gradient(points)
-        squares = np.einsum("...j,...j", self.centre - points, gradients)
-        return self.log_constant - 0.5 * squares, gradients
+        shortfall = self.centre - points
+        gradients = self._pull(shortfall)
+        return self.log_constant - 0.5 * np.vecdot(shortfall, gradients), gradients

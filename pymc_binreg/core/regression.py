@@ -96,7 +96,7 @@ class Regression:
     def sketch(self) -> "Regression | None":
         """Return a regression on a small share of the rows, if there are very many."""
         stride = self.n_rows // (_ROWS_A_COEFFICIENT_IN_A_SKETCH * max(self.size, 50))
-        is_dense = not any(getattr(terms.design, "is_sparse", False) for terms in self.likelihood)
+        is_dense = not any(terms.design.is_sparse for terms in self.likelihood)
         if stride < 5 or not (self.likelihood and is_dense and self.prior.is_proper):
             return None
         thinned = [terms.take(slice(None, None, stride)) for terms in self.likelihood]

@@ -16,6 +16,7 @@ from pymc_binreg.core.jit import Array, Indices
 # Predictors are formed this many at a time, so that the kernel finds them in the L2 cache.
 _PREDICTORS_IN_CACHE = 1 << 16
 _FEWEST_VECTORS = 32
+_TERMS_WORTH_A_PRODUCT = 4096  # so that a small fit need not compile a second kernel
 _ROWS_FOR_MANY_VECTORS = 512
 _ROWS_COMPARED_AT_ONCE = 1 << 15
 _ENTRIES_IN_A_BLOCK, _SPARSE_BLOCK = 1 << 19, 1 << 17
@@ -50,10 +51,8 @@ class Terms:
 
     def accumulate(self, points: Array, totals: Array | None, gradients: Array | None) -> None:
         """Add the log density of each row of `points` to `totals`, its gradient to `gradients`."""
-        is_dense = isinstance(self.design, DenseDesign) or not getattr(
-            self.design, "is_sparse", True
-        )
-        if is_dense and min(len(points), self.size // 8) >= _ROWS_FOR_MANY_VECTORS // 2:
+        is_tall = min(len(points), self.size // 8) >= _ROWS_FOR_MANY_VECTORS // 2
+        if is_tall and not self.design.is_sparse:
             # Nearly square tiles keep the matrix product at full speed.
             for start in range(0, self.size, _ROWS_FOR_MANY_VECTORS):
                 some = self.take(slice(start, start + _ROWS_FOR_MANY_VECTORS))
@@ -68,6 +67,9 @@ class Terms:
             arguments = (self.factor, x, self.offset, self.tag, self.weight)
             if totals is None:
                 kernels.leave_slopes(*arguments)
+            elif self.is_unweighted and x.size >= _TERMS_WORTH_A_PRODUCT:
+                with_slopes = None if gradients is None else True
+                kernels.add_log_products(*arguments[:4], totals[block], with_slopes)
             elif gradients is None:
                 kernels.add_log_values(*arguments, totals[block])
             else:
@@ -140,11 +142,10 @@ def _stack(group: Sequence[Terms]) -> Terms:
 def in_blocks(terms: Terms) -> list[Terms]:
     """Cut tall terms into blocks whose temporaries stay small."""
     n_columns = terms.design.shape[1]
-    is_sparse = getattr(terms.design, "is_sparse", False)
     # Each block yields a p × p summary, which must not outweigh its rows.
     most = (
         _SPARSE_BLOCK
-        if is_sparse
+        if terms.design.is_sparse
         else max(_ENTRIES_IN_A_BLOCK // max(n_columns, 16), 8 * n_columns)
     )
     if terms.size <= most:

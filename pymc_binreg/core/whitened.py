@@ -78,16 +78,16 @@ class Whitened(NamedTuple):
         rough = lanes.aligned_zeros((rows + size) * with_force, LANES, dtype=Single)
         return Workspace(self, lanes.aligned_zeros(rows, LANES), rough[:rows], rough[rows:])
 
-    def excess(self, standard: Array) -> Array:
-        """Return the log density plus half the squared length, for each row."""
+    def log_density(self, standard: Array) -> Array:
+        """Return the log density at each row."""
         work, scratch = self.workspace(False), lanes.aligned_zeros(standard.shape[1], LANES)
-        excess = np.empty(len(standard) + LANES)
+        values = np.empty(len(standard) + LANES)
         stride = LANES * max(_ENTRIES_AT_ONCE // (LANES * self.matrix.size), 1)
         for first in range(0, len(standard), stride):
             rows = np.ascontiguousarray(standard[first : first + stride])
-            _fill_excess_of_rows(work, rows, scratch, excess[first:])
+            _fill_rows(work, rows, scratch, values[first:])
             workers.advance()
-        return excess[: len(standard)]
+        return values[: len(standard)]
 
 
 class Workspace(NamedTuple):
@@ -100,8 +100,8 @@ class Workspace(NamedTuple):
 
 
 @kernel
-def fill_excess(work: Workspace, standard: Array, excess: Array) -> None:
-    """Fill in the log density plus half the squared length, for each lane."""
+def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
+    """Fill in the log density at each lane."""
     use_widest_vectors()
     regression, x = work[0], work[1]
     link, family, columns = regression.link, regression.family, regression.columns
@@ -132,28 +132,25 @@ def fill_excess(work: Workspace, standard: Array, excess: Array) -> None:
             for w in range(LANES):
                 sums[w] += derivatives(family, x[i, w] + offset, tag)[0]
         else:
-            for w in range(excess.size):
+            for w in range(values.size):
                 sums[w] -= 0.5 * (x[i, w] + offset) * (x[i, w] + offset)
-    for j in range(len(standard)):
-        for w in range(excess.size):
-            sums[w] += 0.5 * standard[j, w] * standard[j, w]
-    for w in range(excess.size):
-        excess[w] = sums[w]
+    for w in range(values.size):
+        values[w] = sums[w]
 
 
 @kernel
-def _fill_excess_of_rows(work: Workspace, rows: Array, scratch: Array, excess: Array) -> None:
-    """Do as `fill_excess` for any number of rows. `excess` is padded to whole sets of lanes."""
+def _fill_rows(work: Workspace, rows: Array, scratch: Array, values: Array) -> None:
+    """Do as `fill_log_density` for any number of rows. `values` must have room for whole lanes."""
     for first in range(0, len(rows), LANES):
         for w in range(min(LANES, len(rows) - first)):
             for j in range(rows.shape[1]):
                 scratch[j, w] = rows[first + w, j]
-        fill_excess(work, scratch, excess[first : first + LANES])
+        fill_log_density(work, scratch, values[first : first + LANES])
 
 
 @kernel
 def fill_force(work: Workspace, standard: Array, force: Array) -> None:
-    """Fill in the gradient of the excess, in single precision."""
+    """Fill in the gradient of the log of posterior over Gaussian, in single precision."""
     use_widest_vectors()
     regression, x, vectors = work[0], work[2], work[3]
     columns, flat = regression.rough_columns, vectors.reshape(-1)

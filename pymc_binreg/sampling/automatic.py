@@ -23,10 +23,11 @@ from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
 from pymc_binreg.sampling.coordinatewise import Coordinatewise, suits_coordinatewise
 from pymc_binreg.sampling.hamiltonian import FOR_DRAWS, Hamiltonian
-from pymc_binreg.sampling.heavy_tails import WithRidgeMoves, heavy_tailed_evidence
+from pymc_binreg.sampling.heavy_tailed_evidence import heavy_tailed_evidence
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.importance import importance_sampling
 from pymc_binreg.sampling.mixing import Mixing, mixing
+from pymc_binreg.sampling.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.smc import pool_evidence, temper
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.tempered_evidence import tempered_evidence
@@ -115,7 +116,7 @@ def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> W
     move = Hamiltonian(pace=FOR_DRAWS)
     walkers = temper(target, move, WALKERS, 0.5, 1, rng).equalise()
     if ridges is not None:
-        walkers.move = WithRidgeMoves(move, ridges)
+        move.ridge_moves = RidgeMoves.of(target, ridges)
     walkers.tune(target, 10 if ridges is None else 40)
     return walkers
 

@@ -63,12 +63,14 @@ def bridge_to_gaussian(
 
     Those are added until the standard error is at most `goal`, or more of them would not get there.
     """
-    gaussian, excess = target.gaussian, chains.excess
-    if excess is None:
-        excess = np.stack(
-            workers.share(lambda chain: target.excess(gaussian.whiten(chain)), chains.points)
+    gaussian = target.gaussian
+    if chains.excess is None:
+        at_posterior = np.stack(
+            workers.share(lambda chain: target.log_weights(gaussian.whiten(chain)), chains.points)
         )
-    most = max(_PROPOSALS_A_DRAW * excess.size, 2000) // _PARTS
+    else:
+        at_posterior = chains.excess - gaussian.log_peak
+    most = max(_PROPOSALS_A_DRAW * at_posterior.size, 2000) // _PARTS
     stride = max(_COORDINATES_AT_ONCE // gaussian.size, 256)
 
     def weigh(count: int, own: np.random.Generator) -> Array:
@@ -81,7 +83,7 @@ def bridge_to_gaussian(
     done, wanted = 0, most // 6 if goal else most
     while True:
         at_proposal += workers.share(partial(weigh, wanted - done), rng.spawn(_PARTS))
-        evidence = bridge(excess - gaussian.log_peak, np.concatenate(at_proposal))
+        evidence = bridge(at_posterior, np.concatenate(at_proposal))
         done, shortfall = wanted, (evidence.standard_error / goal) ** 2 if goal else 0.0
         if shortfall <= 1.0 or done == most or shortfall > _HOPELESS * most / done:
             return evidence

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.sampling.history import History, Statistics
+from pymc_binreg.sampling.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.trajectories import State, follow
 
@@ -43,7 +44,10 @@ class _Stop(NamedTuple):
 
 
 class Hamiltonian:
-    """One trajectory a move. The step size adapts while tuning; `n_steps` may be fixed."""
+    """One trajectory a move. The step size adapts while tuning; `n_steps` may be fixed.
+
+    `ridge_moves`, once set, follow each trajectory.
+    """
 
     def __init__(
         self, integrator: str = "split", n_steps: int | None = None, pace: Pace | None = None
@@ -54,6 +58,7 @@ class Hamiltonian:
         )
         self.longest_step = self.duration / (n_steps or 1)
         self.step_size = min(0.5, self.longest_step)
+        self.ridge_moves: RidgeMoves | None = None
         self._updates = 0
         self._last: _Stop | None = None
 
@@ -76,8 +81,8 @@ class Hamiltonian:
             step = self.duration / n_steps
         steps = step * rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, (len(points), iterations))
         flows = self._flows(steps, target.temperature)
-        state, path, excess, error = follow(
-            target, self._resume(target, points), flows, n_steps, rng
+        state, path, density, error = follow(
+            target, self._resume(target, points), flows, n_steps, self.ridge_moves, rng
         )
 
         statistics = {
@@ -86,6 +91,7 @@ class Hamiltonian:
             "n_steps": n_steps + np.zeros(steps.shape),
             "step_size": steps,
         }
+        excess = density + 0.5 * np.einsum("wij,wij->wi", path, path)
         path = target.gaussian.colour(path.reshape(-1, path.shape[-1])).reshape(path.shape)
         self._last = _Stop(target, path[:, -1], state)
         return self._last.points, History(path, statistics, excess)
@@ -107,13 +113,13 @@ class Hamiltonian:
             is_same = last.regression is target.regression and last.gaussian is target.gaussian
             if is_same and (points is stopped_at or np.array_equal(points, stopped_at)):
                 return state
-        return State(target.gaussian.whiten(points), None, None)
+        return State(target.gaussian.whiten(points))
 
-    @property
-    def excess(self) -> Array:
-        """`Target.excess` where the last move ended."""
+    def log_weights(self) -> Array:
+        """Return `Target.log_weights` where the last move ended."""
         assert self._last is not None
-        return self._last.state[2]
+        target, _, state = self._last
+        return state.log_density - target.gaussian.log_density_of_standard(state.position)
 
     def resample(self, chosen: Indices) -> None:
         """Follow a resampling of the walkers, so that their gradients stay known."""

@@ -14,7 +14,7 @@ Statistics = dict[str, np.ndarray]
 class History:
     """Points and statistics, indexed first by walker and then by iteration.
 
-    `excess` is `Target.excess` at the points, if the move knew it.
+    `excess`, if the move knew it, is `Target.log_weights` plus the Gaussian's `log_peak`.
     """
 
     points: Array

@@ -110,14 +110,14 @@ def temper(
     gaussian = target.gaussian
     standard = standard_normal(rng, count, gaussian.size)
     ladder, walkers = Ladder(count, threshold, top), Walkers(move, gaussian.colour(standard), rng)
-    excess = target.excess(standard)
+    ratios = target.log_weights(standard)
     while True:
-        logs = ladder.climb(excess - gaussian.log_peak)
+        logs = ladder.climb(ratios)
         if ladder.temperature == top:
             return Tempered(ladder, walkers, logs)
         walkers.resample(ladder.resample(logs, rng))
         walkers.tune(target.at(ladder.temperature), moves)
-        excess = walkers.excess(target)
+        ratios = walkers.log_weights(target)
 
 
 def sequential_monte_carlo(

@@ -46,16 +46,13 @@ class Target:
         vars(other)["whitened"] = self.whitened
         return other
 
-    def excess(self, standard: Array) -> Array:
-        """Return the log of posterior over Gaussian, plus its `log_peak`, at standard rows."""
-        if self.whitened is not None:
-            return self.whitened.excess(standard)
-        squares = np.einsum("ij,ij->i", standard, standard)
-        return self.regression.log_density(self.gaussian.colour(standard)) + 0.5 * squares
-
     def log_weights(self, standard: Array) -> Array:
-        """Return the log of posterior over Gaussian, at standard rows."""
-        return self.excess(standard) - self.gaussian.log_peak
+        """Return the log of posterior over Gaussian, at each row of standard coordinates."""
+        if self.whitened is None:
+            values = self.regression.log_density(self.gaussian.colour(standard))
+        else:
+            values = self.whitened.log_density(standard)
+        return values - self.gaussian.log_density_of_standard(standard)
 
 
 class Move(Protocol):

@@ -28,8 +28,7 @@ def tempered_evidence(
 ) -> Evidence:
     """Add independent runs until the standard error is at most `goal`, or the budget is spent."""
     assert chains.excess is not None
-    log_peak = target.gaussian.log_peak
-    ratios = chains.excess - log_peak
+    ratios = chains.excess - target.gaussian.log_peak
     gap = min(_SPAN / ratios.std(), _WIDEST_GAP)
     # Both sides are reweighted, with bounded weights, to the harmonic mean of their densities.
     # Any `middle` is valid, and this one is the best if the ratios are normal.
@@ -42,7 +41,7 @@ def tempered_evidence(
         tempered = temper(target, move, _PARTICLES, _THRESHOLD, 1, own, top=1.0 - gap)
         walkers = tempered.equalise()
         walkers.tune(target.at(1.0 - gap), 1)
-        tempered.ladder.reweigh(special.log_expit(gap * (move.excess - log_peak) - middle))
+        tempered.ladder.reweigh(special.log_expit(gap * move.log_weights() - middle))
         return tempered.ladder
 
     workers.begin("Estimating the evidence")

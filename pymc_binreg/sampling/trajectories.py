@@ -8,13 +8,13 @@ accept test is in double precision. On any other it is interpreted, and BLAS doe
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
 from pymc_binreg.core import workers
-from pymc_binreg.core.jit import INLINE_OPTIONS, Array, Indices, kernel, use_widest_vectors
+from pymc_binreg.core.jit import Array, Indices, kernel, use_widest_vectors
 from pymc_binreg.core.lanes import LANES, aligned_zeros
 from pymc_binreg.core.normals import standard_normal
-from pymc_binreg.core.whitened import fill_excess, fill_force
+from pymc_binreg.sampling.field import evaluate
+from pymc_binreg.sampling.ridge_moves import RidgeMoves, move_along_ridges
 from pymc_binreg.sampling.target import Target
 
 _FEWEST_IN_LANES = 4  # with fewer walkers, the idle lanes cost more than the interpreter
@@ -22,45 +22,24 @@ _GRADIENTS_AT_ONCE = 256  # between two chances to be interrupted
 
 
 class State(NamedTuple):
-    """Walkers in standard coordinates, with `Target.excess` and its gradient if they are known."""
+    """One row a walker: standard coordinates, and the force and log density if they are known."""
 
     position: Array
-    force: Any
-    excess: Any
-
-
-def _evaluate(field: Any, state: Any, with_excess: bool) -> None:
-    """Fill in the force at the state's position, and the excess if wanted."""
-    position, force, excess = state
-    points = field.gaussian.colour(position.T)
-    if with_excess:
-        values, gradients = field.regression.log_density_and_gradient(points)
-        excess[:] = values + 0.5 * np.einsum("jw,jw->w", position, position)
-    else:
-        gradients = field.regression.gradient(points)
-    np.add(field.gaussian.pull_back(gradients).T, position, out=force)
-
-
-@overload(_evaluate, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_evaluate(field: Any, state: Any, with_excess: Any) -> Any:
-    def evaluate(field: Any, state: Any, with_excess: Any) -> None:
-        fill_force(field, state[0], state[1])
-        if with_excess:
-            fill_excess(field, state[0], state[2])
-
-    return evaluate
+    force: Any = None
+    log_density: Any = None
 
 
 @kernel
 def _begin(state: Any, trial: Any, momentum: Array, heat: float, error: Array) -> None:
     """Start the trial at the state, and its error at minus the energy."""
     use_widest_vectors()
-    position, force, excess = state
+    position, force, density = state
     for w in range(error.size):
-        error[w] = heat * excess[w]
+        error[w] = heat * density[w]
     for j in range(len(position)):
         for w in range(error.size):
-            error[w] -= 0.5 * (momentum[j, w] * momentum[j, w] + position[j, w] * position[j, w])
+            here = position[j, w]
+            error[w] -= 0.5 * (momentum[j, w] * momentum[j, w] + (1.0 - heat) * here * here)
         for w in range(error.size):
             trial[0][j, w], trial[1][j, w] = position[j, w], force[j, w]
 
@@ -81,87 +60,100 @@ def _step(trial: Any, momentum: Array, flow: Array, share: float) -> None:
 def _settle(
     state: Any, trial: Any, momentum: Array, kick: Array, heat: float, error: Array, margin: Array
 ) -> None:
-    """Take the trials whose error is within the margin.
-
-    The positions are left in `momentum`, and the excess in `margin`.
-    """
+    """Add the energy after the last half kick, and take the trials within the margin of error."""
     use_widest_vectors()
-    position, force, excess = trial
+    position, force, density = trial
     for j in range(len(position)):
         for w in range(error.size):
-            final = momentum[j, w] + 0.5 * kick[w] * force[j, w]
-            error[w] += 0.5 * (final * final + position[j, w] * position[j, w])
+            here, final = position[j, w], momentum[j, w] + 0.5 * kick[w] * force[j, w]
+            error[w] += 0.5 * (final * final + (1.0 - heat) * here * here)
     for w in range(error.size):
-        error[w] -= heat * excess[w]
-        is_taken = error[w] < margin[w]
-        for j in range(len(position) * is_taken):
-            state[0][j, w], state[1][j, w] = position[j, w], force[j, w]
-        margin[w] = state[2][w] = excess[w] if is_taken else state[2][w]
-    for j in range(len(position)):
-        for w in range(error.size):
-            momentum[j, w] = state[0][j, w]
+        error[w] -= heat * density[w]
+        if error[w] < margin[w]:
+            state[2][w] = density[w]
+            for j in range(len(position)):
+                state[0][j, w], state[1][j, w] = position[j, w], force[j, w]
 
 
 @kernel
+def _note(state: Any, position: Array, density: Array) -> None:
+    for j in range(len(position)):
+        for w in range(density.size):
+            position[j, w] = state[0][j, w]
+    for w in range(density.size):
+        density[w] = state[2][w]
+
+
 def _iterate(
-    field: Any, heat: float, is_known: bool, state: Any, trial: Any, plan: Any, errors: Array
+    field: Any, heat: float, is_new: bool, states: Any, plan: Any, ridges: Any, noise: Any
 ) -> None:
-    """Carry out the plan: for each iteration its steps, flow, momentum and margin of error."""
-    n_steps, flows, momenta, margins = plan
-    if not is_known:
-        _evaluate(field, state, not is_known)
+    """Carry out the plan. Positions replace its momenta, and log densities its margins."""
+    (state, trial), (n_steps, flows, momenta, margins, errors) = states, plan
+    if is_new:
+        evaluate(field, state, True, True)
     for iteration in range(n_steps.size):
         flow, momentum, error = flows[iteration], momenta[iteration], errors[iteration]
         _begin(state, trial, momentum, heat, error)
         for step in range(n_steps[iteration]):
             _step(trial, momentum, flow, 1.0 if step else 0.5)
-            _evaluate(field, trial, step + 1 == n_steps[iteration])
+            evaluate(field, trial, True, step + 1 == n_steps[iteration])
         _settle(state, trial, momentum, flow[0], heat, error, margins[iteration])
+        if ridges is not None:
+            move_along_ridges(field, state, trial, ridges, noise[iteration])
+        _note(state, momentum, margins[iteration])
+
+
+_iterate_compiled = kernel(_iterate)
 
 
 def follow(
-    target: Target, start: State, flows: Array, n_steps: Indices, rng: np.random.Generator
+    target: Target,
+    start: State,
+    flows: Array,
+    n_steps: Indices,
+    ridges: RidgeMoves | None,
+    rng: np.random.Generator,
 ) -> tuple[State, Array, Array, Array]:
-    """Return the last state, and by walker and iteration the positions, excess and energy errors.
+    """Return the last state, and by walker and iteration the position, log density and error.
 
     `flows` holds four numbers for each walker and iteration: the kick, and a, b and c of the map
     from position x and momentum m to `a x + b m` and `a m - c x`.
     """
     (count, size), iterations = start.position.shape, n_steps.size
     field: Any = target
-    iterate, width = _iterate.py_func, count  # type: ignore[attr-defined]
+    iterate, width = _iterate, count
     if count >= _FEWEST_IN_LANES and target.whitened is not None:
-        field, iterate, width = target.whitened.workspace(), _iterate, LANES
+        field, iterate, width = target.whitened.workspace(), _iterate_compiled, LANES
     scratch = aligned_zeros(2, 2 * size + 1, width)
-    state, trial = ((rows[:size], rows[size:-1], rows[-1]) for rows in scratch)
+    states = tuple((rows[:size], rows[size:-1], rows[-1]) for rows in scratch)
     end = State(np.empty((count, size)), np.empty((count, size)), np.empty(count))
-    path, (excess, errors) = np.empty((count, iterations, size)), np.empty((2, count, iterations))
+    path, (densities, errors) = (
+        np.empty((count, iterations, size)),
+        np.empty((2, count, iterations)),
+    )
     stride = max(1, _GRADIENTS_AT_ONCE // int(n_steps.max()))
 
     for first in range(0, count, width):
         used = min(width, count - first)
         walkers = slice(first, first + used)
-        for lanes, rows in zip(state, start, strict=True):
+        for lanes, rows in zip(states[0], start, strict=True):
             if rows is not None:
                 lanes[..., :used] = rows[walkers].T
         for done in range(0, iterations, stride):
             some, length = slice(done, done + stride), min(stride, iterations - done)
-            own_flows, momenta = np.zeros((length, 4, width)), np.zeros((length, size, width))
+            own_flows, own_errors = np.zeros((length, 4, width)), np.empty((length, width))
             own_flows[..., :used] = flows[walkers, some].transpose(1, 2, 0)
-            momenta[..., :used] = standard_normal(rng, length, size, used)
-            margins, own_errors = (
-                rng.standard_exponential((length, width)),
-                np.empty((length, width)),
-            )
-            plan, is_known = (n_steps[some], own_flows, momenta, margins), start.force is not None
+            momenta = standard_normal(rng, length, size, width)
+            margins = rng.standard_exponential((length, width))
+            plan = n_steps[some], own_flows, momenta, margins, own_errors
+            noise = None if ridges is None else ridges.draw(length, width, rng)
+            is_new = start.force is None and done == 0
             with np.errstate(over="ignore", invalid="ignore"):  # a divergence is simply rejected
-                iterate(
-                    field, target.temperature, is_known or done > 0, state, trial, plan, own_errors
-                )
+                iterate(field, target.temperature, is_new, states, plan, ridges, noise)
             path[walkers, some] = momenta[..., :used].transpose(2, 0, 1)
-            excess[walkers, some], errors[walkers, some] = margins.T[:used], own_errors.T[:used]
+            densities[walkers, some], errors[walkers, some] = margins.T[:used], own_errors.T[:used]
             workers.advance()
-        for lanes, rows in zip(state, end, strict=True):
+        for lanes, rows in zip(states[0], end, strict=True):
             rows[walkers] = lanes[..., :used].T
     errors[np.isnan(errors)] = np.inf
-    return end, path, excess, errors
+    return end, path, densities, errors

@@ -55,8 +55,8 @@ class Walkers:
         if isinstance(self.move, Hamiltonian):
             self.move.resample(chosen)
 
-    def excess(self, target: Target) -> Array:
-        """Return `Target.excess` at the walkers, which must have just moved."""
+    def log_weights(self, target: Target) -> Array:
+        """Return `Target.log_weights` at the walkers, which must have just moved."""
         if isinstance(self.move, Hamiltonian):
-            return self.move.excess
-        return target.excess(target.gaussian.whiten(self.points))
+            return self.move.log_weights()
+        return target.log_weights(target.gaussian.whiten(self.points))

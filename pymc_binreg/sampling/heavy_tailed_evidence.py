@@ -1,4 +1,4 @@
-"""Moves and an evidence for posteriors with polynomial tails along ridges."""
+"""The evidence of a posterior with polynomial tails along ridges."""
 
 import math
 
@@ -10,59 +10,15 @@ from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.bridge_evidence import bridge_halves
-from pymc_binreg.sampling.history import History, Statistics
+from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.importance import log_student
-from pymc_binreg.sampling.target import Move, Target
+from pymc_binreg.sampling.target import Target
 
-_ROUNDS = 2
-_RIDGE_STEP = 1.6  # in asinh units, where a Cauchy tail is exponential with rate one
 _PROPOSAL_DF = 8.0
-
-
-def _widths(target: Target, ridges: Ridges) -> Array:
-    """Return where each heavy coefficient's tail begins: its prior's scale, if it has one."""
-    scale = target.regression.prior.scale[ridges.index]
-    return np.where(np.isfinite(scale), scale, target.gaussian.sd[ridges.index])
 
 
 def _log_cosh(x: Array) -> Array:
     return np.logaddexp(x, -x) - math.log(2.0)
-
-
-class WithRidgeMoves:
-    """Another move, then Metropolis moves along each ridge and along the ray from the centre."""
-
-    def __init__(self, inner: Move, ridges: Ridges) -> None:
-        self.inner, self.ridges = inner, ridges
-
-    def __call__(
-        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
-    ) -> tuple[Array, Statistics]:
-        points, statistics = self.inner(target, points, rng, tuning)
-        regression, ridges, count = target.regression, self.ridges, len(points)
-        points, centre = points.copy(), regression.prior.centre
-        current = regression.log_density(points)
-
-        def attempt(proposed: Array, log_jacobian: Array) -> None:
-            value = regression.log_density(proposed)
-            taken = np.flatnonzero(
-                value - current + log_jacobian > -rng.standard_exponential(count)
-            )
-            points[taken], current[taken] = proposed[taken], value[taken]
-
-        widths = _widths(target, ridges)
-        for _ in range(_ROUNDS):
-            for index, direction, width in zip(
-                ridges.index, ridges.directions, widths, strict=True
-            ):
-                old = np.arcsinh((points[:, index] - centre[index]) / width)
-                new = old + rng.normal(0.0, _RIDGE_STEP, count)
-                distance = width * (np.sinh(new) - np.sinh(old))
-                attempt(points + distance[:, None] * direction, np.log(np.cosh(new) / np.cosh(old)))
-            # Under complete separation the whole vector is free to grow.
-            growth = rng.standard_normal(count) * np.exp(rng.uniform(-2.0, 0.7, count))
-            attempt(centre + np.exp(growth)[:, None] * (points - centre), regression.size * growth)
-        return points, statistics
 
 
 class _Straightened:
@@ -74,7 +30,7 @@ class _Straightened:
 
     def __init__(self, target: Target, ridges: Ridges, sample: Array) -> None:
         self.regression: Regression = target.regression
-        self.index, self.widths = ridges.index, _widths(target, ridges)
+        self.index, self.widths = ridges.index, ridges.widths
         self.centre = target.regression.prior.centre[ridges.index]
         self.shear = ridges.directions.copy()
         self.shear[:, ridges.index] = 0.0

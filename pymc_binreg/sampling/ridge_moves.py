@@ -1,0 +1,89 @@
+"""Metropolis moves into polynomial tails: along each ridge, and along the ray from the centre.
+
+They work in standard coordinates, between Hamiltonian trajectories.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from pymc_binreg.approximation.ridges import Ridges
+from pymc_binreg.core.jit import Array, kernel
+from pymc_binreg.core.normals import standard_normal
+from pymc_binreg.sampling.field import evaluate
+from pymc_binreg.sampling.target import Target
+
+_ROUNDS = 2
+_RIDGE_STEP = 1.6  # in asinh units, where a Cauchy tail is exponential with rate one
+
+
+class RidgeMoves(NamedTuple):
+    """Heavy coefficient k is `origins[k] + readers[k] @ standard` widths from its prior's centre.
+
+    Adding `directions[k]` moves it one width further, along its ridge.
+    """
+
+    origins: Array
+    readers: Array
+    directions: Array
+    centre: Array
+
+    @staticmethod
+    def of(target: Target, ridges: Ridges) -> "RidgeMoves":
+        gaussian, centre = target.gaussian, target.regression.prior.centre
+        units = np.eye(gaussian.size)[ridges.index] / ridges.widths[:, None]
+        return RidgeMoves(
+            units @ (gaussian.mean - centre),
+            gaussian.pull_back(units),
+            gaussian.whiten(gaussian.mean + ridges.directions * ridges.widths[:, None]),
+            gaussian.whiten(centre),
+        )
+
+    def draw(self, iterations: int, width: int, rng: np.random.Generator) -> Array:
+        """Return the step and the margin of each move: (iteration, round, move, 2, walker)."""
+        shape = iterations, _ROUNDS, self.origins.size + 1, width
+        steps = standard_normal(rng, *shape)
+        steps[:, :, :-1] *= _RIDGE_STEP
+        steps[:, :, -1] *= np.exp(rng.uniform(-2.0, 0.7, steps[:, :, -1].shape))
+        return np.stack([steps, rng.standard_exponential(shape)], axis=3)
+
+
+@kernel
+def _propose(moves: RidgeMoves, k: int, old: Array, new: Array, step: Array, margin: Array) -> None:
+    """Fill in the new positions, and add the log Jacobian to the margin."""
+    for w in range(step.size):
+        if k == moves.origins.size:  # under complete separation the whole vector is free to grow
+            growth = math.exp(step[w])
+            for j in range(len(old)):
+                new[j, w] = moves.centre[j] + growth * (old[j, w] - moves.centre[j])
+            margin[w] += len(old) * step[w]
+            continue
+        before = moves.origins[k]
+        for j in range(len(old)):
+            before += moves.readers[k, j] * old[j, w]
+        after = math.sinh(math.asinh(before) + step[w])
+        for j in range(len(old)):
+            new[j, w] = old[j, w] + (after - before) * moves.directions[k, j]
+        margin[w] += 0.5 * math.log((1.0 + after * after) / (1.0 + before * before))
+
+
+@kernel
+def _decide(state: Any, trial: Any, margin: Array) -> None:
+    for w in range(margin.size):
+        if state[2][w] - trial[2][w] < margin[w]:
+            state[2][w] = trial[2][w]
+            for j in range(len(state[0])):
+                state[0][j, w] = trial[0][j, w]
+
+
+@register_jitable
+def move_along_ridges(field: Any, state: Any, trial: Any, moves: RidgeMoves, noise: Array) -> None:
+    """Make one iteration's moves at temperature one, and leave the state's force up to date."""
+    for turn in range(noise.shape[0]):
+        for k in range(noise.shape[1]):
+            _propose(moves, k, state[0], trial[0], noise[turn, k, 0], noise[turn, k, 1])
+            evaluate(field, trial, False, True)
+            _decide(state, trial, noise[turn, k, 1])
+    evaluate(field, state, True, False)

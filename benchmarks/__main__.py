@@ -44,10 +44,17 @@ def main() -> None:
     parser.add_argument(
         "--cap", type=float, default=60.0, help="seconds allowed to one run of a peer"
     )
+    parser.add_argument("--figures", type=Path, help="folder to save pictures in")
     options = parser.parse_args()
     repeats = options.repeats or (1 if options.quick else 3)
     settings = Settings(
-        options.quick, options.data, options.references, options.only, repeats, options.cap
+        options.quick,
+        options.data,
+        options.references,
+        options.only,
+        repeats,
+        options.cap,
+        options.figures,
     )
 
     warnings.simplefilter("ignore")

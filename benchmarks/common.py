@@ -31,6 +31,7 @@ class Settings:
     only: Sequence[str]
     repeats: int
     cap: float
+    figures: Path | None = None
 
     def load(self, name):
         """Return a dataset, or None if it is neither bundled nor in the data folder."""
@@ -50,6 +51,10 @@ class Settings:
             wanted = [c for c in wanted if any(text in "-".join(c) for text in self.only or [""])]
             if wanted and (data := self.load(name)) is not None:
                 yield from ((case, data) for case in wanted)
+
+    def save(self, figure, name):
+        if self.figures is not None:
+            figure.savefig(self.figures / f"{name}.png", dpi=110)
 
     def reference(self, case):
         path = self.references / f"{'-'.join(case)}.json"

@@ -1,22 +1,28 @@
 """Variable selection."""
 
 import importlib.util
+from functools import partial
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 import pymc_binreg as br
-from benchmarks.common import SILENT, header, row, standardised, timed
+from benchmarks.common import SILENT, header, row, standardised, timed, with_warnings
 
 WANTED_ERROR = 0.005
 
 
+def _inclusion(result):
+    found = result["selection"]
+    return found["inclusion_probability"].values[1:], found["inclusion_mcse"].values[1:]
+
+
 def _select(model, **options):
     result, seconds = timed(br.select_variables, model=model, **options, **SILENT)
-    found = result["selection"]
-    return found["inclusion_probability"].values[1:], found["inclusion_mcse"].values[1:], seconds
+    return *_inclusion(result), seconds
 
 
 def _from_flags(flags, seconds):
@@ -76,33 +82,51 @@ def time_to_error(settings):
 
 
 def _over_seeds(model, methods, seeds, **options):
-    header(
-        "method",
-        "seeds",
-        "seconds a run",
-        "largest s.d. over seeds",
-        "largest claimed error",
-        "spread over claim",
-    )
+    """Print how far seeds differ. Return each method's probabilities, one row a seed."""
+    spreads = "largest s.d. over seeds", "largest claimed error", "spread over claim"
+    header("method", "seeds", "seconds a run", *spreads, "log evidence", "warned")
+    probabilities = {}
     for method in methods:
-        runs = [_select(model, method=method, random_seed=seed, **options) for seed in range(seeds)]
-        found, errors, seconds = (np.array(column) for column in zip(*runs, strict=True))
+        select = partial(with_warnings, br.select_variables, model=model, method=method)
+        runs = [timed(select, random_seed=seed, **options, **SILENT) for seed in range(seeds)]
+        results, warned = zip(*(outcome for outcome, _ in runs), strict=True)
+        found, errors = np.swapaxes([_inclusion(result) for result in results], 0, 1)
         spread, claim = found.std(axis=0, ddof=1), np.sqrt(np.mean(errors**2, axis=0))
         pooled = np.sqrt(np.sum(spread**2) / np.sum(claim**2))
-        ratios = f"{pooled:.2f} pooled, {np.max(spread / claim):.1f} at most"
-        row(method, seeds, float(seconds.max()), float(spread.max()), float(claim.max()), ratios)
+        row(
+            method,
+            seeds,
+            max(seconds for _, seconds in runs),
+            float(spread.max()),
+            float(claim.max()),
+            f"{pooled:.2f} pooled, {np.max(spread / claim):.1f} at most",
+            ", ".join("{:.2f} ± {:.2f}".format(*br.log_evidence(result)) for result in results),
+            sum(warned),
+        )
+        probabilities[method] = found
+    return probabilities
 
 
 def musk(settings):
     """Musk95 (probit, Gaussian prior), as in section 6 of the paper."""
     model = br.build_model(*br.datasets.load("musk95"), link="probit", prior="gaussian")
-    _over_seeds(model, settings.only or ["smc", "gibbs"], max(settings.repeats, 2))
+    found = _over_seeds(model, ["smc", "gibbs"], max(settings.repeats, 2))
+    means = [runs.mean(axis=0) for runs in found.values()]
+    print(f"\nThe methods' means differ by at most {np.abs(means[0] - means[1]).max():.3f}.")
+    figure, axes = plt.subplots(figsize=(9, 3), layout="constrained")
+    for (method, runs), shift in zip(found.items(), (-0.2, 0.2), strict=True):
+        ranks = np.argsort(np.argsort(means[0])) + shift + np.zeros(runs.shape)
+        axes.plot(ranks.ravel(), runs.ravel(), ".", markersize=3, label=method)
+    axes.set(xlabel="Columns, in order of probability", ylabel="Inclusion probability")
+    axes.legend(markerscale=3)
+    settings.save(figure, "selection")
 
 
 def ovarian(settings):
     """Ovarian (54 rows, 1,536 candidates, logit, Gaussian prior) with `max_active=10`."""
     if (data := settings.load("ovarian")) is not None:
-        _over_seeds(br.build_model(*data, prior="gaussian"), ["smc"], 2, max_active=10)
+        model = br.build_model(*data, prior="gaussian")
+        _over_seeds(model, ["smc"], max(settings.repeats, 2), max_active=10)
 
 
 PARTS = [time_to_error, musk, ovarian]

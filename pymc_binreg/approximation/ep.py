@@ -53,6 +53,12 @@ def cavities(terms: Terms, sites: Sites, mean: Array, variance: Array) -> Caviti
     return Cavities(mean - widened * slope, widened, power, log_correction)
 
 
+def matched_sites(cavity: Cavities, slope: Array, curvature: Array) -> tuple[Array, Array]:
+    """Return the precisions and shifts for this slope and curvature of the tilted log mass."""
+    gain = 1.0 / (cavity.power * np.maximum(1.0 - cavity.variance * curvature, 1e-12))
+    return gain * curvature, gain * (slope + cavity.mean * curvature)
+
+
 def _update(
     gaussian: Gaussian, damping: float, terms: Terms, sites: Sites
 ) -> tuple[Sites, Expansion]:
@@ -62,10 +68,10 @@ def _update(
     log_mass, slope, curvature = tilt(
         terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power
     )
-    gain = damping / (cavity.power * np.maximum(1.0 - cavity.variance * curvature, 1e-12))
+    precision, shift = matched_sites(cavity, slope, curvature)
     updated = Sites(
-        (1.0 - damping) * sites.precision + gain * curvature,
-        (1.0 - damping) * sites.shift + gain * (slope + cavity.mean * curvature),
+        sites.precision + damping * (precision - sites.precision),
+        sites.shift + damping * (shift - sites.shift),
         variance,
     )
     value = float((terms.weight / cavity.power) @ (log_mass + cavity.log_correction))

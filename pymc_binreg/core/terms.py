@@ -49,6 +49,16 @@ class Terms:
         """Return the factors' arguments."""
         return self.design.predict(coefficients) + self.offset
 
+    def add_log_values(self, x: Array, totals: Array, leave_slopes: bool = False) -> None:
+        """Add the log density at each row of `design.predict`. The slopes may overwrite that."""
+        arguments = (self.factor, x, self.offset, self.tag)
+        if self.is_unweighted and x.size >= _TERMS_WORTH_A_PRODUCT:
+            kernels.add_log_products(*arguments, totals, leave_slopes or None)
+        elif leave_slopes:
+            kernels.add_log_values_leaving_slopes(*arguments, self.weight, totals)
+        else:
+            kernels.add_log_values(*arguments, self.weight, totals)
+
     def accumulate(self, points: Array, totals: Array | None, gradients: Array | None) -> None:
         """Add the log density of each row of `points` to `totals`, its gradient to `gradients`."""
         is_tall = min(len(points), self.size // 8) >= _ROWS_FOR_MANY_VECTORS // 2
@@ -64,16 +74,10 @@ class Terms:
         for start in range(0, len(points), stride):
             block = slice(start, start + stride)
             x = self.design.predict(points[block])
-            arguments = (self.factor, x, self.offset, self.tag, self.weight)
             if totals is None:
-                kernels.leave_slopes(*arguments)
-            elif self.is_unweighted and x.size >= _TERMS_WORTH_A_PRODUCT:
-                with_slopes = None if gradients is None else True
-                kernels.add_log_products(*arguments[:4], totals[block], with_slopes)
-            elif gradients is None:
-                kernels.add_log_values(*arguments, totals[block])
+                kernels.leave_slopes(self.factor, x, self.offset, self.tag, self.weight)
             else:
-                kernels.add_log_values_leaving_slopes(*arguments, totals[block])
+                self.add_log_values(x, totals[block], leave_slopes=gradients is not None)
             if gradients is not None:
                 gradients[block] += self.design.pull_back(x)
             workers.advance()

@@ -20,7 +20,7 @@ from pymc_binreg.fitting.arguments import Seed
 from pymc_binreg.fitting.run import Job, run, with_shared_docs
 from pymc_binreg.sampling.gibbs import check_gibbs
 from pymc_binreg.selection.enumeration import MOST_SUBSETS, enumerate_subsets
-from pymc_binreg.selection.evidence import SubsetEvidence, transposed_design
+from pymc_binreg.selection.fits import Subproblems, transposed_design
 from pymc_binreg.selection.gibbs import select_by_gibbs
 from pymc_binreg.selection.smc import select_by_smc
 from pymc_binreg.selection.space import EXCLUDED, KEPT, SubsetSpace
@@ -169,7 +169,7 @@ def select_variables(
             )
         if name == "gibbs":
             check_gibbs(job.regression, '`method="smc"`')
-        problem = SubsetEvidence(job.regression, space, columns)
+        problem = Subproblems(job.regression, space, columns)
         result = _METHODS[name](problem, job.draws, job.chains, job.rng)
         doubts.warn_of_selection(job.reading, result)
         return result

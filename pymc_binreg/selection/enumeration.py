@@ -8,7 +8,8 @@ from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.sampling import weights
 from pymc_binreg.selection import summary
-from pymc_binreg.selection.evidence import SubsetEvidence
+from pymc_binreg.selection.evidence import estimate
+from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.space import Subsets
 
 MOST_SUBSETS = 1 << 18
@@ -16,16 +17,16 @@ _SUBSETS_A_TASK = 256
 
 
 def enumerate_subsets(
-    problem: SubsetEvidence, draws: int, chains: int, rng: np.random.Generator
+    problem: Subproblems, draws: int, chains: int, rng: np.random.Generator
 ) -> Draws:
     """Estimate every subset roughly, then again with effort in proportion to its probability."""
     space, total = problem.space, max(draws * chains, 4000)
     fullest = np.arange(space.size)[None] < space.most_active
-    guide = problem.linear_model(problem.estimate(fullest, problem.linear_model(), rng).sites)
+    guide = problem.linear_model(estimate(problem, fullest, problem.linear_model(), rng).sites)
     blocks = list(space.every_subset(_SUBSETS_A_TASK))
 
     def first_pass(task: tuple[Subsets, np.random.Generator]) -> Array:
-        found = problem.estimate(task[0], guide, task[1])
+        found = estimate(problem, task[0], guide, task[1])
         workers.advance(len(task[0]))
         return np.stack([found.log_evidence + space.log_prior(task[0]), found.variance])
 
@@ -46,7 +47,7 @@ def enumerate_subsets(
             tasks += [(part, count) for part in np.split(alike, range(stride, alike.size, stride))]
         jobs = list(zip(tasks, rng.spawn(len(tasks)), strict=True))
         results = workers.share(
-            lambda job: problem.estimate(subsets[job[0][0]], guide, job[1], job[0][1]), jobs
+            lambda job: estimate(problem, subsets[job[0][0]], guide, job[1], job[0][1]), jobs
         )
         for (part, _), found in zip(tasks, results, strict=True):
             pools.update(zip(part.tolist(), found.coefficients, strict=True))

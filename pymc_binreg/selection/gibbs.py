@@ -16,7 +16,8 @@ from pymc_binreg.core.links import Probit
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.gibbs import draw_sites
 from pymc_binreg.selection import summary
-from pymc_binreg.selection.evidence import SubsetEvidence
+from pymc_binreg.selection.evidence import estimate
+from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.linear import LinearModel
 from pymc_binreg.selection.proposal import NestedLogistic
 from pymc_binreg.selection.space import Subsets
@@ -27,11 +28,13 @@ _EVIDENCE_SUBSETS = 2000
 
 class _Walkers:
     def __init__(
-        self, problem: SubsetEvidence, count: int, burn_in: int, rng: np.random.Generator
+        self, problem: Subproblems, count: int, burn_in: int, rng: np.random.Generator
     ) -> None:
         self.problem, self.space, self.rng = problem, problem.space, rng
         self.subsets = self.space.draw(count, rng)
-        self.points = problem.estimate(self.subsets, problem.linear_model(), rng).coefficients[:, 0]
+        self.points = estimate(problem, self.subsets, problem.linear_model(), rng).coefficients[
+            :, 0
+        ]
         self.record = summary.Record(self.space)
         self._model: LinearModel | None = None
         for _ in range(burn_in):
@@ -72,19 +75,19 @@ class _Walkers:
         return self.record
 
 
-def _evidence(problem: SubsetEvidence, states: Subsets, rng: np.random.Generator) -> Evidence:
+def _evidence(problem: Subproblems, states: Subsets, rng: np.random.Generator) -> Evidence:
     """Importance sampling over subsets, from a nested logistic law fitted to the chains."""
     law = NestedLogistic.fit(states)
     some = states[weights.evenly(24, len(states), rng)]
     guide = problem.linear_model(
-        problem.estimate(some, problem.linear_model(), rng).sites / len(some)
+        estimate(problem, some, problem.linear_model(), rng).sites / len(some)
     )
 
     def weigh(own: np.random.Generator) -> Array:
         subsets = law.draw(_EVIDENCE_SUBSETS // 4, own)
         logs = problem.space.log_prior(subsets) - law.log_mass(subsets)
         allowed = np.isfinite(logs)
-        logs[allowed] += problem.estimate(subsets[allowed], guide, own).log_evidence
+        logs[allowed] += estimate(problem, subsets[allowed], guide, own).log_evidence
         return logs
 
     logs = np.concatenate(workers.share(weigh, rng.spawn(4)))
@@ -93,7 +96,7 @@ def _evidence(problem: SubsetEvidence, states: Subsets, rng: np.random.Generator
 
 
 def select_by_gibbs(
-    problem: SubsetEvidence, draws: int, chains: int, rng: np.random.Generator
+    problem: Subproblems, draws: int, chains: int, rng: np.random.Generator
 ) -> Draws:
     """Run until the inclusion probabilities are precise or the budget ends."""
     runs = chains * math.ceil(4 / chains)

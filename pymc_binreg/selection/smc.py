@@ -17,27 +17,30 @@ from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.smc import Ladder, pool_evidence
 from pymc_binreg.selection import summary
-from pymc_binreg.selection.evidence import SubsetEvidence
+from pymc_binreg.selection.evidence import estimate
+from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.proposal import NestedLogistic
 from pymc_binreg.selection.space import Subsets
+from pymc_binreg.selection.swaps import propose_swaps
 
 _PARTICLES = 250  # in each of at least four independent runs
 _THRESHOLD = 0.6
 _MOVES_A_STAGE = 3
 _GLOBAL_TRIES = 4
 _WANTED_ACCEPTANCE = 0.35
+_SWAPS_A_MOVE = 6
 _MOST_SWEEPS = 8  # of local moves, in one proposal
 # After tempering, at most this many moves for each draw that was asked for.
 _MOST_MOVES_A_DRAW = 10
 
 
 class _Population:
-    def __init__(self, problem: SubsetEvidence, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Subproblems, rng: np.random.Generator) -> None:
         self.problem, self.space, self.rng = problem, problem.space, rng
         self.subsets = self.space.draw(_PARTICLES, rng)
         self.guide = problem.linear_model()
         self.guide = problem.linear_model(self._typical_sites())
-        found = problem.estimate(self.subsets, self.guide, rng)
+        found = estimate(problem, self.subsets, self.guide, rng)
         self.log_evidence, self.coefficients = found.log_evidence, found.coefficients[:, 0]
         self.ladder = Ladder(_PARTICLES, _THRESHOLD)
         self.screen, self.reach = self.guide, float(self.space.size)
@@ -45,7 +48,7 @@ class _Population:
 
     def _typical_sites(self) -> Array:
         some = self.subsets[weights.evenly(24, _PARTICLES, self.rng)]
-        return self.problem.estimate(some, self.guide, self.rng).sites / len(some)
+        return estimate(self.problem, some, self.guide, self.rng).sites / len(some)
 
     def temper(self) -> None:
         """The guide shapes the estimates, so it stays fixed; the screen follows the particles."""
@@ -83,7 +86,7 @@ class _Population:
         # An unchanged subset is also estimated afresh now and then, in case it was overrated.
         tried = np.any(proposed != self.subsets[rows], axis=1) | (self.rng.random(rows.size) < 0.1)
         rows, proposed = rows[tried], proposed[tried]
-        found = self.problem.estimate(proposed, self.guide, self.rng)
+        found = estimate(self.problem, proposed, self.guide, self.rng)
         surprise = found.log_evidence - self.log_evidence[rows] - (after - before)[tried]
         passed = self.ladder.temperature * surprise > -self.rng.standard_exponential(rows.size)
         taken = rows[passed]
@@ -96,6 +99,13 @@ class _Population:
         if is_global:
             for rows, others in permutations(np.array_split(everyone, 2)):
                 self._judge(rows, *self._propose_globally(rows, others))
+            return
+        if not self.screen.is_gram:
+            for _ in range(_SWAPS_A_MOVE):
+                heat = self.ladder.temperature
+                self._judge(
+                    everyone, *propose_swaps(self.problem, self.subsets, self.guide, heat, self.rng)
+                )
             return
         walked = self.screen.walk(
             self.space, self.subsets, math.ceil(self.reach), self.rng, self.ladder.temperature
@@ -114,9 +124,7 @@ class _Population:
         return self.record
 
 
-def select_by_smc(
-    problem: SubsetEvidence, draws: int, chains: int, rng: np.random.Generator
-) -> Draws:
+def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.Generator) -> Draws:
     """Temper, then keep moving until the inclusion probabilities are precise or the budget ends."""
     runs, total = chains * math.ceil(4 / chains), max(draws * chains, 4000)
 

@@ -26,9 +26,9 @@ from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.mixing import effective_size
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.walkers import Walkers
-from pymc_binreg.selection.evidence import add_diagonal, covariance_roots, times_covariance
 from pymc_binreg.selection.linear import LinearModel
 from pymc_binreg.selection.proposal import NestedLogistic
+from pymc_binreg.selection.small_matrices import add_diagonal, covariance_roots, times_covariance
 from pymc_binreg.selection.space import Subsets, SubsetSpace
 
 MOST_COEFFICIENTS = 400  # each walker factors a matrix of this size in every move

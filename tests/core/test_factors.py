@@ -85,6 +85,19 @@ def test_sums_equal_their_terms_at_any_length(link, length, seed):
     )
 
 
+@given(st.sampled_from(LINKS[:2]), st.integers(1, 700), st.sampled_from([0.1, 3, 50, 1e12, 1e100]))
+def test_products_equal_sums_however_far_out(link, length, spread):
+    rng = np.random.default_rng(length)
+    x, offset = rng.normal(0, spread, (3, length)), rng.normal(size=length)
+    sign = rng.choice([-1.0, 1.0], length)
+    value, slope, _ = kernels.evaluate(link, x + offset, sign)
+    totals, both = np.zeros((2, 3))
+    kernels.add_log_products(link, x, offset, sign, totals, None)
+    kernels.add_log_products(link, x, offset, sign, both, True)
+    np.testing.assert_allclose([totals, both], [value.sum(axis=1)] * 2, 1e-14, 3e-16 * length)
+    np.testing.assert_allclose(x, slope, 1e-12)
+
+
 @pytest.mark.parametrize(
     ("family", "tag", "law"),
     [

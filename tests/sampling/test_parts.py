@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import pymc_binreg as br
+from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.sampling import gibbs, importance, weights
 from pymc_binreg.sampling.bridge_evidence import bridge
 from pymc_binreg.sampling.mixing import mixing
@@ -53,6 +54,19 @@ def test_mixing_matches_arviz(correlation):
     expected = az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95)), az.rhat(draws)
     np.testing.assert_allclose(found[:2], expected[:2], rtol=0.04)
     assert found[2] == pytest.approx(expected[2], abs=3e-4)
+
+
+def test_normal_draws_are_normal_and_their_pairs_independent():
+    draws = standard_normal(np.random.default_rng(0), 2, 100_000)
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest(np.sum(draws**2, axis=0), stats.chi2(2).cdf).pvalue > 1e-3
+    assert stats.kstest(draws.sum(axis=0) / np.sqrt(2), "norm").pvalue > 1e-3
+    assert np.unique(standard_normal(np.random.default_rng(0), 7, 333)).size == 7 * 333
+
+
+def test_mixing_ignores_a_large_mean():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 1)).cumsum(axis=1)
+    np.testing.assert_allclose(mixing(1e8 + 1e-3 * draws), mixing(draws), rtol=1e-3)
 
 
 def test_a_stuck_chain_is_seen():

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_binreg as br
-from pymc_binreg.sampling import gibbs, hamiltonian, random_walk, weights
+from pymc_binreg.sampling import gibbs, random_walk, trajectories, weights
 from tests.sampling.methods import FUNCTIONS, METHODS
 from tests.support import (
     BOUND,
@@ -99,7 +99,7 @@ def test_correlated_and_flat_priors(method):
             "_walk",
             lambda right: lambda b, logs, *rest: right(b, 2 * logs, *rest),
         ),
-        ("hmc", hamiltonian, "_half_square", lambda right: lambda rows: 0.6 * right(rows)),
+        ("hmc", trajectories, "standard_normal", lambda right: lambda *shape: 0.8 * right(*shape)),
         ("gibbs", gibbs, "polya_gamma", lambda right: lambda h, z, rng: right(h, 0 * z, rng)),
         (
             "plain importance from Laplace",

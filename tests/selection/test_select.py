@@ -4,6 +4,7 @@ import arviz as az
 import bambi as bmb
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from hypothesis import given
@@ -11,7 +12,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_binreg as br
-from pymc_binreg.selection import smc, summary
+from pymc_binreg.bridge.read import read_posterior
+from pymc_binreg.selection import smc, summary, swaps
+from pymc_binreg.selection.evidence import estimate
+from pymc_binreg.selection.fits import Subproblems, transposed_design
 from pymc_binreg.selection.linear import LinearModel
 from pymc_binreg.selection.proposal import NestedLogistic
 from pymc_binreg.selection.space import KEPT, SubsetSpace
@@ -114,6 +118,50 @@ def test_the_comparison_catches_smc_that_trusts_its_screen(monkeypatch):
     monkeypatch.setattr(LinearModel, "walk", without_correction)
     found, error = chances(br.select_variables(model=model, method="smc", random_seed=1))
     assert np.max(np.abs(found - exact) / error) > BOUND
+
+
+def wide_model():
+    """Twelve rows, and fifteen candidates of which one is a pair of indicators."""
+    columns, y = simulate(12, 14, seed=2, size=1.5)
+    frame = pd.DataFrame(columns).add_prefix("x").assign(site=list("abc") * 4)
+    return br.build_model(frame, y, prior=pm.Normal.dist(0.5, 4))
+
+
+@pytest.mark.usefixtures("_shorter_runs")
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_swaps_on_wide_data_against_enumeration(monkeypatch, is_broken):
+    def without_correction(*arguments):
+        subsets, before, after = swaps.propose_swaps(*arguments)
+        return subsets, 0 * before, 0 * after
+
+    options = {"model": wide_model(), "max_active": 3, "prior_inclusion": 0.15, "random_seed": 1}
+    exact = br.select_variables(method="enumerate", **options)
+    if is_broken:
+        monkeypatch.setattr(smc, "propose_swaps", without_correction)
+    result = br.select_variables(method="smc", **options)
+    (truth, truth_error), (found, error) = chances(exact), chances(result)
+    assert (
+        np.max(np.abs(found - truth)[1:] / np.hypot(error, truth_error)[1:]) > BOUND
+    ) == is_broken
+    if not is_broken:
+        (value, value_error), (true_value, true_error) = map(br.log_evidence, (result, exact))
+        assert abs(value - true_value) < BOUND * np.hypot(value_error, true_error)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_a_separating_subset_is_estimated_without_bias_and_with_little_noise(link):
+    columns, y = simulate(50, 10, seed=3, size=30.0)
+    model = br.build_model(columns, y, link=link, prior="gaussian")
+    truth = br.log_evidence(br.sample(model=model, random_seed=0))
+    regression = read_posterior(model).regression
+    space = SubsetSpace(np.arange(11), np.zeros(11), np.zeros(12))
+    problem = Subproblems(regression, space, transposed_design(regression))
+    copies, rng = np.ones((2000, 11), bool), np.random.default_rng(0)
+    ratios = np.exp(
+        estimate(problem, copies, problem.linear_model(), rng).log_evidence - truth.value
+    )
+    assert abs(ratios.mean() - 1) < BOUND * np.hypot(stats.sem(ratios), truth.standard_error)
+    assert np.log(ratios).std() < 0.6  # around the mode alone it is above one
 
 
 @pytest.mark.slow

@@ -1,0 +1,208 @@
+"""A Gaussian for each of many subsets, as a proposal for its importance sampling.
+
+Newton's method climbs from a linear model of the whole problem, and sweeps of EP follow. One at
+a time, by `approximation`, these small fits would spend nearly all their time in the interpreter.
+So the subsets of one size form a batch of small matrices.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.approximation.ep import cavities, matched_sites
+from pymc_binreg.approximation.fit import Sites
+from pymc_binreg.approximation.laplace import without_kinks
+from pymc_binreg.core import memory, workers
+from pymc_binreg.core.factor import evaluate
+from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.selection.linear import LinearModel
+from pymc_binreg.selection.marginal_priors import MarginalPriors
+from pymc_binreg.selection.small_matrices import add_diagonal, covariance_roots, times_covariance
+from pymc_binreg.selection.space import Subsets, SubsetSpace
+
+ENTRIES_AT_ONCE = 1 << 17
+_MOST_ITERATIONS, _MOST_SWEEPS = 40, 12
+# The Newton decrement from which one more full step is safe.
+_NEAR_THE_MODE, _NEAR_THE_MEAN = 0.5, 0.3
+_DAMPING = 0.8
+
+
+class Fits(NamedTuple):
+    """Subsets of one size: their `rows` among all, their coefficients' `index` and `columns`.
+
+    Each has a mean, a root of the covariance, the precisions and shifts of its `sites`, and the
+    number of `sweeps` that it took.
+    """
+
+    rows: Indices
+    index: Indices
+    columns: Array
+    mean: Array
+    roots: Array
+    sites: Array
+    sweeps: Indices
+
+    def take(self, chosen: np.ndarray) -> "Fits":
+        return self if chosen.all() else Fits(*(part[chosen] for part in self))
+
+
+def transposed_design(regression: Regression) -> Array:
+    """Return the design of all the likelihood's terms, with one row a coefficient."""
+    memory.require(
+        4 * regression.n_rows * regression.size,
+        "Selection, which holds the design densely,",
+        "Use fewer rows or columns.",
+    )
+    blocks = [terms.design.dense().T for terms in regression.likelihood]
+    return np.ascontiguousarray(np.hstack(blocks), float)
+
+
+@dataclass(frozen=True)
+class Subproblems:
+    """A regression with independent proper priors, seen one subset at a time."""
+
+    regression: Regression
+    space: SubsetSpace
+    columns: Array
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        stops = np.cumsum([terms.size for terms in self.regression.likelihood]).tolist()
+        return list(map(slice, [0, *stops], stops))
+
+    @cached_property
+    def squared_columns(self) -> Array:
+        return self.columns**2
+
+    @cached_property
+    def prior(self) -> MarginalPriors:
+        return MarginalPriors(self.regression.prior)
+
+    @cached_property
+    def _smooth_prior(self) -> MarginalPriors:
+        return MarginalPriors(without_kinks(self.regression).prior)
+
+    @cached_property
+    def weight(self) -> Array:
+        return np.concatenate([terms.weight for terms in self.regression.likelihood])
+
+    @cached_property
+    def offset(self) -> Array:
+        return np.concatenate([terms.offset for terms in self.regression.likelihood])
+
+    def linear_model(self, sites: Array | None = None) -> LinearModel:
+        """Return the linear model with these mean sites, or with those of a zero predictor."""
+        if sites is None:
+            _, slope, curvature = self._links(np.zeros((1, self.weight.size)))[:, 0]
+            sites = np.stack([np.abs(curvature), slope])
+        prior = self.regression.prior
+        # A Student density peaks like a normal that is a little wider than its scale.
+        precision = np.where(prior.normal_precision > 0, 1.0, 0.5) / prior.scale**2
+        blocks = [Sites(*sites[:, rows]) for rows in self.spans]
+        return LinearModel.of_sites(
+            self.columns, self.regression.likelihood, blocks, precision, prior.centre
+        )
+
+    def _links(self, predictors: Array) -> Array:
+        blocks = zip(self.regression.likelihood, self.spans, strict=True)
+        parts = [evaluate(terms.factor, predictors[:, rows], terms.tag) for terms, rows in blocks]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    def fit(self, subsets: Subsets, guide: LinearModel) -> Iterator[Fits]:
+        """Yield the fits in batches. Each depends on its own subset and on `guide` alone."""
+        active = self.space.per_coefficient(subsets)
+        sizes = active.sum(axis=1)
+        for size in np.unique(sizes):
+            alike = np.flatnonzero(sizes == size)
+            stride = max(1, ENTRIES_AT_ONCE // (self.weight.size * max(size, 16)))
+            for rows in np.split(alike, range(stride, alike.size, stride)):
+                index = np.nonzero(active[rows])[1].reshape(rows.size, size)
+                columns = self.columns[index]
+                found = self._propagate(index, columns, *self._climb(index, columns, guide))
+                yield Fits(rows, index, columns, *found)
+                workers.advance()
+
+    def predict(self, points: Array, columns: Array) -> Array:
+        return (points[:, None] @ columns)[:, 0] + self.offset
+
+    def _newton_step(
+        self, columns: Array, slope: Array, curvature: Array, priors: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the step, the covariance's root and the Newton decrement."""
+        gradient = (columns @ (self.weight * slope)[..., None])[..., 0] + priors[1]
+        scaled = columns * (self.weight * curvature)[:, None]
+        roots = covariance_roots(add_diagonal(scaled @ columns.mT, np.abs(priors[2]) + 1e-12))
+        step = times_covariance(roots, gradient)
+        return step, roots, np.einsum("bk,bk->b", step, gradient)
+
+    def _climb(self, index: Indices, columns: Array, guide: LinearModel) -> tuple[Array, ...]:
+        """Return the means, roots and sites of Newton's last expansion."""
+        precision = guide.precision[index]
+        roots = covariance_roots(add_diagonal(guide.gram_of(index), precision))
+        point = times_covariance(roots, guide.shift[index] + precision * guide.centre[index])
+        step, best = np.zeros(point.shape), np.full(len(point), -np.inf)
+        moving, sites = np.arange(len(point)), np.zeros((len(point), 2, self.weight.size))
+        for _ in range(_MOST_ITERATIONS):
+            own = columns if moving.size == len(point) else columns[moving]
+            trial = point[moving] + step[moving]
+            predictors = self.predict(trial, own)
+            logs, slope, curvature = self._links(predictors)
+            priors, curvature = self._smooth_prior.derivatives(index[moving], trial), abs(curvature)
+            value = logs @ self.weight + priors[0].sum(axis=1)
+            newton, new_roots, decrement = self._newton_step(own, slope, curvature, priors)
+            rose = value >= best[moving]
+            step[moving[~rose]] *= 0.3
+            taken = moving[rose]
+            point[taken], best[taken] = trial[rose], value[rose]
+            step[taken], roots[taken] = newton[rose], new_roots[rose]
+            sites[taken] = np.stack([curvature, slope + curvature * predictors], axis=1)[rose]
+            if (moving := moving[~rose | (decrement > _NEAR_THE_MODE)]).size == 0:
+                break
+        step[moving] = 0.0
+        return point + step, roots, sites
+
+    def _propagate(
+        self, index: Indices, columns: Array, mean: Array, roots: Array, sites: Array
+    ) -> tuple[Array, Array, Array, Indices]:
+        """Move from the mode to the mean, which is far beyond it under separation."""
+        moving, sweeps = np.arange(len(mean)), np.zeros(len(mean), np.intp)
+        for sweep in range(_MOST_SWEEPS):
+            own = columns if moving.size == len(mean) else columns[moving]
+            predictors, spread = self.predict(mean[moving], own), roots[moving] @ own
+            old, variances = sites[moving], np.einsum("bkn,bkn->bn", spread, spread)
+            new = self._match(old, predictors, variances)
+            sites[moving] = new = new + (1.0 - _DAMPING) * (old - new) if sweep else new
+            priors = self._smooth_prior.derivatives(index[moving], mean[moving])
+            slope = new[:, 1] - new[:, 0] * predictors
+            step, roots[moving], decrement = self._newton_step(own, slope, new[:, 0], priors)
+            mean[moving] += step
+            sweeps[moving] += 1
+            if (moving := moving[decrement > _NEAR_THE_MEAN + 0.02 * index.shape[1]]).size == 0:
+                break
+        return mean, roots, sites, sweeps
+
+    def _match(self, sites: Array, mean: Array, variance: Array) -> Array:
+        """Return EP's new sites. Every link is smoothed as probit is, by rescaling its argument."""
+        matched = np.empty(sites.shape)
+        for terms, rows, steepness in zip(
+            self.regression.likelihood, self.spans, self._steepness, strict=True
+        ):
+            old = Sites(sites[:, 0, rows], sites[:, 1, rows])
+            cavity = cavities(terms, old, mean[:, rows], variance[:, rows])
+            shrink = 1.0 / np.sqrt(1.0 + steepness * cavity.variance)
+            _, slope, curvature = evaluate(terms.factor, shrink * cavity.mean, terms.tag)
+            curvature = np.minimum(abs(curvature) * shrink**2, 0.95 / (cavity.variance + 1e-300))
+            new = matched_sites(cavity, cavity.power * shrink * slope, cavity.power * curvature)
+            matched[:, 0, rows], matched[:, 1, rows] = new
+        return matched
+
+    @cached_property
+    def _steepness(self) -> list[float]:
+        """The precision of the normal law whose density at zero is that of each link."""
+        at_zero = [evaluate(t.factor, np.zeros(1), 1.0)[:, 0] for t in self.regression.likelihood]
+        return [2.0 * math.pi * (math.exp(value) * slope) ** 2 for value, slope, _ in at_zero]

@@ -1,0 +1,45 @@
+"""Independent priors, evaluated for a different choice of coefficients in each row."""
+
+import numpy as np
+
+from pymc_binreg.core.factor import Factor, evaluate
+from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.core.prior import Prior
+from pymc_binreg.core.priors import Normal
+from pymc_binreg.core.vector_math import HALF_LOG_2PI
+
+
+class MarginalPriors:
+    """Independent priors, looked up by coefficient."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.centre, self.scale = prior.centre, prior.scale
+        self.families: list[Factor] = [Normal(), *(part.family for part in prior.independent)]
+        self.family_of, self.tag = np.zeros(prior.size, int), np.zeros(prior.size)
+        self.log_constant = np.full(prior.size, -HALF_LOG_2PI)
+        for number, part in enumerate(prior.independent, 1):
+            self.family_of[part.index], self.tag[part.index] = number, part.tag
+            self.log_constant[part.index] = part.family.log_normaliser(part.tag)
+        self.log_constant -= np.log(prior.scale)
+
+    def _standard(self, index: Indices, values: Array) -> Array:
+        x, family_of = (values - self.centre[index]) / self.scale[index], self.family_of[index]
+        first, *others = np.unique(family_of).tolist() or [0]
+        result = evaluate(self.families[first], x, self.tag[index])
+        for number in others:
+            np.copyto(
+                result,
+                evaluate(self.families[number], x, self.tag[index]),
+                where=family_of == number,
+            )
+        return result
+
+    def log_density(self, index: Indices, values: Array) -> Array:
+        return self._standard(index, values)[0].sum(axis=-1) + self.log_constant[index].sum(axis=-1)
+
+    def derivatives(self, index: Indices, values: Array) -> Array:
+        """Return the log density up to a constant, and its slope and curvature."""
+        result = self._standard(index, values)
+        result[1:] /= self.scale[index]
+        result[2] /= self.scale[index]
+        return result

@@ -1,0 +1,41 @@
+"""Linear algebra on batches of small matrices, indexed first by the batch."""
+
+import numpy as np
+
+from pymc_binreg.core.jit import Array, kernel
+
+
+@kernel
+def _invert_cholesky(matrices: Array, roots: Array) -> None:
+    """Fill each lower triangular root W, for which the matrix's inverse is W'W."""
+    size = matrices.shape[1]
+    for batch in range(matrices.shape[0]):
+        factor, root = matrices[batch], roots[batch]
+        for i in range(size):
+            floor = 1e-14 * factor[i, i]
+            for j in range(i + 1):
+                total = factor[i, j]
+                for k in range(j):
+                    total -= factor[i, k] * factor[j, k]
+                factor[i, j] = total / factor[j, j] if j < i else np.sqrt(max(total, floor))
+            root[i, i] = 1.0 / factor[i, i]
+            for j in range(i):
+                share = factor[i, j] * root[i, i]
+                for k in range(j + 1):
+                    root[i, k] -= share * root[j, k]
+
+
+def covariance_roots(precisions: Array) -> Array:
+    """Return the roots W with covariance W'W. NumPy's batched inverse is several times slower."""
+    roots = np.zeros(precisions.shape)
+    _invert_cholesky(precisions, roots)
+    return roots
+
+
+def times_covariance(roots: Array, vectors: Array) -> Array:
+    return (roots.mT @ (roots @ vectors[..., None]))[..., 0]
+
+
+def add_diagonal(matrices: Array, diagonals: Array) -> Array:
+    np.einsum("...ii->...i", matrices)[...] += diagonals
+    return matrices

@@ -1,0 +1,104 @@
+"""The compiled path, held to the interpreted one and to independent truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numba import njit
+
+import pymc_binreg as br
+from pymc_binreg.approximation.ep import expectation_propagation
+from pymc_binreg.bridge.read import read_posterior
+from pymc_binreg.core import lanes
+from pymc_binreg.core.draws import Evidence
+from pymc_binreg.sampling import automatic, bridge_evidence, trajectories
+from pymc_binreg.sampling.target import Target
+from tests.support import BOUND, benchmark_model, reference, reference_errors, simulate
+
+
+@pytest.fixture(scope="module", params=[1, 3, 12])
+def products(request):
+    """Compiled as for processors with few registers and with many."""
+
+    @njit
+    def both(tiles, vectors, forward, back):
+        lanes.multiply(tiles, vectors, forward)
+        lanes.multiply_transposed(tiles, forward, back)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lanes, "_rows_in_registers", lambda _: request.param)
+        yield both
+
+
+@given(st.integers(1, 40), st.integers(1, 30))
+def test_packed_products_equal_numpys(products, height, width):
+    rng = np.random.default_rng(0)
+    matrix, vectors = rng.normal(size=(height, width)), rng.normal(size=(width, lanes.LANES))
+    forward, back = (np.full((lanes.padded(n), lanes.LANES), np.nan) for n in (height, width))
+    products(lanes.pack(matrix, float), vectors, forward, back)
+    np.testing.assert_allclose(forward[:height], matrix @ vectors, atol=1e-12)
+    np.testing.assert_allclose(back[:width], matrix.T @ matrix @ vectors, atol=1e-11)
+
+
+def target_of(model):
+    regression = read_posterior(model).regression
+    return Target.around(regression, expectation_propagation(regression, tolerance=0.02))
+
+
+@pytest.mark.parametrize(
+    ("link", "prior"),
+    [
+        ("logit", "cauchy"),
+        ("probit", pm.MvNormal.dist(np.full(4, 0.2), np.eye(4) + 0.5)),
+        ("probit", pm.StudentT.dist(4, mu=0.3, sigma=1)),
+    ],
+    ids=["cauchy", "correlated", "student"],
+)
+def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
+    X, y = simulate(300, 3, seed=0)
+    rng = np.random.default_rng(0)
+    options = {"weights": rng.choice([1.0, 1.0, 0.4, 3.0], 300), "offset": rng.normal(size=300)}
+    quick = target_of(br.build_model(X + 5, y, link=link, prior=prior, **options)).at(0.7)
+    plain, standard = replace(quick, sites=None), 3 * rng.normal(size=(lanes.LANES, 4))
+    assert quick.whitened is not None
+    assert plain.whitened is None
+    np.testing.assert_allclose(
+        quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), 1e-12
+    )
+
+    flows = np.broadcast_to([0.7 * 0.3, np.cos(0.3), np.sin(0.3), np.sin(0.3)], (lanes.LANES, 2, 4))
+    arguments = trajectories.State(standard), flows, np.array([3, 2]), None
+    ours, theirs = (
+        trajectories.follow(target, *arguments, np.random.default_rng(1))
+        for target in (quick, plain)
+    )
+    for found, expected in zip([*ours[0], *ours[1:]], [*theirs[0], *theirs[1:]], strict=True):
+        np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_a_wrong_force_costs_time_but_no_accuracy(monkeypatch):
+    def misled(regression, fit):
+        return Target(
+            regression, fit.gaussian, [replace(s, shift=s.shift + 0.004) for s in fit.sites]
+        )
+
+    monkeypatch.setattr(Target, "around", misled)
+    result = br.sample_hmc(3000, model=benchmark_model("pima"), random_seed=0)
+    assert result.sample_stats["accepted"].mean() < 0.97
+    assert reference_errors(result, reference("pima")).max() < BOUND
+
+
+def test_the_tempered_evidence_and_its_error(monkeypatch):
+    monkeypatch.setattr(bridge_evidence, "bridge", lambda *_: Evidence(0.0, 1.0))
+    monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
+    model, truth = benchmark_model("sonar"), reference("sonar")
+    monkeypatch.setattr("pymc_binreg.fitting.particles.evidence_goal", lambda _: 0.1)
+    values, errors = np.transpose(
+        [br.log_evidence(br.sample(model=model, random_seed=seed)) for seed in range(12)]
+    )
+    allowed = np.hypot(errors.mean() / np.sqrt(12), truth["log_evidence_se"])
+    assert abs(values.mean() - truth["log_evidence"]) < BOUND * allowed
+    assert values.std(ddof=1) < 1.6 * errors.mean() < 0.1

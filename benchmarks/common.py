@@ -84,6 +84,11 @@ def median_time(function, repeats):
     return float(np.median([timed(function)[1] for _ in range(repeats)]))
 
 
+def in_turns(functions, rounds=20, repeats=10):
+    """Return each function's median time. They take turns, since a machine's speed drifts."""
+    return np.median([[median_time(f, repeats) for f in functions] for _ in range(rounds)], axis=0)
+
+
 def with_warnings(function, *args, **kwargs):
     """Return a result, and whether it raised an `ApproximationWarning`."""
     with warnings.catch_warnings(record=True) as caught:

@@ -1,11 +1,13 @@
 """The link kernels."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
-from benchmarks.common import hand_written, header, median_time, row
+from benchmarks.common import hand_written, header, in_turns, row
 from pymc_binreg.bridge.read import read_posterior
-from pymc_binreg.core.factor import add_log_values
+from pymc_binreg.core.factor import add_log_products, add_log_values
 from pymc_binreg.core.links import Logit, Probit
 from pymc_binreg.core.workers import single_threaded_blas
 
@@ -15,28 +17,33 @@ def links(settings):
     rng = np.random.default_rng(0)
     x, totals = rng.normal(0, 2, (64, 1000)), np.zeros(64)
     rows = np.zeros(1000), rng.choice([-1.0, 1.0], 1000), np.ones(1000)
-    header("link", "ours", "SciPy", "ratio")
+    header("link", "SciPy", "ours", "ratio", "with unit weights", "ratio")
     for link, peer in [(Logit(), special.log_expit), (Probit(), special.log_ndtr)]:
-        ours = median_time(lambda link=link: add_log_values(link, x, *rows, totals), 200)
-        theirs = median_time(lambda peer=peer: peer(x), 200)
-        row(link.name, 1e9 * ours / x.size, 1e9 * theirs / x.size, theirs / ours)
+        calls = [
+            partial(peer, x),
+            partial(add_log_values, link, x, *rows, totals),
+            partial(add_log_products, link, x, *rows[:2], totals, None),
+        ]
+        theirs, sums, products = 1e9 * in_turns(calls) / x.size
+        row(link.name, theirs, sums, theirs / sums, products, theirs / products)
 
 
 def gradients(settings):
-    """Microseconds for the log density and gradient of 64 vectors, over those of their products."""
-    header("case", "ours", "two products", "ratio")
+    """Microseconds for the likelihood and gradient of 64 vectors, over those of their products."""
+    header("case", "two products", "likelihood", "ratio", "with the prior", "ratio")
     pairs = [("logit", "gaussian"), ("probit", "gaussian")]
-    for case, data in settings.cases(["sonar", "musk95", "dna"], pairs):
+    for case, data in settings.cases(["sonar", "musk95", "musk", "dna"], pairs):
         regression = read_posterior(hand_written(case, data)).regression
-        matrix = regression.likelihood[0].design.dense()
-        points, transposed = (
-            np.random.default_rng(0).normal(0, 0.3, (64, regression.size)),
-            matrix.T.copy(),
-        )
+        (terms,), size = regression.likelihood, regression.size
+        matrix, points = terms.design.dense(), np.random.default_rng(0).normal(0, 0.3, (64, size))
+        calls = [
+            partial(lambda b, t, m: b @ t @ m, points, matrix.T.copy(), matrix),
+            partial(terms.accumulate, points, np.zeros(64), np.zeros((64, size))),
+            partial(regression.log_density_and_gradient, points),
+        ]
         with single_threaded_blas():
-            ours = median_time(lambda r=regression, b=points: r.log_density_and_gradient(b), 200)
-            products = median_time(lambda b=points, t=transposed, m=matrix: b @ t @ m, 200)
-        row("-".join(case[:2]), 1e6 * ours, 1e6 * products, ours / products)
+            products, alone, whole = 1e6 * in_turns(calls)
+        row("-".join(case[:2]), products, alone, alone / products, whole, whole / products)
 
 
 PARTS = [links, gradients]

@@ -12,7 +12,16 @@ from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
 import pymc_binreg as br
-from benchmarks.common import SILENT, hand_written, header, median_time, row, standardised, timed
+from benchmarks.common import (
+    SILENT,
+    hand_written,
+    header,
+    in_turns,
+    median_time,
+    row,
+    standardised,
+    timed,
+)
 
 PIMA = ("pima", "logit", "gaussian")
 FIRST_RESULT = """
@@ -55,9 +64,9 @@ def first_result(settings):
 
 
 def importance(settings):
-    """Seconds for 200,000 particles on Pima (probit), beside plain NumPy and SciPy."""
+    """Seconds for the paper's 500,000 particles on Pima (probit), beside plain NumPy and SciPy."""
     X, y = data = br.datasets.load("pima")
-    model, count = hand_written(("pima", "probit", "gaussian"), data), 200_000
+    model, count = hand_written(("pima", "probit", "gaussian"), data), 500_000
     fit = br.fit_ep(model=model)["fit"]
     law = stats.multivariate_normal(fit["mean_vector"], fit["covariance_matrix"], seed=0)
     signed = (2 * y.to_numpy() - 1)[:, None] * np.column_stack([np.ones(len(y)), standardised(X)])
@@ -73,7 +82,7 @@ def importance(settings):
     with threadpool_limits(1):
         peer = timed(plain)[1]
     run = partial(br.sample_importance, model=model, particles=count, qmc=False, **SILENT)
-    one, two = (median_time(partial(run, cores=cores), 5) for cores in (1, 2))
+    one, two = in_turns([partial(run, cores=cores) for cores in (1, 2)], 5, 1)
     header("NumPy", "one core", "two cores", "NumPy over one core", "one over two")
     row(peer, one, two, peer / one, one / two)
 
@@ -89,9 +98,9 @@ def evidence(settings):
         br.sample(**options)
         ours, seconds = timed(br.sample, random_seed=0, **options)
         theirs, peer = timed(pm.sample_smc, random_seed=0, **options)
-        logs = np.hstack(
-            list(theirs.sample_stats["log_marginal_likelihood"].values.ravel())
-        ).astype(float)
+        # Each chain lists its stages, with NaN in all but the last.
+        logs = np.hstack(list(theirs.sample_stats["log_marginal_likelihood"].values.ravel()))
+        logs = logs.astype(float)
         row(
             case[0],
             seconds,

@@ -1,15 +1,18 @@
 """`br.sample()` beside other samplers, on the same model and the same two cores."""
 
 import time
+from functools import cache, partial
 
 import arviz as az
 import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
 import pymc_binreg as br
 from benchmarks.common import (
+    MODERATE,
     PAPER,
     SILENT,
     hand_written,
@@ -24,43 +27,60 @@ from benchmarks.common import (
 DRAWS = 2500
 
 
+def _rates(result, seconds):
+    return np.array([smallest_ess(result), smallest_ess(result, method="tail")]) / seconds
+
+
+def _extrapolated(cut, seconds):
+    """Return the rates that a whole run would have had, taking time to go with gradients."""
+    # Chains that were cut off are padded; keep what the two that ran longest have.
+    beta = cut.posterior["beta"].values
+    lengths = np.isfinite(beta[..., 0]).sum(axis=1)
+    if len(lengths) < 2 or (length := np.sort(lengths)[-2]) < 100:
+        return np.zeros(2)
+    warm_up, sampling = (
+        np.nansum(cut[group]["n_steps"].values, axis=1)
+        for group in ("warmup_sample_stats", "sample_stats")
+    )
+    needed = 4 * (warm_up[lengths > 0].mean() + DRAWS * sampling.sum() / lengths.sum())
+    kept = beta[lengths >= length, :length]
+    share = kept[..., 0].size / (4 * DRAWS)
+    whole = seconds * needed / (warm_up.sum() + sampling.sum())
+    return _rates(az.from_dict({"posterior": {"beta": kept}}), share * whole)
+
+
 def nutpie_runner(model, cap):
-    """Compile once. Each run gives its draws, its seconds, and whether the cap cut it short."""
+    """Compile once. Each run gives its bulk and tail rates, and whether the cap cut it short."""
     compiled = nutpie.compile_pymc_model(model)
 
-    def run(draws, adaptation, seed):
-        options = {
-            "chains": 4,
-            "cores": 2,
-            "seed": seed,
-            "progress_bar": False,
-            "save_warmup": False,
-        }
+    def run(adaptation, seed):
+        options = {"chains": 4, "cores": 2, "seed": seed, "progress_bar": False, "blocking": False}
         with threadpool_limits(1):
             started = time.perf_counter()
-            sampler = nutpie.sample(
-                compiled, draws=draws, adaptation=adaptation, blocking=False, **options
-            )
+            sampler = nutpie.sample(compiled, draws=DRAWS, adaptation=adaptation, **options)
             try:
-                return sampler.wait(timeout=cap), time.perf_counter() - started, False
+                result = sampler.wait(timeout=cap)
             except TimeoutError:
-                seconds, partial = time.perf_counter() - started, sampler.abort()
-        # Chains that were cut off are padded with NaN; keep what the two that ran longest have.
-        beta = partial.posterior["beta"].values
-        lengths = np.isfinite(beta[..., 0]).sum(axis=1)
-        if len(lengths) < 2 or (length := np.sort(lengths)[-2]) < 50:
-            return None, seconds, True
-        kept = beta[lengths >= length, :length]
-        charged = seconds * kept[..., 0].size / lengths.sum()
-        return az.from_dict({"posterior": {"beta": kept}}), charged, True
+                seconds = time.perf_counter() - started
+                return _extrapolated(sampler.abort(), seconds), True
+            return _rates(result, time.perf_counter() - started), False
 
     return run
 
 
-def _rates(result, seconds):
-    if result is None:
-        return np.zeros(2)
-    return np.array([smallest_ess(result), smallest_ess(result, method="tail")]) / seconds
+def _nutpie(model, settings):
+    """Return the rates with the better adaptation, and a note. A capped run is not repeated."""
+    run = nutpie_runner(model, settings.cap)
+    try:
+        first = {adaptation: run(adaptation, 0) for adaptation in ("diag", "low_rank")}
+    except RuntimeError:
+        return np.zeros(2), "nutpie failed"
+    best = max(first, key=lambda adaptation: first[adaptation][0][0])
+    rates, is_capped = first[best]
+    others = [] if is_capped else [run(best, seed)[0] for seed in range(1, settings.repeats)]
+    notes = [best + ", capped" * is_capped]
+    notes += [f"no draws from {name}" for name, (found, _) in first.items() if not found.any()]
+    return np.median([rates, *others], axis=0), "; ".join(notes)
 
 
 def _cases(settings):
@@ -71,18 +91,26 @@ def _ours(model, seed):
     return timed(with_warnings, br.sample, DRAWS, model=model, random_seed=seed, cores=2, **SILENT)
 
 
+@cache
+def _load_kernels(link):
+    """Take each of `sample`'s paths once, so that no timed call is a first one."""
+    line = np.linspace(-1, 1, 200)
+    for data in br.datasets.load("sonar"), (line[:, None], pd.Series(line > 0.2)):
+        br.sample(model=hand_written((None, link, "cauchy"), data), **SILENT)
+
+
 def against_nutpie(settings):
     """Smallest ESS a second for 4 × 2,500 draws.
 
     nutpie has its better adaptation, and its compile time is left out.
     """
     header("case", "ours, bulk", "tail", "nutpie, bulk", "tail", "ratio", "notes")
-    ratios, loaded = {"gaussian": [], "cauchy": []}, set()
+    ratios = {"gaussian": [], "cauchy": []}
     for case, data in _cases(settings):
         model, truth = hand_written(case, data), settings.reference(case)
-        if case[1:] not in loaded:  # load the kernels, on a case that takes the longest path
-            br.sample(model=hand_written(case, br.datasets.load("sonar")), **SILENT)
-            loaded.add(case[1:])
+        _load_kernels(case[1])
+        if case[0] in MODERATE:
+            _ours(model, 0)
         runs, notes = [_ours(model, seed) for seed in range(settings.repeats)], []
         ours = np.median([_rates(result, seconds) for (result, _), seconds in runs], axis=0)
         if any(warned for (_, warned), _ in runs):
@@ -90,16 +118,8 @@ def against_nutpie(settings):
         if truth and max(largest_quantile_error(result, truth) for (result, _), _ in runs) > 4.5:
             ours, notes = np.zeros(2), [*notes, "ours is off the reference"]
 
-        run = nutpie_runner(model, settings.cap)
-        try:
-            first = {adaptation: run(DRAWS, adaptation, 0) for adaptation in ("diag", "low_rank")}
-        except RuntimeError:
-            row("-".join(case), *ours.tolist(), "", "", "", "; ".join([*notes, "nutpie failed"]))
-            continue
-        best = max(first, key=lambda adaptation: _rates(*first[adaptation][:2])[0])
-        runs = [first[best], *(run(DRAWS, best, seed) for seed in range(1, settings.repeats))]
-        theirs = np.median([_rates(result, seconds) for result, seconds, _ in runs], axis=0)
-        notes.append(best + f", capped at {settings.cap:g} s" * any(capped for *_, capped in runs))
+        theirs, note = _nutpie(model, settings)
+        notes.append(note)
         if theirs[0] > 0:
             ratios[case[2]].append(ours[0] / theirs[0])
         ratio = float(ours[0] / theirs[0]) if theirs[0] > 0 else "no draws"
@@ -110,17 +130,17 @@ def against_nutpie(settings):
 
 
 def against_pymc(settings):
-    """The same measure for PyMC's NUTS and `pm.sample_smc`, on the small cases."""
+    """The same measure for PyMC's NUTS and `pm.sample_smc`, on the moderate sets and Sonar."""
     header("case", "ours", "PyMC's NUTS", "pm.sample_smc")
-    for case, data in settings.cases(["pima", "plasma"] if settings.quick else PAPER[:7]):
+    for case, data in settings.cases(["pima"] if settings.quick else [*MODERATE, "sonar"]):
         model, rates = hand_written(case, data), []
-        for sample, extra in [
+        options = {"model": model, "chains": 4, "cores": 2, **SILENT}
+        for sample, first in [
             (br.sample, {}),
-            (pm.sample, {"nuts_sampler": "pymc"}),
-            (pm.sample_smc, {}),
+            (partial(pm.sample, nuts_sampler="pymc"), {"draws": 2, "tune": 2}),
+            (pm.sample_smc, {"draws": 100}),
         ]:
-            options = {"model": model, "chains": 4, "cores": 2, **extra, **SILENT}
-            sample(100, **options)
+            sample(**first, **options)
             runs = [timed(sample, DRAWS, random_seed=k, **options) for k in range(settings.repeats)]
             rates.append(float(np.median([_rates(*run)[0] for run in runs])))
         row("-".join(case), *rates)

@@ -1,6 +1,7 @@
 """Fast Bayesian binary regression for PyMC.
 
-The names in `__all__` are the public interface. Every subpackage but `datasets` is internal.
+The names in `__all__` are the public interface. Every subpackage but `datasets` and `distributed`
+is internal.
 """
 
 from pymc_binreg import datasets

@@ -30,9 +30,8 @@ _BY_PARAMETERS = {
 
 def _as_distribution(argument: str, prior: Any, scale: float) -> tuple[Variable, tuple[int, ...]]:
     if isinstance(prior, str) and prior in ("cauchy", "gaussian"):
-        return pm.Cauchy.dist(0.0, scale) if prior == "cauchy" else pm.Normal.dist(
-            0.0, 2 * scale
-        ), ()
+        law = pm.Cauchy.dist(0.0, scale) if prior == "cauchy" else pm.Normal.dist(0.0, 2 * scale)
+        return law, ()
     if not isinstance(prior, Variable) or prior.owner is None or not has_known_prior(prior):
         raise UnsupportedModelError(
             f"`{argument}` must be 'cauchy', 'gaussian', or an unnamed distribution that is read, "

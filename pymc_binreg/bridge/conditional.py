@@ -52,8 +52,7 @@ class Conditional:
                 changing.add(variable)
         self._fixed = {v: x for v, x in reading.graph.values.items() if v not in changing}
 
-        observed = [model[outcome.name] for outcome in reading.outcomes]
-        self._observed = observed
+        self._observed = observed = [model[outcome.name] for outcome in reading.outcomes]
         self.likelihood_varies = any(not changing.isdisjoint(v.owner.inputs) for v in observed)
         prior_varies = any(free_variables_under(v.owner.inputs, model) for v in block)
         self.varies = self.likelihood_varies or prior_varies

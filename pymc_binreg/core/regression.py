@@ -144,22 +144,16 @@ class Regression:
 
         Whatever is as long as the data stays in the states, beside its block.
         """
-        pairs = list(zip(self.terms, states or [None] * len(self.terms), strict=True))
-        lanes = 1 if self._is_one_lane else _LANES
+        count, lanes = len(self.terms), 1 if self._is_one_lane else _LANES
+        if lanes == 1:
+            return fold_blocks(visit, self.terms, states)
 
         def run_lane(lane: int) -> tuple[list[State], Any]:
-            new_states, total = [], None
-            for terms, state in pairs[
-                lane * len(pairs) // lanes : (lane + 1) * len(pairs) // lanes
-            ]:
-                new_state, summary = visit(terms, state)
-                new_states.append(new_state)
-                total = summary if total is None else total + summary
-                workers.advance()
-            return new_states, total
+            some = slice(lane * count // lanes, (lane + 1) * count // lanes)
+            return fold_blocks(visit, self.terms[some], states and states[some])
 
         by_lane, totals = zip(*workers.share(run_lane, range(lanes)), strict=True)
-        return [state for lane in by_lane for state in lane], sum(totals[1:], totals[0])
+        return [state for lane in by_lane for state in lane], add_summaries(*totals)
 
     def expand(
         self,
@@ -174,6 +168,27 @@ class Regression:
         )
         new_states, summed = self.fold(visit, states)
         return new_states, total if summed is None else total + summed
+
+
+def fold_blocks(
+    visit: Callable[[Terms, Any], tuple[State, Any]],
+    blocks: Sequence[Terms],
+    states: Sequence[Any] | None,
+) -> tuple[list[State], Any]:
+    """Do as `Regression.fold` for some blocks, one after the other."""
+    new_states, total = [], None
+    for terms, state in zip(blocks, states or [None] * len(blocks), strict=True):
+        new_state, summary = visit(terms, state)
+        new_states.append(new_state)
+        total = add_summaries(total, summary)
+        workers.advance()
+    return new_states, total
+
+
+def add_summaries(*summaries: Any) -> Any:
+    """Add those that are not None, which is the sum of no blocks."""
+    present = [summary for summary in summaries if summary is not None]
+    return sum(present[1:], present[0]) if present else None
 
 
 def _block_sums(points: Array, with_gradient: bool, terms: Terms, _: None) -> tuple[None, Array]:

@@ -10,26 +10,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_binreg.core import workers
-from pymc_binreg.core.regression import Regression, State
+from pymc_binreg.core.regression import Regression, State, add_summaries, fold_blocks
 from pymc_binreg.core.terms import Terms
 
 _FAN_IN = 8
 
 
 def _visit_partition(visit: Any, terms_of: Any, partition: Any, states: Any) -> tuple[Any, Any]:
-    new_states, total = [], None
-    blocks = terms_of(partition)
     with workers.single_threaded_blas():
-        for terms, state in zip(blocks, states or [None] * len(blocks), strict=True):
-            new_state, summary = visit(terms, state)
-            new_states.append(new_state)
-            total = _add(total, summary)
-    return new_states, total
-
-
-def _add(*summaries: Any) -> Any:
-    present = [summary for summary in summaries if summary is not None]
-    return sum(present[1:], present[0]) if present else None
+        return fold_blocks(visit, terms_of(partition), states)
 
 
 @dataclass(frozen=True)
@@ -61,8 +50,10 @@ class RemoteRegression(Regression):
         new_states, sums = ([submit(operator.getitem, pair, k) for pair in visited] for k in (0, 1))
         del visited
         while len(sums) > 1:  # a fixed tree, so the rounding does not depend on the schedule
-            sums = [submit(_add, *sums[k : k + _FAN_IN]) for k in range(0, len(sums), _FAN_IN)]
-        own_states, own = Regression((), self.prior).fold(visit, local)
+            sums = [
+                submit(add_summaries, *sums[k : k + _FAN_IN]) for k in range(0, len(sums), _FAN_IN)
+            ]
+        own_states, own = fold_blocks(visit, self.prior.terms, local)
         total = sums[0].result()
         workers.advance()
-        return [*new_states, *own_states], _add(total, own)
+        return [*new_states, *own_states], add_summaries(total, own)

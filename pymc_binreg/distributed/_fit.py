@@ -1,6 +1,5 @@
 """The fitting functions for Dask data, which run the same methods as those for PyMC models."""
 
-import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,7 +18,7 @@ from pymc_binreg.fitting.approximate import run_ep, run_laplace
 from pymc_binreg.fitting.arguments import Seed
 from pymc_binreg.fitting.particles import run_importance
 from pymc_binreg.fitting.progress import progress_display
-from pymc_binreg.fitting.run import Function, Job
+from pymc_binreg.fitting.run import Job, with_shared_docs
 
 _SHARED = """\
 X : dask.array.Array or dask.dataframe.DataFrame
@@ -36,13 +35,7 @@ client : distributed.Client, optional
 _RESULT = """\
 xarray.DataTree or arviz.InferenceData
     What the function of the same name in `pymc_binreg` returns, without the data groups."""
-
-
-def _with_shared_docs(function: Function) -> Function:
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "").format(
-        shared=_SHARED, result=_RESULT
-    )
-    return function
+_with_shared_docs = partial(with_shared_docs, shared=_SHARED, result=_RESULT)
 
 
 def _run(

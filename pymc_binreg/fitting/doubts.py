@@ -13,7 +13,7 @@ from pymc_binreg.bridge.refusals import listed
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array
+from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.mixing import mixing
 from pymc_binreg.selection.spike_and_slab import has_mixture
@@ -157,9 +157,8 @@ def warn_if_short_of_standards(draws: Draws) -> None:
                 f"Sampling stopped at its budget with a bulk ESS of {bulk:.0f}, a tail ESS of "
                 f"{tail:.0f} and an R-hat of {r_hat:.3f}. {remedy}"
             )
-        if not found[
-            "heavy_tailed"
-        ]:  # far out on a ridge HMC is expected to fail; other moves work
+        # Far out on a ridge HMC is expected to fail, and the other moves take over.
+        if not found["heavy_tailed"]:
             warn_of_divergences(
                 draws, "Compare with `pm.sample()`, or use narrower priors.", _MOST_REBOUNDS
             )
@@ -188,17 +187,17 @@ def warn_of_selection(reading: Reading, draws: Draws) -> None:
         draws, _WORST_SELECTION_EVIDENCE_ERROR, 'Use `method="smc"`.' * (draws.method != "smc")
     )
     assert draws.inclusion.best_subsets is not None
-    if (
-        index := np.flatnonzero(draws.inclusion.best_subsets[0])
-    ).size and reading.regression.prior.independent:
-        best = reading.regression.restricted_to(index)
-        if (
-            ridges := find_ridges(
-                best, expectation_propagation(best, tolerance=CALIBRATION_TOLERANCE)
-            )
-        ) is not None:
-            warn(
-                "The most probable subset separates the data, which leaves heavy tails in "
-                f"{listed(reading.labels[j] for j in index[ridges.index])}. Their draws and the "
-                "evidence miss those tails. Use Gaussian priors, or `br.sample()` on that subset."
-            )
+    _warn_of_separation(reading, np.flatnonzero(draws.inclusion.best_subsets[0]))
+
+
+def _warn_of_separation(reading: Reading, index: Indices) -> None:
+    if not (index.size and reading.regression.prior.independent):
+        return
+    best = reading.regression.restricted_to(index)
+    ridges = find_ridges(best, expectation_propagation(best, tolerance=CALIBRATION_TOLERANCE))
+    if ridges is not None:
+        warn(
+            "The most probable subset separates the data, which leaves heavy tails in "
+            f"{listed(reading.labels[j] for j in index[ridges.index])}. Their draws and the "
+            "evidence miss those tails. Use Gaussian priors, or `br.sample()` on that subset."
+        )

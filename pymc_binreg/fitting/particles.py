@@ -13,11 +13,12 @@ from pymc_binreg.core.draws import Draws
 from pymc_binreg.fitting import arguments, doubts
 from pymc_binreg.fitting.arguments import Seed
 from pymc_binreg.fitting.run import Job, run, with_shared_docs
-from pymc_binreg.sampling.automatic import evidence_goal, sample_automatically
+from pymc_binreg.sampling.automatic import sample_automatically
 from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.importance import importance_sampling
 from pymc_binreg.sampling.random_walk import RandomWalk
 from pymc_binreg.sampling.smc import sequential_monte_carlo
+from pymc_binreg.sampling.standards import evidence_goal
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.selection.spike_and_slab import (
     MOST_COEFFICIENTS,
@@ -85,8 +86,8 @@ def sample(
 
     EP is fitted first. If its importance weights are tame, they give the draws. Otherwise split
     HMC does, with extra moves where separation leaves heavy tails or a spike-and-slab prior
-    several modes, and runs until the effective
-    sample sizes, R-hat and the evidence's error meet fixed standards.
+    several modes, and runs until the effective sample sizes, R-hat and the evidence's error meet
+    fixed standards.
 
     Parameters
     ----------

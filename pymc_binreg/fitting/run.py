@@ -43,12 +43,12 @@ xarray.DataTree or arviz.InferenceData
     What ``pm.sample`` returns on the installed PyMC, with a ``fit`` group added."""
 
 
-def with_shared_docs(function: Function) -> Function:
+def with_shared_docs(
+    function: Function, shared: str = _SHARED_PARAMETERS, result: str = _SHARED_RETURNS
+) -> Function:
     """Fill in the part of the docstring that all fitting functions have in common."""
     text = inspect.cleandoc(function.__doc__ or "")
-    function.__doc__ = text.replace("{shared}", _SHARED_PARAMETERS).replace(
-        "{result}", _SHARED_RETURNS
-    )
+    function.__doc__ = text.replace("{shared}", shared).replace("{result}", result)
     return function
 
 

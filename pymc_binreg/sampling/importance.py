@@ -66,7 +66,8 @@ def _merge(first: _Summary, second: _Summary, n_tail: int, rng: np.random.Genera
     )
 
 
-def _normal_source(size: int, qmc: bool, rng: np.random.Generator) -> Callable[[int], Array]:
+def normal_source(size: int, qmc: bool, rng: np.random.Generator) -> Callable[[int], Array]:
+    """Return the function that gives the next so many standard normal rows."""
     if not qmc:
         return lambda count: standard_normal(rng, count, size)
     from scipy.stats import qmc as sequences
@@ -106,7 +107,7 @@ def importance_sampling(
 
     def replicate(task: tuple[int, np.random.Generator]) -> _Summary:
         count, own = task
-        source, total = _normal_source(gaussian.size, qmc, own), None
+        source, total = normal_source(gaussian.size, qmc, own), None
         for done in range(0, count, stride):
             standard = source(min(stride, count - done))
             standard, correction = (standard, 0.0) if df is None else _widened(standard, df, own)

@@ -5,14 +5,9 @@ import math
 import numpy as np
 
 from pymc_binreg.core.jit import Array
-from pymc_binreg.sampling.weights import fit_pareto
+from pymc_binreg.sampling.weights import fit_pareto, log_sums
 
 _SHORTEST_TAIL = 5
-
-
-def _log_sums(log_values: Array) -> Array:
-    peak = log_values.max(axis=1)
-    return peak + np.log(np.exp(log_values - peak[:, None]).sum(axis=1))
 
 
 def leave_one_out(log_likelihood: Array, efficiency: float) -> Array:
@@ -38,9 +33,9 @@ def leave_one_out(log_likelihood: Array, efficiency: float) -> Array:
         is_fitted = np.isfinite(smooth).all(axis=1)
         smooth = np.where(is_fitted[:, None], np.minimum(smooth, 1.0), tail)
         # Outside the tail, weight times likelihood is the same for every draw.
-        in_tail = _log_sums(np.log(smooth) + ordered[:, :n_tail])
+        in_tail = log_sums(np.log(smooth) + ordered[:, :n_tail])
     numerator = np.logaddexp(in_tail, least[:, 0] + math.log(count - n_tail))
     held_out = numerator - np.log(smooth.sum(axis=1) + weights[:, n_tail:].sum(axis=1))
     unfitted = np.where(cutoff[:, 0] > 0.5, 0.0, np.inf)  # no tail at all, or one too wild to fit
-    within = _log_sums(ordered) - math.log(count)
+    within = log_sums(ordered) - math.log(count)
     return np.stack([held_out, within, np.where(is_fitted, shape, unfitted)])

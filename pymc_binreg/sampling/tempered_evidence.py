@@ -29,10 +29,10 @@ def tempered_evidence(
     """Add independent runs until the standard error is at most `goal`, or the budget is spent."""
     assert chains.excess is not None
     ratios = chains.excess - target.gaussian.log_peak
-    gap = min(_SPAN / ratios.std(), _WIDEST_GAP)
+    gap = _SPAN / max(float(ratios.std()), _SPAN / _WIDEST_GAP)
     # Both sides are reweighted, with bounded weights, to the harmonic mean of their densities.
     # Any `middle` is valid, and this one is the best if the ratios are normal.
-    middle = gap * ratios.mean() - 0.5 * gap**2 * ratios.var()
+    middle = float(gap * ratios.mean() - 0.5 * gap**2 * ratios.var())
     shares = special.expit(middle - gap * ratios)
     rest, rest_variance = middle - math.log(shares.mean()), relative_variance(shares)
 

@@ -19,6 +19,7 @@ from pymc_binreg.sampling.target import Target
 
 _FEWEST_IN_LANES = 4  # with fewer walkers, the idle lanes cost more than the interpreter
 _GRADIENTS_AT_ONCE = 256  # between two chances to be interrupted
+_MOMENTA_AT_ONCE = 1 << 16
 
 
 class State(NamedTuple):
@@ -131,7 +132,9 @@ def follow(
         np.empty((count, iterations, size)),
         np.empty((2, count, iterations)),
     )
-    stride = max(1, _GRADIENTS_AT_ONCE // int(n_steps.max()))
+    stride = max(
+        1, min(_GRADIENTS_AT_ONCE // int(n_steps.max()), _MOMENTA_AT_ONCE // (size * width))
+    )
 
     for first in range(0, count, width):
         used = min(width, count - first)

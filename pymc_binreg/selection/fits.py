@@ -70,6 +70,10 @@ class Subproblems:
     space: SubsetSpace
     columns: Array
 
+    @property
+    def is_wide(self) -> bool:
+        return len(self.columns) > self.columns.shape[1]
+
     @cached_property
     def spans(self) -> list[slice]:
         stops = np.cumsum([terms.size for terms in self.regression.likelihood]).tolist()

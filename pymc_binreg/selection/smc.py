@@ -3,7 +3,8 @@
 A particle is a subset, an unbiased estimate of its evidence, and one importance particle. It
 keeps all three until a move is accepted, so the sampler is exact. Proposals come from the nested
 logistic law or from local flips and swaps. Both are first screened by a linear model of the
-current particles (delayed acceptance), and only the survivors' evidence is estimated.
+current particles (delayed acceptance), and only the survivors' evidence is estimated. On wide data
+the local moves are those of `swaps`.
 """
 
 import math
@@ -100,7 +101,7 @@ class _Population:
             for rows, others in permutations(np.array_split(everyone, 2)):
                 self._judge(rows, *self._propose_globally(rows, others))
             return
-        if not self.screen.is_gram:
+        if self.problem.is_wide:
             for _ in range(_SWAPS_A_MOVE):
                 heat = self.ladder.temperature
                 self._judge(

@@ -19,11 +19,11 @@ from pymc_binreg.core.precision import as_matrix
 from pymc_binreg.core.priors import SpikeAndSlab
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.vector_math import HALF_LOG_2PI
-from pymc_binreg.sampling.automatic import WALKERS, Recipe, run_walkers
 from pymc_binreg.sampling.bridge_evidence import bridge_halves
 from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.mixing import effective_size
+from pymc_binreg.sampling.standards import WALKERS, Recipe, run_walkers
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.walkers import Walkers
 from pymc_binreg.selection.linear import LinearModel
@@ -101,7 +101,7 @@ class _Modes:
     def pull_back(self, gradients: Array) -> Array:
         return (self.roots @ gradients[..., None])[..., 0]
 
-    def log_density_of_standard(self, standard: Array) -> Array:
+    def log_joint(self, standard: Array) -> Array:
         """Return the joint log density of the mode and of these standard coordinates."""
         volume = np.log(np.einsum("wii->wi", self.roots)).sum(axis=1)
         return self.log_density(self.colour(standard)) + volume
@@ -184,7 +184,7 @@ class _Jumps:
         n_moves = int(self.reach) + int(rng.integers(2))
         proposed, before, after = mixture.screen.walk(space, flags, n_moves, rng)
         there, standard = mixture.modes(proposed), here.whiten(points)
-        rise = there.log_density_of_standard(standard) - here.log_density_of_standard(standard)
+        rise = there.log_joint(standard) - here.log_joint(standard)
         expected = after - before + space.log_prior(proposed) - space.log_prior(flags)
         taken = rise - expected > -rng.standard_exponential(len(points))
         if tuning:
@@ -221,7 +221,7 @@ def sample_spike_and_slab(
             )
             normal = -0.5 * np.sum(standard**2, axis=1) - size * HALF_LOG_2PI
             workers.advance()
-            return modes.log_density_of_standard(standard) - normal - law.log_mass(flags)
+            return modes.log_joint(standard) - normal - law.log_mass(flags)
 
         blocks = np.array_split(
             points, min(len(points), 1 + points.size * size // _ENTRIES_AT_ONCE)

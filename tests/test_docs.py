@@ -19,7 +19,9 @@ PAGES = {
 } | {"example.py": (ROOT / "docs" / "example.py").read_text(encoding="utf-8")}
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.nuts] * (page == "how-to.md")) for page in PAGES]
+)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The pages have no seeds, and a check must not depend on luck.

@@ -16,7 +16,8 @@ from numba.extending import overload
 
 from pymc_binreg.core.jit import INLINE_OPTIONS, Array, Single, kernel, use_widest_vectors
 
-Derivatives = Ratio = tuple[float, float, float]
+Derivatives = tuple[float, float, float]
+Ratio = tuple[float, float, float]
 
 # This many numbers between a tenth and ten can be multiplied without overflow.
 LONGEST_PRODUCT = 256

@@ -39,7 +39,7 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **INLINE_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **extra: bool) -> Callable[..., Any]:
     """Compile a loop on first use. Its own sums may be reordered."""
     # Numba notices edits to a kernel's own file only; the digest covers what it inlines.
     function.__qualname__ += f"_{_DIGEST}"
@@ -48,11 +48,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc"},
         "no_cfunc_wrapper": True,
+        **extra,
     }
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return numba.njit(**options)(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel that allocates nothing, without the cost of counting references."""
+    return kernel(function, _nrt=False)
 
 
 @intrinsic

@@ -27,7 +27,7 @@ def padded(count: int) -> int:
 def pack(matrix: np.ndarray, dtype: type) -> np.ndarray:
     """Return the matrix in square tiles, each with its columns contiguous, padded with zeros."""
     height, width = map(padded, matrix.shape)
-    whole = np.zeros((height, width), dtype)
+    whole: np.ndarray = np.zeros((height, width), dtype)
     whole[: len(matrix), : matrix.shape[1]] = matrix
     return np.ascontiguousarray(whole.reshape(-1, PANEL, width).swapaxes(1, 2))
 
@@ -35,7 +35,7 @@ def pack(matrix: np.ndarray, dtype: type) -> np.ndarray:
 def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Return zeros that start a cache line. A vector that straddles two costs two loads."""
     count, width = math.prod(shape), np.dtype(dtype).itemsize
-    memory = np.zeros(count + _CACHE_LINE // width, dtype)
+    memory: np.ndarray = np.zeros(count + _CACHE_LINE // width, dtype)
     start = -memory.ctypes.data % _CACHE_LINE // width
     return memory[start : start + count].reshape(shape)
 

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +31,8 @@ _NEAR_THE_MODE, _NEAR_THE_MEAN = 0.5, 0.3
 _DAMPING = 0.8
 
 
-class Fits(NamedTuple):
+@dataclass(frozen=True)
+class Fits:
     """Subsets of one size: their `rows` among all, their coefficients' `index` and `columns`.
 
     Each has a mean, a root of the covariance, the precisions and shifts of its `sites`, and the
@@ -48,7 +48,7 @@ class Fits(NamedTuple):
     sweeps: Indices
 
     def take(self, chosen: np.ndarray) -> "Fits":
-        return self if chosen.all() else Fits(*(part[chosen] for part in self))
+        return self if chosen.all() else Fits(*(part[chosen] for part in vars(self).values()))
 
 
 def transposed_design(regression: Regression) -> Array:

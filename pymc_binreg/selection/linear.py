@@ -13,14 +13,17 @@ from typing import Any
 import numpy as np
 
 from pymc_binreg.approximation.fit import Sites
-from pymc_binreg.core.jit import Array, inline, kernel
+from pymc_binreg.core.jit import Array, inline, lean_kernel
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.selection.space import KEPT, Subsets, SubsetSpace
 
 
-@inline
-def _add(model: Any, state: Any, size: int, column: int) -> float:
-    """Append a column to the active ones, and return the rise in the log evidence."""
+@lean_kernel
+def _regress(model: Any, state: Any, size: int, column: int) -> tuple[float, float]:
+    """Return the mean and variance that a column's coefficient would have if it were added.
+
+    Its regression on the active columns is left in the state's `fitted`.
+    """
     matrix, is_gram, shift, precision, centre = model
     active, mean, covariance, overlap, fitted = state
     active[size] = column
@@ -38,25 +41,44 @@ def _add(model: Any, state: Any, size: int, column: int) -> float:
         left -= total * overlap[a]
         pull -= mean[a] * overlap[a]
     variance = 1.0 / (max(left, 0.0) + precision[column])
-    mean[size], covariance[size, size] = pull * variance, variance
+    return pull * variance, variance
+
+
+@inline
+def _worth(model: Any, column: int, mean: float, variance: float) -> float:
+    """Return what an active column adds to the log evidence: Savage and Dickey's ratio."""
+    precision, centre = model[3][column], model[4][column]
+    return 0.5 * (mean * mean / variance + math.log(precision * variance) - precision * centre**2)
+
+
+@inline
+def _add(model: Any, state: Any, size: int, column: int) -> float:
+    """Append a column to the active ones, and return the rise in the log evidence."""
+    _, mean, covariance, _, fitted = state
+    value, variance = _regress(model, state, size, column)
+    mean[size], covariance[size, size] = value, variance
     for a in range(size):
         scaled = fitted[a] * variance
-        mean[a] -= scaled * pull
+        mean[a] -= fitted[a] * value
         for b in range(size):
             covariance[a, b] += scaled * fitted[b]
         covariance[a, size] = covariance[size, a] = -scaled
-    prior_term = math.log(precision[column] * variance) - precision[column] * centre[column] ** 2
-    return 0.5 * (pull * pull * variance + prior_term)
+    return _worth(model, column, value, variance)
+
+
+@inline
+def _position(items: Any, item: int) -> int:
+    at = 0
+    while items[at] != item:
+        at += 1
+    return at
 
 
 @inline
 def _drop(model: Any, state: Any, size: int, column: int) -> float:
     """Remove an active column, and return the rise in the log evidence."""
-    precision, centre = model[3], model[4]
     active, mean, covariance, _, fitted = state
-    at, last = 0, size - 1
-    while active[at] != column:
-        at += 1
+    at, last = _position(active, column), size - 1
     variance, value = covariance[at, at], mean[at]
     for a in range(size):
         fitted[a] = covariance[at, a]
@@ -69,11 +91,26 @@ def _drop(model: Any, state: Any, size: int, column: int) -> float:
     for a in range(size):
         covariance[at, a] = covariance[a, at] = covariance[last, a]
     covariance[at, at] = corner
-    prior_term = math.log(precision[column] * variance) - precision[column] * centre[column] ** 2
-    return -0.5 * (value * value / variance + prior_term)
+    return -_worth(model, column, value, variance)
 
 
-@kernel
+@inline
+def _foresee(model: Any, state: Any, size: int, entering: int, leaving: int) -> float:
+    """Return the rise from adding one column and dropping one, without doing so. -1 is none."""
+    rise = value = variance = 0.0
+    if entering >= 0:
+        value, variance = _regress(model, state, size, entering)
+        rise = _worth(model, entering, value, variance)
+    if leaving >= 0:
+        at = _position(state[0], leaving)
+        slope = state[4][at] if entering >= 0 else 0.0
+        rise -= _worth(
+            model, leaving, state[1][at] - slope * value, state[2][at, at] + slope**2 * variance
+        )
+    return rise
+
+
+@lean_kernel
 def _toggle(model: Any, state: Any, size: int, columns: Any, entering: bool) -> tuple[int, float]:
     """Add or drop some columns. Return the new number of active ones, and the evidence's rise."""
     rise = 0.0
@@ -83,7 +120,7 @@ def _toggle(model: Any, state: Any, size: int, columns: Any, entering: bool) -> 
     return size, rise
 
 
-@kernel
+@lean_kernel
 def _copy(source: Any, target: Any, size: int) -> None:
     for a in range(size):
         target[0][a], target[1][a] = source[0][a], source[1][a]
@@ -91,7 +128,7 @@ def _copy(source: Any, target: Any, size: int) -> None:
             target[2][a, b] = source[2][a, b]
 
 
-@kernel
+@lean_kernel
 def _draw(state: Any, standard: Array, size: int, point: Array) -> None:
     """Draw the active coefficients one by one, each given those before. This uses up `state`."""
     active, mean, covariance = state[0], state[1], state[2]
@@ -110,7 +147,7 @@ def _draw(state: Any, standard: Array, size: int, point: Array) -> None:
                 covariance[b, c] -= slope * covariance[a, c]
 
 
-@kernel
+@lean_kernel
 def _walk(
     models: Any,
     space: Any,
@@ -128,7 +165,7 @@ def _walk(
     turned from standard normals into draws of the coefficients.
     """
     kept, order, starts, log_odds, by_size = space
-    state, trial, chosen = states
+    state, spare, chosen = states
     for row in range(subsets.shape[0]):
         matrix, is_gram, shift, precision, centre = models
         own = matrix[row % len(matrix)], is_gram, shift[row % len(shift)]
@@ -155,29 +192,36 @@ def _walk(
                 (-1 if is_in else j),
                 (chosen[slot] if is_swap else j if is_in else -1),
             )
-            _copy(state, trial, size)
-            new_size, new_in, change, prior = size, n_in, 0.0, 0.0
+            new_in, hurdle, is_plain = n_in, math.log(uniforms[row, move, 2]), True
             for k, sign in ((leaving, -1), (entering, 1)):
                 if k >= 0:
-                    new_size, rise = _toggle(
-                        model, trial, new_size, order[starts[k] : starts[k + 1]], sign > 0
-                    )
-                    new_in, change, prior = new_in + sign, change + rise, prior + sign * log_odds[k]
-            if heat * change + prior + by_size[new_in] - by_size[n_in] > math.log(
-                uniforms[row, move, 2]
-            ):
-                _copy(trial, state, new_size)
-                if leaving >= 0:
-                    at = 0
-                    while chosen[at] != leaving:
-                        at += 1
-                    flags[leaving], chosen[at] = False, chosen[n_in - 1]
-                if entering >= 0:
-                    flags[entering], chosen[new_in - 1] = True, entering
-                size, n_in, evidence = new_size, new_in, evidence + change
+                    new_in, hurdle = new_in + sign, hurdle - sign * log_odds[k]
+                    is_plain &= starts[k + 1] == starts[k] + 1
+            hurdle -= by_size[new_in] - by_size[n_in]
+            if is_plain:  # most moves are refused, and that can be known without an update
+                added = order[starts[entering]] if entering >= 0 else -1
+                dropped = order[starts[leaving]] if leaving >= 0 else -1
+                if not heat * _foresee(model, state, size, added, dropped) > hurdle:
+                    continue
+            else:
+                _copy(state, spare, size)
+            new_size, change = size, 0.0
+            for k, is_added in ((leaving, False), (entering, True)):
+                if k >= 0:
+                    columns = order[starts[k] : starts[k + 1]]
+                    new_size, rise = _toggle(model, state, new_size, columns, is_added)
+                    change += rise
+            if not (is_plain or heat * change > hurdle):
+                _copy(spare, state, size)
+                continue
+            if leaving >= 0:
+                flags[leaving], chosen[_position(chosen, leaving)] = False, chosen[n_in - 1]
+            if entering >= 0:
+                flags[entering], chosen[new_in - 1] = True, entering
+            size, n_in, evidence = new_size, new_in, evidence + change
         out[row, 1] = evidence
         if len(noise):
-            _draw(state, trial[1], size, noise[row])
+            _draw(state, spare[1], size, noise[row])
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pytensor.graph.traversal import ancestors
-from xarray.indexes import PandasIndex
 
 from pymc_binreg._version import __version__
 from pymc_binreg.bridge import compat
@@ -57,16 +55,7 @@ class Labeller:
             variables[name] = xr.Variable(dims, array)
             for dim, length in zip(dims, array.shape, strict=True):
                 coords[dim] = self.coords[dim] if dim in self.coords else np.arange(length)
-        return xr.Dataset(variables, _indexed(coords), self.attrs | attrs)
-
-
-def _indexed(labels: Mapping[str, Any]) -> xr.Coordinates | Mapping[str, Any]:
-    """Index plain labels directly, which takes xarray several times as long as it need."""
-    if not all(isinstance(v, np.ndarray) and v.dtype.kind in "iU" for v in labels.values()):
-        return labels
-    indexes = {dim: PandasIndex(pd.Index(v), dim, v.dtype) for dim, v in labels.items()}
-    variables = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
-    return xr.Coordinates(variables, indexes)
+        return xr.Dataset(variables, coords, self.attrs | attrs)
 
 
 def check_var_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
@@ -122,7 +111,7 @@ def _fit_group(reading: Reading, draws: Draws) -> xr.Dataset:
         variables["grid"] = (("rows", "point"), draws.marginals[0])
         variables["density"] = (("rows", "point"), draws.marginals[1])
     dims = FIT_LABELS if "covariance_matrix" in variables else FIT_LABELS[:1]
-    return xr.Dataset(variables, _indexed(dict.fromkeys(dims, np.array(reading.labels))))
+    return xr.Dataset(variables, dict.fromkeys(dims, np.array(reading.labels)))
 
 
 def _selection_group(reading: Reading, labeller: Labeller, inclusion: Inclusion) -> xr.Dataset:

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_binreg.core import lanes, workers
 from pymc_binreg.core.factor import LONGEST_PRODUCT, Factor, as_ratio, derivatives, rough_slope
 from pymc_binreg.core.gaussian import DenseGaussian
-from pymc_binreg.core.jit import Array, Single, kernel, use_widest_vectors
+from pymc_binreg.core.jit import Array, Single, lean_kernel, use_widest_vectors
 from pymc_binreg.core.lanes import LANES, multiply, multiply_transposed, on_the_stack
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
@@ -99,7 +99,7 @@ class Workspace(NamedTuple):
     rough_vectors: np.ndarray
 
 
-@kernel
+@lean_kernel
 def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
     """Fill in the log density at each lane."""
     use_widest_vectors()
@@ -138,7 +138,7 @@ def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
         values[w] = sums[w]
 
 
-@kernel
+@lean_kernel
 def _fill_rows(work: Workspace, rows: Array, scratch: Array, values: Array) -> None:
     """Do as `fill_log_density` for any number of rows. `values` must have room for whole lanes."""
     for first in range(0, len(rows), LANES):
@@ -148,7 +148,7 @@ def _fill_rows(work: Workspace, rows: Array, scratch: Array, values: Array) -> N
         fill_log_density(work, scratch, values[first : first + LANES])
 
 
-@kernel
+@lean_kernel
 def fill_force(work: Workspace, standard: Array, force: Array) -> None:
     """Fill in the gradient of the log of posterior over Gaussian, in single precision."""
     use_widest_vectors()

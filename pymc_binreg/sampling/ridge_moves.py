@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from pymc_binreg.approximation.ridges import Ridges
-from pymc_binreg.core.jit import Array, kernel
+from pymc_binreg.core.jit import Array, lean_kernel
 from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.sampling.field import evaluate
 from pymc_binreg.sampling.target import Target
@@ -50,7 +50,7 @@ class RidgeMoves(NamedTuple):
         return np.stack([steps, rng.standard_exponential(shape)], axis=3)
 
 
-@kernel
+@lean_kernel
 def _propose(moves: RidgeMoves, k: int, old: Array, new: Array, step: Array, margin: Array) -> None:
     """Fill in the new positions, and add the log Jacobian to the margin."""
     for w in range(step.size):
@@ -69,7 +69,7 @@ def _propose(moves: RidgeMoves, k: int, old: Array, new: Array, step: Array, mar
         margin[w] += 0.5 * math.log((1.0 + after * after) / (1.0 + before * before))
 
 
-@kernel
+@lean_kernel
 def _decide(state: Any, trial: Any, margin: Array) -> None:
     for w in range(margin.size):
         if state[2][w] - trial[2][w] < margin[w]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array, Indices, kernel, use_widest_vectors
+from pymc_binreg.core.jit import Array, Indices, lean_kernel, use_widest_vectors
 from pymc_binreg.core.lanes import LANES, aligned_zeros
 from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.sampling.field import evaluate
@@ -30,7 +30,7 @@ class State(NamedTuple):
     log_density: Any = None
 
 
-@kernel
+@lean_kernel
 def _begin(state: Any, trial: Any, momentum: Array, heat: float, error: Array) -> None:
     """Start the trial at the state, and its error at minus the energy."""
     use_widest_vectors()
@@ -45,7 +45,7 @@ def _begin(state: Any, trial: Any, momentum: Array, heat: float, error: Array) -
             trial[0][j, w], trial[1][j, w] = position[j, w], force[j, w]
 
 
-@kernel
+@lean_kernel
 def _step(trial: Any, momentum: Array, flow: Array, share: float) -> None:
     """Kick with this share of the force, then move under the Gaussian."""
     use_widest_vectors()
@@ -57,7 +57,7 @@ def _step(trial: Any, momentum: Array, flow: Array, share: float) -> None:
             momentum[j, w] = flow[1, w] * kicked - flow[3, w] * here
 
 
-@kernel
+@lean_kernel
 def _settle(
     state: Any, trial: Any, momentum: Array, kick: Array, heat: float, error: Array, margin: Array
 ) -> None:
@@ -76,7 +76,7 @@ def _settle(
                 state[0][j, w], state[1][j, w] = position[j, w], force[j, w]
 
 
-@kernel
+@lean_kernel
 def _note(state: Any, position: Array, density: Array) -> None:
     for j in range(len(position)):
         for w in range(density.size):
@@ -104,7 +104,7 @@ def _iterate(
         _note(state, momentum, margins[iteration])
 
 
-_iterate_compiled = kernel(_iterate)
+_iterate_compiled = lean_kernel(_iterate)
 
 
 def follow(

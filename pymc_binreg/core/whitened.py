@@ -20,6 +20,7 @@ from pymc_binreg.core.vector_math import log
 
 # Past these sizes the arrays leave the cache, and BLAS on blocks of rows does as well.
 _MOST_ROWS, _MOST_ENTRIES = 1 << 14, 1 << 20
+_MOST_TRIALS = 1e7  # the rough force errs by about 1e-5 times the root of their number
 _ENTRIES_AT_ONCE = 1 << 27  # between two chances to be interrupted
 
 
@@ -53,6 +54,8 @@ class Whitened(NamedTuple):
         n_rows = regression.n_rows + regression.size
         is_small = n_rows <= _MOST_ROWS and n_rows * regression.size <= _MOST_ENTRIES
         if not (is_small and len(links) == 1 and len(prior.terms) <= 1):
+            return None
+        if sum(terms.weight.sum() for terms in regression.likelihood) > _MOST_TRIALS:
             return None
         blocks = [*regression.terms, *prior.gaussian_terms]
         matrix = gaussian.pull_back(np.vstack([terms.design.dense() for terms in blocks]))

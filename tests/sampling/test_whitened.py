@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
+from scipy import special
 
 import pymc_binreg as br
 from pymc_binreg.approximation.ep import expectation_propagation
@@ -89,6 +90,14 @@ def test_a_wrong_force_costs_time_but_no_accuracy(monkeypatch):
     result = br.sample_hmc(3000, model=benchmark_model("pima"), random_seed=0)
     assert result.sample_stats["accepted"].mean() < 0.97
     assert reference_errors(result, reference("pima")).max() < BOUND
+
+
+def test_very_many_trials_are_left_to_double_precision():
+    dose = np.array([-1.0, 0.0, 1.0])
+    model = br.build_model(dose, np.round(1e12 * special.expit(0.3 + dose)), trials=1e12)
+    result = br.sample_hmc(200, model=model, random_seed=0)
+    assert result.sample_stats["accepted"].mean() > 0.99
+    np.testing.assert_allclose(result.posterior["beta"].mean(("chain", "draw")), [0.3, 1], 1e-5)
 
 
 def test_the_tempered_evidence_and_its_error(monkeypatch):

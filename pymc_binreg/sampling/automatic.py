@@ -21,7 +21,7 @@ from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
 from pymc_binreg.sampling.coordinatewise import Coordinatewise, suits_coordinatewise
 from pymc_binreg.sampling.hamiltonian import FOR_DRAWS, Hamiltonian
 from pymc_binreg.sampling.heavy_tailed_evidence import heavy_tailed_evidence
-from pymc_binreg.sampling.importance import importance_sampling
+from pymc_binreg.sampling.importance import importance_sampling, proposal_df
 from pymc_binreg.sampling.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.smc import Ladder, pool_evidence, temper
 from pymc_binreg.sampling.standards import FEWEST_DRAWS, WALKERS, Recipe, run_walkers
@@ -73,7 +73,7 @@ def _try_importance(
     if not (factor := weights.efficiency(pilot)) > _LEAST_EFFICIENCY:
         return None
     particles = max(math.ceil(max(draws * chains, FEWEST_DRAWS) / factor), chains)
-    df = 10.0 + 3.0 * gaussian.size  # growing with the dimension, it costs a few per cent always
+    df = proposal_df(target.regression, gaussian.size)
     result = importance_sampling(target, draws, chains, rng, particles, False, df)
     found = result.diagnostics
     # A high k is harmless if even the largest weight is ordinary, as when all are nearly equal.

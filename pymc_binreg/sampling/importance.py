@@ -16,6 +16,7 @@ from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.normals import standard_normal
+from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.vector_math import HALF_LOG_2PI
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.target import Target
@@ -35,6 +36,14 @@ class _Summary:
     log_sum: float
     log_sum_of_squares: float
     largest: Array
+
+
+def proposal_df(regression: Regression, size: int) -> float:
+    """Return a Student proposal's degrees of freedom, which cost a few per cent at any size.
+
+    Heavy-tailed priors leave heavier tails, which need a wider proposal.
+    """
+    return 1.0 + 2.0 * size if regression.prior.independent else 10.0 + 3.0 * size
 
 
 def _widened(standard: Array, df: float, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.normals import standard_normal
-from pymc_binreg.sampling.importance import log_student
+from pymc_binreg.sampling.importance import log_student, proposal_df
 from pymc_binreg.selection.fits import ENTRIES_AT_ONCE, Fits, Subproblems
 from pymc_binreg.selection.linear import LinearModel
 from pymc_binreg.selection.space import Subsets
@@ -61,8 +61,7 @@ def _weigh(
 ) -> tuple[Array, Array, Array]:
     index, columns, mean, roots = fits.index, fits.columns, fits.mean, fits.roots
     count, size = index.shape
-    # Heavy-tailed priors leave heavy-tailed posteriors, which need a wider proposal.
-    df = (4.0 + size) if problem.regression.prior.independent else (10.0 + 3.0 * size)
+    df = proposal_df(problem.regression, size)
     log_peak = -np.log(np.einsum("bii->bi", roots)).sum(axis=1, keepdims=True)
     radius = np.sqrt(df / rng.chisquare(df, (count, particles, 1)))
     standard = radius * standard_normal(rng, count, particles, size)

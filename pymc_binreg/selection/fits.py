@@ -25,10 +25,11 @@ from pymc_binreg.selection.small_matrices import add_diagonal, covariance_roots,
 from pymc_binreg.selection.space import Subsets, SubsetSpace
 
 ENTRIES_AT_ONCE = 1 << 17
-_MOST_ITERATIONS, _MOST_SWEEPS = 40, 12
+_MOST_ITERATIONS, _MOST_SWEEPS = 40, 25
 # The Newton decrement from which one more full step is safe.
 _NEAR_THE_MODE, _NEAR_THE_MEAN = 0.5, 0.3
-_DAMPING = 0.8
+_SETTLED_WIDTH = 0.07  # the relative change in any conditional standard deviation
+_DAMPING, _LONGEST_STEP = 0.8, 5.0  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -175,6 +176,7 @@ class Subproblems:
     ) -> tuple[Array, Array, Array, Indices]:
         """Move from the mode to the mean, which is far beyond it under separation."""
         moving, sweeps = np.arange(len(mean)), np.zeros(len(mean), np.intp)
+        laplace = mean.copy(), roots.copy(), sites.copy()
         for sweep in range(_MOST_SWEEPS):
             own = columns if moving.size == len(mean) else columns[moving]
             predictors, spread = self.predict(mean[moving], own), roots[moving] @ own
@@ -183,12 +185,29 @@ class Subproblems:
             sites[moving] = new = new + (1.0 - _DAMPING) * (old - new) if sweep else new
             priors = self._smooth_prior.derivatives(index[moving], mean[moving])
             slope = new[:, 1] - new[:, 0] * predictors
-            step, roots[moving], decrement = self._newton_step(own, slope, new[:, 0], priors)
-            mean[moving] += step
-            sweeps[moving] += 1
-            if (moving := moving[decrement > _NEAR_THE_MEAN + 0.02 * index.shape[1]]).size == 0:
+            step, new_roots, decrement = self._newton_step(own, slope, new[:, 0], priors)
+            growth = np.einsum("bii->bi", new_roots) / np.einsum("bii->bi", roots[moving])
+            mean[moving] += (
+                step * (_LONGEST_STEP / np.maximum(np.sqrt(abs(decrement)), _LONGEST_STEP))[:, None]
+            )
+            roots[moving], sweeps[moving] = new_roots, sweep + 1
+            is_far = decrement > _NEAR_THE_MEAN + 0.02 * index.shape[1]
+            is_growing = np.abs(growth - 1.0).max(axis=1, initial=0.0) > _SETTLED_WIDTH
+            if (moving := moving[is_far | is_growing]).size == 0:
                 break
+
+        # A mean lies about half a unit a coefficient below the mode. Far lower, EP has run away.
+        if (long := np.flatnonzero(sweeps > 1)).size:
+            top, here = (
+                self._height(index[long], columns[long], m[long]) for m in (laplace[0], mean)
+            )
+            lost = long[~(here > top - 5.0 - 2.0 * index.shape[1])]
+            mean[lost], roots[lost], sites[lost] = (part[lost] for part in laplace)
         return mean, roots, sites, sweeps
+
+    def _height(self, index: Indices, columns: Array, points: Array) -> Array:
+        logs = self._links(self.predict(points, columns))[0]
+        return logs @ self.weight + self.prior.log_density(index, points)
 
     def _match(self, sites: Array, mean: Array, variance: Array) -> Array:
         """Return EP's new sites. Every link is smoothed as probit is, by rescaling its argument."""

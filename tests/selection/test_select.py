@@ -148,15 +148,25 @@ def test_swaps_on_wide_data_against_enumeration(monkeypatch, is_broken):
         assert abs(value - true_value) < BOUND * np.hypot(value_error, true_error)
 
 
-@pytest.mark.parametrize("link", ["logit", "probit"])
-def test_a_separating_subset_is_estimated_without_bias_and_with_little_noise(link):
-    columns, y = simulate(50, 10, seed=3, size=30.0)
-    model = br.build_model(columns, y, link=link, prior="gaussian")
+AWKWARD = {
+    "separated": (*simulate(50, 10, seed=3, size=30.0), {}),
+    "no failure": (simulate(200, 2)[0], np.ones(200), {"link": "probit"}),
+    "wild offsets": (
+        *simulate(200, 4),
+        {"link": "cloglog", "offset": np.random.default_rng(1).normal(0, 4, 200)},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_awkward_subset_is_estimated_without_bias_and_with_little_noise(name):
+    columns, y, options = AWKWARD[name]
+    model, size = br.build_model(columns, y, prior="gaussian", **options), columns.shape[1] + 1
     truth = br.log_evidence(br.sample(model=model, random_seed=0))
     regression = read_posterior(model).regression
-    space = SubsetSpace(np.arange(11), np.zeros(11), np.zeros(12))
+    space = SubsetSpace(np.arange(size), np.zeros(size), np.zeros(size + 1))
     problem = Subproblems(regression, space, transposed_design(regression))
-    copies, rng = np.ones((2000, 11), bool), np.random.default_rng(0)
+    copies, rng = np.ones((2000, size), bool), np.random.default_rng(0)
     ratios = np.exp(
         estimate(problem, copies, problem.linear_model(), rng).log_evidence - truth.value
     )

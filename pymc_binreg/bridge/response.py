@@ -69,6 +69,11 @@ def code_counts(column: pd.Series, trials: Array) -> np.ndarray:
             f"trials must be whole numbers, but has {listed(np.unique(trials[uneven]).tolist())}. "
             "Use `weights` for fractions of a row."
         )
+    if trials.max() > np.iinfo(np.int32).max:
+        raise UnsupportedModelError(
+            f"trials go up to {trials.max():g}, and PyMC's Binomial holds at most 2**31 - 1. Give "
+            "each such row as one success and one failure, with their counts as `weights`."
+        )
     if (numbers := as_numbers(column)) is None:
         raise UnsupportedModelError("With `trials`, y must count the successes in each row.")
     are_proportions = np.any(numbers != np.floor(numbers)) and numbers.max() <= 1.0

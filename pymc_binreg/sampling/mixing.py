@@ -126,7 +126,8 @@ def _judge(draws: Array) -> Array:
         _transform(keys, mask, _scores(count), forms)
         _measure(forms.reshape(4, *chains.shape[1:]), own)
     sizes, ratios = found.T
-    is_stuck = np.any(np.ptp(chains, axis=-1) == 0.0, axis=-1)  # ties would be ranked at random
+    spans = np.ptp(chains, axis=-1)  # ties, NaN and inf would all be ranked at random
+    is_stuck = ~np.all((spans > 0.0) & np.isfinite(spans), axis=-1)
     judged = [sizes[0], sizes[2:].min(axis=0), np.sqrt(ratios[:2].max(axis=0))]
     return np.where(is_stuck, [[1.0], [1.0], [np.inf]], judged)
 

@@ -21,6 +21,14 @@ def log_sum(log_values: Array) -> float:
     return float(log_sums(log_values))
 
 
+def refuse_nan(log_values: Array) -> None:
+    """A NaN loses every comparison, so without this it would pass for a weight of zero."""
+    if np.isnan(log_values).any():
+        raise FloatingPointError(
+            "The log density is NaN at some draws. Centre and scale the predictors and the offset."
+        )
+
+
 def efficiency(log_weights: Array) -> float:
     """Return the effective sample size over the number of particles."""
     weights = np.exp(log_weights - log_weights.max())
@@ -36,6 +44,7 @@ def evenly(count: int, among: int, rng: np.random.Generator) -> Indices:
 
 def systematic(log_weights: Array, count: int, rng: np.random.Generator) -> Indices:
     """Resample. Copies come out side by side, where an autocorrelation shows them as copies."""
+    refuse_nan(log_weights)
     cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
     # How many of the evenly spaced marks lie below each particle's end.
     below = np.minimum(

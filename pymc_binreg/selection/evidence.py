@@ -7,6 +7,7 @@ import numpy as np
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.sampling.importance import log_student, proposal_df
+from pymc_binreg.sampling.weights import refuse_nan
 from pymc_binreg.selection.fits import ENTRIES_AT_ONCE, Fits, Subproblems
 from pymc_binreg.selection.linear import LinearModel
 from pymc_binreg.selection.space import Subsets
@@ -53,6 +54,7 @@ def estimate(
             found.coefficients[rows[:, None, None], np.arange(picks)[:, None], index[:, None]] = (
                 chosen
             )
+    refuse_nan(found.log_evidence)
     return found
 
 

@@ -197,7 +197,7 @@ class Subproblems:
                 break
 
         # A mean lies about half a unit a coefficient below the mode. Far lower, EP has run away.
-        if (long := np.flatnonzero(sweeps > 1)).size:
+        if (long := np.flatnonzero((sweeps > 1) | ~np.isfinite(mean).all(axis=1))).size:
             top, here = (
                 self._height(index[long], columns[long], m[long]) for m in (laplace[0], mean)
             )

@@ -258,3 +258,8 @@ def test_building_is_apart_from_the_open_model_and_from_the_users_arrays():
     data[:] = 0
     assert not outer.named_vars
     np.testing.assert_array_equal(density(model), before)
+
+
+def test_trials_that_pymc_would_wrap_around_are_refused():
+    with pytest.raises(br.UnsupportedModelError, match=r"2\*\*31 - 1.*`weights`"):
+        br.build_model([0.0, 1.0], [10, 20], trials=5e9)

@@ -69,6 +69,18 @@ def test_mixing_ignores_a_large_mean():
     np.testing.assert_allclose(mixing(1e8 + 1e-3 * draws), mixing(draws), rtol=1e-3)
 
 
+def test_a_nan_weight_is_not_taken_for_zero():
+    with pytest.raises(FloatingPointError, match="NaN"):
+        weights.systematic(np.array([0.0, np.nan, 1.0]), 5, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_draws_that_are_not_finite_are_seen(value):
+    draws = np.random.default_rng(0).normal(size=(4, 100, 1))
+    draws[2, 7] = value
+    assert mixing(draws).r_hat[0] > 2
+
+
 def test_a_stuck_chain_is_seen():
     draws = np.random.default_rng(0).normal(size=(4, 100, 1))
     draws[2] = 0.0

@@ -93,8 +93,8 @@ def test_a_wrong_force_costs_time_but_no_accuracy(monkeypatch):
 
 
 def test_very_many_trials_are_left_to_double_precision():
-    dose = np.array([-1.0, 0.0, 1.0])
-    model = br.build_model(dose, np.round(1e12 * special.expit(0.3 + dose)), trials=1e12)
+    dose, y = np.tile([-1.0, 0.0, 1.0], 2), np.repeat([1, 0], 3)
+    model = br.build_model(dose, y, weights=1e12 * special.expit((2 * y - 1) * (0.3 + dose)))
     result = br.sample_hmc(200, model=model, random_seed=0)
     assert result.sample_stats["accepted"].mean() > 0.99
     np.testing.assert_allclose(result.posterior["beta"].mean(("chain", "draw")), [0.3, 1], 1e-5)

@@ -1,7 +1,7 @@
 """Run benchmark sections: `./dev bench [SECTION ...] [--quick] [--data DIR] [--references DIR]`."""
 
 import argparse
-import importlib
+import importlib.util
 import logging
 import os
 import platform
@@ -59,9 +59,8 @@ def main() -> None:
 
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
-    versions = ", ".join(
-        f"{name} {version(name)}" for name in ("pymc", "numba", "numpy", "scipy", "nutpie")
-    )
+    packages = filter(importlib.util.find_spec, ("pymc", "numba", "numpy", "scipy", "nutpie"))
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
     print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores")
     for request in options.sections or list(SECTIONS)[:2]:
         section, _, wanted = request.partition(".")

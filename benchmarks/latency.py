@@ -64,9 +64,14 @@ def first_result(settings):
 
 
 def importance(settings):
-    """Seconds for the paper's 500,000 particles on Pima (probit), beside plain NumPy and SciPy."""
-    X, y = data = br.datasets.load("pima")
-    model, count = hand_written(("pima", "probit", "gaussian"), data), 500_000
+    """Seconds for the paper's 500,000 particles on Pima, beside plain NumPy and SciPy."""
+    header("link", "NumPy", "one core", "two cores", "NumPy over one core", "one over two")
+    for case, data in settings.cases(["pima"], [("logit", "gaussian"), ("probit", "gaussian")]):
+        _importance(case, data, special.log_expit if case[1] == "logit" else special.log_ndtr)
+
+
+def _importance(case, data, log_link):
+    (X, y), model, count = data, hand_written(case, data), 500_000
     fit = br.fit_ep(model=model)["fit"]
     law = stats.multivariate_normal(fit["mean_vector"], fit["covariance_matrix"], seed=0)
     signed = (2 * y.to_numpy() - 1)[:, None] * np.column_stack([np.ones(len(y)), standardised(X)])
@@ -75,16 +80,13 @@ def importance(settings):
         for _ in range(count // 2000):
             points = law.rvs(2000)
             prior = stats.norm.logpdf(points, 0, [20] + [5] * 7).sum(axis=1)
-            special.logsumexp(
-                special.log_ndtr(points @ signed.T).sum(axis=1) + prior - law.logpdf(points)
-            )
+            special.logsumexp(log_link(points @ signed.T).sum(axis=1) + prior - law.logpdf(points))
 
     with threadpool_limits(1):
         peer = timed(plain)[1]
     run = partial(br.sample_importance, model=model, particles=count, qmc=False, **SILENT)
     one, two = in_turns([partial(run, cores=cores) for cores in (1, 2)], 5, 1)
-    header("NumPy", "one core", "two cores", "NumPy over one core", "one over two")
-    row(peer, one, two, peer / one, one / two)
+    row(case[1], peer, one, two, peer / one, one / two)
 
 
 def evidence(settings):

@@ -30,9 +30,10 @@ _MOVES_A_STAGE = 3
 _GLOBAL_TRIES = 4
 _WANTED_ACCEPTANCE = 0.35
 _SWAPS_A_MOVE = 6
+_SHORT_SHARE, _SHORT_REACH = 0.3, 0.08
 _MOST_SWEEPS = 8  # of local moves, in one proposal
 # After tempering, at most this many moves for each draw that was asked for.
-_MOST_MOVES_A_DRAW = 10
+_MOST_MOVES_A_DRAW = 7
 
 
 class _Population:
@@ -95,6 +96,12 @@ class _Population:
         self.coefficients[taken] = found.coefficients[passed, 0]
         return float(passed.mean()) if rows.size else 1.0
 
+    def _walk(self, rows: Indices, reach: float) -> float:
+        start, heat = self.subsets[rows], self.ladder.temperature
+        return self._judge(
+            rows, *self.screen.walk(self.space, start, math.ceil(reach), self.rng, heat)
+        )
+
     def move(self, is_global: bool, tuning: bool) -> None:
         everyone, size = np.arange(_PARTICLES), self.space.size
         if is_global:
@@ -108,10 +115,11 @@ class _Population:
                     everyone, *propose_swaps(self.problem, self.subsets, self.guide, heat, self.rng)
                 )
             return
-        walked = self.screen.walk(
-            self.space, self.subsets, math.ceil(self.reach), self.rng, self.ladder.temperature
-        )
-        accepted = self._judge(everyone, *walked)
+        # A subset that the screen underrates refuses every long walk, and would take over the
+        # population. So some particles take short ones.
+        is_short = self.rng.random(_PARTICLES) < _SHORT_SHARE
+        self._walk(everyone[is_short], _SHORT_REACH * self.reach)
+        accepted = self._walk(everyone[~is_short], self.reach)
         if tuning:
             self.reach *= math.exp(3.0 * (accepted - _WANTED_ACCEPTANCE))
             self.reach = min(max(self.reach, 0.5 * size), _MOST_SWEEPS * size)

@@ -10,20 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_binreg.core import workers
-from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.links import Probit
-from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.gibbs import draw_sites
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.linear import LinearModel
-from pymc_binreg.selection.proposal import NestedLogistic
-from pymc_binreg.selection.space import Subsets
+from pymc_binreg.selection.overall_evidence import overall_evidence
 
 _MOST_SWEEPS_A_DRAW, _DESIGN_ENTRIES_A_DRAW = 100, 1_200_000  # the budget is the lesser
-_EVIDENCE_SUBSETS = 2000
 
 
 class _Walkers:
@@ -75,26 +72,6 @@ class _Walkers:
         return self.record
 
 
-def _evidence(problem: Subproblems, states: Subsets, rng: np.random.Generator) -> Evidence:
-    """Importance sampling over subsets, from a nested logistic law fitted to the chains."""
-    law = NestedLogistic.fit(states)
-    some = states[weights.evenly(24, len(states), rng)]
-    guide = problem.linear_model(
-        estimate(problem, some, problem.linear_model(), rng).sites / len(some)
-    )
-
-    def weigh(own: np.random.Generator) -> Array:
-        subsets = law.draw(_EVIDENCE_SUBSETS // 4, own)
-        logs = problem.space.log_prior(subsets) - law.log_mass(subsets)
-        allowed = np.isfinite(logs)
-        logs[allowed] += estimate(problem, subsets[allowed], guide, own).log_evidence
-        return logs
-
-    logs = np.concatenate(workers.share(weigh, rng.spawn(4)))
-    error = math.sqrt(max(1.0 / weights.efficiency(logs) - 1.0, 0.0) / logs.size)
-    return Evidence(weights.log_sum(logs) - math.log(logs.size), error)
-
-
 def select_by_gibbs(
     problem: Subproblems, draws: int, chains: int, rng: np.random.Generator
 ) -> Draws:
@@ -111,7 +88,7 @@ def select_by_gibbs(
         np.clip(_DESIGN_ENTRIES_A_DRAW // problem.columns.size, 4, _MOST_SWEEPS_A_DRAW)
     )
     found = summary.sample_until_precise(samplers, least, most, draws, chains)
-    evidence = _evidence(problem, found.states, rng)
+    evidence = overall_evidence(problem, found.states, rng)
     return Draws(
         "gibbs",
         found.coefficients,

@@ -20,6 +20,7 @@ from pymc_binreg.sampling.smc import Ladder, pool_evidence
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems
+from pymc_binreg.selection.overall_evidence import overall_evidence
 from pymc_binreg.selection.proposal import NestedLogistic
 from pymc_binreg.selection.space import Subsets
 from pymc_binreg.selection.swaps import propose_swaps
@@ -30,10 +31,11 @@ _MOVES_A_STAGE = 3
 _GLOBAL_TRIES = 4
 _WANTED_ACCEPTANCE = 0.35
 _SWAPS_A_MOVE = 6
-_SHORT_SHARE, _SHORT_REACH = 0.3, 0.08
 _MOST_SWEEPS = 8  # of local moves, in one proposal
 # After tempering, at most this many moves for each draw that was asked for.
-_MOST_MOVES_A_DRAW = 7
+_MOST_MOVES_A_DRAW = 9
+# An error below this takes about 25 effective subsets, enough for it to be believed.
+_RELIABLE_ERROR = 0.2
 
 
 class _Population:
@@ -96,12 +98,6 @@ class _Population:
         self.coefficients[taken] = found.coefficients[passed, 0]
         return float(passed.mean()) if rows.size else 1.0
 
-    def _walk(self, rows: Indices, reach: float) -> float:
-        start, heat = self.subsets[rows], self.ladder.temperature
-        return self._judge(
-            rows, *self.screen.walk(self.space, start, math.ceil(reach), self.rng, heat)
-        )
-
     def move(self, is_global: bool, tuning: bool) -> None:
         everyone, size = np.arange(_PARTICLES), self.space.size
         if is_global:
@@ -115,11 +111,10 @@ class _Population:
                     everyone, *propose_swaps(self.problem, self.subsets, self.guide, heat, self.rng)
                 )
             return
-        # A subset that the screen underrates refuses every long walk, and would take over the
-        # population. So some particles take short ones.
-        is_short = self.rng.random(_PARTICLES) < _SHORT_SHARE
-        self._walk(everyone[is_short], _SHORT_REACH * self.reach)
-        accepted = self._walk(everyone[~is_short], self.reach)
+        walked = self.screen.walk(
+            self.space, self.subsets, math.ceil(self.reach), self.rng, self.ladder.temperature
+        )
+        accepted = self._judge(everyone, *walked)
         if tuning:
             self.reach *= math.exp(3.0 * (accepted - _WANTED_ACCEPTANCE))
             self.reach = min(max(self.reach, 0.5 * size), _MOST_SWEEPS * size)
@@ -148,6 +143,10 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     samplers = [population.sample for population in populations]
     found = summary.sample_until_precise(samplers, least, _MOST_MOVES_A_DRAW * least, draws, chains)
     ladders = [population.ladder for population in populations]
+    # Tempering's own estimate is skewed: a few runs usually fall short, and agree with each other.
+    evidence = overall_evidence(problem, found.states, rng)
+    if not evidence.standard_error < _RELIABLE_ERROR:
+        evidence = pool_evidence(ladders)
     diagnostics = {
         "particles": runs * _PARTICLES,
         "temperatures": np.array(max((ladder.temperatures for ladder in ladders), key=len)),
@@ -157,7 +156,7 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
         "smc",
         found.coefficients,
         None,
-        pool_evidence(ladders),
+        evidence,
         {},
         diagnostics,
         inclusion=found.inclusion,

@@ -1,0 +1,36 @@
+"""The evidence over all subsets, from a sample of them."""
+
+import math
+
+import numpy as np
+
+from pymc_binreg.core import workers
+from pymc_binreg.core.draws import Evidence
+from pymc_binreg.core.jit import Array
+from pymc_binreg.sampling import weights
+from pymc_binreg.selection.evidence import estimate
+from pymc_binreg.selection.fits import Subproblems
+from pymc_binreg.selection.proposal import NestedLogistic
+from pymc_binreg.selection.space import Subsets
+
+_EVIDENCE_SUBSETS = 2000
+
+
+def overall_evidence(problem: Subproblems, states: Subsets, rng: np.random.Generator) -> Evidence:
+    """Importance sampling over subsets, from a nested logistic law fitted to the chains."""
+    law = NestedLogistic.fit(states)
+    some = states[weights.evenly(24, len(states), rng)]
+    guide = problem.linear_model(
+        estimate(problem, some, problem.linear_model(), rng).sites / len(some)
+    )
+
+    def weigh(own: np.random.Generator) -> Array:
+        subsets = law.draw(_EVIDENCE_SUBSETS // 4, own)
+        logs = problem.space.log_prior(subsets) - law.log_mass(subsets)
+        allowed = np.isfinite(logs)
+        logs[allowed] += estimate(problem, subsets[allowed], guide, own).log_evidence
+        return logs
+
+    logs = np.concatenate(workers.share(weigh, rng.spawn(4)))
+    error = math.sqrt(max(1.0 / weights.efficiency(logs) - 1.0, 0.0) / logs.size)
+    return Evidence(weights.log_sum(logs) - math.log(logs.size), error)

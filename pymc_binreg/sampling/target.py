@@ -35,7 +35,8 @@ class Target:
     @cached_property
     def whitened(self) -> Whitened | None:
         """The quick form for many points, if there is one. Making it costs a sweep of EP."""
-        if not (self.sites and isinstance(self.gaussian, DenseGaussian)):
+        has_rows_here = bool(self.regression.likelihood)  # Dask keeps them and their sites
+        if not (self.sites and has_rows_here and isinstance(self.gaussian, DenseGaussian)):
             return None
         sites = [(block.precision, block.shift) for block in self.sites]
         return Whitened.of(self.regression, self.gaussian, sites)

@@ -35,8 +35,9 @@ class Target:
     @cached_property
     def whitened(self) -> Whitened | None:
         """The quick form for many points, if there is one. Making it costs a sweep of EP."""
-        has_rows_here = bool(self.regression.likelihood)  # Dask keeps them and their sites
-        if not (self.sites and has_rows_here and isinstance(self.gaussian, DenseGaussian)):
+        if not (self.sites and isinstance(self.gaussian, DenseGaussian)):
+            return None
+        if not self.regression.likelihood:  # Dask keeps the rows and their sites
             return None
         sites = [(block.precision, block.shift) for block in self.sites]
         return Whitened.of(self.regression, self.gaussian, sites)

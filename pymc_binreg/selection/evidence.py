@@ -7,7 +7,7 @@ import numpy as np
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.sampling.importance import log_student, proposal_df
-from pymc_binreg.sampling.weights import refuse_nan
+from pymc_binreg.sampling.weights import evenly, refuse_nan
 from pymc_binreg.selection.fits import ENTRIES_AT_ONCE, Fits, Subproblems
 from pymc_binreg.selection.linear import LinearModel
 from pymc_binreg.selection.space import Subsets
@@ -15,6 +15,7 @@ from pymc_binreg.selection.space import Subsets
 _PARTICLES = 16
 # A fit that takes more sweeps than this is of a skewed posterior, whose weights are uneven.
 _USUAL_SWEEPS, _PARTICLES_IF_SKEWED = 2, 64
+_TYPICAL_SUBSETS = 24
 
 
 class Estimates(NamedTuple):
@@ -56,6 +57,14 @@ def estimate(
             )
     refuse_nan(found.log_evidence)
     return found
+
+
+def typical_model(
+    problem: Subproblems, subsets: Subsets, guide: LinearModel, rng: np.random.Generator
+) -> LinearModel:
+    """Return the linear model made of the mean sites of a few of these subsets."""
+    some = subsets[evenly(_TYPICAL_SUBSETS, len(subsets), rng)]
+    return problem.linear_model(estimate(problem, some, guide, rng).sites / len(some))
 
 
 def _weigh(

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from pymc_binreg.approximation.fit import Sites
-from pymc_binreg.core.jit import Array, inline, lean_kernel
+from pymc_binreg.core.jit import INLINE_OPTIONS, Array, inline, lean_kernel
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.selection.space import KEPT, Subsets, SubsetSpace
 
@@ -44,11 +45,15 @@ def _regress(model: Any, state: Any, size: int, column: int) -> tuple[float, flo
     return pull * variance, variance
 
 
+@register_jitable(**INLINE_OPTIONS)
+def savage_dickey(mean: Any, variance: Any, precision: Any, centre: Any) -> Any:
+    """Return what a coefficient adds to the log evidence, from its posterior and its prior."""
+    return 0.5 * (mean * mean / variance + np.log(precision * variance) - precision * centre**2)
+
+
 @inline
 def _worth(model: Any, column: int, mean: float, variance: float) -> float:
-    """Return what an active column adds to the log evidence: Savage and Dickey's ratio."""
-    precision, centre = model[3][column], model[4][column]
-    return 0.5 * (mean * mean / variance + math.log(precision * variance) - precision * centre**2)
+    return savage_dickey(mean, variance, model[3][column], model[4][column])
 
 
 @inline

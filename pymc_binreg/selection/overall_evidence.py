@@ -8,7 +8,7 @@ from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.jit import Array
 from pymc_binreg.sampling import weights
-from pymc_binreg.selection.evidence import estimate
+from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.proposal import NestedLogistic
 from pymc_binreg.selection.space import Subsets
@@ -19,10 +19,7 @@ _EVIDENCE_SUBSETS = 2000
 def overall_evidence(problem: Subproblems, states: Subsets, rng: np.random.Generator) -> Evidence:
     """Importance sampling over subsets, from a nested logistic law fitted to the chains."""
     law = NestedLogistic.fit(states)
-    some = states[weights.evenly(24, len(states), rng)]
-    guide = problem.linear_model(
-        estimate(problem, some, problem.linear_model(), rng).sites / len(some)
-    )
+    guide = typical_model(problem, states, problem.linear_model(), rng)
 
     def weigh(own: np.random.Generator) -> Array:
         subsets = law.draw(_EVIDENCE_SUBSETS // 4, own)

@@ -15,10 +15,9 @@ import numpy as np
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.jit import Array, Indices
-from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.smc import Ladder, pool_evidence
 from pymc_binreg.selection import summary
-from pymc_binreg.selection.evidence import estimate
+from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.overall_evidence import overall_evidence
 from pymc_binreg.selection.proposal import NestedLogistic
@@ -42,17 +41,12 @@ class _Population:
     def __init__(self, problem: Subproblems, rng: np.random.Generator) -> None:
         self.problem, self.space, self.rng = problem, problem.space, rng
         self.subsets = self.space.draw(_PARTICLES, rng)
-        self.guide = problem.linear_model()
-        self.guide = problem.linear_model(self._typical_sites())
+        self.guide = typical_model(problem, self.subsets, problem.linear_model(), rng)
         found = estimate(problem, self.subsets, self.guide, rng)
         self.log_evidence, self.coefficients = found.log_evidence, found.coefficients[:, 0]
         self.ladder = Ladder(_PARTICLES, _THRESHOLD)
         self.screen, self.reach = self.guide, float(self.space.size)
         self.record = summary.Record(self.space)
-
-    def _typical_sites(self) -> Array:
-        some = self.subsets[weights.evenly(24, _PARTICLES, self.rng)]
-        return estimate(self.problem, some, self.guide, self.rng).sites / len(some)
 
     def temper(self) -> None:
         """The guide shapes the estimates, so it stays fixed; the screen follows the particles."""
@@ -61,7 +55,7 @@ class _Population:
             chosen = self.ladder.resample(self.ladder.climb(self.log_evidence), self.rng)
             self.subsets, self.coefficients = self.subsets[chosen], self.coefficients[chosen]
             self.log_evidence = self.log_evidence[chosen]
-            self.screen = self.problem.linear_model(self._typical_sites())
+            self.screen = typical_model(self.problem, self.subsets, self.guide, self.rng)
             for move in range(_MOVES_A_STAGE):
                 self.move(is_global=move == 0, tuning=True)
             workers.advance(math.sqrt(self.ladder.temperature) - math.sqrt(before))

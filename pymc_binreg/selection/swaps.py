@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_binreg.core.jit import Array
 from pymc_binreg.selection.fits import Fits, Subproblems
-from pymc_binreg.selection.linear import LinearModel
+from pymc_binreg.selection.linear import LinearModel, savage_dickey
 from pymc_binreg.selection.space import Subsets
 
 _NONE_OUT = 0.25  # the chance that the remainder is the whole subset
@@ -31,7 +31,7 @@ def _rises(problem: Subproblems, fits: Fits, guide: LinearModel) -> Array:
         )
         left[start : start + stride] -= np.einsum("bkp,bkp->bp", explained, explained)
     variance = 1.0 / (np.maximum(left, 0.0) + precision)
-    return 0.5 * (pull * pull * variance + np.log(precision * variance) - precision * centre**2)
+    return savage_dickey(pull * variance, variance, precision, centre)
 
 
 def propose_swaps(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -71,3 +72,24 @@ def use_widest_vectors(typing_context: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.types.none(), generate
+
+
+@intrinsic(prefer_literal=True)
+def interleave_loops(typing_context: Any, count: Any) -> Any:
+    """Have the vector loops above this call work on `count` registers side by side.
+
+    LLVM leaves a long loop body alone, and the processor then waits on its one chain of results.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        module, blocks = builder.module, builder.function.blocks
+        hint = ["llvm.loop.interleave.count", ir.IntType(32)(count.literal_value)]
+        loop = module.add_metadata([module.add_metadata(hint)])
+        loop.operands = (loop, loop.operands[-1])  # a loop's identifier must begin with itself
+        for position, block in enumerate(blocks):
+            if isinstance(jump := block.terminator, ir.Branch):
+                if jump.operands[0] in blocks[:position]:
+                    jump.set_metadata("llvm.loop", loop)
+        return context.get_dummy_value()
+
+    return numba.types.none(count), generate

@@ -68,16 +68,15 @@ def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
             product = builder.fmul(high, power, flags=("contract",))
             return builder.fadd(low, product, flags=("contract",))
 
-        # Estrin's scheme. These loops wait on their longest chain, and Horner's is all chain.
+        # Horner's rule on the even and on the odd powers. One chain would leave the processor
+        # waiting, and Estrin's many cost more instructions than they save.
         terms = [builder.extract_value(args[1], k) for k in range(len(coefficients))]
-        power = args[0]
-        if power.type != terms[0].type:
-            terms = [builder.fptrunc(term, power.type) for term in terms]
-        while len(terms) > 1:
-            pairs = zip(terms[0::2], terms[1::2], strict=False)
-            terms = [add_product(*pair, power) for pair in pairs] + terms[len(terms) // 2 * 2 :]
-            power = builder.fmul(power, power)
-        return terms[0]
+        if args[0].type != terms[0].type:
+            terms = [builder.fptrunc(term, args[0].type) for term in terms]
+        square = builder.fmul(args[0], args[0])
+        for k in reversed(range(len(terms) - 2)):
+            terms[k] = add_product(terms[k], terms[k + 2], square)
+        return add_product(terms[0], terms[1], args[0])
 
     return x(x, coefficients), generate
 

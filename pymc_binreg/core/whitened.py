@@ -12,7 +12,7 @@ import numpy as np
 from pymc_binreg.core import lanes, workers
 from pymc_binreg.core.factor import LONGEST_PRODUCT, Factor, as_ratio, derivatives, rough_slope
 from pymc_binreg.core.gaussian import DenseGaussian
-from pymc_binreg.core.jit import Array, Single, lean_kernel, use_widest_vectors
+from pymc_binreg.core.jit import Array, Single, interleave_loops, lean_kernel, use_widest_vectors
 from pymc_binreg.core.lanes import LANES, multiply, multiply_transposed, on_the_stack
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
@@ -43,20 +43,23 @@ class Whitened(NamedTuple):
     log_constant: float
 
     @staticmethod
+    def suits(regression: Regression) -> bool:
+        """It must be small and in memory, with one link, and at most one family but the normal."""
+        n_rows = regression.n_rows + regression.size
+        return (
+            n_rows <= _MOST_ROWS
+            and n_rows * regression.size <= _MOST_ENTRIES
+            and len({(type(terms.factor), terms.factor) for terms in regression.likelihood}) == 1
+            and len(regression.prior.terms) <= 1
+            and sum(terms.weight.sum() for terms in regression.likelihood) <= _MOST_TRIALS
+        )
+
+    @staticmethod
     def of(
         regression: Regression, gaussian: DenseGaussian, sites: Sequence[tuple[Array, Array]]
-    ) -> "Whitened | None":
-        """Return it for a small regression with one link, and at most one family but the normal.
-
-        `sites` has each block's precisions and shifts, which the Gaussian was made from.
-        """
-        prior, links = regression.prior, {(type(t.factor), t.factor) for t in regression.likelihood}
-        n_rows = regression.n_rows + regression.size
-        is_small = n_rows <= _MOST_ROWS and n_rows * regression.size <= _MOST_ENTRIES
-        if not (is_small and len(links) == 1 and len(prior.terms) <= 1):
-            return None
-        if sum(terms.weight.sum() for terms in regression.likelihood) > _MOST_TRIALS:
-            return None
+    ) -> "Whitened":
+        """`sites` has each block's precisions and shifts, which the Gaussian was made from."""
+        prior = regression.prior
         blocks = [*regression.terms, *prior.gaussian_terms]
         matrix = gaussian.pull_back(np.vstack([terms.design.dense() for terms in blocks]))
         columns = np.hstack([(t.predictor(gaussian.mean), t.tag, t.weight) for t in blocks])
@@ -64,7 +67,7 @@ class Whitened(NamedTuple):
         count = shift.size
         slope = shift - precision * columns[0, :count]
         return Whitened(
-            links.pop()[1],
+            regression.likelihood[0].factor,
             prior.terms[0].factor if prior.terms else Student(),  # unused, but spares a compilation
             regression.n_rows,
             count,
@@ -128,6 +131,7 @@ def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
                     sums[w] += weight * derivatives(link, x[row, w] + offset, tag)[0]
         for w in range(LANES):
             sums[w] += log(above[w] / below[w])
+    interleave_loops(4)
 
     for i in range(np.uintp(regression.link_end), np.uintp(columns.shape[1])):
         offset, tag = columns[0, i], columns[1, i]

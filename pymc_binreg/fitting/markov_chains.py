@@ -12,8 +12,9 @@ from pymc_binreg.fitting.run import Job, run, with_shared_docs
 from pymc_binreg.sampling.chains import run_chains
 from pymc_binreg.sampling.gibbs import Gibbs, check_gibbs
 from pymc_binreg.sampling.hamiltonian import INTEGRATORS, Hamiltonian
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.sampling.random_walk import RandomWalk
-from pymc_binreg.sampling.target import Move, Target
+from pymc_binreg.sampling.target import Target
 
 
 def _chains(method: str, new_move: Callable[[], Move], job: Job, tune: int) -> Draws:

@@ -16,6 +16,7 @@ from pymc_binreg.core.jit import Array, kernel
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.history import Statistics
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.sampling.smc import Ladder
 from pymc_binreg.sampling.target import Target
 
@@ -63,7 +64,7 @@ def _sweep(
 
 
 @dataclass
-class Coordinatewise:
+class Coordinatewise(Move):
     """Sweeps of Metropolis moves, one coefficient at a time."""
 
     regression: Regression

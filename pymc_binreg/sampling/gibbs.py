@@ -23,6 +23,7 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.core.vector_math import LOG_2, exp, log, polynomial
 from pymc_binreg.sampling.history import Statistics
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.sampling.target import Target
 
 _MOST_DEVROYE_TRIALS = 100  # its cost grows with their number
@@ -180,7 +181,7 @@ class _FixedCovariance:
         )
 
 
-class Gibbs:
+class Gibbs(Move):
     """`n_steps` sweeps."""
 
     def __init__(self, n_steps: int | None = None) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.sampling.history import History, Statistics
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.sampling.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.trajectories import State, follow
@@ -32,7 +33,7 @@ class Pace(NamedTuple):
 _PAPERS, _QUARTER_TURN = Pace(1.0, 0.65), Pace(math.pi / 2, 0.8)
 # Rejections and a posterior's walls leave some correlation after a quarter turn, and a little more
 # cancels it. The log density, which is all that tempering needs, forgets its past sooner.
-FOR_DRAWS, FOR_TEMPERING = Pace(1.9, 0.88), Pace(1.2, 0.8)
+FOR_DRAWS, FOR_TEMPERING = Pace(1.9, 0.88), Pace(1.1, 0.88)
 
 
 class _Stop(NamedTuple):
@@ -43,7 +44,7 @@ class _Stop(NamedTuple):
     state: State
 
 
-class Hamiltonian:
+class Hamiltonian(Move):
     """One trajectory a move. The step size adapts while tuning; `n_steps` may be fixed.
 
     `ridge_moves`, once set, follow each trajectory.
@@ -73,7 +74,6 @@ class Hamiltonian:
     def repeat(
         self, target: Target, points: Array, rng: np.random.Generator, iterations: int
     ) -> tuple[Array, History]:
-        """Make many moves at the present step size. Return the last points, and all of them."""
         if self.n_steps:
             n_steps, step = np.full(iterations, self.n_steps), np.full(iterations, self.step_size)
         else:  # rounding at random keeps acceptance a smooth function of the step size
@@ -81,9 +81,8 @@ class Hamiltonian:
             step = self.duration / n_steps
         steps = step * rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, (len(points), iterations))
         flows = self._flows(steps, target.temperature)
-        state, path, density, error = follow(
-            target, self._resume(target, points), flows, n_steps, self.ridge_moves, rng
-        )
+        start = self._known(target, points) or State(target.gaussian.whiten(points))
+        state, path, density, error = follow(target, start, flows, n_steps, self.ridge_moves, rng)
 
         statistics = {
             "accepted": np.exp(-np.maximum(error, 0.0)),
@@ -106,26 +105,27 @@ class Hamiltonian:
             [heat * steps, 1.0 - square / 2, steps, steps * (1.0 - square / 4)], axis=-1
         )
 
-    def _resume(self, target: Target, points: Array) -> State:
-        """Reuse the last gradient, unless something else has moved the walkers or the target."""
-        if self._last is not None:
-            last, stopped_at, state = self._last
-            is_same = last.regression is target.regression and last.gaussian is target.gaussian
-            if is_same and (points is stopped_at or np.array_equal(points, stopped_at)):
-                return state
-        return State(target.gaussian.whiten(points))
+    def _known(self, target: Target, points: Array) -> State | None:
+        """Return the last state, unless something else has moved the walkers or the target."""
+        if self._last is None:
+            return None
+        last, stopped_at, state = self._last
+        is_same = last.regression is target.regression and last.gaussian is target.gaussian
+        has_stayed = points is stopped_at or np.array_equal(points, stopped_at)
+        return state if is_same and has_stayed else None
 
-    def log_weights(self) -> Array:
-        """Return `Target.log_weights` where the last move ended."""
-        assert self._last is not None
-        target, _, state = self._last
+    def log_weights(self, target: Target, points: Array) -> Array:
+        if (state := self._known(target, points)) is None:
+            return super().log_weights(target, points)
         return state.log_density - target.gaussian.log_density_of_standard(state.position)
 
-    def resample(self, chosen: Indices) -> None:
-        """Follow a resampling of the walkers, so that their gradients stay known."""
-        if self._last is not None:
-            target, points, state = self._last
-            self._last = _Stop(target, points[chosen], State(*(part[chosen] for part in state)))
+    def resample(self, points: Array, chosen: Indices) -> Array:
+        """Keep the gradients of the chosen points."""
+        if self._last is None or points is not self._last.points:
+            return points[chosen]
+        state = State(*(part[chosen] for part in self._last.state))
+        self._last = _Stop(self._last.target, points[chosen], state)
+        return self._last.points
 
     def _adapt(self, acceptance: Array) -> None:
         """Robbins and Monro's rule. Many walkers make the signal precise, so the gain stays up."""

@@ -19,6 +19,7 @@ from pymc_binreg.core.jit import Array, inline, kernel
 from pymc_binreg.core.prior import standard_normal_terms
 from pymc_binreg.core.terms import Terms, stack_terms
 from pymc_binreg.sampling.history import Statistics
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.sampling.target import Target
 
 OPTIMAL_SCALE = 2.38  # Roberts, Gelman and Gilks (1997)
@@ -92,7 +93,7 @@ def _all_terms(target: Target) -> list[Terms]:
     return stack_terms([*tempered, standard_normal_terms(whitener, mean, 1.0 - heat)])
 
 
-class RandomWalk:
+class RandomWalk(Move):
     """`n_steps` Metropolis moves. Nothing is tuned.
 
     With `from_population`, as in the paper's SMC, the walkers' own covariance replaces the

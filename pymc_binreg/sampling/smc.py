@@ -16,10 +16,12 @@ from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.sampling import weights
-from pymc_binreg.sampling.target import Move, Target
+from pymc_binreg.sampling.move import Move
+from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.walkers import Walkers
 
 _MOST_STAGES = 2000
+_FAMILIES_WITH_A_SPREAD = 12
 
 
 class Ladder:
@@ -32,6 +34,7 @@ class Ladder:
         self.efficiencies: list[float] = []
         self._founders = np.arange(count)
         self._family_shares = np.full(count, 1.0 / count)
+        self._family_gains = np.zeros(count)  # of weight over head count, summed over the stages
 
     @property
     def temperature(self) -> float:
@@ -58,6 +61,8 @@ class Ladder:
         self.log_evidence += log_sum - math.log(logs.size)
         self.efficiencies.append(weights.efficiency(logs))
         self._family_shares = np.bincount(self._founders, np.exp(logs - log_sum), logs.size)
+        heads = np.bincount(self._founders, minlength=logs.size)
+        self._family_gains += self._family_shares - heads / logs.size
 
     def resample(self, logs: Array, rng: np.random.Generator) -> Indices:
         chosen = weights.systematic(logs, logs.size, rng)
@@ -71,8 +76,14 @@ class Ladder:
 
     @property
     def variance(self) -> float:
-        """The variance of the log evidence, from the run's genealogy (Chan and Lai, 2013)."""
-        return max(1.0 / self.families - 1.0 / self._founders.size, 0.0)
+        """The variance of the log evidence, from the run's genealogy.
+
+        To first order its error is the sum of the families' gains, which are independent. Too few
+        families cannot show their spread, and then their shares bound it (Chan and Lai, 2013).
+        """
+        if (families := self.families) < _FAMILIES_WITH_A_SPREAD:
+            return max(1.0 / families - 1.0 / self._founders.size, 0.0)
+        return float(self._family_gains @ self._family_gains) / (1.0 - 1.0 / families)
 
 
 def pool_evidence(ladders: Sequence[Ladder]) -> Evidence:

@@ -1,18 +1,14 @@
-"""What a Markov move leaves invariant, and what it must offer."""
+"""What a Markov move leaves invariant."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
-
-import numpy as np
 
 from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.core.gaussian import DenseGaussian, Gaussian
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.whitened import Whitened
-from pymc_binreg.sampling.history import Statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +33,7 @@ class Target:
         """The quick form for many points, if there is one. Making it costs a sweep of EP."""
         if not (self.sites and isinstance(self.gaussian, DenseGaussian)):
             return None
-        if not self.regression.likelihood:  # Dask keeps the rows and their sites
+        if not Whitened.suits(self.regression):
             return None
         sites = [(block.precision, block.shift) for block in self.sites]
         return Whitened.of(self.regression, self.gaussian, sites)
@@ -55,16 +51,3 @@ class Target:
         else:
             values = self.whitened.log_density(standard)
         return values - self.gaussian.log_density_of_standard(standard)
-
-
-class Move(Protocol):
-    """A transition for many walkers at once, the rows of `points`.
-
-    Chains, step methods and SMC all use these. An instance may adapt itself while `tuning`, so
-    it serves one chain.
-    """
-
-    def __call__(
-        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
-    ) -> tuple[Array, Statistics]:
-        """Return the new points, and statistics with one entry a walker."""

@@ -18,8 +18,8 @@ from pymc_binreg.sampling.smc import Ladder, pool_evidence, temper
 from pymc_binreg.sampling.target import Target
 
 _PARTICLES, _FEWEST_RUNS, _MOST_RUNS = 256, 6, 32
-_THRESHOLD = 0.9
-_SPAN = 2.2  # the standard deviation of the log ratio across the bridge
+_THRESHOLD = 0.85
+_SPAN = 2.4  # the standard deviation of the log ratio across the bridge
 _WIDEST_GAP = 0.9  # in temperature
 
 
@@ -41,7 +41,7 @@ def tempered_evidence(
         tempered = temper(target, move, _PARTICLES, _THRESHOLD, 1, own, top=1.0 - gap)
         walkers = tempered.equalise()
         walkers.tune(target.at(1.0 - gap), 1)
-        tempered.ladder.reweigh(special.log_expit(gap * move.log_weights() - middle))
+        tempered.ladder.reweigh(special.log_expit(gap * walkers.log_weights(target) - middle))
         return tempered.ladder
 
     workers.begin("Estimating the evidence")

@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_binreg.core import workers
 from pymc_binreg.core.jit import Array, Indices
-from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.target import Move, Target
+from pymc_binreg.sampling.move import Move
+from pymc_binreg.sampling.target import Target
 
 _MOVES_AT_ONCE = 1 << 12  # between two reports of progress
 
@@ -32,31 +32,13 @@ class Walkers:
         parts = []
         for done in range(0, iterations, stride):
             moves = thin * min(stride, iterations - done)
-            parts.append(self._repeat(target, moves).every(thin))
+            self.points, history = self.move.repeat(target, self.points, self.rng, moves)
+            parts.append(history.every(thin))
             workers.advance(moves * len(self.points))
         return History.join(parts, axis=1)
 
-    def _repeat(self, target: Target, moves: int) -> History:
-        if isinstance(self.move, Hamiltonian):
-            self.points, history = self.move.repeat(target, self.points, self.rng, moves)
-            return history
-        points, records = np.empty((len(self.points), moves, self.points.shape[1])), []
-        for move in range(moves):
-            self.points, statistics = self.move(target, self.points, self.rng, False)
-            points[:, move] = self.points
-            records.append(statistics)
-            workers.advance()
-        return History(
-            points, {name: np.stack([r[name] for r in records], 1) for name in records[0]}
-        )
-
     def resample(self, chosen: Indices) -> None:
-        self.points = self.points[chosen]
-        if isinstance(self.move, Hamiltonian):
-            self.move.resample(chosen)
+        self.points = self.move.resample(self.points, chosen)
 
     def log_weights(self, target: Target) -> Array:
-        """Return `Target.log_weights` at the walkers, which must have just moved."""
-        if isinstance(self.move, Hamiltonian):
-            return self.move.log_weights()
-        return target.log_weights(target.gaussian.whiten(self.points))
+        return self.move.log_weights(target, self.points)

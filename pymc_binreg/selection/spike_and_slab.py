@@ -23,6 +23,7 @@ from pymc_binreg.sampling.bridge_evidence import bridge_halves
 from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.mixing import effective_size
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.sampling.standards import WALKERS, Recipe, run_walkers
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.walkers import Walkers
@@ -165,7 +166,7 @@ class _Mixture:
         return rng.logistic(size=slab.shape) < slab - spike
 
 
-class _Jumps:
+class _Jumps(Move):
     """Split HMC within each walker's mode, then a jump to another."""
 
     def __init__(self, mixture: _Mixture) -> None:

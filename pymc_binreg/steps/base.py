@@ -11,7 +11,7 @@ from pymc_binreg.bridge.read import Point
 from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.workers import single_threaded_blas
-from pymc_binreg.sampling.target import Move
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.steps.calibration import Calibration
 
 

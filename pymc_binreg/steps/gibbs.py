@@ -10,7 +10,7 @@ from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import arguments
 from pymc_binreg.sampling.gibbs import Gibbs, check_gibbs
-from pymc_binreg.sampling.target import Move
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.steps.base import CalibratedStep
 
 _STEP_FOR_LINK = {"probit": "ProbitGibbs", "logit": "PolyaGammaGibbs"}

@@ -13,7 +13,7 @@ from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.workers import single_threaded_blas
 from pymc_binreg.fitting import arguments
 from pymc_binreg.sampling.hamiltonian import INTEGRATORS, Hamiltonian
-from pymc_binreg.sampling.target import Move
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.steps.base import CalibratedStep, ChainHooks
 from pymc_binreg.steps.calibration import Calibration
 

@@ -9,8 +9,8 @@ from pymc_binreg.bridge.read import Point
 from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
 from pymc_binreg.core.workers import single_threaded_blas
 from pymc_binreg.fitting import arguments
+from pymc_binreg.sampling.move import Move
 from pymc_binreg.sampling.random_walk import RandomWalk
-from pymc_binreg.sampling.target import Move
 from pymc_binreg.steps.base import CalibratedStep
 
 _BURN_IN = 50

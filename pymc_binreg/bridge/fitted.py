@@ -11,7 +11,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
-from scipy import sparse
 
 from pymc_binreg.bridge import compat, response
 from pymc_binreg.bridge.affine import Affine
@@ -20,11 +19,13 @@ from pymc_binreg.bridge.columns import code_predictors, named_series
 from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.curve import LinkMatch
 from pymc_binreg.bridge.elementwise import add
+from pymc_binreg.bridge.fingerprint import require_fitted_rows
 from pymc_binreg.bridge.graph import Graph
+from pymc_binreg.bridge.new_data import new_values
 from pymc_binreg.bridge.read import Reading, read_model
 from pymc_binreg.bridge.read_outcome import Outcome, counts_and_chance, read_chance
 from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.results import Labeller, outcome_digest, posterior_of
+from pymc_binreg.bridge.results import Labeller, posterior_of
 from pymc_binreg.bridge.source import CODING, Source
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.jit import Array
@@ -40,8 +41,11 @@ class Rows(NamedTuple):
 
 
 def _draws_of(posterior: xr.Dataset, name: str) -> Array:
-    if name not in posterior:
-        raise ValueError(f"The result has no draws of '{name}'. Fit again with it in `var_names`.")
+    if name not in posterior.data_vars:
+        raise ValueError(
+            f"The result has no draws of '{name}'. Pass the model that was fitted, and leave "
+            "none of its free variables out of `var_names`."
+        )
     return posterior[name].transpose("chain", "draw", ...).values
 
 
@@ -96,6 +100,7 @@ class BuiltFit:
         )
         data = {str(name): variable.values for name, variable in (constant or {}).items()}
         if "X" not in data and self.source is not None:
+            require_fitted_rows(posterior_of(self.result).attrs, read_model(self.source.model))
             data["X"] = self.source.model["X"].get_value(borrow=True)
         if observed is None or "X" not in data:
             raise ValueError(
@@ -136,12 +141,7 @@ class ModelFit:
         return by_name[_choose(list(by_name), var_name)]
 
     def old_rows(self, var_name: str | None) -> tuple[Outcome, Sequence[str]]:
-        digest = posterior_of(self.result).attrs.get("outcome_digest")
-        if digest not in (None, outcome_digest(self.reading.outcomes)):
-            raise ValueError(
-                "The model's outcomes are not those that the result was fitted to. Pass that "
-                "model, with the data that it had then."
-            )
+        require_fitted_rows(posterior_of(self.result).attrs, self.reading)
         outcome = self._outcome(var_name)
         ndim = len(outcome.predictor.shape)
         return outcome, Labeller(self.source.model).dims_of(outcome.name, ndim)
@@ -162,7 +162,11 @@ class ModelFit:
                 if known
                 else "The model's predictors are fixed arrays. Wrap them in `pm.Data` to predict."
             )
-        given = {known[k]: _like(known[k], values) for k, values in data.items() if k in known}
+        given = {
+            known[k]: new_values(known[k], values, model)
+            for k, values in data.items()
+            if k in known
+        }
         leaves = [*model.free_RVs, *observed_variables(model)]
         graph = Graph({v: self.reading.graph[v] for v in leaves} | given)
         try:
@@ -182,20 +186,6 @@ class ModelFit:
             )
         dims = Labeller(model).dims_of(outcome.name, len(outcome.predictor.shape))
         return Rows(match, match.predictor(chance.base), dims[len(dims) - len(chance.shape) :])
-
-
-def _like(variable: Any, values: Any) -> Matrix:
-    """Return new values for a data variable, refusing those that a cast would change."""
-    if sparse.issparse(values):
-        return values
-    array = np.asarray(values)
-    if array.ndim != variable.ndim or array.dtype.kind not in "biufO":
-        raise ValueError(f"'{variable.name}' must be numbers in {variable.ndim} dimensions.")
-    if variable.dtype.startswith("float"):
-        return array.astype(float, copy=False)
-    if not np.array_equal(cast := array.astype(variable.dtype), array):
-        raise ValueError(f"'{variable.name}' holds {variable.dtype}, which these values are not.")
-    return cast
 
 
 def fitted(result: compat.Result, model: Any) -> BuiltFit | ModelFit:

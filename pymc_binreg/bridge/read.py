@@ -174,10 +174,16 @@ def _largest_readable_block(model: pm.Model) -> list[str]:
     return [str(variable.name) for variable in model.free_RVs if variable in block]
 
 
+def _pymc_step_call(names: Sequence[str]) -> str:
+    shown = ", ".join(name if name.isidentifier() else f"model[{name!r}]" for name in names)
+    return f"`pm.sample(step=br.EPCalibratedRWMH([{shown}]))`"
+
+
 def read_posterior(
     model: pm.Model,
     block: Sequence[Variable] | None = None,
     given: Mapping[Variable, Value] | None = None,
+    step_call: Callable[[Sequence[str]], str] = _pymc_step_call,
 ) -> Reading:
     """Do as `read_model`, and also make sure that there is a posterior."""
     try:
@@ -185,10 +191,9 @@ def read_posterior(
     except UnsupportedModelError as error:
         if given or not (names := _largest_readable_block(model)):
             raise
-        shown = ", ".join(n if n.isidentifier() else f"model[{n!r}]" for n in names)
         raise UnsupportedModelError(
             f"{error} Given the other variables, part of it is a binary regression, so you can "
-            f"also use `pm.sample(step=br.EPCalibratedRWMH([{shown}]))`."
+            f"also use {step_call(names)}."
         ) from error.__cause__
     if (fault := impropriety(reading.regression)) is not None:
         culprits, cause = fault

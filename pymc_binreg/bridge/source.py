@@ -1,5 +1,6 @@
 """The model that a user passes: a PyMC model as it is, or one from `build_model` or Bambi."""
 
+import logging
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,10 @@ import xarray as xr
 
 from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.layout import Layout
+from pymc_binreg.bridge.read import Reading, read_posterior
+from pymc_binreg.bridge.refusals import refuse
 from pymc_binreg.bridge.results import FIT_LABELS
+from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.jit import Array
 
 # The attribute of a built model, and of its results, that holds the coding as JSON.
@@ -38,13 +42,36 @@ class Source:
             raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
         return cls(pm.modelcontext(model))
 
+    def read(self) -> Reading:
+        """Do as `read_posterior`, with remedies in Bambi's terms for its models."""
+        if self.bambi is None:
+            return read_posterior(self.model)
+        if (family := self.bambi.family).likelihood.name not in ("Bernoulli", "Binomial"):
+            raise refuse(
+                f"The Bambi model's family is '{family.name}'",
+                'for a binary outcome give it `family="bernoulli"`, and for counts of successes '
+                '`family="binomial"`; otherwise use its own `fit()`',
+            )
+        try:
+            return read_posterior(self.model, step_call=_bambi_step_call)
+        except UnsupportedModelError as error:
+            # On Bambi's graph `pm.sample` would report the intercept of the centred columns.
+            raise UnsupportedModelError(
+                str(error).replace("`pm.sample()`", "its own `fit()`")
+            ) from error.__cause__
+
     def attrs(self) -> dict[str, str]:
-        """Return what a result must remember of the model."""
+        """Return what a result must remember of where the model came from."""
         if self.bambi is not None:
             version = sys.modules["bambi"].__version__
             return {"modeling_interface": "bambi", "modeling_interface_version": version}
         coding = getattr(self.model, CODING, None)
         return {} if coding is None else {CODING: coding}
+
+    def announce_success(self) -> None:
+        """Log which level of a labelled outcome is modelled, as Bambi's `fit` does."""
+        if (level := self.success_level()) not in (None, "1", "True"):
+            logging.getLogger("pymc").info("Modelling the probability of %r.", level)
 
     def success_level(self) -> str | None:
         """Return the level whose probability is modelled, unless the outcomes are counts."""
@@ -99,6 +126,14 @@ class Source:
         if self.bambi is not None and var_names is not None:
             groups["posterior"] = posterior[[*var_names, *{"inclusion"} & set(posterior)]]
         return groups
+
+
+def _bambi_step_call(names: Sequence[str]) -> str:
+    variables = ", ".join(f"graph[{name!r}]" for name in names)
+    return (
+        "`graph = model.backend.model; "
+        f"model.fit(step=br.EPCalibratedRWMH([{variables}], model=graph))`"
+    )
 
 
 def _uncentred(fit: xr.Dataset, position: int, means: Array) -> xr.Dataset:

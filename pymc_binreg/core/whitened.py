@@ -46,7 +46,7 @@ class Whitened(NamedTuple):
     def suits(regression: Regression) -> bool:
         """It must be small and in memory, with one link, and at most one family but the normal."""
         n_rows = regression.n_rows + regression.size
-        return (
+        return bool(
             n_rows <= _MOST_ROWS
             and n_rows * regression.size <= _MOST_ENTRIES
             and len({(type(terms.factor), terms.factor) for terms in regression.likelihood}) == 1

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.read import Reading, read_posterior
+from pymc_binreg.bridge.fingerprint import fingerprint
+from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.results import check_var_names, label
 from pymc_binreg.bridge.source import Source
 from pymc_binreg.core import memory, workers
@@ -102,12 +103,13 @@ def run(
     check_var_names(source.model, var_names)
 
     with progress_display(bool(progressbar)) as display, workers.running(cores, display):
-        reading = read_posterior(source.model)
+        reading = source.read()
+        source.announce_success()
         result = method(Job(source, reading, reading.regression, draws, chains, rng))
         if result.inclusion is None and has_mixture(reading.regression):
             result = replace(
                 result, inclusion=slab_probabilities(reading.regression, result.coefficients)
             )
         attrs = {"sampling_time": time.perf_counter() - started, **source.attrs()}
-        groups = label(reading, result, source.needed(var_names), attrs)
+        groups = label(reading, result, source.needed(var_names), attrs | fingerprint(reading))
     return compat.make_result(source.finish(groups, reading.layout, var_names))

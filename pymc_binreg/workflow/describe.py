@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_binreg.bridge.graph import distribution
-from pymc_binreg.bridge.read import Reading, read_posterior
+from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.read_outcome import Outcome
 from pymc_binreg.bridge.read_prior import Law
 from pymc_binreg.bridge.source import Source
@@ -84,15 +84,18 @@ def describe(model: Any = None) -> str:
         Intercept, fibrinogen, globulin
     """
     source = Source.of(model)
-    reading = read_posterior(source.model)
+    reading = source.read()
     n_rows = sum(outcome.successes.size for outcome in reading.outcomes)
     size = reading.layout.size
     lines = [f"Binary regression with n = {n_rows} rows and p = {size} coefficients", "Likelihood"]
     for outcome in reading.outcomes:
         lines += _outcome(outcome, reading, source.success_level())
     lines.append("Terms and priors")
+    shift = source.intercept_shift(reading.layout)
     for name, laws in reading.laws.items():
         lines.append(f"  {name} ~ {', then '.join(dict.fromkeys(map(_law, laws)))}")
+        if shift is not None and shift[0] == reading.layout.slices[name].start:
+            lines.append("    with the other columns at their means; results give it at zero")
         if reading.layout.shapes[name]:
             labels = [
                 text[len(name) + 1 : -1] for text in reading.labels[reading.layout.slices[name]]

@@ -62,11 +62,18 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
 
     held_out, within, pareto_k = by_blocks(summarise, outcome.predictor, fit.draws)
     good_k = min(1.0 - 1.0 / np.log10(count), 0.7)
+    flexibility = float(within.sum() - held_out.sum())
     if doubtful := int(np.count_nonzero(pareto_k > good_k)):
+        remedy = (
+            f"p_loo is {flexibility:.0f}, far above the number of coefficients, so the model "
+            "probably fits badly, as with overdispersed counts. Revise it."
+            if flexibility > 2 * fit.draws.shape[-1]
+            else "Refit without each of them and predict it, or compare models by "
+            "`br.compare_evidence`."
+        )
         warn(
             f"Pareto k is above {good_k:.2f} in {doubtful} of {pareto_k.size} rows (at most "
-            f"{pareto_k.max():.2f}), so their leave-one-out estimates are unreliable. Refit "
-            "without those rows, or compare models by `br.compare_evidence`."
+            f"{pareto_k.max():.2f}), so their leave-one-out estimates are unreliable. {remedy}"
         )
     observed = compat.group(idata, "observed_data") or xr.Dataset()
     coords = {dim: observed[dim].values for dim in dims if dim in observed.coords}
@@ -75,7 +82,7 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
         xr.DataArray(held_out.reshape(shape), coords, dims, outcome.name),
         xr.DataArray(pareto_k.reshape(shape), coords, dims, outcome.name),
         elpd=float(held_out.sum()),
-        p=float(within.sum() - held_out.sum()),
+        p=flexibility,
         n_samples=count,
         n_data_points=held_out.size,
         warning=doubtful > 0,

@@ -11,7 +11,9 @@ from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.affine import Affine
 from pymc_binreg.bridge.bambi_rows import bambi_rows
 from pymc_binreg.bridge.curve import LinkMatch
+from pymc_binreg.bridge.fingerprint import warn_of_another_model
 from pymc_binreg.bridge.fitted import BuiltFit, ModelFit, Rows, fitted
+from pymc_binreg.bridge.results import posterior_of
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.jit import Array
 from pymc_binreg.fitting import arguments
@@ -35,6 +37,8 @@ def probability_summary(match: LinkMatch, predictor: Affine, draws: Array, prob:
 
 
 def new_rows(fit: BuiltFit | ModelFit, data: Any, offset: Any, var_name: str | None) -> Rows:
+    if isinstance(fit, ModelFit):
+        warn_of_another_model(posterior_of(fit.result).attrs, fit.reading)
     if isinstance(fit, ModelFit) and fit.source.bambi is not None:
         if offset is not None:
             raise ValueError("A Bambi model takes its offset from the data, not from `offset`.")

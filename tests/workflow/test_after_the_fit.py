@@ -7,7 +7,8 @@ import pandas as pd
 import polars as pl
 import pymc as pm
 import pytest
-from scipy import special
+import xarray as xr
+from scipy import sparse, special
 
 import pymc_binreg as br
 from pymc_binreg.bridge import compat
@@ -196,3 +197,53 @@ def test_a_later_format_is_refused():
     result.posterior.attrs["pymc_binreg_format"] = 99
     with pytest.raises(ValueError, match="Upgrade"):
         br.log_evidence(result)
+
+
+def small_model(link=pm.math.sigmoid, columns=X, with_intercept=True):
+    with pm.Model(coords={"column": ["u", "v"], "row": range(90)}) as model:
+        data = pm.Data("X", columns, dims=("row", "column"))
+        predictor = data @ pm.Normal("b", dims="column")
+        pm.Bernoulli("y", link(predictor + (pm.Normal("a") if with_intercept else 0)), observed=Y)
+    return model
+
+
+def test_new_data_are_matched_to_the_coordinates():
+    model, frame = small_model(), pd.DataFrame(X[:5], columns=["u", "v"])
+    result = br.fit_ep(50, model=model, random_seed=1)
+    posterior = result.posterior
+    truth = special.expit(posterior["a"].values[..., None] + posterior["b"].values @ X[:5].T)
+    swapped = frame[["v", "u"]]
+    transposed = xr.DataArray(swapped, dims=("row", "column")).T
+    unnamed = frame.set_axis(["p", "q"], axis=1)
+    named = frame, swapped, swapped.assign(w="text"), transposed, pl.DataFrame(dict(swapped))
+    for data in (*named, unnamed, pd.DataFrame(X[:5])):
+        assert_summarises(br.predict(result, {"X": data}, model=model), truth)
+    with pytest.raises(ValueError, match="'u', 'v', but the new rows have 'v', 'w'"):
+        br.predict(result, {"X": frame.set_axis(["v", "w"], axis=1)}, model=model)
+
+
+def test_a_result_is_not_paired_with_another_model(tmp_path):
+    br.fit_ep(model=small_model(), random_seed=1).to_netcdf(str(tmp_path / "fit.nc"))
+    result = az.from_netcdf(str(tmp_path / "fit.nc"))
+    assert br.loo(result, model=small_model()).n_data_points == 90
+    for other in (small_model(pm.math.invprobit), small_model(with_intercept=False)):
+        with pytest.raises(ValueError, match="and that was logit on a, b"):
+            br.loo(result, model=other)
+        with pytest.warns(br.ApproximationWarning, match="not the one that was fitted"):
+            br.predict(result, {"X": X}, model=other)
+    for columns in (X[::-1], X[:, ::-1], X + np.eye(90, 2) / 100):
+        with pytest.raises(ValueError, match="predictors are not those"):
+            br.loo(result, model=small_model(columns=columns))
+
+
+def test_sparse_data_are_taken_only_from_the_fitted_model():
+    result = br.fit_ep(model=br.build_model(sparse.csr_array(X), Y), random_seed=1)
+    assert br.loo(result, model=br.build_model(sparse.csr_array(X), Y)).n_data_points == 90
+    with pytest.raises(ValueError, match="predictors are not those"):
+        br.loo(result, model=br.build_model(sparse.csr_array(X[::-1]), Y))
+
+
+def test_loo_blames_a_model_that_fits_badly():
+    model = br.build_model(X, np.where(Y, 180, 20), trials=200)
+    with pytest.warns(br.ApproximationWarning, match="overdispersed"):
+        br.loo(br.fit_ep(model=model, random_seed=1))

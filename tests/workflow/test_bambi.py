@@ -59,11 +59,14 @@ def test_bambi_predicts_from_the_result_as_we_do(formula, options):
     assert br.loo(result, model=model).n_data_points == 90
 
 
-def test_interpret_and_describe():
+def test_interpret_and_describe(caplog):
+    caplog.set_level("INFO", "pymc")
     model = bmb.Model("y ~ dose + site", DATA, family="bernoulli")
     model.set_alias({"dose": "slope"})
     result = br.sample(200, model=model, random_seed=1)
     assert "the success is 'no'" in br.describe(model)
+    assert "with the other columns at their means" in br.describe(model)
+    assert "Modelling the probability of 'no'" in caplog.text
     assert bmb.interpret.predictions(model, result, conditional="dose") is not None
     assert list(br.fit_ep(5, model=model, var_names=["Intercept"]).posterior.data_vars) == [
         "Intercept"
@@ -74,6 +77,17 @@ def test_interpret_and_describe():
         br.predict(result, DATA.assign(site="south"), model=model)
 
 
-def test_group_effects_are_refused_with_the_call_that_takes_them():
-    with pytest.raises(br.UnsupportedModelError, match=r"pm\.sample\(step=br\.EPCalibratedRWMH"):
-        br.sample(model=bmb.Model("y ~ dose + (1|site)", DATA, family="bernoulli"))
+def test_group_effects_are_refused_with_a_call_that_runs():
+    model = bmb.Model("y ~ year + (1|site)", DATA, family="bernoulli")
+    with pytest.raises(br.UnsupportedModelError, match=r"with its own `fit\(\)`") as refusal:
+        br.sample(model=model)
+    options = "draws=20, tune=20, chains=1, random_seed=1, progressbar=False"
+    advice = str(refusal.value).split("`")[-2].replace("model.fit(", f"fit = model.fit({options}, ")
+    exec(advice, names := {"br": br, "model": model})
+    chances = model.predict(names["fit"], inplace=False).posterior["p"].values
+    assert chances.mean() == pytest.approx((DATA.y == "no").mean(), abs=0.1)
+
+
+def test_a_forgotten_family_is_named():
+    with pytest.raises(br.UnsupportedModelError, match=r"family is 'gaussian'.*\"bernoulli\""):
+        br.sample(model=bmb.Model("k ~ dose", DATA))

@@ -12,6 +12,7 @@ CASES = [
     ("endometrial", "logit", "cauchy", br.sample),
     ("elections", "probit", "gaussian", br.sample),
     ("sonar", "logit", "gaussian", br.sample),
+    ("dna", "logit", "gaussian", br.sample),
     ("liver", "logit", "cauchy", br.sample_importance),
     ("sonar", "logit", "gaussian", br.sample_smc),
 ]

@@ -1,6 +1,9 @@
 """`br.sample()` beside other samplers, on the same model and the same two cores."""
 
+import multiprocessing
+import signal
 import time
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 
 import arviz as az
@@ -129,21 +132,44 @@ def against_nutpie(settings):
             print(f"\n{prior}: median ratio {np.median(found):.1f}, least {min(found):.1f}")
 
 
+@contextmanager
+def _time_limit(seconds):
+    def interrupt(*_):
+        raise TimeoutError
+
+    previous = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+        for child in multiprocessing.active_children():
+            child.terminate()
+
+
+def _capped_rate(sample, settings):
+    try:
+        with _time_limit(settings.cap * settings.repeats):
+            runs = [timed(sample, DRAWS, random_seed=seed) for seed in range(settings.repeats)]
+    except TimeoutError:
+        return f"over {settings.cap:g} s"
+    return float(np.median([_rates(*run)[0] for run in runs]))
+
+
 def against_pymc(settings):
-    """The same measure for PyMC's NUTS and `pm.sample_smc`, on the moderate sets and Sonar."""
+    """The same measure for repeat calls of PyMC's NUTS and of `pm.sample_smc`."""
     header("case", "ours", "PyMC's NUTS", "pm.sample_smc")
-    for case, data in settings.cases(["pima"] if settings.quick else [*MODERATE, "sonar"]):
-        model, rates = hand_written(case, data), []
-        options = {"model": model, "chains": 4, "cores": 2, **SILENT}
-        for sample, first in [
-            (br.sample, {}),
-            (partial(pm.sample, nuts_sampler="pymc"), {"draws": 2, "tune": 2}),
-            (pm.sample_smc, {"draws": 100}),
-        ]:
-            sample(**first, **options)
-            runs = [timed(sample, DRAWS, random_seed=k, **options) for k in range(settings.repeats)]
-            rates.append(float(np.median([_rates(*run)[0] for run in runs])))
-        row("-".join(case), *rates)
+    for case, data in settings.cases(["pima"] if settings.quick else PAPER):
+        options = {"model": hand_written(case, data), "chains": 4, "cores": 2, **SILENT}
+        unchecked = {"compute_convergence_checks": False}
+        ours, smc = partial(br.sample, **options), partial(pm.sample_smc, **options, **unchecked)
+        nuts = partial(pm.sample, nuts_sampler="pymc", **options, **unchecked)
+        ours()
+        nuts(2, tune=2, chains=1)
+        with suppress(TimeoutError), _time_limit(settings.cap / 2):
+            smc(4 * data[0].shape[1] + 20, chains=1)
+        row("-".join(case), *(_capped_rate(sample, settings) for sample in (ours, nuts, smc)))
 
 
 PARTS = [against_nutpie, against_pymc]

@@ -1,4 +1,4 @@
-"""A design kept as a sum of products, so that large or sparse data are never copied or filled."""
+"""A design kept as a sum of products, so that large or sparse data are never copied whole."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -58,6 +58,26 @@ def _copy_centred(columns: Any, origin: Array, factors: Array, out: Array, first
             row[j] = (columns[i, j] - origin[j]) * factors[i]
 
 
+def _join_sparse(products: tuple[Product, ...]) -> Product:
+    """Take the first row off the columns without zeros, as only those can have a large mean."""
+    parts, mappings = ([sparse.csr_array(m) for m in side] for side in zip(*products, strict=True))
+    columns, mapping = sparse.hstack(parts, "csr", float), sparse.vstack(mappings, "csr")
+    columns.sum_duplicates()
+    n_rows, n_columns = columns.shape
+    is_full = np.bincount(columns.indices, minlength=n_columns) == n_rows
+    origin = is_full * to_dense(columns[:1]).ravel()
+    if not origin.any():
+        return Product(columns, mapping)
+    columns.data = columns.data - origin[columns.indices]
+    ones, first_row = (
+        sparse.csr_array(np.ones((n_rows, 1))),
+        sparse.csr_array((origin @ mapping)[None]),
+    )
+    return Product(
+        sparse.hstack([ones, columns], "csr"), sparse.vstack([first_row, mapping], "csr")
+    )
+
+
 @dataclass(frozen=True)
 class ProductDesign:
     """The sum of `columns @ mapping` over its products."""
@@ -90,14 +110,13 @@ class ProductDesign:
         return np.asarray(sum((slopes @ columns) @ mapping for columns, mapping in self.products))
 
     def _as_one_product(self, factors: Array) -> Product:
-        """Join the products, with each row multiplied by its factor."""
+        """Join the products, with each row multiplied by its factor.
+
+        Taking the first row off keeps large means, as of years, from cancelling in the products.
+        """
         if self.is_sparse:
-            columns, mappings = (
-                [sparse.csr_array(m) for m in side] for side in zip(*self.products, strict=True)
-            )
-            joined = scale_rows(sparse.hstack(columns, "csr", float), factors)
-            return Product(joined, sparse.vstack(mappings, "csr"))
-        # Taking the first row off keeps large means, as of years, from cancelling in the products.
+            columns, mapping = _join_sparse(self.products)
+            return Product(scale_rows(columns, factors), mapping)
         mappings = [to_dense(product.mapping) for product in self.products]
         joined, first = np.empty((self.shape[0], 1 + sum(map(len, mappings)))), 1
         joined[:, 0], first_row = factors, np.zeros(self.shape[1])

@@ -15,6 +15,7 @@ from scipy import sparse, stats
 import pymc_binreg as br
 from pymc_binreg.bridge import affine
 from pymc_binreg.core import memory, regression, terms
+from pymc_binreg.core.product_design import Product, ProductDesign
 from pymc_binreg.sampling import automatic
 from tests.support import BOUND, QUIET, Quadrature, regression_of, simulate
 
@@ -119,7 +120,21 @@ def test_sparse_columns_are_standardised_like_dense_ones():
     assert_same_fit(*results)
     new = sparse.coo_array(matrix[:9])
     np.testing.assert_allclose(*(br.predict(result, new)["mean"] for result in results), rtol=1e-4)
-    assert br.loo(results[0], model=models[0]).n_data_points == 3000
+    errors = [br.loo(result, model=model).se for result, model in zip(results, models, strict=True)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)
+
+
+def test_a_large_mean_beside_sparse_columns_loses_no_digits():
+    columns = np.column_stack([np.eye(25)[GROUPS][:, 1:], 1e9 + TALL_X[:, 0]])
+    mapping = np.vstack([np.eye(25), np.zeros(25)])
+    mapping[-1, -1] = -1e9
+    with_ones = sparse.csr_array(np.column_stack([columns, np.ones(len(columns))]))
+    design = ProductDesign(
+        (Product(with_ones[:, :-1], mapping[:-1]), Product(with_ones[:, -1:], mapping[-1:]))
+    )
+    columns[:, -1] -= 1e9
+    assert design.is_sparse
+    np.testing.assert_allclose(design.gram(np.ones(3000)), columns.T @ columns, atol=1e-2)
 
 
 def test_pymcs_own_loop_takes_a_sparse_model():

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_binreg.core.jit import Array
 
 
-def _mix(bits: np.ndarray) -> np.ndarray:
+def mix(bits: np.ndarray) -> np.ndarray:
     """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -21,8 +21,8 @@ def _mix(bits: np.ndarray) -> np.ndarray:
 def partial_digest(won: Array, lost: Array, weights: Array, first_row: int = 0) -> np.ndarray:
     """Return these rows' share, with the outcomes as they are and swapped."""
     *counts, weight_bits = ((values + 0.0).view(np.uint64) for values in (won, lost, weights))
-    rows = _mix(_mix(np.arange(first_row, first_row + won.size, dtype=np.uint64)) ^ weight_bits)
-    return np.array([_mix(_mix(rows ^ a) ^ b).sum() for a, b in (counts, counts[::-1])])
+    rows = mix(mix(np.arange(first_row, first_row + won.size, dtype=np.uint64)) ^ weight_bits)
+    return np.array([mix(mix(rows ^ a) ^ b).sum() for a, b in (counts, counts[::-1])])
 
 
 def finish_digest(shares: Sequence[np.ndarray]) -> str:

@@ -4,39 +4,74 @@ Saved results hold these values, so their recipes must never change. A result wi
 from `pm.sample`, is taken on trust.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from pymc_binreg.bridge.digest import mix
 from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.results import outcome_digest
+from pymc_binreg.bridge.source import CODING, Source
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.jit import Array
 
-_ROUNDING = 1e-6  # machines differ in the last digits of a sum
+_ROUNDING = 1e-6  # a column's share of the checksum can differ by this between machines
+_ROWS_AT_ONCE = 1 << 14
 
 
 def _structure(reading: Reading) -> str:
-    links = {o.link.name + " of a failure" * o.match.flipped for o in reading.outcomes}
-    return f"{', '.join(sorted(links))} on {', '.join(sorted(reading.layout.shapes))}"
+    links = [o.link.name + " of a failure" * o.match.flipped for o in reading.outcomes]
+    return f"{', '.join(links)} on {', '.join(sorted(reading.layout.shapes))}"
 
 
-def _irregular(count: int) -> Array:
-    return np.cos(np.arange(count, dtype=float) ** 2)
+def _probes(start: int, stop: int) -> Array:
+    """Return two fixed but irregular numbers for each position, as two rows."""
+    bits = mix(np.arange(2 * start + 1, 2 * stop + 1, dtype=np.uint64))
+    return (bits / 2.0**64 - 0.5).reshape(-1, 2).T
 
 
-def _checksum(reading: Reading) -> Array:
-    """Return an irregular sum of the predictors at an irregular point, and their norm."""
-    slices, point = reading.layout.slices, np.empty(reading.layout.size)
-    point[np.r_[tuple(slices[name] for name in sorted(slices))]] = 1.5 + _irregular(point.size)
-    values = np.concatenate([o.predictor.at(point[None]).ravel() for o in reading.outcomes])
-    return np.array([values @ _irregular(values.size), np.linalg.norm(values)])
+def _column_sums(source: Source, reading: Reading) -> Array:
+    """Return the probes times the design's columns, the offset and the signed outcomes."""
+    layout, first = reading.layout, 1
+    design_sums, other_sums = np.zeros((2, layout.size)), np.zeros((2, 2))
+    if (shift := source.intercept_shift(layout)) is not None:
+        design_sums += _probes(0, 1) * shift[1]  # Bambi's graph has lost the columns' means
+    for outcome in reading.outcomes:
+        design, offset = outcome.predictor.design(), outcome.predictor.constant.ravel()
+        others = np.column_stack([offset, outcome.successes - outcome.failures])
+        for start in range(0, offset.size, _ROWS_AT_ONCE):
+            stop = min(start + _ROWS_AT_ONCE, offset.size)
+            probes = _probes(first + start, first + stop)
+            design_sums += design.take(slice(start, stop)).pull_back(probes)
+            other_sums += probes @ others[start:stop]
+        first += offset.size
+    by_name = [design_sums[:, layout.slices[name]] for name in sorted(layout.slices)]
+    return np.hstack([*by_name, other_sums])
 
 
-def fingerprint(reading: Reading) -> dict[str, Any]:
+def _checksum(source: Source, reading: Reading) -> float:
+    """Return a number that a change in any column moves, whatever the column's scale."""
+    if not hasattr(source.model, CODING):
+        sums = _column_sums(source, reading)
+    elif sparse.issparse(columns := source.model["X"].get_value(borrow=True)):
+        sums = _probes(0, columns.shape[0]) @ columns
+    else:  # the result holds all its data
+        return 0.0
+    sizes = np.hypot(*sums)
+    sizes[sizes == 0.0] = 1.0
+    return float(np.sum(_probes(0, sizes.size) * [sums[0] / sizes, np.log(sizes)]))
+
+
+def fingerprint(source: Source, reading: Reading) -> dict[str, Any]:
     """Return the attributes that the checks below compare."""
-    return {"model_structure": _structure(reading), "predictor_checksum": _checksum(reading)}
+    return {"model_structure": _structure(reading), "data_checksum": _checksum(source, reading)}
+
+
+def has_fingerprint(attrs: Mapping[str, Any]) -> bool:
+    return "model_structure" in attrs
 
 
 def _other_structure(attrs: Mapping[str, Any], reading: Reading) -> str | None:
@@ -52,20 +87,14 @@ def warn_of_another_model(attrs: Mapping[str, Any], reading: Reading) -> None:
         warn(f"{fault} Pass the fitted model, unless you meant this.")
 
 
-def require_fitted_rows(attrs: Mapping[str, Any], reading: Reading) -> None:
+def require_fitted_rows(attrs: Mapping[str, Any], source: Source, reading: Reading) -> None:
     """Refuse a model whose likelihood is not the one that gave the result."""
     remedy = "Pass that model, with the data that it had then."
-    if attrs.get("outcome_digest") not in (None, outcome_digest(reading.outcomes)):
-        raise ValueError(
-            f"The model's outcomes are not those that the result was fitted to. {remedy}"
-        )
     if fault := _other_structure(attrs, reading):
         raise ValueError(f"{fault} {remedy}")
-    recorded = attrs.get("predictor_checksum")
-    if (
-        recorded is not None
-        and np.abs(_checksum(reading) - recorded).max() > _ROUNDING * recorded[1]
-    ):
-        raise ValueError(
-            f"The model's predictors are not those that the result was fitted to. {remedy}"
-        )
+    is_same = attrs.get("outcome_digest") in (None, outcome_digest(reading.outcomes))
+    if is_same and has_fingerprint(attrs):
+        gap = abs(_checksum(source, reading) - attrs["data_checksum"])
+        is_same = gap <= _ROUNDING * math.sqrt(reading.layout.size)
+    if not is_same:
+        raise ValueError(f"The model's data are not those that the result was fitted to. {remedy}")

@@ -19,7 +19,7 @@ from pymc_binreg.bridge.columns import code_predictors, named_series
 from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.curve import LinkMatch
 from pymc_binreg.bridge.elementwise import add
-from pymc_binreg.bridge.fingerprint import require_fitted_rows
+from pymc_binreg.bridge.fingerprint import has_fingerprint, require_fitted_rows
 from pymc_binreg.bridge.graph import Graph
 from pymc_binreg.bridge.new_data import new_values
 from pymc_binreg.bridge.read import Reading, read_model
@@ -99,13 +99,14 @@ class BuiltFit:
             compat.group(self.result, f"{k}_data") for k in ("constant", "observed")
         )
         data = {str(name): variable.values for name, variable in (constant or {}).items()}
-        if "X" not in data and self.source is not None:
-            require_fitted_rows(posterior_of(self.result).attrs, read_model(self.source.model))
-            data["X"] = self.source.model["X"].get_value(borrow=True)
-        if observed is None or "X" not in data:
-            raise ValueError(
-                "The result does not hold its data (sparse data are not stored), so pass `model=`."
-            )
+        if observed is None:
+            raise ValueError("The result holds no rows, as with Dask. Fit them in memory for this.")
+        if "X" not in data:
+            if self.source is None:
+                raise ValueError("Sparse data are not stored in a result, so pass `model=`.")
+            attrs, model = posterior_of(self.result).attrs, self.source.model
+            require_fitted_rows(attrs, self.source, read_model(model))
+            data["X"] = model["X"].get_value(borrow=True)
         won = observed["y"].values.astype(float)
         match, predictor, dims = self._rows(data["X"], data.get("offset"))
         weights = data.get("weights", np.ones(won.size))
@@ -141,7 +142,7 @@ class ModelFit:
         return by_name[_choose(list(by_name), var_name)]
 
     def old_rows(self, var_name: str | None) -> tuple[Outcome, Sequence[str]]:
-        require_fitted_rows(posterior_of(self.result).attrs, self.reading)
+        require_fitted_rows(posterior_of(self.result).attrs, self.source, self.reading)
         outcome = self._outcome(var_name)
         ndim = len(outcome.predictor.shape)
         return outcome, Labeller(self.source.model).dims_of(outcome.name, ndim)
@@ -196,7 +197,7 @@ def fitted(result: compat.Result, model: Any) -> BuiltFit | ModelFit:
         coding is None and pm.Model.get_context(error_if_none=False) is not None
     )
     source = Source.of(model) if has_model else None
-    if coding is None and source is not None:
+    if coding is None and source is not None and not has_fingerprint(posterior.attrs):
         coding = getattr(source.model, CODING, None)  # `pm.sample` does not record it
     if coding is not None:
         return BuiltFit(result, Coding.from_json(coding), _draws_of(posterior, "beta"), source)

@@ -111,5 +111,7 @@ def run(
                 result, inclusion=slab_probabilities(reading.regression, result.coefficients)
             )
         attrs = {"sampling_time": time.perf_counter() - started, **source.attrs()}
-        groups = label(reading, result, source.needed(var_names), attrs | fingerprint(reading))
+        groups = label(
+            reading, result, source.needed(var_names), attrs | fingerprint(source, reading)
+        )
     return compat.make_result(source.finish(groups, reading.layout, var_names))

@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pymc as pm
 import pytest
 import xarray as xr
@@ -199,11 +200,11 @@ def test_a_later_format_is_refused():
         br.log_evidence(result)
 
 
-def small_model(link=pm.math.sigmoid, columns=X, with_intercept=True):
+def small_model(link=pm.math.sigmoid, columns=X, with_intercept=True, y=Y):
     with pm.Model(coords={"column": ["u", "v"], "row": range(90)}) as model:
         data = pm.Data("X", columns, dims=("row", "column"))
         predictor = data @ pm.Normal("b", dims="column")
-        pm.Bernoulli("y", link(predictor + (pm.Normal("a") if with_intercept else 0)), observed=Y)
+        pm.Bernoulli("y", link(predictor + (pm.Normal("a") if with_intercept else 0)), observed=y)
     return model
 
 
@@ -213,13 +214,23 @@ def test_new_data_are_matched_to_the_coordinates():
     posterior = result.posterior
     truth = special.expit(posterior["a"].values[..., None] + posterior["b"].values @ X[:5].T)
     swapped = frame[["v", "u"]]
-    transposed = xr.DataArray(swapped, dims=("row", "column")).T
+    transposed = xr.DataArray(swapped, dims=("new_row", "column")).T
     unnamed = frame.set_axis(["p", "q"], axis=1)
     named = frame, swapped, swapped.assign(w="text"), transposed, pl.DataFrame(dict(swapped))
-    for data in (*named, unnamed, pd.DataFrame(X[:5])):
+    for data in (*named, pa.table(dict(swapped)), unnamed, pd.DataFrame(X[:5])):
         assert_summarises(br.predict(result, {"X": data}, model=model), truth)
     with pytest.raises(ValueError, match="'u', 'v', but the new rows have 'v', 'w'"):
         br.predict(result, {"X": frame.set_axis(["v", "w"], axis=1)}, model=model)
+
+
+def test_columns_on_the_first_axis_are_matched_too():
+    with pm.Model(coords={"column": ["u", "v"], "row": range(90)}):
+        data = pm.Data("X", X.T, dims=("column", "row"))
+        pm.Bernoulli("y", logit_p=pm.Normal("b", dims="column") @ data, observed=Y)
+        result = br.fit_ep(50, random_seed=1)
+        new = pd.DataFrame(X[:3, ::-1], [7, 2, 5], ["v", "u"]).T
+        truth = special.expit(result.posterior["b"].values @ X[:3].T)
+        assert_summarises(br.predict(result, {"X": new}), truth)
 
 
 def test_a_result_is_not_paired_with_another_model(tmp_path):
@@ -231,16 +242,32 @@ def test_a_result_is_not_paired_with_another_model(tmp_path):
             br.loo(result, model=other)
         with pytest.warns(br.ApproximationWarning, match="not the one that was fitted"):
             br.predict(result, {"X": X}, model=other)
-    for columns in (X[::-1], X[:, ::-1], X + np.eye(90, 2) / 100):
-        with pytest.raises(ValueError, match="predictors are not those"):
+    for columns in (X[::-1], X[:, ::-1], X + np.eye(90, 2) / 100, 2 * X, X * [1, -1]):
+        with pytest.raises(ValueError, match="data are not those"):
             br.loo(result, model=small_model(columns=columns))
+    with pytest.raises(ValueError, match="data are not those"):
+        br.loo(result, model=small_model(y=1 - Y))
+
+
+def test_a_large_column_hides_no_change_in_a_small_one():
+    result = br.fit_ep(model=small_model(columns=X * [1e9, 1]), random_seed=1)
+    with pytest.raises(ValueError, match="data are not those"):
+        br.loo(result, model=small_model(columns=np.column_stack([1e9 * X[:, 0], X[::-1, 1]])))
+
+
+def test_the_fingerprint_that_saved_results_hold_never_changes():
+    columns = np.column_stack([np.arange(90) % 7, np.arange(90) / 30])
+    attrs = br.fit_ep(model=small_model(columns=columns, y=np.arange(90) % 2)).posterior.attrs
+    assert attrs["model_structure"] == "logit on a, b"
+    assert attrs["data_checksum"] == pytest.approx(0.8246486338, abs=1e-9)
 
 
 def test_sparse_data_are_taken_only_from_the_fitted_model():
     result = br.fit_ep(model=br.build_model(sparse.csr_array(X), Y), random_seed=1)
     assert br.loo(result, model=br.build_model(sparse.csr_array(X), Y)).n_data_points == 90
-    with pytest.raises(ValueError, match="predictors are not those"):
-        br.loo(result, model=br.build_model(sparse.csr_array(X[::-1]), Y))
+    for columns in (X[::-1], 2 * X):
+        with pytest.raises(ValueError, match="data are not those"):
+            br.loo(result, model=br.build_model(sparse.csr_array(columns), Y))
 
 
 def test_loo_blames_a_model_that_fits_badly():

@@ -88,6 +88,17 @@ def test_group_effects_are_refused_with_a_call_that_runs():
     assert chances.mean() == pytest.approx((DATA.y == "no").mean(), abs=0.1)
 
 
+def test_loo_is_arvizs_and_only_for_the_fitted_columns():
+    model = bmb.Model("y ~ year", DATA, family="bernoulli")
+    result = br.sample(250, model=model, random_seed=1)
+    mine = br.loo(result, model=model)
+    model.compute_log_likelihood(result)
+    assert mine.se == pytest.approx(az.loo(result).se, abs=0.01)
+    shifted = bmb.Model("y ~ year", DATA.assign(year=DATA.year - 2000), family="bernoulli")
+    with pytest.raises(ValueError, match="data are not those"):
+        br.loo(result, model=shifted)
+
+
 def test_a_forgotten_family_is_named():
     with pytest.raises(br.UnsupportedModelError, match=r"family is 'gaussian'.*\"bernoulli\""):
         br.sample(model=bmb.Model("k ~ dose", DATA))

@@ -46,7 +46,9 @@ def _means(grid: Array, density: Array) -> Array:
 
 def _yardstick(job: Job, start: Fit | None = None) -> Fit:
     """Return a rough EP fit, by which the Laplace family is judged."""
-    return expectation_propagation(job.regression, start, CALIBRATION_TOLERANCE)
+    fit = expectation_propagation(job.regression, start, CALIBRATION_TOLERANCE)
+    doubts.warn_if_unconverged("The EP fit that judges this one", fit)
+    return fit
 
 
 def run_ep(job: Job, correct_marginals: bool = False) -> Draws:

@@ -31,6 +31,8 @@ _MOST_DIVERGENT = 0.01
 # Trajectories that hit the wall of separated data are rejected, and harmless if all else passes.
 _MOST_REBOUNDS = 0.05
 _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
+# Somewhat short of what `sample` aims for, so that a near miss passes.
+_LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
 _WORST_EVIDENCE_ERROR, _WORST_SELECTION_EVIDENCE_ERROR = 0.1, 0.5
 _WIDEST_DISAGREEMENT, _WORST_INCLUSION_ERROR = 0.2, 0.05
 
@@ -55,7 +57,7 @@ def warn_if_inaccurate(method: str, job: Subject, ep: Fit, judged: Gaussian) -> 
     if warn_of_shape(method, job, ep):
         return
     best, accuracy = estimated_accuracy(job.regression, ep, [ep.gaussian, judged])
-    if best.min() < _LEAST_GAUSSIANITY or accuracy.min() < _LEAST_ACCURACY:
+    if not (best.min() >= _LEAST_GAUSSIANITY and accuracy.min() >= _LEAST_ACCURACY):
         worst = int(accuracy.argmin())
         remedy = "Use `br.fit_ep()`, or `br.sample()`, which is exact."
         warn(
@@ -101,7 +103,7 @@ def warn_of_weights(draws: Draws) -> None:
     factor, k = found["efficiency_factor"], found["pareto_k"]
     # When all weights are nearly equal k can be high, and is then harmless.
     is_heavy = k > _WORST_PARETO_K and factor < _EVEN_WEIGHTS
-    if is_heavy or factor < _LEAST_EFFICIENCY:
+    if is_heavy or not factor >= _LEAST_EFFICIENCY:
         warn(
             f"The importance weights are unreliable: the efficiency factor is {factor:.1%} and "
             f"Pareto k is {k:.2f}. Use `br.sample()` or `br.sample_smc()`."
@@ -112,7 +114,7 @@ def warn_of_collapse(draws: Draws) -> None:
     """Warn if few of SMC's first particles have descendants, or its moves were all refused."""
     found = draws.diagnostics
     families, acceptance = found["families"], found.get("acceptance", 1.0)
-    if families < _FEWEST_FAMILIES or acceptance < _LEAST_ACCEPTANCE:
+    if not (families >= _FEWEST_FAMILIES and acceptance >= _LEAST_ACCEPTANCE):
         warn(
             f"SMC has collapsed: its {found['particles']} particles descend from about "
             f"{families:.0f}, and {acceptance:.0%} of the last moves were accepted. Raise "
@@ -134,10 +136,8 @@ def warn_of_mixing(reading: Reading, draws: Draws, remedy: str) -> None:
     found = mixing(draws.coefficients)
     worst, total = int(found.bulk_ess.argmin()), chains * length
     # Independent draws give an R-hat of up to about 1 + 10 / length by chance.
-    if (
-        found.bulk_ess[worst] < min(_LEAST_ESS, total / 10)
-        or found.r_hat.max() > 1.05 + 10 / length
-    ):
+    enough, highest = min(_LEAST_ESS, total / 10), 1.05 + 10 / length
+    if not (found.bulk_ess[worst] >= enough and found.r_hat.max() <= highest):
         warn(
             f"The chains mix poorly: {reading.labels[worst]} has an effective sample size of "
             f"{found.bulk_ess[worst]:.0f} in {total} draws, and the largest R-hat is "
@@ -152,7 +152,7 @@ def warn_if_short_of_standards(draws: Draws) -> None:
         bulk, tail, r_hat = (
             found[name] for name in ("smallest_bulk_ess", "smallest_tail_ess", "largest_r_hat")
         )
-        if not (bulk >= 1000 and tail >= 400 and r_hat < 1.01):
+        if not (bulk >= _LEAST_BULK and tail >= _LEAST_TAIL and r_hat < _WORST_R_HAT):
             warn(
                 f"Sampling stopped at its budget with a bulk ESS of {bulk:.0f}, a tail ESS of "
                 f"{tail:.0f} and an R-hat of {r_hat:.3f}. {remedy}"
@@ -162,10 +162,14 @@ def warn_if_short_of_standards(draws: Draws) -> None:
             warn_of_divergences(
                 draws, "Compare with `pm.sample()`, or use narrower priors.", _MOST_REBOUNDS
             )
-    _warn_of_rough_evidence(draws, _WORST_EVIDENCE_ERROR, remedy)
+    warn_of_rough_evidence(draws, remedy)
 
 
-def _warn_of_rough_evidence(draws: Draws, worst: float, remedy: str) -> None:
+def warn_of_rough_evidence(
+    draws: Draws,
+    remedy: str = "For a better one, use `br.sample()`.",
+    worst: float = _WORST_EVIDENCE_ERROR,
+) -> None:
     if not (error := draws.evidence.standard_error) < worst:
         warn(
             f"The log evidence is rough: its standard error is {error:.2f}. The draws are not "
@@ -183,9 +187,8 @@ def warn_of_selection(reading: Reading, draws: Draws) -> None:
             f"and that of {reading.labels[error.argmax()]} has an error of {error.max():.3f}. Ask "
             "for more `draws`, set `max_active`, or try another `method`."
         )
-    _warn_of_rough_evidence(
-        draws, _WORST_SELECTION_EVIDENCE_ERROR, 'Use `method="smc"`.' * (draws.method != "smc")
-    )
+    remedy = "Set `max_active`." if draws.method == "smc" else 'Use `method="smc"`.'
+    warn_of_rough_evidence(draws, remedy, _WORST_SELECTION_EVIDENCE_ERROR)
     assert draws.inclusion.best_subsets is not None
     _warn_of_separation(reading, np.flatnonzero(draws.inclusion.best_subsets[0]))
 

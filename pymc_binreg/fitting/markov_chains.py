@@ -29,6 +29,7 @@ def _chains(method: str, new_move: Callable[[], Move], job: Job, tune: int) -> D
     result = job.in_row_space(run_all)
     doubts.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")
     doubts.warn_of_mixing(job.reading, result, "Raise `draws` or `n_steps`, or use `br.sample()`.")
+    doubts.warn_of_rough_evidence(result)
     return result
 
 

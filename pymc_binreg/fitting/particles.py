@@ -53,6 +53,7 @@ def run_importance(job: Job, particles: int | None, qmc: bool, calibration: str)
 
     result = job.in_row_space(weigh)
     doubts.warn_of_weights(result)
+    doubts.warn_of_rough_evidence(result)
     return result
 
 
@@ -248,6 +249,7 @@ def sample_smc(
         result = job.in_row_space(temper)
         doubts.warn_of_collapse(result)
         doubts.warn_of_mixing(job.reading, result, "Raise `particles`, or use `br.sample()`.")
+        doubts.warn_of_rough_evidence(result)
         return result
 
     return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)

@@ -79,10 +79,10 @@ class Ladder:
         """The variance of the log evidence, from the run's genealogy.
 
         To first order its error is the sum of the families' gains, which are independent. Too few
-        families cannot show their spread, and then their shares bound it (Chan and Lai, 2013).
+        families cannot show their spread, and then their shares give it (Lee and Whiteley, 2018).
         """
         if (families := self.families) < _FAMILIES_WITH_A_SPREAD:
-            return max(1.0 / families - 1.0 / self._founders.size, 0.0)
+            return -math.log1p(-max(1.0 / families - 1.0 / self._founders.size, 0.0))
         return float(self._family_gains @ self._family_gains) / (1.0 - 1.0 / families)
 
 

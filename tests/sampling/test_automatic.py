@@ -1,3 +1,4 @@
+import re
 import signal
 import threading
 
@@ -45,8 +46,9 @@ def test_references(case, method):
     assert method in (None, result.posterior.attrs["method"])
     assert_mixed(result, "beta_std")
     assert reference_errors(result, truth).max() < BOUND
-    allowed = (0.15 if case[0] in ("dna", "musk95") else 0.05) + 2 * truth["log_evidence_se"]
-    assert br.log_evidence(result).value == pytest.approx(truth["log_evidence"], abs=allowed)
+    value, error = br.log_evidence(result)
+    assert abs(value - truth["log_evidence"]) < BOUND * np.hypot(error, truth["log_evidence_se"])
+    assert error < 0.05
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
@@ -59,7 +61,8 @@ def test_heavy_tails_against_quadrature(name, link):
     assert result.posterior.attrs["heavy_tailed"] > 0
     assert_mixed(result, "beta")
     assert truth.errors(result.posterior["beta"].values).max() < BOUND
-    assert br.log_evidence(result).value == pytest.approx(truth.log_evidence, abs=0.05)
+    value, error = br.log_evidence(result)
+    assert abs(value - truth.log_evidence) < BOUND * error < 0.08
 
 
 @pytest.mark.parametrize(
@@ -89,14 +92,16 @@ def test_other_methods_warn_of_heavy_tails(method):
         ),
         (br.sample_smc, {"particles": 40, "threshold": 0.1, "calibration": "laplace"}, "collapsed"),
         (br.sample_rwmh, {"n_steps": 1}, "mix poorly"),
-        (br.sample_hmc, {"tune": 0, "n_steps": 3}, "mix poorly|diverged"),
+        (br.sample_hmc, {"tune": 0, "n_steps": 3}, "mix poorly"),
+        (br.sample_hmc, {"tune": 0, "n_steps": 3}, "evidence is rough"),
+        (br.sample_hmc, {"tune": 0, "n_steps": 2}, "diverged"),
     ],
 )
 def test_a_failing_run_warns(method, options, pattern):
     name = "dna" if method is br.sample_hmc else "sonar"
     with pytest.warns(br.ApproximationWarning) as caught:
         method(200, model=benchmark_model(name, "probit"), random_seed=1, **options)
-    assert pytest.RaisesExc(match=pattern).matches(caught[0].message)
+    assert any(re.search(pattern, str(warning.message)) for warning in caught)
 
 
 def test_sample_warns_when_its_budget_runs_out(monkeypatch):

@@ -1,5 +1,6 @@
 """All exact methods are held to the same truths."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -132,4 +133,7 @@ def test_the_seed_decides_the_result_for_any_cores(method):
 def test_one_draw_of_one_chain_survives_netcdf(method, tmp_path):
     result = FUNCTIONS[method](1, chains=1, model=problem("student")[0], random_seed=7)
     assert result.posterior["beta"].shape == (1, 1, 2)
-    result.to_netcdf(tmp_path / "result.nc")
+    result.to_netcdf(path := str(tmp_path / "result.nc"))
+    reopened = az.from_netcdf(path)
+    np.testing.assert_array_equal(reopened.posterior["beta"], result.posterior["beta"])
+    np.testing.assert_array_equal(br.log_evidence(reopened), br.log_evidence(result))

@@ -13,4 +13,9 @@ numpydoc_show_class_members = False
 nb_execution_mode = "off"  # `./dev notebooks` runs them
 html_theme = "sphinx_book_theme"
 html_title = project
-html_theme_options = {"home_page_in_toc": True, "use_download_button": False}
+html_theme_options = {
+    "home_page_in_toc": True,
+    "use_download_button": False,
+    "navbar_persistent": [],
+}
+html_static_path, html_css_files = ["static"], ["style.css"]

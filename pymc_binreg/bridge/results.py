@@ -40,7 +40,6 @@ class Labeller:
             "inference_library": "pymc_binreg",
             "inference_library_version": __version__,
         }
-        self._indexes: dict[tuple[str, int], xr.Coordinates] = {}
 
     def dims_of(self, name: str, ndim: int) -> list[str]:
         given = [*self.dims.get(name, ()), *[None] * ndim][:ndim]

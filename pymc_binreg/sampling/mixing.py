@@ -12,9 +12,11 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array, kernel, use_widest_vectors
+from pymc_binreg.core.jit import Array, Indices, Single, kernel, use_widest_vectors
 
 _COEFFICIENTS_AT_ONCE = 8
+_DIGIT_BITS = 11
+_DIGITS = 1 << _DIGIT_BITS
 _TAIL_SCORE = float(special.ndtri(0.95))
 
 
@@ -90,26 +92,43 @@ def _scores(count: int) -> Array:
 
 
 @kernel
-def _label(series: Array, mask: int, keys: Array) -> None:
-    """Copy the series with each value's position in its lowest bits, so that a sort ranks it."""
-    bits = keys.view(np.int64)
+def _rank(series: Array, order: Indices, spare: Indices) -> None:
+    """Sort by radix on single-precision keys. On AMD, NumPy's sort takes three times as long."""
+    # The keys keep their digits near a typical value, and any one draw may be far out in a tail.
+    a, b, c = series[0], series[series.size // 2], series[-1]
+    typical = max(min(a, b), min(max(a, b), c))
+    starts = np.zeros((3, _DIGITS), np.int32)
     for k in range(series.size):
-        keys[k] = series[k] - series[0]
-    for k in range(series.size):
-        bits[k] = (bits[k] & ~mask) | k
+        bits = np.int64(Single(series[k] - typical).view(np.int32))
+        key = ~bits if bits < 0 else bits + (1 << 31)
+        spare[k] = key << 31 | k
+        for digit in range(3):
+            starts[digit, key >> (_DIGIT_BITS * digit) & (_DIGITS - 1)] += 1
+    for digit in range(3):
+        source, target = (order, spare) if digit % 2 else (spare, order)
+        below = 0
+        for value in range(_DIGITS):
+            starts[digit, value], below = below, below + starts[digit, value]
+        for item in source:
+            value = item >> (31 + _DIGIT_BITS * digit) & (_DIGITS - 1)
+            target[np.uintp(starts[digit, value])] = item
+            starts[digit, value] += 1
+    for k in range(order.size):
+        order[k] &= (1 << 31) - 1
 
 
 @kernel
-def _transform(ordered: Array, mask: int, scores: Array, out: Array) -> None:
+def _transform(series: Array, order: Indices, scores: Array, out: Array) -> None:
     """Fill in normal scores, those of the distance from the median, and both tails' indicators."""
-    bits, count = ordered.view(np.int64), ordered.size
+    count = order.size
     high = count // 2
-    low, median = high - 1, ordered[high]
+    low, median = high - 1, series[order[high]]
     for rank in range(count):
-        position = bits[rank] & mask
-        out[0, position] = scores[rank]
-        is_lower = high == count or (low >= 0 and median - ordered[low] < ordered[high] - median)
-        out[1, bits[low if is_lower else high] & mask] = scores[rank]
+        out[0, order[rank]] = scores[rank]
+        is_lower = high == count or (
+            low >= 0 and median - series[order[low]] < series[order[high]] - median
+        )
+        out[1, order[low if is_lower else high]] = scores[rank]
         low, high = low - is_lower, high + 1 - is_lower
     for k in range(count):
         out[2, k], out[3, k] = out[0, k] < -_TAIL_SCORE, out[0, k] > _TAIL_SCORE
@@ -118,12 +137,11 @@ def _transform(ordered: Array, mask: int, scores: Array, out: Array) -> None:
 def _judge(draws: Array) -> Array:
     chains = _halves(draws)
     count = chains[0].size
-    mask, keys, forms = (1 << count.bit_length()) - 1, np.empty(count), np.empty((4, count))
+    (order, spare), forms = np.empty((2, count), np.intp), np.empty((4, count))
     found = np.empty((len(chains), 4, 2))
     for series, own in zip(chains.reshape(-1, count), found, strict=True):
-        _label(series, mask, keys)
-        keys.sort()  # several times as fast as `argsort`
-        _transform(keys, mask, _scores(count), forms)
+        _rank(series, order, spare)
+        _transform(series, order, _scores(count), forms)
         _measure(forms.reshape(4, *chains.shape[1:]), own)
     sizes, ratios = found.T
     spans = np.ptp(chains, axis=-1)  # ties, NaN and inf would all be ranked at random

@@ -70,6 +70,14 @@ def test_mixing_ignores_a_large_mean():
     np.testing.assert_allclose(mixing(1e8 + 1e-3 * draws), mixing(draws), rtol=1e-3)
 
 
+def test_one_far_draw_does_not_blur_the_ranks_of_the_rest():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 1))
+    draws[0, 0] = 10.0
+    expected = mixing(draws)
+    draws[0, 0] = 1e15
+    np.testing.assert_allclose(mixing(draws), expected, rtol=1e-3)
+
+
 def test_a_nan_weight_is_not_taken_for_zero():
     with pytest.raises(FloatingPointError, match="NaN"):
         weights.systematic(np.array([0.0, np.nan, 1.0]), 5, np.random.default_rng(0))

@@ -87,7 +87,7 @@ def _try_importance(
 def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> Walkers:
     """Temper, since the Gaussian's own draws can lie where HMC would be stuck."""
     move = Hamiltonian(pace=FOR_DRAWS)
-    walkers = temper(target, move, WALKERS, 0.5, 1, rng).equalise()
+    walkers = temper(target, move, Ladder(WALKERS, 0.5), 1, rng).equalise()
     if ridges is not None:
         move.ridge_moves = RidgeMoves.of(target, ridges)
     walkers.tune(target, 10 if ridges is None else 40)

@@ -28,13 +28,15 @@ class Ladder:
     """One run's temperatures and evidence, whatever its particles are."""
 
     def __init__(self, count: int, threshold: float, top: float = 1.0) -> None:
-        self.threshold, self.top = threshold, top
+        self.count, self.threshold, self.top = count, threshold, top
         self.temperatures = [0.0]
         self.log_evidence = 0.0
         self.efficiencies: list[float] = []
         self._founders = np.arange(count)
         self._family_shares = np.full(count, 1.0 / count)
-        self._family_gains = np.zeros(count)  # of weight over head count, summed over the stages
+        self.family_gains = np.zeros(count)  # of weight over head count, summed over the stages
+        self.control_means: list[float] = []
+        self.control_gains = np.zeros(count)
 
     @property
     def temperature(self) -> float:
@@ -42,18 +44,22 @@ class Ladder:
 
     def climb(self, log_ratios: Array) -> Array:
         """Take the next step, given log(end / start) at each particle. Return the log weights."""
-        step = remaining = self.top - self.temperature
+        start = self.temperature
+        self.temperatures.append(self._next_temperature(log_ratios))
+        logs = (self.temperature - start) * log_ratios
+        self.reweigh(logs)
+        return logs
 
+    def _next_temperature(self, log_ratios: Array) -> float:
         def surplus(log_step: float) -> float:
             return weights.efficiency(math.exp(log_step) * log_ratios) - self.threshold
 
-        if len(self.temperatures) < _MOST_STAGES and surplus(math.log(remaining)) < 0.0:
-            least = -40.0 - math.log1p(float(np.ptp(log_ratios)))
-            step = math.exp(optimize.brentq(surplus, least, math.log(remaining), xtol=0.01))
-        logs = step * log_ratios
-        self.temperatures.append(self.top if step >= remaining else self.temperature + step)
-        self.reweigh(logs)
-        return logs
+        most = math.log(self.top - self.temperature)
+        if len(self.temperatures) >= _MOST_STAGES or not surplus(most) < 0.0:
+            return self.top
+        least = -40.0 - math.log1p(float(np.ptp(log_ratios)))
+        step = math.exp(optimize.brentq(surplus, least, most, xtol=0.01))
+        return min(self.temperature + step, self.top)
 
     def reweigh(self, logs: Array) -> None:
         """Account for new weights on particles that had equal ones."""
@@ -62,7 +68,18 @@ class Ladder:
         self.efficiencies.append(weights.efficiency(logs))
         self._family_shares = np.bincount(self._founders, np.exp(logs - log_sum), logs.size)
         heads = np.bincount(self._founders, minlength=logs.size)
-        self._family_gains += self._family_shares - heads / logs.size
+        self.family_gains += self._family_shares - heads / logs.size
+
+    def control(self, guesses: Array) -> None:
+        """Note a guess, of expectation zero, at how far each last weight was from their mean."""
+        self.control_means.append(mean := float(guesses.mean()))
+        self.control_gains += np.bincount(self._founders, guesses - mean, self.count) / self.count
+
+    def controlled(self, slope: float) -> float:
+        """Return the log evidence, with each stage's mean weight divided by its control's."""
+        means = slope * np.array(self.control_means)
+        # This is log1p to second order, so it cancels the bias of the weights' logarithm too.
+        return self.log_evidence - float(np.sum(means - 0.5 * means**2))
 
     def resample(self, logs: Array, rng: np.random.Generator) -> Indices:
         chosen = weights.systematic(logs, logs.size, rng)
@@ -82,17 +99,37 @@ class Ladder:
         families cannot show their spread, and then their shares give it (Lee and Whiteley, 2018).
         """
         if (families := self.families) < _FAMILIES_WITH_A_SPREAD:
-            return -math.log1p(-max(1.0 / families - 1.0 / self._founders.size, 0.0))
-        return float(self._family_gains @ self._family_gains) / (1.0 - 1.0 / families)
+            return -math.log1p(-max(1.0 / families - 1.0 / self.count, 0.0))
+        return float(self.family_gains @ self.family_gains) / (1.0 - 1.0 / families)
+
+
+class FixedLadder(Ladder):
+    """A run on a pilot's temperatures. Choosing its own would bias the evidence downwards."""
+
+    def __init__(self, count: int, pilot: Ladder) -> None:
+        super().__init__(count, pilot.threshold, pilot.top)
+        self._schedule = pilot.temperatures
+
+    def _next_temperature(self, log_ratios: Array) -> float:
+        return self._schedule[len(self.temperatures)]
 
 
 def pool_evidence(ladders: Sequence[Ladder]) -> Evidence:
     """Average the runs. Few runs estimate their spread badly, so the genealogy is its floor."""
-    logs = np.array([ladder.log_evidence for ladder in ladders])
-    within = np.mean([ladder.variance for ladder in ladders])
-    between = logs.var(ddof=1) if logs.size > 1 else 0.0
-    value = weights.log_sum(logs) - math.log(logs.size)
-    return Evidence(value, math.sqrt(max(within, between) / logs.size))
+    gains = np.hstack([ladder.family_gains for ladder in ladders])
+    controls = np.hstack([ladder.control_gains for ladder in ladders])
+    # The controls are used only as far as they explain the families' gains, so they do no harm.
+    slope, unexplained = 0.0, 1.0
+    if (agreement := float(gains @ controls)) > 0.0:
+        slope = agreement / float(controls @ controls)
+        unexplained -= slope * agreement / float(gains @ gains)
+    logs = np.array(
+        [ladder.controlled(slope) if slope else ladder.log_evidence for ladder in ladders]
+    )
+    shares = np.array([ladder.count for ladder in ladders]) / gains.size
+    within = unexplained * shares**2 @ [ladder.variance for ladder in ladders]
+    between = shares @ (logs - shares @ logs) ** 2 / max(logs.size - 1, 1)
+    return Evidence(weights.log_sum(logs + np.log(shares)), math.sqrt(max(within, between)))
 
 
 @dataclass(frozen=True)
@@ -111,20 +148,25 @@ class Tempered:
 def temper(
     target: Target,
     move: Move,
-    count: int,
-    threshold: float,
+    ladder: Ladder,
     moves: int,
     rng: np.random.Generator,
-    top: float = 1.0,
+    control: Callable[[float, float, Array], Array] | None = None,
 ) -> Tempered:
-    """Carry `count` particles to the temperature `top`, with `moves` moves a stage."""
+    """Carry particles to the top of a new ladder, with `moves` moves a stage.
+
+    `control` takes a temperature, a step and points, and gives `Ladder.control` its guesses.
+    """
     gaussian = target.gaussian
-    standard = standard_normal(rng, count, gaussian.size)
-    ladder, walkers = Ladder(count, threshold, top), Walkers(move, gaussian.colour(standard), rng)
+    standard = standard_normal(rng, ladder.count, gaussian.size)
+    walkers = Walkers(move, gaussian.colour(standard), rng)
     ratios = target.log_weights(standard)
     while True:
+        start = ladder.temperature
         logs = ladder.climb(ratios)
-        if ladder.temperature == top:
+        if control is not None:
+            ladder.control(control(start, ladder.temperature - start, walkers.points))
+        if ladder.temperature == ladder.top:
             return Tempered(ladder, walkers, logs)
         walkers.resample(ladder.resample(logs, rng))
         walkers.tune(target.at(ladder.temperature), moves)
@@ -145,7 +187,7 @@ def sequential_monte_carlo(
 
     def run(task: tuple[int, np.random.Generator]) -> tuple[Tempered, Array, float]:
         count, own = task
-        tempered = temper(target, new_move(), count, threshold, moves, own)
+        tempered = temper(target, new_move(), Ladder(count, threshold), moves, own)
         if len(tempered.ladder.efficiencies) == 1:  # one importance step was enough
             chosen = weights.systematic(tempered.log_weights, draws, own)
             return tempered, tempered.walkers.points[chosen], math.nan

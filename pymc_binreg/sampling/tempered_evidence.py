@@ -5,21 +5,27 @@ rest of the way is bridged. That spares the last stages, whose moves cost the mo
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Evidence
+from pymc_binreg.core.lanes import LANES
+from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.bridge_evidence import relative_variance
 from pymc_binreg.sampling.hamiltonian import FOR_TEMPERING, Hamiltonian
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.smc import Ladder, pool_evidence, temper
+from pymc_binreg.sampling.smc import FixedLadder, Ladder, pool_evidence, temper
+from pymc_binreg.sampling.stein_control import SteinControl
 from pymc_binreg.sampling.target import Target
 
-_PARTICLES, _FEWEST_RUNS, _MOST_RUNS = 256, 6, 32
-_THRESHOLD = 0.85
-_SPAN = 2.4  # the standard deviation of the log ratio across the bridge
+# A hard problem gets larger runs before more of them, since small ones lose their families.
+_FIRST_RUNS, _SMALLEST_RUN, _LARGEST_RUN = 4, 4 * LANES, 16 * LANES
+_MOST_PARTICLES = 8192
+_THRESHOLD = 0.9
+_SPAN = 1.5  # the standard deviation of the log ratio across the bridge
 _WIDEST_GAP = 0.9  # in temperature
 
 
@@ -36,20 +42,30 @@ def tempered_evidence(
     shares = special.expit(middle - gap * ratios)
     rest, rest_variance = middle - math.log(shares.mean()), relative_variance(shares)
 
-    def run(own: np.random.Generator) -> Ladder:
-        move = Hamiltonian(pace=FOR_TEMPERING)
-        tempered = temper(target, move, _PARTICLES, _THRESHOLD, 1, own, top=1.0 - gap)
-        walkers = tempered.equalise()
-        walkers.tune(target.at(1.0 - gap), 1)
-        tempered.ladder.reweigh(special.log_expit(gap * walkers.log_weights(target) - middle))
-        return tempered.ladder
-
     workers.begin("Estimating the evidence")
-    ladders = workers.share(run, rng.spawn(_FEWEST_RUNS))
+    control, top = SteinControl.of(target), 1.0 - gap
+    pilot = Ladder(LANES, _THRESHOLD, top)
+    temper(target, Hamiltonian(pace=FOR_TEMPERING), pilot, 1, rng)
+
+    def run(particles: int, own: np.random.Generator) -> Ladder:
+        move, ladder = Hamiltonian(pace=FOR_TEMPERING), FixedLadder(particles, pilot)
+        walkers = temper(target, move, ladder, 1, own, control).equalise()
+        walkers.tune(target.at(top), 1)
+        logs = special.log_expit(gap * walkers.log_weights(target) - middle)
+        ladder.reweigh(logs)
+        # To first order these weights are those of a further step of this size.
+        step = gap * (1.0 - math.exp(weights.log_sum(2.0 * logs) - weights.log_sum(logs)))
+        ladder.control(control(top, step, walkers.points))
+        return ladder
+
+    ladders = workers.share(partial(run, _SMALLEST_RUN), rng.spawn(_FIRST_RUNS))
     while True:
         value, error = pool_evidence(ladders)
         shortfall = error**2 / max(goal**2 - rest_variance, goal**2 / 2)
-        if shortfall <= 1.0 or len(ladders) >= _MOST_RUNS:
+        done = sum(ladder.count for ladder in ladders)
+        if shortfall <= 1.0 or done >= _MOST_PARTICLES:
             return Evidence(value + rest, math.sqrt(error**2 + rest_variance))
-        pairs = math.ceil(min(shortfall - 1.0, 0.5) * len(ladders) / 2)
-        ladders += workers.share(run, rng.spawn(2 * pairs))
+        more = min(min(shortfall - 1.0, 2.0) * done, _MOST_PARTICLES - done)
+        runs = 2 * math.ceil(more / (2 * _LARGEST_RUN))
+        particles = max(LANES * math.ceil(more / (runs * LANES)), _SMALLEST_RUN)
+        ladders += workers.share(partial(run, particles), rng.spawn(runs))

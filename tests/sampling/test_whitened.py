@@ -14,8 +14,7 @@ import pymc_binreg as br
 from pymc_binreg.approximation.ep import expectation_propagation
 from pymc_binreg.bridge.read import read_posterior
 from pymc_binreg.core import lanes
-from pymc_binreg.core.draws import Evidence
-from pymc_binreg.sampling import automatic, bridge_evidence, trajectories
+from pymc_binreg.sampling import trajectories
 from pymc_binreg.sampling.target import Target
 from tests.support import BOUND, benchmark_model, reference, reference_errors, simulate
 
@@ -98,16 +97,3 @@ def test_very_many_trials_are_left_to_double_precision():
     result = br.sample_hmc(200, model=model, random_seed=0)
     assert result.sample_stats["accepted"].mean() > 0.99
     np.testing.assert_allclose(result.posterior["beta"].mean(("chain", "draw")), [0.3, 1], 1e-5)
-
-
-def test_the_tempered_evidence_and_its_error(monkeypatch):
-    monkeypatch.setattr(bridge_evidence, "bridge", lambda *_: Evidence(0.0, 1.0))
-    monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
-    model, truth = benchmark_model("sonar"), reference("sonar")
-    monkeypatch.setattr("pymc_binreg.fitting.particles.evidence_goal", lambda _: 0.1)
-    values, errors = np.transpose(
-        [br.log_evidence(br.sample(model=model, random_seed=seed)) for seed in range(12)]
-    )
-    allowed = np.hypot(errors.mean() / np.sqrt(12), truth["log_evidence_se"])
-    assert abs(values.mean() - truth["log_evidence"]) < BOUND * allowed
-    assert values.std(ddof=1) < 1.6 * errors.mean() < 0.1

@@ -21,6 +21,7 @@ _NEVER_WIDE = 100
 # Blocks are summed in this many fixed lanes, which threads share; few blocks need only one.
 _LANES, _BLOCKS_IN_ONE_LANE = 4, 3
 _ROWS_A_COEFFICIENT_IN_A_SKETCH = 200
+_LEAST_THINNING = 12  # a sketch is held three times over, in double precision
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Regression:
         """Return a regression on a small share of the rows, if there are very many."""
         stride = self.n_rows // (_ROWS_A_COEFFICIENT_IN_A_SKETCH * max(self.size, 50))
         is_dense = not any(terms.design.is_sparse for terms in self.likelihood)
-        if stride < 5 or not (self.likelihood and is_dense and self.prior.is_proper):
+        if stride < _LEAST_THINNING or not (self.likelihood and is_dense and self.prior.is_proper):
             return None
         thinned = [terms.take(slice(None, None, stride)) for terms in self.likelihood]
         dense = [replace(t, design=DenseDesign(t.design.dense())) for t in thinned]

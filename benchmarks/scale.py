@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import pymc_binreg as br
 from benchmarks.common import SILENT, hand_written, header, row, smallest_ess, timed
-from benchmarks.speed import nutpie_runner
+from benchmarks.speed import DRAWS, nutpie_runner
 
 
 def _measured(function, *args, **kwargs):
@@ -104,13 +104,13 @@ def ovarian(settings):
         return
     model = hand_written(("ovarian", "logit", "gaussian"), data)
     br.sample(10, model=model, **SILENT)
-    ours, seconds = timed(br.sample, model=model, random_seed=0, **SILENT)
+    ours, seconds = timed(br.sample, DRAWS, model=model, random_seed=0, **SILENT)
     rate, run = smallest_ess(ours) / seconds, nutpie_runner(model, settings.cap)
     header(
         "nutpie's adaptation", "ours", "nutpie", "ratio", "r.m.s. gap in means, in standard errors"
     )
     for adaptation in ("diag", "low_rank"):
-        theirs, seconds, capped = run(1000, adaptation, 0)
+        (peer, _), capped, theirs = run(adaptation, 0)
         if theirs is None:
             row(adaptation, rate, f"no draws in {settings.cap:g} s", "", "")
             continue
@@ -121,7 +121,6 @@ def ovarian(settings):
             / draws[0].std((0, 1))
             / np.sqrt(1 / sizes[0] + 1 / sizes[1])
         )
-        peer = smallest_ess(theirs) / seconds
         row(
             adaptation + " (capped)" * capped,
             rate,

@@ -5,6 +5,7 @@ import signal
 import time
 from contextlib import contextmanager, suppress
 from functools import cache, partial
+from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
@@ -30,6 +31,14 @@ from benchmarks.common import (
 DRAWS = 2500
 
 
+class PeerRun(NamedTuple):
+    """Bulk and tail ESS a second, whether the cap cut the run short, and its draws if any."""
+
+    rates: np.ndarray
+    is_capped: bool
+    result: Any = None
+
+
 def _rates(result, seconds):
     return np.array([smallest_ess(result), smallest_ess(result, method="tail")]) / seconds
 
@@ -40,7 +49,7 @@ def _extrapolated(cut, seconds):
     beta = cut.posterior["beta"].values
     lengths = np.isfinite(beta[..., 0]).sum(axis=1)
     if len(lengths) < 2 or (length := np.sort(lengths)[-2]) < 100:
-        return np.zeros(2)
+        return PeerRun(np.zeros(2), True)
     warm_up, sampling = (
         np.nansum(cut[group]["n_steps"].values, axis=1)
         for group in ("warmup_sample_stats", "sample_stats")
@@ -49,11 +58,12 @@ def _extrapolated(cut, seconds):
     kept = beta[lengths >= length, :length]
     share = kept[..., 0].size / (4 * DRAWS)
     whole = seconds * needed / (warm_up.sum() + sampling.sum())
-    return _rates(az.from_dict({"posterior": {"beta": kept}}), share * whole)
+    result = az.from_dict({"posterior": {"beta": kept}})
+    return PeerRun(_rates(result, share * whole), True, result)
 
 
 def nutpie_runner(model, cap):
-    """Compile once. Each run gives its bulk and tail rates, and whether the cap cut it short."""
+    """Compile once, and return the function that makes a `PeerRun`."""
     compiled = nutpie.compile_pymc_model(model)
 
     def run(adaptation, seed):
@@ -65,8 +75,8 @@ def nutpie_runner(model, cap):
                 result = sampler.wait(timeout=cap)
             except TimeoutError:
                 seconds = time.perf_counter() - started
-                return _extrapolated(sampler.abort(), seconds), True
-            return _rates(result, time.perf_counter() - started), False
+                return _extrapolated(sampler.abort(), seconds)
+            return PeerRun(_rates(result, time.perf_counter() - started), False, result)
 
     return run
 
@@ -78,11 +88,11 @@ def _nutpie(model, settings):
         first = {adaptation: run(adaptation, 0) for adaptation in ("diag", "low_rank")}
     except RuntimeError:
         return np.zeros(2), "nutpie failed"
-    best = max(first, key=lambda adaptation: first[adaptation][0][0])
-    rates, is_capped = first[best]
-    others = [] if is_capped else [run(best, seed)[0] for seed in range(1, settings.repeats)]
+    best = max(first, key=lambda adaptation: first[adaptation].rates[0])
+    rates, is_capped, _ = first[best]
+    others = [] if is_capped else [run(best, seed).rates for seed in range(1, settings.repeats)]
     notes = [best + ", capped" * is_capped]
-    notes += [f"no draws from {name}" for name, (found, _) in first.items() if not found.any()]
+    notes += [f"no draws from {name}" for name, found in first.items() if found.result is None]
     return np.median([rates, *others], axis=0), "; ".join(notes)
 
 

@@ -19,7 +19,7 @@ Single = np.float32
 INLINE_OPTIONS = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
 # The modules with code that kernels in other files compile in, besides the links and priors.
 _INLINED_ELSEWHERE = (
-    *("jit", "vector_math", "factor", "lanes", "whitened"),
+    *("jit", "vector_math", "factor", "lanes", "interpolants", "whitened"),
     *("../sampling/field", "../sampling/ridge_moves"),
 )
 

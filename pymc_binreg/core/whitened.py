@@ -12,6 +12,7 @@ import numpy as np
 from pymc_binreg.core import lanes, workers
 from pymc_binreg.core.factor import LONGEST_PRODUCT, Factor, as_ratio, derivatives, rough_slope
 from pymc_binreg.core.gaussian import DenseGaussian
+from pymc_binreg.core.interpolants import add_interpolant, interpolants
 from pymc_binreg.core.jit import Array, Single, interleave_loops, lean_kernel, use_widest_vectors
 from pymc_binreg.core.lanes import LANES, multiply, multiply_transposed, on_the_stack
 from pymc_binreg.core.priors import Student
@@ -38,6 +39,7 @@ class Whitened(NamedTuple):
     family_end: int
     columns: Array
     matrix: Array
+    interpolants: Array
     rough_columns: np.ndarray
     rough_matrix: np.ndarray
     log_constant: float
@@ -66,13 +68,16 @@ class Whitened(NamedTuple):
         precision, shift = np.hstack(sites)
         count = shift.size
         slope = shift - precision * columns[0, :count]
+        link, rows = regression.likelihood[0].factor, slice(regression.n_rows)
+        offset, tag, weight = columns[:, rows]
         return Whitened(
-            regression.likelihood[0].factor,
+            link,
             prior.terms[0].factor if prior.terms else Student(),  # unused, but spares a compilation
             regression.n_rows,
             count,
             columns,
             lanes.pack(matrix, np.float64),
+            interpolants(link, offset, tag, weight, np.linalg.norm(matrix[rows], axis=1)),
             np.vstack([columns[:, :count], slope, precision], dtype=Single).T.copy(),
             lanes.pack(matrix[:count], Single),
             regression.log_constant + prior.log_constant,
@@ -120,6 +125,8 @@ def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
             above[w] = below[w] = 1.0
         for i in range(first, min(first + LONGEST_PRODUCT, regression.link_end)):
             row, offset, tag, weight = np.uintp(i), columns[0, i], columns[1, i], columns[2, i]
+            if add_interpolant(regression.interpolants, x, row, sums):
+                continue
             if weight == 1.0:
                 for w in range(LANES):
                     plain, numerator, denominator = as_ratio(link, x[row, w] + offset, tag)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
-from scipy import special
+from scipy import special, stats
 
 import pymc_binreg as br
 from pymc_binreg.approximation.ep import expectation_propagation
@@ -66,7 +66,7 @@ def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
     assert quick.whitened is not None
     assert plain.whitened is None
     np.testing.assert_allclose(
-        quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), 1e-12
+        quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), 1e-12, 1e-7
     )
 
     flows = np.broadcast_to([0.7 * 0.3, np.cos(0.3), np.sin(0.3), np.sin(0.3)], (lanes.LANES, 2, 4))
@@ -77,6 +77,31 @@ def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
     )
     for found, expected in zip([*ours[0], *ours[1:]], [*theirs[0], *theirs[1:]], strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("link", "log_chance"),
+    [
+        ("probit", lambda eta, y: special.log_ndtr(np.where(y, eta, -eta))),
+        ("cloglog", lambda eta, y: np.where(y, np.log(-np.expm1(-np.exp(eta))), -np.exp(eta))),
+    ],
+    ids=["probit", "cloglog"],
+)
+def test_interpolated_rows_equal_the_link_within_their_reach_and_beyond(link, log_chance):
+    X, y = simulate(400, 3, seed=0)
+    rng = np.random.default_rng(0)
+    X[:8] *= 8  # these predictors move too far for a polynomial
+    X[8] = 0.0  # and this one does not move
+    weights, offset = rng.choice([1.0, 0.4, 3.0], 400), 0.3 * rng.normal(size=400)
+    options = {"weights": weights, "offset": offset, "intercept": False, "standardize": False}
+    target = target_of(br.build_model(X, y, link=link, prior=pm.Normal.dist(0, 2), **options))
+    assert 0.5 < np.mean(target.whitened.interpolants[:, -1] > 0) < 399 / 400
+    for spread in (0.0, 1.0, 2.0, 10.0):
+        standard = spread * rng.normal(size=(70, 3))
+        beta = target.gaussian.colour(standard)
+        expected = log_chance(beta @ X.T + offset, y == 1) @ weights
+        expected += stats.norm.logpdf(beta, 0, 2).sum(axis=1)
+        np.testing.assert_allclose(target.whitened.log_density(standard), expected, 1e-12, 3e-8)
 
 
 def test_a_wrong_force_costs_time_but_no_accuracy(monkeypatch):

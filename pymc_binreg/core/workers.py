@@ -7,6 +7,7 @@ so a result does not depend on the number of cores.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -25,6 +26,7 @@ Display = Callable[[str, float, float | None], None]
 @dataclass
 class _Run:
     pool: ThreadPoolExecutor | None
+    cores: int
     display: Display | None
     cancelled: threading.Event = field(default_factory=threading.Event)
     stage: str = ""
@@ -69,7 +71,7 @@ def single_threaded_blas() -> Iterator[None]:
 def running(cores: int, display: Display | None = None) -> Iterator[None]:
     """Give `share` this many threads, and `advance` somewhere to report."""
     outer = _thread.run
-    run = _thread.run = _Run(ThreadPoolExecutor(cores) if cores > 1 else None, display)
+    run = _thread.run = _Run(ThreadPoolExecutor(cores - 1) if cores > 1 else None, cores, display)
     with single_threaded_blas():
         try:
             yield
@@ -91,17 +93,31 @@ def share(
     if run is None or run.pool is None or _thread.is_worker or len(work) < 2 or is_brief:
         return [function(item) for item in work]
 
-    def call(item: Item) -> Result:
-        _thread.run, _thread.is_worker = run, True
-        return function(item)
+    waiting, results = deque(enumerate(work)), {}
 
-    futures = [run.pool.submit(call, item) for item in work]
+    def take_turns() -> None:
+        _thread.run, _thread.is_worker = run, True
+        try:
+            while True:
+                try:
+                    position, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[position] = function(item)
+        finally:
+            waiting.clear()  # after an error, so that the other threads stop too
+            _thread.is_worker = False
+
+    # The caller works too. If it only waited, its core would look busy as the last thread
+    # started, and two threads would often share another core for milliseconds.
+    futures = [run.pool.submit(take_turns) for _ in range(min(run.cores, len(work)) - 1)]
+    take_turns()
     for future in futures:
         # An untimed wait cannot be interrupted on every platform.
         while not wait([future], timeout=0.1).done:
             pass
         future.result()
-    return [future.result() for future in futures]
+    return [results[position] for position in range(len(work))]
 
 
 def begin(stage: str, total: float | None = None) -> None:

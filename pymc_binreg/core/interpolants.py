@@ -30,8 +30,9 @@ def interpolants(factor: Factor, offset: Array, tag: Array, weight: Array, sd: A
     if isinstance(factor, Logit):
         return np.empty((0, _COEFFICIENTS + 1))
     reach = _REACH * sd[:, None]
-    values = weight[:, None] * evaluate(factor, offset[:, None] + reach * _POINTS, tag[:, None])[0]
+    logs = evaluate(factor, offset[:, None] + reach * _POINTS, tag[:, None])[0]
     with np.errstate(all="ignore"):
+        values = weight[:, None] * logs
         level = values[:, _COEFFICIENTS].copy()
         values -= level[:, None]  # so that the fit's rounding is relative to the change alone
         series = values[:, 1::2] @ _FIT.T

@@ -95,7 +95,7 @@ def test_interpolated_rows_equal_the_link_within_their_reach_and_beyond(link, lo
     weights, offset = rng.choice([1.0, 0.4, 3.0], 400), 0.3 * rng.normal(size=400)
     options = {"weights": weights, "offset": offset, "intercept": False, "standardize": False}
     target = target_of(br.build_model(X, y, link=link, prior=pm.Normal.dist(0, 2), **options))
-    assert 0.5 < np.mean(target.whitened.interpolants[:, -1] > 0) < 399 / 400
+    assert 1 < np.count_nonzero(target.whitened.interpolants[:, -1] == 0) < 200
     for spread in (0.0, 1.0, 2.0, 10.0):
         standard = spread * rng.normal(size=(70, 3))
         beta = target.gaussian.colour(standard)

@@ -142,10 +142,14 @@ def against_nutpie(settings):
             print(f"\n{prior}: median ratio {np.median(found):.1f}, least {min(found):.1f}")
 
 
+class _OutOfTime(BaseException):
+    """PyMC catches an ordinary exception while it writes to a chain, and then waits for ever."""
+
+
 @contextmanager
 def _time_limit(seconds):
     def interrupt(*_):
-        raise TimeoutError
+        raise _OutOfTime
 
     previous = signal.signal(signal.SIGALRM, interrupt)
     signal.setitimer(signal.ITIMER_REAL, seconds)
@@ -162,7 +166,7 @@ def _capped_rate(sample, settings):
     try:
         with _time_limit(settings.cap * settings.repeats):
             runs = [timed(sample, DRAWS, random_seed=seed) for seed in range(settings.repeats)]
-    except TimeoutError:
+    except _OutOfTime:
         return f"over {settings.cap:g} s"
     return float(np.median([_rates(*run)[0] for run in runs]))
 
@@ -177,7 +181,7 @@ def against_pymc(settings):
         nuts = partial(pm.sample, nuts_sampler="pymc", **options, **unchecked)
         ours()
         nuts(2, tune=2, chains=1)
-        with suppress(TimeoutError), _time_limit(settings.cap / 2):
+        with suppress(_OutOfTime), _time_limit(settings.cap / 2):
             smc(4 * data[0].shape[1] + 20, chains=1)
         row("-".join(case), *(_capped_rate(sample, settings) for sample in (ours, nuts, smc)))
 

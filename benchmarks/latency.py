@@ -85,7 +85,7 @@ def _importance(case, data, log_link):
     with threadpool_limits(1):
         peer = timed(plain)[1]
     run = partial(br.sample_importance, model=model, particles=count, qmc=False, **SILENT)
-    one, two = in_turns([partial(run, cores=cores) for cores in (1, 2)], 5, 1)
+    one, two = in_turns([partial(run, cores=cores) for cores in (1, 2)], 30, 1)
     row(case[1], peer, one, two, peer / one, one / two)
 
 

@@ -66,7 +66,7 @@ def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
     assert quick.whitened is not None
     assert plain.whitened is None
     np.testing.assert_allclose(
-        quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), 1e-12, 1e-7
+        quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), 1e-12
     )
 
     flows = np.broadcast_to([0.7 * 0.3, np.cos(0.3), np.sin(0.3), np.sin(0.3)], (lanes.LANES, 2, 4))

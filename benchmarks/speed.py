@@ -7,11 +7,11 @@ from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import pymc_binreg as br
@@ -27,6 +27,7 @@ from benchmarks.common import (
     timed,
     with_warnings,
 )
+from pymc_binreg.bridge.compat import IS_PYMC_5, make_result
 
 DRAWS = 2500
 
@@ -58,7 +59,7 @@ def _extrapolated(cut, seconds):
     kept = beta[lengths >= length, :length]
     share = kept[..., 0].size / (4 * DRAWS)
     whole = seconds * needed / (warm_up.sum() + sampling.sum())
-    result = az.from_dict({"posterior": {"beta": kept}})
+    result = make_result({"posterior": xr.Dataset({"beta": (("chain", "draw", "column"), kept)})})
     return PeerRun(_rates(result, share * whole), True, result)
 
 
@@ -68,9 +69,13 @@ def nutpie_runner(model, cap):
 
     def run(adaptation, seed):
         options = {"chains": 4, "cores": 2, "seed": seed, "progress_bar": False, "blocking": False}
+        if IS_PYMC_5:  # which comes with an older nutpie
+            options["low_rank_modified_mass_matrix"] = adaptation == "low_rank"
+        else:
+            options["adaptation"] = adaptation
         with threadpool_limits(1):
             started = time.perf_counter()
-            sampler = nutpie.sample(compiled, draws=DRAWS, adaptation=adaptation, **options)
+            sampler = nutpie.sample(compiled, draws=DRAWS, **options)
             try:
                 result = sampler.wait(timeout=cap)
             except TimeoutError:

@@ -17,10 +17,10 @@ from pymc_binreg.bridge.affine import Affine
 from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.columns import code_predictors, named_series
 from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.curve import LinkMatch
 from pymc_binreg.bridge.elementwise import add
 from pymc_binreg.bridge.fingerprint import has_fingerprint, require_fitted_rows
 from pymc_binreg.bridge.graph import Graph
+from pymc_binreg.bridge.link_matching import LinkMatch
 from pymc_binreg.bridge.new_data import new_values
 from pymc_binreg.bridge.read import Reading, read_model
 from pymc_binreg.bridge.read_outcome import Outcome, counts_and_chance, read_chance

@@ -8,9 +8,10 @@ from pytensor.graph.basic import Variable
 from scipy import sparse, special
 
 from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.curve import Curve, LinkMatch, match_link
+from pymc_binreg.bridge.curve import Curve
 from pymc_binreg.bridge.elementwise import CLIPPED, NotReadable, Value, is_constant
 from pymc_binreg.bridge.graph import Graph, distribution, parameters
+from pymc_binreg.bridge.link_matching import LinkMatch, match_link
 from pymc_binreg.bridge.refusals import (
     USE_NUTS,
     free_variables_under,

@@ -10,9 +10,9 @@ import xarray as xr
 from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.affine import Affine
 from pymc_binreg.bridge.bambi_rows import bambi_rows
-from pymc_binreg.bridge.curve import LinkMatch
 from pymc_binreg.bridge.fingerprint import warn_of_another_model
 from pymc_binreg.bridge.fitted import BuiltFit, ModelFit, Rows, fitted
+from pymc_binreg.bridge.link_matching import LinkMatch
 from pymc_binreg.bridge.results import posterior_of
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.jit import Array

@@ -70,6 +70,11 @@ class Regression:
     def is_wide(self) -> bool:
         return any(isinstance(terms.design, WideDesign) for terms in self.likelihood)
 
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether this process holds the rows."""
+        return True
+
     @cached_property
     def terms(self) -> tuple[Terms, ...]:
         """Everything that is not Gaussian: the likelihood first, then the prior's terms."""

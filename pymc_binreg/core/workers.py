@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the libraries are listed)
-from threadpoolctl import ThreadpoolController
+import numpy as np
+
+from pymc_binreg.core.blas import single_threaded_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -48,32 +48,15 @@ def default_cores() -> int:
     return min(usable or 1, 4)
 
 
-@cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread: its own threads lose on small products and change the rounding."""
-    counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
-    changed = [(library, count) for library, count in counts if count not in (1, None)]
-    for library, _ in changed:
-        library.set_num_threads(1)
-    try:
-        yield
-    finally:
-        for library, count in changed:
-            library.set_num_threads(count)
-
-
 @contextmanager
 def running(cores: int, display: Display | None = None) -> Iterator[None]:
     """Give `share` this many threads, and `advance` somewhere to report."""
     outer = _thread.run
-    run = _thread.run = _Run(ThreadPoolExecutor(cores - 1) if cores > 1 else None, cores, display)
-    with single_threaded_blas():
+    run = _Run(ThreadPoolExecutor(cores - 1) if cores > 1 else None, cores, display)
+    # Tiny weights are meant to round to zero, whatever the user has asked of NumPy.
+    with single_threaded_blas(), np.errstate(under="ignore"):
         try:
+            _thread.run = run
             yield
         finally:
             run.cancelled.set()
@@ -95,9 +78,10 @@ def share(
 
     waiting, results = deque(enumerate(work)), {}
 
+    @single_threaded_blas()  # some builds have a limit for each thread
     def take_turns() -> None:
-        _thread.run, _thread.is_worker = run, True
         try:
+            _thread.run, _thread.is_worker = run, True
             while True:
                 try:
                     position, item = waiting.popleft()

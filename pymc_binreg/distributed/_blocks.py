@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_binreg.core import workers
+from pymc_binreg.core.blas import single_threaded_blas
 from pymc_binreg.core.regression import Regression, State, add_summaries, fold_blocks
 from pymc_binreg.core.terms import Terms
 
@@ -17,7 +18,7 @@ _FAN_IN = 8
 
 
 def _visit_partition(visit: Any, terms_of: Any, partition: Any, states: Any) -> tuple[Any, Any]:
-    with workers.single_threaded_blas():
+    with single_threaded_blas():
         return fold_blocks(visit, terms_of(partition), states)
 
 
@@ -33,6 +34,10 @@ class RemoteRegression(Regression):
     @property
     def n_rows(self) -> int:
         return self.total_rows
+
+    @property
+    def is_in_memory(self) -> bool:
+        return False
 
     @property
     def _is_one_lane(self) -> bool:

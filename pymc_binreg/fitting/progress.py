@@ -12,6 +12,8 @@ from pymc_binreg.core.workers import Display
 
 _DELAY = 1.5
 _INTERVAL = 0.1
+# A bar takes over the standard streams, so two at once would restore each other's stand-ins.
+_TERMINAL = threading.Lock()
 
 
 class _TerminalBar:
@@ -21,17 +23,22 @@ class _TerminalBar:
         self._stage: tuple[str, float | None] | None = None
 
     def show(self, stage: str, done: float, total: float | None) -> None:
+        if self._stage is None and not _TERMINAL.acquire(blocking=False):
+            return
         if self._stage != (stage, total):
+            self._stage = (stage, total)
             for task in self._bar.task_ids:
                 self._bar.remove_task(task)
             self._bar.add_task(stage, total=total)
             self._bar.start()
-            self._stage = (stage, total)
         self._bar.update(self._bar.task_ids[0], completed=done, refresh=True)
 
     def close(self) -> None:
         if self._stage is not None:
-            self._bar.stop()
+            try:
+                self._bar.stop()
+            finally:
+                _TERMINAL.release()
 
 
 class _NotebookBar:

@@ -1,7 +1,7 @@
 """What a Markov move leaves invariant."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pymc_binreg.approximation.fit import Fit, Sites
@@ -23,6 +23,7 @@ class Target:
     gaussian: Gaussian
     sites: Sequence[Sites] | None = None
     temperature: float = 1.0
+    origin: "Target | None" = field(default=None, repr=False)  # the one that `at` made this from
 
     @classmethod
     def around(cls, regression: Regression, fit: Fit) -> "Target":
@@ -31,6 +32,8 @@ class Target:
     @cached_property
     def whitened(self) -> Whitened | None:
         """The quick form for many points, if there is one. Making it costs a sweep of EP."""
+        if (owner := self._whitening_owner) is not self:
+            return owner.whitened
         if not (self.sites and isinstance(self.gaussian, DenseGaussian)):
             return None
         if not Whitened.suits(self.regression):
@@ -38,11 +41,16 @@ class Target:
         sites = [(block.precision, block.shift) for block in self.sites]
         return Whitened.of(self.regression, self.gaussian, sites)
 
+    @property
+    def _whitening_owner(self) -> "Target":
+        """The origin, as long as only the temperature differs: `replace` can change more."""
+        origin = self.origin or self
+        is_same = origin.regression is self.regression and origin.gaussian is self.gaussian
+        return origin if is_same and origin.sites is self.sites else self
+
     def at(self, temperature: float) -> "Target":
         """Return the target at another temperature, without whitening it again."""
-        other = replace(self, temperature=temperature)
-        vars(other)["whitened"] = self.whitened
-        return other
+        return replace(self, temperature=temperature, origin=self._whitening_owner)
 
     def log_weights(self, standard: Array) -> Array:
         """Return the log of posterior over Gaussian, at each row of standard coordinates."""

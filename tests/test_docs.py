@@ -37,6 +37,8 @@ def test_every_public_name_is_documented():
             assert f"pymc_binreg.{name}\n" in listing
             assert inspect.getdoc(item)
             if inspect.isfunction(item):
-                documented = re.findall(r"^ *([\w, ]+) : ", item.__doc__, re.MULTILINE)
+                documented = re.findall(
+                    r"^ *(?:\*\*)?([\w, ]+?)(?: : |$)", item.__doc__, re.MULTILINE
+                )
                 names = {name for heading in documented for name in heading.split(", ")}
                 assert names >= set(inspect.signature(item).parameters), name

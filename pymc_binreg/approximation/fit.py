@@ -37,10 +37,14 @@ class Sites:
 
 @dataclass(frozen=True)
 class Fit:
-    """A Gaussian approximation with its evidence. `sites` has an entry for each block of terms."""
+    """A Gaussian approximation with its evidence. `sites` has an entry for each block of terms.
+
+    `is_indefinite` says that the search ended where the true curvature gives no Gaussian.
+    """
 
     gaussian: Gaussian
     sites: Sequence[Sites]
     log_evidence: float
     iterations: int
     converged: bool
+    is_indefinite: bool = False

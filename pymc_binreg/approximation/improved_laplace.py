@@ -1,5 +1,7 @@
 """The marginals of Tierney and Kadane (section 3.2): a Laplace fit at each point of each."""
 
+from dataclasses import replace
+
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.marginals import LogMarginal, tabulate_marginals
@@ -7,9 +9,9 @@ from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 
 
-def improved_laplace_marginals(regression: Regression, fit: Fit) -> tuple[Array, Array, bool]:
-    """Return the grids and the densities, and whether every conditional fit converged."""
-    failures = []
+def improved_laplace_marginals(regression: Regression, fit: Fit) -> tuple[Array, Array, Fit]:
+    """Return the grids and the densities, and `fit` with the faults of all conditional fits."""
+    converged, indefinite = [fit.converged], [fit.is_indefinite]
 
     def log_marginal_of(index: int) -> LogMarginal:
         modes, slope = [fit.gaussian.mean], fit.gaussian.regression_on(index)
@@ -19,10 +21,11 @@ def improved_laplace_marginals(regression: Regression, fit: Fit) -> tuple[Array,
             start = nearest + (value - nearest[index]) * slope
             conditional = laplace(regression, start, 1e-3, held=index)
             modes.append(conditional.gaussian.mean)
-            if not conditional.converged:
-                failures.append(index)
+            converged.append(conditional.converged)
+            indefinite.append(conditional.is_indefinite)
             return conditional.log_evidence
 
         return log_marginal
 
-    return *tabulate_marginals(log_marginal_of, fit.gaussian), not failures
+    grid, density = tabulate_marginals(log_marginal_of, fit.gaussian)
+    return grid, density, replace(fit, converged=all(converged), is_indefinite=any(indefinite))

@@ -104,7 +104,7 @@ def laplace(
 
     height = here.value if smooth is regression else regression.log_density(point[None])[0]
     log_evidence = float(height + 0.5 * decrement - gaussian.log_peak)
-    return Fit(gaussian, sites, log_evidence, iteration, converged and is_true_curvature)
+    return Fit(gaussian, sites, log_evidence, iteration, converged, not is_true_curvature)
 
 
 def _default_start(regression: Regression) -> Array:

@@ -36,4 +36,5 @@ def laplace_em(regression: Regression) -> Fit:
             scale[index] = updated
     height = float(regression.log_density(fit.gaussian.mean[None])[0])
     log_evidence = height - fit.gaussian.log_peak
-    return Fit(fit.gaussian, (), log_evidence, iterations, settled and fit.converged)
+    converged = settled and fit.converged
+    return Fit(fit.gaussian, (), log_evidence, iterations, converged, fit.is_indefinite)

@@ -1,24 +1,22 @@
 """The fitting functions for Dask data, which run the same methods as those for PyMC models."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from distributed import get_client
 
-from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.compat import Result
-from pymc_binreg.bridge.results import label
+from pymc_binreg.bridge.results import check_var_names, label
 from pymc_binreg.bridge.source import Source
-from pymc_binreg.core import workers
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.distributed._data import read_collections
-from pymc_binreg.fitting import arguments
 from pymc_binreg.fitting.approximate import run_ep, run_laplace
 from pymc_binreg.fitting.arguments import Seed
+from pymc_binreg.fitting.options import SHARED_NAMES, Options
 from pymc_binreg.fitting.particles import run_importance
-from pymc_binreg.fitting.progress import progress_display
-from pymc_binreg.fitting.run import Job, with_shared_docs
+from pymc_binreg.fitting.run import Job, deliver, with_shared_docs, working
 
 _SHARED = """\
 X : dask.array.Array or dask.dataframe.DataFrame
@@ -31,7 +29,8 @@ client : distributed.Client, optional
     By default, the current one.
 **model_options
     `link`, `prior`, `intercept_prior`, `intercept`, `standardize` and `robit_df`, as in
-    `pymc_binreg.build_model`."""
+    `pymc_binreg.build_model`. Other arguments of ``pm.sample`` are treated as in
+    `pymc_binreg.sample`, except that there is no pointwise log likelihood."""
 _RESULT = """\
 xarray.DataTree or arviz.InferenceData
     What the function of the same name in `pymc_binreg` returns, without the data groups."""
@@ -49,14 +48,29 @@ def _run(
     progressbar: bool,
     model_options: dict[str, Any],
 ) -> Result:
-    draws, chains = arguments.count("draws", draws), arguments.count("chains", chains)
-    rng = arguments.generator(random_seed)
+    shared = {name: model_options.pop(name) for name in list(model_options) if name in SHARED_NAMES}
+    options = Options.of(
+        draws, chains=chains, random_seed=random_seed, progressbar=progressbar, **shared
+    )
+    if options.model is not None:
+        raise TypeError("`model` cannot be honoured: the model is that of `X`, `y` and `link`.")
+    if options.extras.log_likelihood:
+        raise TypeError(
+            "`log_likelihood` cannot be honoured, since the rows stay on the workers. Leave it out "
+            "of `idata_kwargs`."
+        )
+    if options.cores is not None:  # the cluster decides
+        options = replace(options, not_needed=[*options.not_needed, "cores"])
     reading, regression, digest = read_collections(client or get_client(), X, y, **model_options)
     source = Source(reading.model)
-    with progress_display(bool(progressbar)) as display, workers.running(1, display):
-        result = method(Job(source, reading, regression, draws, chains, rng))
-    groups = label(reading, result, None, source.attrs() | {"outcome_digest": digest})
-    return compat.make_result({name: data for name, data in groups.items() if "_data" not in name})
+    check_var_names(source.model, options.var_names)
+    with working(options, 1):
+        options.extras.check(reading, options.draws * options.chains, options.var_names)
+        result = method(Job.start(source, reading, regression, options))
+        densities = options.extras.log_densities(reading, result.coefficients)
+    groups = label(reading, result, options.var_names, source.attrs() | {"outcome_digest": digest})
+    without_data = {name: data for name, data in groups.items() if "_data" not in name}
+    return deliver(without_data | densities, source, options)
 
 
 @_with_shared_docs

@@ -1,7 +1,5 @@
 """The fast approximations."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,8 +16,7 @@ from pymc_binreg.bridge.compat import Result
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.jit import Array
 from pymc_binreg.fitting import arguments, doubts
-from pymc_binreg.fitting.arguments import Seed
-from pymc_binreg.fitting.run import Job, run, with_shared_docs
+from pymc_binreg.fitting.run import Job, fitting_function, run
 from pymc_binreg.selection.spike_and_slab import has_mixture, slab_probabilities_of_ep
 
 
@@ -27,12 +24,13 @@ def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | Non
     points = fit.gaussian.draw(job.rng, job.chains * job.draws)
     if marginals is not None:
         points = follow_marginals(points, fit.gaussian, *marginals)
+    has_found_a_peak = fit.converged and not fit.is_indefinite
     return Draws(
         method,
         points.reshape(job.chains, job.draws, -1),
         fit.gaussian,
         Evidence(fit.log_evidence, np.nan),
-        diagnostics={"iterations": fit.iterations, "converged": int(fit.converged)},
+        diagnostics={"iterations": fit.iterations, "converged": int(has_found_a_peak)},
         marginals=marginals,
         inclusion=slab_probabilities_of_ep(job.regression, fit)
         if method == "ep" and has_mixture(job.regression)
@@ -47,13 +45,13 @@ def _means(grid: Array, density: Array) -> Array:
 def _yardstick(job: Job, start: Fit | None = None) -> Fit:
     """Return a rough EP fit, by which the Laplace family is judged."""
     fit = expectation_propagation(job.regression, start, CALIBRATION_TOLERANCE)
-    doubts.warn_if_unconverged("The EP fit that judges this one", fit)
+    doubts.warn_if_unsettled("The EP fit that judges this one", job, fit)
     return fit
 
 
 def run_ep(job: Job, correct_marginals: bool = False) -> Draws:
     fit = expectation_propagation(job.regression)
-    doubts.warn_if_unconverged("EP", fit)
+    doubts.warn_if_unsettled("EP", job, fit)
     if not correct_marginals:
         doubts.warn_if_inaccurate("EP", job, fit, fit.gaussian)
         return _draws("ep", job, fit)
@@ -64,23 +62,14 @@ def run_ep(job: Job, correct_marginals: bool = False) -> Draws:
 
 def run_laplace(job: Job) -> Draws:
     fit = laplace(job.regression)
-    doubts.warn_if_unconverged("Laplace", fit)
-    doubts.warn_if_inaccurate("Laplace", job, _yardstick(job, fit), fit.gaussian)
+    doubts.warn_if_unsettled("Laplace", job, fit)
+    if not fit.is_indefinite:  # there is no peak to judge
+        doubts.warn_if_inaccurate("Laplace", job, _yardstick(job, fit), fit.gaussian)
     return _draws("laplace", job, fit)
 
 
-@with_shared_docs
-def fit_ep(
-    draws: int = 1000,
-    *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
-    correct_marginals: bool = False,
-) -> Result:
+@fitting_function
+def fit_ep(draws: int = 1000, *, correct_marginals: bool = False, **shared: Any) -> Result:
     """Approximate the posterior and the evidence by expectation propagation.
 
     This is the most accurate Gaussian approximation here. A sweep costs O(np²).
@@ -110,29 +99,11 @@ def fit_ep(
     """
     arguments.flag("correct_marginals", correct_marginals)
 
-    return run(
-        partial(run_ep, correct_marginals=correct_marginals),
-        draws,
-        chains,
-        model,
-        random_seed,
-        cores,
-        progressbar,
-        var_names,
-    )
+    return run(partial(run_ep, correct_marginals=correct_marginals), draws, shared)
 
 
-@with_shared_docs
-def fit_laplace(
-    draws: int = 1000,
-    *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
-) -> Result:
+@fitting_function
+def fit_laplace(draws: int = 1000, **shared: Any) -> Result:
     """Approximate the posterior and the evidence by a Gaussian at the mode.
 
     A Laplace prior has no curvature at its centre, so it is rounded off over one scale.
@@ -148,7 +119,7 @@ def fit_laplace(
     Warns
     -----
     ApproximationWarning
-        If Newton's method does not converge, or a rough EP fit shows the result to be poor.
+        If Newton's method does not reach a peak, or a rough EP fit shows the result to be poor.
 
     Examples
     --------
@@ -156,20 +127,11 @@ def fit_laplace(
     >>> round(br.log_evidence(br.fit_laplace(model=model)).value, 1)
     -256.4
     """
-    return run(run_laplace, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(run_laplace, draws, shared)
 
 
-@with_shared_docs
-def fit_improved_laplace(
-    draws: int = 1000,
-    *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
-) -> Result:
+@fitting_function
+def fit_improved_laplace(draws: int = 1000, **shared: Any) -> Result:
     """Approximate each marginal by a Laplace fit at each of its values (Tierney and Kadane, 1986).
 
     The draws follow these marginals, which the ``fit`` group tabulates. Their dependence and the
@@ -197,26 +159,18 @@ def fit_improved_laplace(
 
     def method(job: Job) -> Draws:
         fit = laplace(job.regression)
-        grid, density, converged = improved_laplace_marginals(job.regression, fit)
-        fit, name = replace(fit, converged=fit.converged and converged), "Improved Laplace"
-        doubts.warn_if_unconverged(name, fit)
-        doubts.warn_if_beyond_correction(name, job, _yardstick(job, fit), _means(grid, density))
+        grid, density, fit = improved_laplace_marginals(job.regression, fit)
+        name = "Improved Laplace"
+        doubts.warn_if_unsettled(name, job, fit)
+        if not fit.is_indefinite:
+            doubts.warn_if_beyond_correction(name, job, _yardstick(job, fit), _means(grid, density))
         return _draws("improved_laplace", job, fit, (grid, density))
 
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(method, draws, shared)
 
 
-@with_shared_docs
-def fit_laplace_em(
-    draws: int = 1000,
-    *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
-) -> Result:
+@fitting_function
+def fit_laplace_em(draws: int = 1000, **shared: Any) -> Result:
     """Approximate the posterior by the EM of Gelman and others (2008), as R's ``bayesglm`` does.
 
     Each Student prior is replaced by the normal prior whose variance EM finds. Without Student
@@ -244,8 +198,9 @@ def fit_laplace_em(
 
     def method(job: Job) -> Draws:
         fit = laplace_em(job.regression)
-        doubts.warn_if_unconverged("Laplace-EM", fit)
-        doubts.warn_if_inaccurate("Laplace-EM", job, _yardstick(job), fit.gaussian)
+        doubts.warn_if_unsettled("Laplace-EM", job, fit)
+        if not fit.is_indefinite:
+            doubts.warn_if_inaccurate("Laplace-EM", job, _yardstick(job), fit.gaussian)
         return _draws("laplace_em", job, fit)
 
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(method, draws, shared)

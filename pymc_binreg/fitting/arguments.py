@@ -1,6 +1,7 @@
 """Checks of public arguments, made once, at the boundary."""
 
 from collections.abc import Collection, Sequence
+from copy import deepcopy
 from numbers import Integral, Real
 from typing import Any
 
@@ -47,8 +48,9 @@ def generator(seed: Seed) -> np.random.Generator:
     if isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed.integers(2**63, size=2))
     try:
-        return np.random.default_rng(seed)
+        return np.random.default_rng(deepcopy(seed))  # spawning would change a SeedSequence
     except (TypeError, ValueError):
         raise ValueError(
-            f"`random_seed` must be a non-negative integer or a NumPy generator, not {seed!r}."
+            f"`random_seed` must be a non-negative integer, a list of them or a NumPy generator, "
+            f"not {seed!r}."
         ) from None

@@ -15,10 +15,10 @@ from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.regression import Regression
+from pymc_binreg.fitting.remedies import use_sample
 from pymc_binreg.sampling.mixing import mixing
 from pymc_binreg.selection.spike_and_slab import has_mixture
 
-USE_SAMPLE = "Use `br.sample()`, which is exact."
 # The least overlap with the posterior that passes, for the worst coefficient.
 _LEAST_ACCURACY = 0.8
 # The series understates a large skew, so the overlap of even the best Gaussian has its own bar.
@@ -47,9 +47,20 @@ class Subject(Protocol):
     def labels(self) -> list[str]: ...
 
 
-def warn_if_unconverged(method: str, fit: Fit) -> None:
+def warn_if_unsettled(method: str, job: Subject, fit: Fit) -> None:
+    """Warn if the iterations ran out, or ended somewhere other than at a peak."""
     if not fit.converged:
-        warn(f"{method} did not converge in {fit.iterations} iterations. {USE_SAMPLE}")
+        warn(
+            f"{method} did not converge in {fit.iterations} iterations. "
+            f"{use_sample(job.regression)}"
+        )
+    elif fit.is_indefinite:
+        warn(
+            f"{method} stopped where the Hessian is indefinite: at a saddle or on a flat ridge, "
+            "not at a peak, so its spread and evidence are unreliable. The posterior may have "
+            "several modes, as with nearly equal columns under heavy-tailed priors, or outliers "
+            "under the robit link. Drop redundant columns, or use Normal priors and the logit."
+        )
 
 
 def warn_if_inaccurate(method: str, job: Subject, ep: Fit, judged: Gaussian) -> None:
@@ -59,11 +70,13 @@ def warn_if_inaccurate(method: str, job: Subject, ep: Fit, judged: Gaussian) -> 
     best, accuracy = estimated_accuracy(job.regression, ep, [ep.gaussian, judged])
     if not (best.min() >= _LEAST_GAUSSIANITY and accuracy.min() >= _LEAST_ACCURACY):
         worst = int(accuracy.argmin())
-        remedy = "Use `br.fit_ep()`, or `br.sample()`, which is exact."
+        remedy = use_sample(job.regression)
+        if best.min() >= _LEAST_GAUSSIANITY:
+            module = "br" if job.regression.is_in_memory else "pymc_binreg.distributed"
+            remedy += f" Or use `{module}.fit_ep()`, which is closer than this."
         warn(
             f"{method} is a poor approximation here: its marginal of {job.labels[worst]} has "
-            f"an estimated accuracy of only {accuracy[worst]:.2f}, where 1 is exact. "
-            f"{remedy if best.min() >= _LEAST_GAUSSIANITY else USE_SAMPLE}"
+            f"an estimated accuracy of only {accuracy[worst]:.2f}, where 1 is exact. {remedy}"
         )
 
 
@@ -75,29 +88,31 @@ def warn_if_beyond_correction(method: str, job: Subject, ep: Fit, means: Array) 
     if not gaps.max() < _WIDEST_GAP:
         warn(
             f"{method} is a poor approximation here: its mean of {job.labels[gaps.argmax()]} "
-            f"is {gaps.max():.2f} standard deviations from that of plain EP. {USE_SAMPLE}"
+            f"is {gaps.max():.2f} standard deviations from that of plain EP. "
+            f"{use_sample(job.regression)}"
         )
 
 
-def warn_of_shape(method: str, job: Subject, ep: Fit) -> bool:
+def warn_of_shape(method: str, job: Subject, ep: Fit, is_whole: bool = True) -> bool:
     """Warn if the posterior has tails or modes that only `sample` reaches; say if it has."""
     if has_mixture(job.regression):
+        remedy = use_sample(job.regression, "moves between them", is_whole=is_whole)
         warn(
             "A spike-and-slab prior gives the posterior several modes of very different widths. "
-            f"{method} does not capture them. Use `br.sample()`, which moves between them."
+            f"{method} does not capture them. {remedy}"
         )
         return True
     if (ridges := find_ridges(job.regression, ep, exhaustive=False)) is not None:
+        remedy = use_sample(job.regression, "covers them", is_whole=is_whole, is_heavy=True)
         warn(
             f"The posterior has heavy tails, as in "
             f"{listed(job.labels[j] for j in ridges.index)}: the data are separated or "
-            f"silent there, so the prior's tail remains. {method} misses such tails. Use "
-            "`br.sample()`, which covers them."
+            f"silent there, so the prior's tail remains. {method} misses such tails. {remedy}"
         )
     return ridges is not None
 
 
-def warn_of_weights(draws: Draws) -> None:
+def warn_of_weights(job: Subject, draws: Draws) -> None:
     """Warn if importance weights are uneven, or have a heavy tail that shows."""
     found = draws.diagnostics
     factor, k = found["efficiency_factor"], found["pareto_k"]
@@ -106,7 +121,7 @@ def warn_of_weights(draws: Draws) -> None:
     if is_heavy or not factor >= _LEAST_EFFICIENCY:
         warn(
             f"The importance weights are unreliable: the efficiency factor is {factor:.1%} and "
-            f"Pareto k is {k:.2f}. Use `br.sample()` or `br.sample_smc()`."
+            f"Pareto k is {k:.2f}. {use_sample(job.regression)}"
         )
 
 
@@ -145,7 +160,7 @@ def warn_of_mixing(reading: Reading, draws: Draws, remedy: str) -> None:
         )
 
 
-def warn_if_short_of_standards(draws: Draws) -> None:
+def warn_if_short_of_standards(draws: Draws, nuts_call: str) -> None:
     """Warn if `sample` spent its budget before its own checks passed."""
     found, remedy = draws.diagnostics, "Ask for more `draws`, or use priors with lighter tails."
     if "largest_r_hat" in found:
@@ -160,16 +175,12 @@ def warn_if_short_of_standards(draws: Draws) -> None:
         # Far out on a ridge HMC is expected to fail, and the other moves take over.
         if not found["heavy_tailed"]:
             warn_of_divergences(
-                draws, "Compare with `pm.sample()`, or use narrower priors.", _MOST_REBOUNDS
+                draws, f"Compare with {nuts_call}, or use narrower priors.", _MOST_REBOUNDS
             )
     warn_of_rough_evidence(draws, remedy)
 
 
-def warn_of_rough_evidence(
-    draws: Draws,
-    remedy: str = "For a better one, use `br.sample()`.",
-    worst: float = _WORST_EVIDENCE_ERROR,
-) -> None:
+def warn_of_rough_evidence(draws: Draws, remedy: str, worst: float = _WORST_EVIDENCE_ERROR) -> None:
     if not (error := draws.evidence.standard_error) < worst:
         warn(
             f"The log evidence is rough: its standard error is {error:.2f}. The draws are not "

@@ -1,14 +1,14 @@
 """Markov chains without PyMC's loop. Each also gives the evidence, by bridge sampling."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.bridge.compat import Result
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.fitting import arguments, doubts
-from pymc_binreg.fitting.arguments import Seed
-from pymc_binreg.fitting.run import Job, run, with_shared_docs
+from pymc_binreg.fitting.remedies import BETTER_EVIDENCE, use_sample
+from pymc_binreg.fitting.run import Job, fitting_function, run
 from pymc_binreg.sampling.chains import run_chains
 from pymc_binreg.sampling.gibbs import Gibbs, check_gibbs
 from pymc_binreg.sampling.hamiltonian import INTEGRATORS, Hamiltonian
@@ -16,9 +16,12 @@ from pymc_binreg.sampling.move import Move
 from pymc_binreg.sampling.random_walk import RandomWalk
 from pymc_binreg.sampling.target import Target
 
+_TUNE = {"rwmh": 100, "hmc": 200, "gibbs": 200}
 
-def _chains(method: str, new_move: Callable[[], Move], job: Job, tune: int) -> Draws:
-    tune = arguments.count("tune", tune, 0)
+
+def _chains(method: str, new_move: Callable[[], Move], job: Job, given_tune: int | None) -> Draws:
+    # None is PyMC 6's word for the sampler's own default.
+    tune = arguments.count("tune", _TUNE[method] if given_tune is None else given_tune, 0)
 
     def run_all(job: Job) -> Draws:
         ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
@@ -29,22 +32,17 @@ def _chains(method: str, new_move: Callable[[], Move], job: Job, tune: int) -> D
     result = job.in_row_space(run_all)
     doubts.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")
     doubts.warn_of_mixing(job.reading, result, "Raise `draws` or `n_steps`, or use `br.sample()`.")
-    doubts.warn_of_rough_evidence(result)
+    doubts.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
     return result
 
 
-@with_shared_docs
+@fitting_function
 def sample_rwmh(
     draws: int = 1000,
     *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
-    tune: int = 100,
+    tune: int | None = _TUNE["rwmh"],
     n_steps: int | None = None,
+    **shared: Any,
 ) -> Result:
     """Run random-walk Metropolis with proposal covariance 2.38²/p times that of EP.
 
@@ -77,22 +75,17 @@ def sample_rwmh(
     def method(job: Job) -> Draws:
         return _chains("rwmh", lambda: RandomWalk(n_steps), job, tune)
 
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(method, draws, shared)
 
 
-@with_shared_docs
+@fitting_function
 def sample_hmc(
     draws: int = 1000,
     *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
-    tune: int = 200,
+    tune: int | None = _TUNE["hmc"],
     n_steps: int | None = None,
     integrator: str = "split",
+    **shared: Any,
 ) -> Result:
     """Run Hamiltonian Monte Carlo, with the inverse of EP's covariance as the mass matrix.
 
@@ -128,21 +121,12 @@ def sample_hmc(
     def method(job: Job) -> Draws:
         return _chains("hmc", lambda: Hamiltonian(integrator, n_steps), job, tune)
 
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(method, draws, shared)
 
 
-@with_shared_docs
+@fitting_function
 def sample_gibbs(
-    draws: int = 1000,
-    *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
-    tune: int = 200,
-    n_steps: int = 1,
+    draws: int = 1000, *, tune: int | None = _TUNE["gibbs"], n_steps: int = 1, **shared: Any
 ) -> Result:
     """Run Gibbs sampling: Albert and Chib's for probit, and Pólya-Gamma for logit.
 
@@ -177,4 +161,4 @@ def sample_gibbs(
         check_gibbs(job.regression, "`br.sample()` or `br.sample_hmc()`")
         return _chains("gibbs", lambda: Gibbs(n_steps), job, tune)
 
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(method, draws, shared)

@@ -1,6 +1,5 @@
 """The automatic sampler, and the exact methods that weight particles."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,8 +10,13 @@ from pymc_binreg.bridge.refusals import refuse
 from pymc_binreg.core import memory
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.fitting import arguments, doubts
-from pymc_binreg.fitting.arguments import Seed
-from pymc_binreg.fitting.run import Job, run, with_shared_docs
+from pymc_binreg.fitting.remedies import (
+    BETTER_EVIDENCE,
+    SELECT_INSTEAD,
+    is_too_large_a_mixture,
+    use_sample,
+)
+from pymc_binreg.fitting.run import Job, fitting_function, run
 from pymc_binreg.sampling.automatic import sample_automatically
 from pymc_binreg.sampling.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.importance import importance_sampling
@@ -52,18 +56,18 @@ def run_importance(job: Job, particles: int | None, qmc: bool, calibration: str)
         return importance_sampling(target, job.draws, job.chains, job.rng, count, qmc)
 
     result = job.in_row_space(weigh)
-    doubts.warn_of_weights(result)
-    doubts.warn_of_rough_evidence(result)
+    doubts.warn_of_weights(job, result)
+    doubts.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
     return result
 
 
 def _sample(job: Job) -> Draws:
     regression = job.regression
-    if has_mixture(regression) and regression.size > MOST_COEFFICIENTS:
+    if is_too_large_a_mixture(regression):
         raise refuse(
             f"Spike-and-slab priors are sampled for up to {MOST_COEFFICIENTS} coefficients, and "
             f"this model has {regression.size}",
-            "give them the slab as their prior, and use `br.select_variables(max_active=...)`",
+            f"use {SELECT_INSTEAD}",
         )
     ep = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
     sampler = sample_spike_and_slab if has_mixture(regression) else sample_automatically
@@ -72,17 +76,8 @@ def _sample(job: Job) -> Draws:
     )
 
 
-@with_shared_docs
-def sample(
-    draws: int = 1000,
-    *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
-) -> Result:
+@fitting_function
+def sample(draws: int = 1000, **shared: Any) -> Result:
     """Draw from the exact posterior and estimate the evidence, by whichever method suits it.
 
     EP is fitted first. If its importance weights are tame, they give the draws. Otherwise split
@@ -113,25 +108,21 @@ def sample(
 
     def method(job: Job) -> Draws:
         result = job.in_row_space(_sample)
-        doubts.warn_if_short_of_standards(result)
+        nuts_call = "`pm.sample()`" if job.source.bambi is None else "the model's own `fit()`"
+        doubts.warn_if_short_of_standards(result, nuts_call)
         return result
 
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(method, draws, shared)
 
 
-@with_shared_docs
+@fitting_function
 def sample_importance(
     draws: int = 1000,
     *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
     particles: int | None = None,
     qmc: bool = True,
     calibration: str = "ep",
+    **shared: Any,
 ) -> Result:
     """Weight draws from a Gaussian approximation, and resample them.
 
@@ -169,29 +160,19 @@ def sample_importance(
     return run(
         partial(run_importance, particles=particles, qmc=qmc, calibration=calibration),
         draws,
-        chains,
-        model,
-        random_seed,
-        cores,
-        progressbar,
-        var_names,
+        shared,
     )
 
 
-@with_shared_docs
+@fitting_function
 def sample_smc(
     draws: int = 1000,
     *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
     particles: int | None = None,
     move: str = "hmc",
     threshold: float = 0.5,
     calibration: str = "ep",
+    **shared: Any,
 ) -> Result:
     """Temper particles from a Gaussian approximation to the posterior.
 
@@ -249,7 +230,7 @@ def sample_smc(
         result = job.in_row_space(temper)
         doubts.warn_of_collapse(result)
         doubts.warn_of_mixing(job.reading, result, "Raise `particles`, or use `br.sample()`.")
-        doubts.warn_of_rough_evidence(result)
+        doubts.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
         return result
 
-    return run(method, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(method, draws, shared)

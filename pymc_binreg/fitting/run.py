@@ -2,7 +2,8 @@
 
 import inspect
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -17,6 +18,9 @@ from pymc_binreg.core import memory, workers
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import arguments
+from pymc_binreg.fitting.extras import Groups
+from pymc_binreg.fitting.multitrace import as_multitrace
+from pymc_binreg.fitting.options import Options
 from pymc_binreg.fitting.progress import progress_display
 from pymc_binreg.sampling.row_space import in_row_space
 from pymc_binreg.selection.spike_and_slab import has_mixture, slab_probabilities
@@ -31,14 +35,24 @@ chains : int, default 4
     Number of independent replicates.
 model : pymc.Model or bambi.Model, optional
     By default, the model of the enclosing ``with`` block.
-random_seed : int or numpy.random.Generator, optional
-    The same seed gives the same result for any ``cores``.
+random_seed : int, sequence of int or numpy.random.Generator, optional
+    The same seed gives the same result for any ``cores``. A sequence seeds the run as a whole.
 cores : int, optional
     Number of threads. By default, up to four.
-progressbar : bool, default True
-    Show a bar once a run has taken more than a second or so.
+progressbar : bool or str, default True
+    Show a bar once a run has taken more than a second or so. PyMC's styles all give the same bar.
 var_names : list of str, optional
-    The free variables and Deterministics to return. By default, all."""
+    The free variables and Deterministics to return. By default, all.
+quiet : bool, default False
+    Show no bar and log nothing. Warnings are still raised.
+return_inferencedata : bool, default True
+    If False, return a ``MultiTrace``, which holds only the draws and their statistics.
+idata_kwargs : dict, optional
+    ``log_likelihood``, ``log_prior``, ``coords``, ``dims`` and ``include_transformed``, as in
+    ``pm.to_inference_data``.
+**sampler_options
+    Other arguments of ``pm.sample``. Those that only steer its samplers, such as ``init`` and
+    ``target_accept``, are logged as not needed. The rest are refused."""
 _SHARED_RETURNS = """\
 xarray.DataTree or arviz.InferenceData
     What ``pm.sample`` returns on the installed PyMC, with a ``fit`` group added."""
@@ -53,6 +67,16 @@ def with_shared_docs(
     return function
 
 
+def fitting_function(function: Function) -> Function:
+    """Show, in the signature and the docstring, the arguments that `**shared` passes to `run`."""
+    signature = inspect.signature(function)
+    own = list(signature.parameters.values())[1:-1]
+    *shared, others = inspect.signature(Options.of).parameters.values()
+    shown = signature.replace(parameters=[*shared, *own, others])
+    function.__signature__ = shown  # type: ignore[attr-defined]
+    return with_shared_docs(function)
+
+
 @dataclass(frozen=True)
 class Job:
     """One call's model and checked arguments."""
@@ -63,6 +87,15 @@ class Job:
     draws: int
     chains: int
     rng: np.random.Generator
+
+    @classmethod
+    def start(
+        cls, source: Source, reading: Reading, regression: Regression, options: Options
+    ) -> "Job":
+        """Draw on the user's generator only now, so that a refused model leaves it untouched."""
+        rng = arguments.generator(options.random_seed)
+        options.announce()
+        return cls(source, reading, regression, options.draws, options.chains, rng)
 
     @property
     def labels(self) -> list[str]:
@@ -82,36 +115,38 @@ class Job:
         )
 
 
-def run(
-    method: Callable[[Job], Draws],
-    draws: int,
-    chains: int,
-    model: Any,
-    random_seed: arguments.Seed,
-    cores: int | None,
-    progressbar: bool,
-    var_names: Sequence[str] | None,
-) -> compat.Result:
+def run(method: Callable[[Job], Draws], draws: int, shared: Mapping[str, Any]) -> compat.Result:
     """Run `method` on the model, under the arguments that every fitting function takes."""
     started = time.perf_counter()
-    draws, chains = arguments.count("draws", draws), arguments.count("chains", chains)
-    cores = arguments.optional_count("cores", cores) or workers.default_cores()
-    rng = arguments.generator(random_seed)
-    source = Source.of(model)
-    if var_names is not None:
-        var_names = [var_names] if isinstance(var_names, str) else list(var_names)
+    options = Options.of(draws, **shared)
+    source, var_names = Source.of(options.model), options.var_names
     check_var_names(source.model, var_names)
 
-    with progress_display(bool(progressbar)) as display, workers.running(cores, display):
-        reading = source.read()
-        source.announce_success()
-        result = method(Job(source, reading, reading.regression, draws, chains, rng))
+    with working(options, options.cores or workers.default_cores()):
+        reading, needed = source.read(), source.needed(var_names)
+        options.extras.check(reading, options.draws * options.chains, needed)
+        if not options.quiet:
+            source.announce_success()
+        result = method(Job.start(source, reading, reading.regression, options))
         if result.inclusion is None and has_mixture(reading.regression):
             result = replace(
                 result, inclusion=slab_probabilities(reading.regression, result.coefficients)
             )
         attrs = {"sampling_time": time.perf_counter() - started, **source.attrs()}
-        groups = label(
-            reading, result, source.needed(var_names), attrs | fingerprint(source, reading)
-        )
-    return compat.make_result(source.finish(groups, reading.layout, var_names))
+        densities = options.extras.log_densities(reading, result.coefficients)
+        groups = label(reading, result, needed, attrs | fingerprint(source, reading))
+    return deliver(source.finish(groups, reading.layout, var_names) | densities, source, options)
+
+
+@contextmanager
+def working(options: Options, cores: int) -> Iterator[None]:
+    """Provide the threads and the progress bar."""
+    with progress_display(options.progressbar) as display, workers.running(cores, display):
+        yield
+
+
+def deliver(groups: Groups, source: Source, options: Options) -> compat.Result:
+    """Return the groups in the form that was asked for."""
+    if not options.return_inferencedata:
+        return as_multitrace(groups, source.model)
+    return compat.make_result(options.extras.relabelled(groups))

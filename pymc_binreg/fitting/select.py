@@ -16,8 +16,8 @@ from pymc_binreg.bridge.refusals import listed, refuse
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.fitting import arguments, doubts
-from pymc_binreg.fitting.arguments import Seed
-from pymc_binreg.fitting.run import Job, run, with_shared_docs
+from pymc_binreg.fitting.extras import Extras
+from pymc_binreg.fitting.run import Job, fitting_function, run
 from pymc_binreg.sampling.gibbs import check_gibbs
 from pymc_binreg.selection.enumeration import MOST_SUBSETS, enumerate_subsets
 from pymc_binreg.selection.fits import Subproblems, transposed_design
@@ -96,20 +96,15 @@ def _space(
     return SubsetSpace(candidate_of, special.logit(chances[leaders]), np.zeros(most + 1))
 
 
-@with_shared_docs
+@fitting_function
 def select_variables(
     draws: int = 1000,
     *,
-    chains: int = 4,
-    model: Any = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
-    var_names: Sequence[str] | None = None,
     keep: Sequence[str] | str | None = None,
     prior_inclusion: Any = 0.5,
     max_active: int | None = None,
     method: str = "auto",
+    **shared: Any,
 ) -> Result:
     """Find the probability that each coefficient belongs in the model.
 
@@ -153,6 +148,11 @@ def select_variables(
     """
     arguments.choice("method", method, ["auto", *_METHODS])
     max_active = arguments.optional_count("max_active", max_active)
+    if Extras.of(shared.get("idata_kwargs")).log_prior:
+        raise TypeError(
+            "`log_prior` cannot be honoured, since selection's prior has a mass at zero and so no "
+            "density. Leave it out of `idata_kwargs`."
+        )
 
     def select(job: Job) -> Draws:
         _check_priors(job)
@@ -174,4 +174,4 @@ def select_variables(
         doubts.warn_of_selection(job.reading, result)
         return result
 
-    return run(select, draws, chains, model, random_seed, cores, progressbar, var_names)
+    return run(select, draws, shared)

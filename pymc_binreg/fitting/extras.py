@@ -1,0 +1,172 @@
+"""What `idata_kwargs` asks for: pointwise log densities, and other labels."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.read import Reading
+from pymc_binreg.bridge.read_outcome import Outcome
+from pymc_binreg.bridge.results import Labeller, label
+from pymc_binreg.core import memory, workers
+from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.factor import evaluate
+from pymc_binreg.core.jit import Array
+from pymc_binreg.fitting import arguments
+
+Groups = dict[str, xr.Dataset]
+_SAMPLES = ("chain", "draw")
+_KEYS = ("log_likelihood", "log_prior", "coords", "dims", "include_transformed")
+_VALUES_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The keys of `idata_kwargs` that change a result. True stands for all variables."""
+
+    log_likelihood: bool | Sequence[str] = False
+    log_prior: bool | Sequence[str] = False
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, idata_kwargs: Any) -> "Extras":
+        given = _mapping("idata_kwargs", idata_kwargs)
+        # Transformed variables are refused by the reader, so either value is already honoured.
+        arguments.flag("include_transformed", given.get("include_transformed", False))
+        for key, value in given.items():
+            is_default = (
+                value is None
+                or (key == "save_warmup" and value is False)
+                or (key == "sample_dims" and np.array_equal(value, _SAMPLES))
+            )
+            if key not in _KEYS and not is_default:
+                raise TypeError(
+                    f"`idata_kwargs` has `{key}`, which cannot be honoured. Leave it out: the "
+                    f"keys that are taken are {', '.join(_KEYS)}."
+                )
+        dims = _mapping("dims", given.get("dims"))
+        return cls(
+            _selection("log_likelihood", given.get("log_likelihood")),
+            _selection("log_prior", given.get("log_prior")),
+            _mapping("coords", given.get("coords")),
+            {name: [own] if isinstance(own, str) else list(own) for name, own in dims.items()},
+        )
+
+    def check(self, reading: Reading, n_draws: int, var_names: Sequence[str] | None) -> None:
+        """Refuse, before any fitting, what could not be added afterwards."""
+        _chosen("log_prior", self.log_prior, reading.layout.shapes)
+        if n_rows := sum(outcome.weights.size for outcome in self._outcomes(reading)):
+            memory.require(
+                n_draws * n_rows,
+                f"The log likelihood of {n_rows:,} rows in {n_draws:,} draws",
+                "Leave it out of `idata_kwargs`, and use `br.loo`, which does not need it.",
+            )
+        if self.coords or self.dims:
+            _chosen("dims", list(self.dims), reading.model.named_vars)
+            # Only a labelled draw shows the shapes of the Deterministics.
+            centre = reading.regression.prior.centre[None, None]
+            with np.errstate(all="ignore"):
+                trial = label(reading, Draws("", centre, None, Evidence(0.0, 0.0)), var_names, {})
+            self.relabelled(trial)
+
+    def _outcomes(self, reading: Reading) -> list[Outcome]:
+        by_name = {outcome.name: outcome for outcome in reading.outcomes}
+        return [by_name[name] for name in _chosen("log_likelihood", self.log_likelihood, by_name)]
+
+    def log_densities(self, reading: Reading, coefficients: Array) -> Groups:
+        """Return the groups that were asked for. The coefficients are those of PyMC's graph."""
+        groups = {}
+        if outcomes := self._outcomes(reading):
+            logs = {outcome.name: _log_likelihood(outcome, coefficients) for outcome in outcomes}
+            groups["log_likelihood"] = Labeller(reading.model).dataset(logs, _SAMPLES)
+        if names := _chosen("log_prior", self.log_prior, reading.layout.shapes):
+            model = reading.model
+            free = {
+                name: values.astype(model[name].dtype)
+                for name, values in reading.layout.split(coefficients).items()
+            }
+            result = compat.make_result({"posterior": Labeller(model).dataset(free, _SAMPLES)})
+            pm.stats.compute_log_prior(result, var_names=names, model=model, progressbar=False)
+            groups["log_prior"] = compat.group(result, "log_prior") or xr.Dataset()
+        return groups
+
+    def relabelled(self, groups: Groups) -> Groups:
+        """Return the groups with the given `dims` and `coords` in place of the model's."""
+        if not (self.coords or self.dims):
+            return groups
+        known = {dim: axis for data in groups.values() for dim, axis in data.coords.items()}
+        return {name: self._relabel(data, known) for name, data in groups.items()}
+
+    def _relabel(self, data: xr.Dataset, known: Mapping[Any, xr.DataArray]) -> xr.Dataset:
+        variables = {}
+        for name, array in data.data_vars.items():
+            leading = [dim for dim in array.dims if dim in _SAMPLES]
+            own = array.dims[len(leading) :]
+            given = [*self.dims.get(str(name), ())]
+            if len(given) > len(own):
+                raise ValueError(f"`dims` names {len(given)} axes of '{name}', of {len(own)}.")
+            given += [None] * (len(own) - len(given))
+            dims = [new or old for new, old in zip(given, own, strict=True)]
+            variables[name] = xr.Variable([*leading, *dims], array.data, array.attrs)
+        try:
+            relabelled = xr.Dataset(variables, attrs=data.attrs)
+            labels = {**known, **data.coords} | {
+                dim: list(values) if isinstance(values, tuple) else values
+                for dim, values in self.coords.items()
+            }
+            return relabelled.assign_coords(
+                {
+                    dim: (dim, np.asarray(labels[dim]) if dim in labels else np.arange(length))
+                    for dim, length in relabelled.sizes.items()
+                    if dim in labels or dim not in data.dims
+                }
+            )
+        except ValueError as error:
+            raise ValueError(f"`coords` and `dims` do not fit the model: {error}") from None
+
+
+def _mapping(name: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping | None):
+        raise TypeError(f"`{name}` must be a dict, not {type(value).__name__}.")
+    return value or {}
+
+
+def _selection(key: str, value: Any) -> bool | list[str]:
+    if isinstance(value, Iterable):
+        return [value] if isinstance(value, str) else list(value)
+    return value is not None and arguments.flag(key, value)
+
+
+def _chosen(key: str, selection: bool | Sequence[str], known: Iterable[str]) -> list[str]:
+    if isinstance(selection, bool):
+        return list(known) if selection else []
+    if unknown := [name for name in selection if name not in known]:
+        raise ValueError(f"`{key}` has {unknown}, but the variables for it are {list(known)}.")
+    return list(selection)
+
+
+def _log_likelihood(outcome: Outcome, coefficients: Array) -> Array:
+    """Return each row's log mass times its weight, as the model's own `logp` gives it."""
+    design, offset = outcome.predictor.design(), outcome.predictor.constant.ravel()
+    points = coefficients.reshape(-1, coefficients.shape[-1])
+    constants = outcome.weights * outcome.log_coefficients()
+    counts = {1.0: outcome.weights * outcome.successes, -1.0: outcome.weights * outcome.failures}
+    logs = np.empty((len(points), offset.size))
+    stride = max(1, _VALUES_AT_ONCE // max(offset.size, 1))
+
+    def fill(start: int) -> None:
+        block = logs[start : start + stride]
+        predictors = design.predict(points[start : start + stride]) + offset
+        block[:] = constants
+        for sign, count in counts.items():
+            rows = np.flatnonzero(count)  # an event that never happened may have no chance at all
+            block[:, rows] += count[rows] * evaluate(outcome.link, predictors[:, rows], sign)[0]
+        workers.advance()
+
+    workers.share(fill, range(0, len(points), stride))
+    return logs.reshape(*coefficients.shape[:2], *outcome.predictor.shape)

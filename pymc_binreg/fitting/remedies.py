@@ -1,0 +1,28 @@
+"""How to get the exact answer, worded so that the call runs on the regression at hand."""
+
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.sampling.coordinatewise import suits_coordinatewise
+from pymc_binreg.selection.spike_and_slab import MOST_COEFFICIENTS, has_mixture
+
+BETTER_EVIDENCE = "runs until the error is small"
+SELECT_INSTEAD = "`br.select_variables(max_active=...)`, with the slab as each coefficient's prior"
+
+
+def is_too_large_a_mixture(regression: Regression) -> bool:
+    return has_mixture(regression) and regression.size > MOST_COEFFICIENTS
+
+
+def use_sample(
+    regression: Regression, merit: str = "is exact", is_whole: bool = True, is_heavy: bool = False
+) -> str:
+    """Recommend `sample`, with whatever must change for it to take this regression."""
+    if is_too_large_a_mixture(regression):
+        return f"Use {SELECT_INSTEAD}."
+    advice = f"Use `br.sample()`, which {merit}"
+    if not regression.is_in_memory:
+        advice += ", on `br.build_model` of as many rows as fit in memory"
+    if not is_whole:
+        advice += ", on a model of this regression alone"
+    if is_heavy and regression.is_wide and not suits_coordinatewise(regression):
+        advice += ", with one link and only Normal, Cauchy or StudentT priors"
+    return f"{advice}."

@@ -10,6 +10,8 @@ import numpy as np
 
 from pymc_binreg.core.jit import Array
 
+DIGEST_STATISTIC = "outcome_digest"  # how step methods report it
+
 
 def mix(bits: np.ndarray) -> np.ndarray:
     """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
@@ -27,3 +29,8 @@ def partial_digest(won: Array, lost: Array, weights: Array, first_row: int = 0) 
 
 def finish_digest(shares: Sequence[np.ndarray]) -> str:
     return f"{np.sum(shares, axis=0).min():016x}"
+
+
+def as_statistic(digest: str) -> float:
+    """Return the first 52 bits as a float, which every trace and file format keeps exactly."""
+    return float(int(digest[:13], 16))

@@ -1,25 +1,57 @@
 """A PyMC step method around one of the package's moves."""
 
+import inspect
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
 
 from pymc_binreg.bridge.read import Point
-from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
+from pymc_binreg.bridge.source import Source
+from pymc_binreg.core.blas import single_threaded_blas
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.core.workers import single_threaded_blas
 from pymc_binreg.sampling.move import Move
-from pymc_binreg.steps.calibration import Calibration
+from pymc_binreg.steps.calibration import Calibration, Chain
+from pymc_binreg.steps.state import ChainState, SavedChain
 
 
 class ChainHooks:
-    """Calls `_start_chain` from whichever hook the installed PyMC has."""
+    """The parts of PyMC's protocol that every step keeps alike. What changes lives in `_chain`."""
+
+    name: str
+    _calibration: Calibration
+    _chain: Chain
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Hand PyMC the graph of a Bambi model. `__init__` still sees the model as it was given."""
+        if args and "Model" in type(args[0]).__name__:
+            raise TypeError("The first argument is a list of variables. Pass a model as `model=`.")
+        kwargs["model"] = Source.of(kwargs.get("model")).model
+        return super().__new__(cls, *args, **kwargs)
 
     def _start_chain(self) -> None:
         raise NotImplementedError
+
+    @property
+    def step_settings(self) -> dict[str, Any]:
+        """What must agree between a saved state and the step that takes it."""
+        options = set(inspect.signature(type(self).__init__).parameters) - {"vars", "model", "rng"}
+        variables = [variable.name for variable in self._calibration.value_vars]
+        kept = {name: value for name, value in vars(self).items() if name in options}
+        return {"step": self.name, "vars": variables, **kept}
+
+    @property
+    def saved_chain(self) -> SavedChain:
+        """The part of `sampling_state` that PyMC knows nothing of."""
+        return SavedChain.of(self._chain, self._calibration)
+
+    @saved_chain.setter
+    def saved_chain(self, saved: SavedChain) -> None:
+        chain = saved.restore(self._calibration)
+        self._start_chain()
+        self._chain = chain or self._chain
 
     def set_rng(self, rng: Any) -> None:
         """Start a chain. PyMC 5 calls this."""
@@ -32,16 +64,23 @@ class ChainHooks:
         self._start_chain()
 
 
+@dataclass_state
+class _StepState(StepMethodState, ChainState):
+    tune: bool
+
+
 class CalibratedStep(ChainHooks, BlockedStep):
     """Subclasses say which move to make; this class keeps the calibration and PyMC's protocol."""
 
-    def __init__(self, variables: Any, model: pm.Model | None, rng: Any) -> None:
-        self._calibration = Calibration(pm.modelcontext(model), variables)
+    _state_class = _StepState
+
+    def __init__(self, variables: Any, model: Any, rng: Any) -> None:
+        self._calibration = Calibration(Source.of(model), variables)
         self.vars = self._calibration.value_vars
         self.var_names = [variable.name for variable in self.vars]
         self.rng = np.random.default_rng(rng)
         # A trial move loads the kernels once, before chains are forked.
-        target = self._calibration.latest
+        target = self._calibration.fitted.target
         self._check(target.regression)
         with single_threaded_blas():
             self._new_move()(target, target.gaussian.mean[None], np.random.default_rng(0), True)
@@ -55,17 +94,16 @@ class CalibratedStep(ChainHooks, BlockedStep):
         """Refuse a regression that the move cannot sample."""
 
     def _start_chain(self) -> None:
-        self._calibration.restart()
-        self._move = self._new_move()
+        self._chain = self._calibration.start(self._new_move())
         self.tune = True
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one draw. PyMC calls this."""
+        calibration, chain = self._calibration, self._chain
         with single_threaded_blas():
-            target, position = self._calibration.advance(point, self.rng, self.tune)
-            if self._calibration.iteration == 1:
+            target, position = calibration.advance(chain, point, self.rng, self.tune)
+            if chain.iteration == 1:
                 self._check(target.regression)
-            points, statistics = self._move(target, position[None], self.rng, self.tune)
+            points, statistics = chain.move(target, position[None], self.rng, self.tune)
         reported = {name: values[0] for name, values in statistics.items()}
-        reported[EVIDENCE_STATISTIC] = self._calibration.log_evidence
-        return self._calibration.moved(point, points[0]), [reported]
+        return calibration.moved(point, points[0]), [reported | calibration.statistics]

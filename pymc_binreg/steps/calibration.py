@@ -1,30 +1,65 @@
 """The state that every step method shares: the model as read, and the Gaussian fitted to it."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 from pymc.util import get_value_vars_from_user_vars
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
+from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.following import Follower
 from pymc_binreg.bridge.conditional import Conditional, data_checksum
+from pymc_binreg.bridge.digest import DIGEST_STATISTIC, as_statistic
 from pymc_binreg.bridge.read import Point
 from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.bridge.results import EVIDENCE_STATISTIC, outcome_digest
+from pymc_binreg.bridge.source import Source
+from pymc_binreg.core.blas import single_threaded_blas
+from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.jit import Array
-from pymc_binreg.core.workers import single_threaded_blas
+from pymc_binreg.core.prior import Prior
+from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting.doubts import warn_of_shape
 from pymc_binreg.sampling.target import Target
 
+# A step can tell `pm.sample`'s result about the model only through its statistics.
+MODEL_STATISTICS: dict[str, Any] = {
+    EVIDENCE_STATISTIC: (np.float64, []),
+    DIGEST_STATISTIC: (np.float64, []),
+}
 # While tuning inside a larger model, EP is run again at these iterations.
 _REFITS = frozenset([10, 30, 70, 150, 300, 600])
 
 
-class Calibration:
-    """Gives a step its target at each point of a chain."""
+class Fitted(NamedTuple):
+    """EP at one value of the other variables."""
 
-    def __init__(self, model: pm.Model, variables: Any) -> None:
-        self.model = model
+    fit: Fit
+    follower: Follower
+    target: Target
+
+    @classmethod
+    def to(cls, regression: Regression) -> "Fitted":
+        fit = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
+        return cls(fit, Follower(regression, fit), Target(regression, fit.gaussian))
+
+
+@dataclass
+class Chain:
+    """Everything that changes as one chain runs. `sampling_state` saves whatever is in here."""
+
+    move: Any
+    fitted: Fitted
+    iteration: int = 0
+    started_from_approximation: bool = False
+
+
+class Calibration:
+    """Gives a step its target at each point of a chain. It changes only when the data do."""
+
+    def __init__(self, source: Source, variables: Any) -> None:
+        self.model = model = source.model
         chosen = (
             model.value_vars
             if variables is None
@@ -35,58 +70,75 @@ class Calibration:
             raise ValueError(f"{listed(chosen)} are not all free variables of this model.")
         self.value_vars = [model.rvs_to_values[variable] for variable in self.block]
         self.is_whole = len(self.block) == len(model.free_RVs)
-        self.iteration = 0
-        self.started_from_approximation = False
-        with single_threaded_blas():
-            self._read({} if self.is_whole else model.initial_point(random_seed=0))
+        # Two numbers that identify each posterior read so far, the current one last.
+        self.identities: list[tuple[int, float]] = []
+        try:
+            self._read()
+        except UnsupportedModelError:
+            if self.is_whole and source.bambi is not None:
+                source.read()  # refuses too, with remedies in Bambi's terms
+            raise
 
-    def _read(self, point: Point) -> None:
-        self.conditional = Conditional(self.model, self.block, point)
-        self.layout = self.conditional.reading.layout
-        self._refit(point)
-        if not self.conditional.varies:
-            warn_of_shape("A step method", self.conditional.reading, self._fit)
+    @single_threaded_blas()
+    def _read(self) -> None:
+        point = {} if self.is_whole else self.model.initial_point(random_seed=0)
+        self.conditional = conditional = Conditional(self.model, self.block, point)
+        self.layout = conditional.reading.layout
+        regression = conditional.regression(point)
+        self.fitted = Fitted.to(regression)
+        fit = self.fitted.fit
+        if not conditional.varies:
+            warn_of_shape("A step method", conditional.reading, fit, self.is_whole)
+        self.statistics = dict.fromkeys(MODEL_STATISTICS, np.nan)
+        if self.is_whole:
+            digest = outcome_digest(conditional.reading.outcomes)
+            self.statistics[DIGEST_STATISTIC] = as_statistic(digest)
+            if regression.prior.is_proper and fit.converged:
+                self.statistics[EVIDENCE_STATISTIC] = fit.log_evidence
         # Last, so that a refusal is repeated for the next chain and never forgotten.
-        self._checksum = data_checksum(self.model)
+        height = 0.0 if conditional.varies else fit.log_evidence
+        self.identities.append((data_checksum(self.model), height))
 
-    def _refit(self, point: Point) -> None:
-        regression = self.conditional.regression(point)
-        self._fit = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
-        self._follower = Follower(regression, self._fit)
-        self.latest = Target(regression, self._fit.gaussian)
+    def refresh(self) -> None:
+        """Read the model again if its data have been replaced."""
+        if data_checksum(self.model) != self.identities[-1][0]:
+            self._read()
 
-    @property
-    def log_evidence(self) -> float:
-        """EP's log evidence, which exists only for a whole model with a proper prior."""
-        known = self.is_whole and self.latest.regression.prior.is_proper and self._fit.converged
-        return self._fit.log_evidence if known else np.nan
+    def constants(self) -> list[Any]:
+        """Return what chains refer to but never change, so that a saved state need not hold it."""
+        regression, target = self.conditional.reading.regression, self.fitted.target
+        return [self.fitted, target, target.gaussian, regression, *regression.likelihood]
 
-    def restart(self) -> None:
+    def start(self, move: Any = None) -> Chain:
         """Begin a chain. The data may have been replaced since the last one."""
-        self.iteration = 0
-        if self.is_whole and data_checksum(self.model) != self._checksum:
-            with single_threaded_blas():
-                self._read({})
+        self.refresh()
+        return Chain(move, self.fitted)
 
-    def advance(self, point: Point, rng: np.random.Generator, tuning: bool) -> tuple[Target, Array]:
+    def advance(
+        self, chain: Chain, point: Point, rng: np.random.Generator, tuning: bool
+    ) -> tuple[Target, Array]:
         """Return the target given the other variables, and the block's position."""
-        if self.iteration == 0 and data_checksum(self.model) != self._checksum:
-            self._read(point)
+        if is_first := chain.iteration == 0:
+            self.refresh()
+            chain.fitted = self.fitted
+        target = chain.fitted.target
         if self.conditional.varies:
-            if self.iteration == 0 or (tuning and self.iteration in _REFITS):
-                self._refit(point)
+            regression = self.conditional.regression(point)
+            if is_first or (tuning and chain.iteration in _REFITS):
+                chain.fitted = Fitted.to(regression)
+                target = chain.fitted.target
             else:
-                regression = self.conditional.regression(point)
-                self.latest = Target(regression, self._follower(regression))
+                target = Target(regression, chain.fitted.follower(regression))
         position = self.layout.join(point)
-        if self.iteration == 0:
+        if is_first:
             # A step is not told whether the user chose the start, so it compares with PyMC's.
-            default = self.latest.regression.prior.centre
-            self.started_from_approximation = np.allclose(position, default, rtol=1e-6, atol=0.0)
-            if self.started_from_approximation:
-                position = self.latest.gaussian.draw(rng)
-        self.iteration += 1
-        return self.latest, position
+            # An earlier step may already have moved the variables that the prior depends on.
+            priors = target.regression.prior, self.fitted.target.regression.prior
+            chain.started_from_approximation = any(_is_default(position, one) for one in priors)
+            if chain.started_from_approximation:
+                position = target.gaussian.draw(rng)
+        chain.iteration += 1
+        return target, position
 
     def moved(self, point: Point, position: Array) -> dict[str, np.ndarray]:
         """Return `point` with the block at `position`, its keys in the same order."""
@@ -94,3 +146,12 @@ class Calibration:
         for name, value in self.layout.split(position).items():
             moved[name] = np.asarray(value, point[name].dtype)
         return moved
+
+
+def _is_default(position: Array, prior: Prior) -> bool:
+    """Say if this is where PyMC starts: at the prior's centre, or for a mixture at its mean."""
+    shift = np.zeros(prior.size)
+    for part in prior.independent:
+        shift[part.index] = prior.scale[part.index] * getattr(part.family, "mean", 0.0)
+    rounding = 1e-6 * (np.abs(prior.centre) + np.abs(shift))
+    return bool(np.all(np.abs(position - prior.centre - shift) <= rounding))

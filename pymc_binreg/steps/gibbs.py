@@ -2,16 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-import pymc as pm
-
-from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import arguments
 from pymc_binreg.sampling.gibbs import Gibbs, check_gibbs
 from pymc_binreg.sampling.move import Move
 from pymc_binreg.steps.base import CalibratedStep
+from pymc_binreg.steps.calibration import MODEL_STATISTICS
 
 _STEP_FOR_LINK = {"probit": "ProbitGibbs", "logit": "PolyaGammaGibbs"}
 
@@ -19,10 +16,10 @@ _STEP_FOR_LINK = {"probit": "ProbitGibbs", "logit": "PolyaGammaGibbs"}
 class _GibbsStep(CalibratedStep):
     _link: str
     default_tune_steps = 300
-    stats_dtypes_shapes: dict[str, Any] = {EVIDENCE_STATISTIC: (np.float64, [])}
+    stats_dtypes_shapes: dict[str, Any] = dict(MODEL_STATISTICS)
 
     def __init__(
-        self, vars: Any = None, *, model: pm.Model | None = None, n_steps: int = 1, rng: Any = None
+        self, vars: Any = None, *, model: Any = None, n_steps: int = 1, rng: Any = None
     ) -> None:
         self.n_steps = arguments.count("n_steps", n_steps)
         super().__init__(vars, model, rng)
@@ -48,7 +45,7 @@ class ProbitGibbs(_GibbsStep):
     ----------
     vars : list of variables, optional
         A block that is a binary regression given the other variables. By default, all.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model of the enclosing ``with`` block.
     n_steps : int, default 1
         Sweeps in one draw.
@@ -72,7 +69,7 @@ class PolyaGammaGibbs(_GibbsStep):
     ----------
     vars : list of variables, optional
         A block that is a binary regression given the other variables. By default, all.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model of the enclosing ``with`` block.
     n_steps : int, default 1
         Sweeps in one draw.

@@ -5,17 +5,20 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
+from pymc.step_methods.hmc.nuts import NUTSState
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
+from pymc.step_methods.state import dataclass_state
 
 from pymc_binreg.bridge.read import Point
-from pymc_binreg.bridge.results import EVIDENCE_STATISTIC
+from pymc_binreg.bridge.source import Source
+from pymc_binreg.core.blas import single_threaded_blas
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.workers import single_threaded_blas
 from pymc_binreg.fitting import arguments
 from pymc_binreg.sampling.hamiltonian import INTEGRATORS, Hamiltonian
 from pymc_binreg.sampling.move import Move
 from pymc_binreg.steps.base import CalibratedStep, ChainHooks
-from pymc_binreg.steps.calibration import Calibration
+from pymc_binreg.steps.calibration import MODEL_STATISTICS, Calibration
+from pymc_binreg.steps.state import ChainState
 
 
 class EPCalibratedHMC(CalibratedStep):
@@ -25,7 +28,7 @@ class EPCalibratedHMC(CalibratedStep):
     ----------
     vars : list of variables, optional
         A block that is a binary regression given the other variables. By default, all.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model of the enclosing ``with`` block.
     n_steps : int, optional
         Gradients in one trajectory. By default, as many as the step size needs.
@@ -48,14 +51,14 @@ class EPCalibratedHMC(CalibratedStep):
         "diverging": (bool, []),
         "n_steps": (np.float64, []),
         "step_size": (np.float64, []),
-        EVIDENCE_STATISTIC: (np.float64, []),
+        **MODEL_STATISTICS,
     }
 
     def __init__(
         self,
         vars: Any = None,
         *,
-        model: pm.Model | None = None,
+        model: Any = None,
         n_steps: int | None = None,
         integrator: str = "split",
         rng: Any = None,
@@ -68,6 +71,11 @@ class EPCalibratedHMC(CalibratedStep):
         return Hamiltonian(self.integrator, self.n_steps)
 
 
+@dataclass_state
+class _NUTSState(NUTSState, ChainState):
+    divergences: int
+
+
 class EPCalibratedNUTS(ChainHooks, pm.NUTS):
     """PyMC's NUTS, with EP's covariance as its fixed inverse mass matrix.
 
@@ -75,7 +83,7 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
     ----------
     vars : list of variables, optional
         A block that is a binary regression given the other variables. By default, all.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model of the enclosing ``with`` block.
     **kwargs
         Options of ``pm.NUTS``, such as `target_accept`, except those that set the mass matrix.
@@ -88,30 +96,33 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
 
     name = "ep_calibrated_nuts"
     default_tune_steps = 300
-    stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {EVIDENCE_STATISTIC: (np.float64, [])}
+    stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | MODEL_STATISTICS
+    _state_class = _NUTSState
 
-    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, **kwargs: Any) -> None:
+    def __init__(self, vars: Any = None, *, model: Any = None, **kwargs: Any) -> None:
         if refused := sorted({"potential", "scaling", "is_cov"} & set(kwargs)):
             raise TypeError(f"EP sets the mass matrix, so {refused} cannot be given.")
-        self._calibration = Calibration(pm.modelcontext(model), vars)
-        self._gaussian: Gaussian | None = None
-        potential = QuadPotentialFull(self._calibration.latest.gaussian.covariance)
-        super().__init__(self._calibration.value_vars, model=model, potential=potential, **kwargs)
+        self._calibration = calibration = Calibration(Source.of(model), vars)
+        potential = QuadPotentialFull(calibration.fitted.target.gaussian.covariance)
+        super().__init__(
+            calibration.value_vars, model=calibration.model, potential=potential, **kwargs
+        )
+        self._start_chain()
 
     def _start_chain(self) -> None:
-        self._calibration.restart()
-        self._gaussian = None
+        self._chain = self._calibration.start()
+        self._gaussian: Gaussian | None = None  # the one that the potential was made from
         self.reset_tuning()
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one draw. PyMC calls this."""
         with single_threaded_blas():
-            target, position = self._calibration.advance(point, self.rng, self.tune)
+            target, position = self._calibration.advance(self._chain, point, self.rng, self.tune)
             if target.gaussian is not self._gaussian:
                 self._gaussian = target.gaussian
                 self.potential = QuadPotentialFull(target.gaussian.covariance)
                 self.potential.rng = self.rng
                 self.integrator = CpuLeapfrogIntegrator(self.potential, self._logp_dlogp_func)
         point, statistics = super().step(self._calibration.moved(point, position))
-        statistics[0][EVIDENCE_STATISTIC] = self._calibration.log_evidence
+        statistics[0].update(self._calibration.statistics)
         return point, statistics

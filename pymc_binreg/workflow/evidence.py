@@ -1,15 +1,73 @@
 """Read the evidence from results, and compare it between models."""
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.results import EVIDENCE_STATISTIC, outcome_digest_of, posterior_of
+from pymc_binreg.bridge.digest import DIGEST_STATISTIC, as_statistic, finish_digest, partial_digest
+from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.bridge.results import EVIDENCE_STATISTIC, posterior_of
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.errors import warn
+from pymc_binreg.core.jit import Array
+
+
+def _step_statistic(result: compat.Result, name: str) -> float | None:
+    """Return a number that a step method reports with every draw, if it did."""
+    for key, values in (compat.group(result, "sample_stats") or xr.Dataset()).items():
+        # A ZarrTrace puts the step's position first, as in `sampler_0__`.
+        if str(key).rpartition("__")[2] == name and values.size:
+            if np.isfinite(value := float(values.values.flat[0])):
+                return value
+    return None
+
+
+def _observations(result: compat.Result) -> Array:
+    observed = compat.group(result, "observed_data") or xr.Dataset()
+    return np.concatenate([np.zeros(0), *(data.values.ravel() for data in observed.values())])
+
+
+def _digest(result: compat.Result) -> float | None:
+    """Return a number that identifies the outcomes, trials and weights, if they can be known."""
+    posterior = posterior_of(result)
+    if "outcome_digest" in posterior.attrs:
+        return as_statistic(str(posterior.attrs["outcome_digest"]))
+    if (reported := _step_statistic(result, DIGEST_STATISTIC)) is not None:
+        return reported
+    # The steps of earlier releases reported none. Only `build_model`'s names have a known meaning.
+    won, data = _observations(result), compat.group(result, "constant_data") or xr.Dataset()
+    is_built = "coef" in posterior.dims and "obs" in data.dims
+    trials, weights = (
+        data[name].values.astype(float) if is_built and name in data else np.ones(won.size)
+        for name in ("trials", "weights")
+    )
+    if not won.size or np.any(won > trials):
+        return None
+    return as_statistic(finish_digest([partial_digest(won, trials - won, weights)]))
+
+
+def _require_same_outcomes(results: Mapping[str, compat.Result]) -> None:
+    digests = {name: _digest(result) for name, result in results.items()}
+    for one, other in combinations(results, 2):
+        if digests[one] is None or digests[other] is None:
+            is_same = np.array_equal(_observations(results[one]), _observations(results[other]))
+        else:
+            is_same = digests[one] == digests[other]
+        if not is_same:
+            raise ValueError(
+                f"'{one}' and '{other}' were fitted to different outcomes, trials or weights, so "
+                "their evidence cannot be compared. Fit both to the same rows, in the same order."
+            )
+    if len(results) > 1 and (unknown := [name for name in results if digests[name] is None]):
+        warn(
+            f"The numbers of trials are not recorded in {listed(unknown)}, so only the successes "
+            "were compared. If the trials differ, so does the evidence. Refit to have them checked."
+        )
 
 
 def log_evidence(idata: compat.Result) -> Evidence:
@@ -41,10 +99,8 @@ def log_evidence(idata: compat.Result) -> Evidence:
                 "density counts as 1) and cannot be compared. Use proper priors for that."
             )
         return Evidence(float(attrs["log_evidence"]), float(attrs["log_evidence_se"]))
-    statistics = compat.group(idata, "sample_stats")
-    if statistics is not None and EVIDENCE_STATISTIC in statistics:
-        if np.isfinite(value := float(statistics[EVIDENCE_STATISTIC].values.flat[0])):
-            return Evidence(value, np.nan)
+    if (value := _step_statistic(idata, EVIDENCE_STATISTIC)) is not None:
+        return Evidence(value, np.nan)
     raise ValueError(
         "This result has no evidence. That needs a fit of the whole model, with proper priors, "
         "by this package: use `br.sample()` or `br.fit_ep()`."
@@ -69,7 +125,7 @@ def compare_evidence(results: Mapping[str, compat.Result]) -> pd.DataFrame:
     Raises
     ------
     ValueError
-        If the outcomes differ, or if a prior is improper.
+        If the outcomes, trials or weights differ, or if a prior is improper.
 
     Examples
     --------
@@ -90,14 +146,7 @@ def compare_evidence(results: Mapping[str, compat.Result]) -> pd.DataFrame:
         [log_evidence(result) for result in results.values()],
         index=pd.Index(results, name="model"),
     ).rename(columns={"value": "log_evidence"})
-    digests = {name: outcome_digest_of(result) for name, result in results.items()}
-    first = next(iter(digests))
-    for name, digest in digests.items():
-        if digest != digests[first]:
-            raise ValueError(
-                f"'{first}' and '{name}' were fitted to different outcomes, so their evidence "
-                "cannot be compared. Fit both to the same rows, in the same order."
-            )
+    _require_same_outcomes(results)
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
     table["probability"] = special.softmax(table["log_evidence"].to_numpy())
     return table.sort_values("log_evidence", ascending=False)

@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_binreg as br
+from pymc_binreg.bridge.source import Source
 from pymc_binreg.steps.calibration import Calibration
 from tests.support import BOUND, QUIET, quantile_errors, simulate
 
@@ -58,11 +59,12 @@ def test_a_block_given_the_rest(Step, write):
 def test_the_calibration_follows_the_others_and_not_the_block(write):
     with pm.Model() as model:
         write()
-    calibration, rng = Calibration(model, [model["b"]]), np.random.default_rng(0)
+    calibration, rng = Calibration(Source(model), [model["b"]]), np.random.default_rng(0)
+    chain = calibration.start()
 
     def gaussian(b, log_s):
         point = {"s_log__": np.array(log_s), "b": np.array(b)}
-        found = calibration.advance(point, rng, tuning=False)[0].gaussian
+        found = calibration.advance(chain, point, rng, tuning=False)[0].gaussian
         return found.mean[0], found.sd[0]
 
     gaussian(0.0, 0.0)

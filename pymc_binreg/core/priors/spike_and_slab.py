@@ -24,6 +24,11 @@ class SpikeAndSlab(NamedTuple):
         return "NormalMixture"
 
     @property
+    def mean(self) -> float:
+        """The other families are symmetric about zero."""
+        return self.slab_weight * self.slab_mean
+
+    @property
     def flattest_cavity(self) -> float:
         """A narrow spike leaves the marginal far more precise than its cavity."""
         return 1e-12

@@ -5,7 +5,8 @@ A factor is a link's probability or a prior's density. It is a named tuple whose
 second derivative). The tag is one number a term: the outcome's sign for a link, the shape for
 a prior. Kernels are compiled for each class of factor, and drop the outputs they do not use.
 
-A factor may also have the methods `as_ratio` and `rough_slope`, which only make it faster.
+A factor may also have the methods `as_ratio` and `rough_slope`, and the property
+`is_as_quick_as_a_polynomial`, which spares it interpolation. These only make it faster.
 """
 
 import math

@@ -10,7 +10,6 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 from pymc_binreg.core.factor import Factor, evaluate
 from pymc_binreg.core.jit import Array, inline
 from pymc_binreg.core.lanes import LANES
-from pymc_binreg.core.links.logit import Logit
 from pymc_binreg.core.vector_math import polynomial
 
 _COEFFICIENTS = 16
@@ -27,7 +26,7 @@ def interpolants(factor: Factor, offset: Array, tag: Array, weight: Array, sd: A
 
     The reach is zero if the polynomial is not accurate. A link that is as quick gets no rows.
     """
-    if isinstance(factor, Logit):
+    if getattr(factor, "is_as_quick_as_a_polynomial", False):
         return np.empty((0, _COEFFICIENTS + 1))
     reach = _REACH * sd[:, None]
     logs = evaluate(factor, offset[:, None] + reach * _POINTS, tag[:, None])[0]

@@ -25,6 +25,10 @@ class Logit(NamedTuple):
     def name(self) -> str:
         return "logit"
 
+    @property
+    def is_as_quick_as_a_polynomial(self) -> bool:
+        return True
+
     def derivatives(self, x: float, tag: float) -> Derivatives:
         value, slope, curvature = log_sigmoid(tag * x)
         return value, tag * slope, curvature

@@ -87,7 +87,7 @@ def test_it_works_where_no_cache_can_be_written(tmp_path):
     blocked = str(copy / "__pycache__" / "cache")
     code = f"import pymc, os; os.environ['XDG_CACHE_HOME'] = {blocked!r}\n{COUNT_COMPILATIONS}"
     assert run_python(code, tmp_path, NUMBA_CACHE_DIR="")[1] == "-256.4"
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nb?"))
 
 
 @pytest.mark.parametrize(

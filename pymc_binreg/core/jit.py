@@ -1,8 +1,7 @@
 """How kernels are compiled: lazily, without the GIL, and cached on disk where possible."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -11,28 +10,14 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from pymc_binreg.core.kernel_cache import KernelCache
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Single = np.float32
 
 # No `reassoc`, which would undo the range reduction in `exp`, and no `nnan`, which hides NaN.
 INLINE_OPTIONS = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
-# The modules with code that kernels in other files compile in, besides the links and priors.
-_INLINED_ELSEWHERE = (
-    *("jit", "vector_math", "factor", "lanes", "interpolants", "whitened"),
-    *("../sampling/field", "../sampling/ridge_moves"),
-)
-
-
-def _digest_of_inlined_sources() -> str:
-    core = Path(__file__).parent
-    shared = [core / f"{name}.py" for name in _INLINED_ELSEWHERE]
-    sources = [*shared, *sorted(core.glob("*/*.py"))]
-    text = b"".join(path.read_bytes() for path in sources if path.exists())
-    return hashlib.sha256(text).hexdigest()[:8]
-
-
-_DIGEST = _digest_of_inlined_sources()
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,8 +27,6 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def kernel(function: Callable[..., Any], **extra: bool) -> Callable[..., Any]:
     """Compile a loop on first use. Its own sums may be reordered."""
-    # Numba notices edits to a kernel's own file only; the digest covers what it inlines.
-    function.__qualname__ += f"_{_DIGEST}"
     options = {
         "nogil": True,
         "error_model": "numpy",
@@ -51,10 +34,10 @@ def kernel(function: Callable[..., Any], **extra: bool) -> Callable[..., Any]:
         "no_cfunc_wrapper": True,
         **extra,
     }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache is writable
+        dispatcher._cache = KernelCache(function, options)
+    return dispatcher
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,0 +1,132 @@
+"""A disk cache from which no wrong or stale kernel can be loaded.
+
+Numba's own numbers its files through an index, which two processes can cross, and it notices
+edits to a kernel's own file only. Here each compiled form is one file, written whole, whose name
+and checksum come from everything that it was compiled from.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import llvmlite
+import numba
+import numpy as np
+import scipy
+from numba.core import caching, serialize, sigutils
+
+from pymc_binreg.core.sources import source_digest
+
+# NumPy and SciPy work out some of the constants that are compiled in.
+_TOOLS = [sys.version, *(tool.__version__ for tool in (numba, llvmlite, np, scipy))]
+_SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML")
+_CHECKSUM_BYTES = 32
+_SECONDS_KEPT_UNUSED = 30 * 24 * 3600
+
+
+class _Key(NamedTuple):
+    """The form stands for the kernel, its argument types and the machine. Edits keep it."""
+
+    form: str
+    sources: str
+
+    @property
+    def file_name(self) -> str:
+        return f"{self.form}.{self.sources[:16]}.nbc"
+
+    def checksum(self, payload: bytes) -> bytes:
+        return hashlib.sha256(repr(tuple(self)).encode() + payload).digest()
+
+
+class _Folder:
+    """Stands in for numba's index. Any failure only means that the kernel is compiled again."""
+
+    def __init__(self, path: Path, prefix: str) -> None:
+        self.path, self.prefix = path, prefix
+
+    def load(self, key: _Key | None) -> Any:
+        if key is None:
+            return None
+        file = self.path / key.file_name
+        try:
+            content = file.read_bytes()
+        except OSError:
+            return None
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if checksum != key.checksum(payload):
+            return None
+        with suppress(OSError):
+            os.utime(file)  # marks it as in use
+        return pickle.loads(payload)
+
+    def save(self, key: _Key | None, data: Any) -> None:
+        if key is None:
+            return
+        payload, partial = serialize.dumps(data), self.path / f"{uuid.uuid4().hex}.nbt"
+        with suppress(OSError):
+            try:
+                partial.write_bytes(key.checksum(payload) + payload)
+                partial.replace(self.path / key.file_name)
+            finally:
+                partial.unlink(missing_ok=True)
+        self._prune(key)
+
+    def _prune(self, saved: _Key) -> None:
+        """Remove this form's other versions, and what upgrades and renaming have left behind."""
+        oldest = time.time() - _SECONDS_KEPT_UNUSED
+        for file in self.path.glob("*.nb[cit]"):
+            is_replaced = file.name.startswith(saved.form) and file.name != saved.file_name
+            with suppress(OSError):
+                if is_replaced or file.stat().st_mtime < oldest:
+                    file.unlink()
+
+    def flush(self) -> None:
+        for file in self.path.glob(f"{self.prefix}-*.nbc"):
+            file.unlink(missing_ok=True)
+
+
+def _definitions(kind: Any) -> Iterator[Any]:
+    """Yield the classes and functions in an argument's type, since their code is compiled in."""
+    if (defined := getattr(kind, "instance_class", None)) is not None:
+        yield defined
+    if isinstance(kind, numba.types.Dispatcher):
+        yield kind.dispatcher.py_func
+    if isinstance(kind, numba.types.BaseTuple):
+        for member in kind.types:
+            yield from _definitions(member)
+    elif isinstance(kind, numba.types.Container | numba.types.Optional):
+        yield from _definitions(getattr(kind, "dtype", None) or kind.type)
+
+
+class KernelCache(caching.FunctionCache):
+    """Numba still chooses the folder, so `NUMBA_CACHE_DIR` works as usual."""
+
+    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+        super().__init__(function)
+        self._options = {k: sorted(v) if isinstance(v, set) else v for k, v in options.items()}
+        prefix = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._cache_file = _Folder(Path(self.cache_path), prefix)
+
+    def _index_key(self, signature: Any, codegen: Any) -> _Key | None:
+        kinds, function = sigutils.normalize_signature(signature)[0], self._py_func
+        code = [function, *(item for kind in kinds for item in _definitions(kind))]
+        sources = source_digest(item.__module__ for item in code)
+        if sources is None or function.__closure__:  # what a closure holds is in no source
+            return None
+        form = (
+            [(item.__module__, item.__qualname__) for item in code],
+            [str(kind) for kind in kinds],
+            self._options,
+            codegen.magic_tuple(),
+            _TOOLS,
+            [str(getattr(numba.config, name, None)) for name in _SETTINGS],
+        )
+        digest = hashlib.sha256(repr(form).encode()).hexdigest()[:16]
+        return _Key(f"{self._cache_file.prefix}-{digest}", sources)

@@ -1,10 +1,11 @@
 """What `idata_kwargs` asks for: pointwise log densities, and other labels."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -99,10 +100,11 @@ class Extras:
         """Return the groups with the given `dims` and `coords` in place of the model's."""
         if not (self.coords or self.dims):
             return groups
-        known = {dim: axis for data in groups.values() for dim, axis in data.coords.items()}
-        return {name: self._relabel(data, known) for name, data in groups.items()}
+        known = {dim: axis for data in groups.values() for dim, axis in data.indexes.items()}
+        # The Gaussian's axes are ours, whatever a user's dimensions are called.
+        return {k: data if k == "fit" else self._relabel(data, known) for k, data in groups.items()}
 
-    def _relabel(self, data: xr.Dataset, known: Mapping[Any, xr.DataArray]) -> xr.Dataset:
+    def _relabel(self, data: xr.Dataset, known: Mapping[Any, pd.Index]) -> xr.Dataset:
         variables = {}
         for name, array in data.data_vars.items():
             leading = [dim for dim in array.dims if dim in _SAMPLES]
@@ -115,19 +117,21 @@ class Extras:
             variables[name] = xr.Variable([*leading, *dims], array.data, array.attrs)
         try:
             relabelled = xr.Dataset(variables, attrs=data.attrs)
-            labels = {**known, **data.coords} | {
-                dim: list(values) if isinstance(values, tuple) else values
-                for dim, values in self.coords.items()
-            }
-            return relabelled.assign_coords(
-                {
-                    dim: (dim, np.asarray(labels[dim]) if dim in labels else np.arange(length))
-                    for dim, length in relabelled.sizes.items()
-                    if dim in labels or dim not in data.dims
-                }
-            )
+            for dim, length in relabelled.sizes.items():
+                if dim in self.coords:
+                    relabelled = relabelled.assign_coords(_axis(dim, self.coords[str(dim)]))
+                elif dim in data.coords or dim not in data.dims:
+                    labels = data.indexes.get(dim, known.get(dim, range(length)))
+                    relabelled = relabelled.assign_coords(_axis(dim, labels))
+            return relabelled
         except ValueError as error:
             raise ValueError(f"`coords` and `dims` do not fit the model: {error}") from None
+
+
+def _axis(dim: Hashable, labels: Any) -> xr.Coordinates:
+    if isinstance(labels, pd.MultiIndex):
+        return xr.Coordinates.from_pandas_multiindex(labels, dim)
+    return xr.Coordinates({dim: (dim, pd.Index(labels, tupleize_cols=False))})
 
 
 def _mapping(name: str, value: Any) -> Mapping[str, Any]:

@@ -3,6 +3,7 @@
 import inspect
 import logging
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -120,6 +121,16 @@ def test_log_densities_and_labels_are_those_of_pymc():
     for name in ("y", "one"):
         found, expected = (one["log_likelihood"][name].values for one in (result, theirs))
         np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_other_labels_survive_saving_and_leave_the_gaussian_alone(tmp_path):
+    days = pd.date_range("2020", periods=60)
+    dims, coords = {"y": ["rows"], "beta": "k"}, {"rows": days, "k": ("u", "v")}
+    fit(idata_kwargs={"dims": dims, "coords": coords}).to_netcdf(tmp_path / "result.nc")
+    result = az.from_netcdf(tmp_path / "result.nc")
+    assert (result["observed_data"]["y"]["rows"].values == days).all()
+    assert result["posterior"]["beta"].sel(k="v").shape == (4, 30)
+    assert result["fit"]["rows"].values.tolist() == ["alpha", "beta[0]", "beta[1]"]
 
 
 def test_log_likelihood_of_a_bambi_model_is_for_the_columns_as_given():

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,10 +25,9 @@ class Rescaling(NamedTuple):
 
 
 def uniform_value(array: Array) -> float | None:
-    """Return the number that fills the array, if one does."""
-    if array.size == 0:
+    """Return the number that fills the array, if a finite one does."""
+    if array.size == 0 or not math.isfinite(first := array.flat[0]):
         return None
-    first = array.flat[0]
     return float(first) if array.size == 1 or np.all(array == first) else None
 
 
@@ -72,6 +71,13 @@ class Affine:
         """The tensor before the scalar multiples and shifts that were last applied to it."""
         return self.rescaling or Rescaling(self, 1.0, 0.0)
 
+    def is_finite(self) -> bool:
+        matrices = [self.constant, *(matrix for pair in self.products for matrix in pair)]
+        matrices += [] if self.direct is None else [self.direct]
+        arrays: list[Any] = [m.data if sparse.issparse(m) else m for m in matrices]
+        # The extremes show NaN and inf alike, with no array of flags as large as the data.
+        return all(a.size == 0 or np.isfinite([a.min(), a.max()]).all() for a in arrays)
+
     def positions(self) -> Indices:
         """Return each element's flat position, in the tensor's shape."""
         return np.arange(self.constant.size).reshape(self.shape)
@@ -98,6 +104,8 @@ class Affine:
 
     def at(self, points: Array) -> Array:
         """Return the tensor's value at each row of `points`."""
+        if self.constant.size == 0:
+            return np.zeros((len(points), *self.shape))
         values = self._design.predict(points)
         values += self.constant.ravel()
         return values.reshape(len(points), *self.shape)
@@ -134,7 +142,7 @@ class Affine:
         """Multiply the flattened tensor by a matrix, and give the result a shape."""
         constant = self.constant.ravel()
         moved = np.zeros(shape)
-        if constant.any():
+        if constant.any() and moved.size:
             moved = (
                 ProductDesign((Product(matrix, constant[:, None]),))
                 .predict(np.ones(1))
@@ -146,7 +154,15 @@ class Affine:
 
     def sum_into(self, targets: Indices, shape: tuple[int, ...]) -> "Affine":
         """Add each element to the flat position that `targets` gives it, in a tensor of zeros."""
-        adder = one_hot(targets.ravel(), math.prod(shape)).T.tocsr()
+        return self._summed(one_hot(targets.ravel(), math.prod(shape)).T.tocsr(), shape)
+
+    def zero_unless(self, keep: np.ndarray) -> "Affine":
+        """Discard elements. Multiplying them by zero would not be rid of NaN and inf."""
+        kept = np.flatnonzero(np.broadcast_to(keep, self.shape))
+        entries = np.ones(kept.size), (kept, kept)
+        return self._summed(sparse.csr_array(entries, shape=(self.constant.size,) * 2), self.shape)
+
+    def _summed(self, adder: Matrix, shape: tuple[int, ...]) -> "Affine":
         constant = np.reshape(adder @ self.constant.ravel(), shape)
         products = tuple(Product(adder @ columns, mapping) for columns, mapping in self.products)
         direct = None if self.direct is None else adder @ self._direct_for(constant.size)
@@ -206,7 +222,7 @@ class Affine:
             return None
         largest = np.unravel_index(abs(theirs).argmax(), theirs.shape)
         scale = float(mine[largest] / theirs[largest])
-        if (abs(mine - scale * theirs) - 1e-13 * abs(mine)).max() > 0:
+        if not (abs(mine - scale * theirs) - 1e-13 * abs(mine)).max() <= 0:  # NaN fails too
             return None
         shifts = self.constant - scale * base.constant
         tolerance = 1e-13 * (1.0 + np.abs(self.constant).max())

@@ -1,6 +1,8 @@
 """Values of a model's Deterministics for many draws."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 
 import numpy as np
 import pytensor
@@ -8,10 +10,11 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
-from pytensor.graph.utils import MethodNotDefined
+from pytensor.graph.traversal import ancestors
 
 from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.elementwise import NotReadable, is_constant
+from pymc_binreg.bridge.graph import MASKED
 from pymc_binreg.bridge.read import Reading
 from pymc_binreg.core.jit import Array
 
@@ -21,10 +24,8 @@ Evaluator = Callable[[Array], np.ndarray]
 
 
 def _interpreted(variable: Variable, reading: Reading) -> Evaluator:
-    """Evaluate any graph, on all draws at once and with no compiler."""
+    """Evaluate most graphs, on all draws at once and with no compiler."""
     model = reading.model
-    if hasattr(variable.type, "dims"):
-        return _compiled(variable, reading)
     stand_ins = {v: v.type() for v in model.free_RVs}
     data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in observed_variables(model)}
     output = clone_replace(variable, stand_ins | data)
@@ -38,21 +39,67 @@ def _interpreted(variable: Variable, reading: Reading) -> Evaluator:
 
 
 def _compiled(variable: Variable, reading: Reading) -> Evaluator:
+    """Evaluate one draw at a time, as `pm.sample` does."""
     model = reading.model
     outputs = model.replace_rvs_by_values([variable])
     function = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
-    return lambda points: np.stack([function(reading.layout.split(row))[0] for row in points])
+
+    def at(row: Array) -> np.ndarray:
+        point = reading.layout.split(row)
+        return function({name: x.astype(model[name].dtype) for name, x in point.items()})[0]
+
+    return lambda points: np.stack([at(row) for row in points])
+
+
+def _loses_precision(variable: Variable, reading: Reading) -> bool:
+    """Say whether a step rounds to single precision, which symbolic values pass over."""
+    values = reading.graph.values
+    return any(
+        getattr(symbol, "dtype", None) == "float32"
+        and not is_constant(values.get(symbol))
+        and any(getattr(item, "dtype", None) == "float64" for item in symbol.owner.inputs)
+        for symbol in ancestors([variable], blockers=reading.model.basic_RVs)
+        if symbol not in reading.model.basic_RVs
+    )
+
+
+def _quick(variable: Variable, reading: Reading) -> Evaluator | None:
+    """Return an evaluator that needs no compiler, if there is one."""
+    try:
+        value = reading.graph[variable]
+        if is_constant(value):
+            return lambda points: np.broadcast_to(value, (len(points), *value.shape))
+        if not _loses_precision(variable, reading):
+            return value.at
+    except NotReadable as refusal:
+        if refusal.cause == MASKED:
+            return None
+    if not hasattr(variable.type, "dims"):
+        with suppress(Exception):  # not every graph can be vectorised
+            return _interpreted(variable, reading)
+    return None
 
 
 def evaluator(variable: Variable, reading: Reading) -> Evaluator:
     """Return the function from rows of coefficients to the variable's values."""
-    try:
-        value = reading.graph[variable]
-    except (NotReadable, NotImplementedError, MethodNotDefined):
-        return _interpreted(variable, reading)
-    if is_constant(value):
-        return lambda points: np.broadcast_to(value, (len(points), *value.shape))
-    return value.at
+    quick, compiled = _quick(variable, reading), cache(partial(_compiled, variable, reading))
+
+    def evaluate(points: Array) -> np.ndarray:
+        values = None
+        if quick is not None:
+            # A fault that is the model's own is raised again by the compiled function.
+            with suppress(Exception), np.errstate(all="ignore"):
+                values = quick(points)
+        if values is None:
+            return compiled()(points)
+        # The compiler's rewrites avoid overflows, as in log(1 + exp(x)), so it decides on these.
+        doubtful = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+        if doubtful.any():
+            values = values.copy()
+            values[doubtful] = compiled()(points[doubtful])
+        return values
+
+    return evaluate
 
 
 def evaluate_in_blocks(

@@ -1,7 +1,9 @@
 """Elementwise operations on constants, affine tensors and curves."""
 
 import importlib
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -9,13 +11,18 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.bridge.affine import Affine, uniform_value
-from pymc_binreg.bridge.curve import Apply, Curve, Formula
+from pymc_binreg.bridge.curve import Curve
+from pymc_binreg.bridge.formula import Apply, Term
+from pymc_binreg.bridge.op_identity import op_name
 from pymc_binreg.core.jit import Array
 
 Value = Any  # a NumPy or sparse constant, an `Affine` or a `Curve`
 
 NON_LINEAR = "is not a link function of a predictor that is linear in the coefficients"
 CLIPPED = "is clipped, or its predictor is"
+ROUNDED = "is rounded to a type that cannot hold it"
+# Beside an offset this large, single precision is coarser than a thousandth.
+_LARGEST_SINGLE = 1e4
 
 _OWN_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: reduce(np.add, terms),
@@ -24,6 +31,7 @@ _OWN_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Log1mexp": lambda x: np.where(x < -np.log(2.0), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Erfcx": special.erfcx,
     "BetaInc": special.betainc,
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Identity": np.asarray,
     "Cast": np.asarray,
     "Second": lambda _, value: value,
@@ -52,47 +60,73 @@ def is_constant(value: Value) -> bool:
     return not isinstance(value, Affine | Curve)
 
 
-def numpy_function(scalar_op: Any) -> Callable[..., Any]:
-    """Return the NumPy or SciPy function for one of PyTensor's scalar operations."""
-    if (own := _OWN_FUNCTIONS.get(type(scalar_op).__name__)) is not None:
-        return own
-    if (spec := getattr(scalar_op, "nfunc_spec", None)) is not None:
-        module, _, name = spec[0].rpartition(".")
-        return getattr(importlib.import_module(module or "numpy"), name)
-    return np.vectorize(scalar_op.impl)
+def _numpy_function(scalar_op: Any, dtype: str) -> Callable[..., Array]:
+    """Return a scalar operation as a function of arrays, with PyTensor's types, not NumPy's."""
+    name = op_name(scalar_op)
+    if name in _OWN_FUNCTIONS:
+        function = _OWN_FUNCTIONS[name]
+    elif name and (spec := getattr(scalar_op, "nfunc_spec", None)) is not None:
+        module, _, attribute = spec[0].rpartition(".")
+        function = getattr(importlib.import_module(module or "numpy"), attribute)
+    else:
+        function = np.vectorize(scalar_op.impl, otypes=[dtype])
+    is_float = dtype.startswith("float")
+
+    def typed(*inputs: Any) -> Array:
+        if name in ("Add", "Mul"):  # NumPy would add the first two of three in their own type
+            inputs = tuple(np.asarray(x, dtype) for x in inputs)
+        elif name and is_float:  # and would take the log of int8 in half precision
+            inputs = tuple(
+                x if x.dtype.kind in "fc" and x.itemsize >= np.dtype(dtype).itemsize
+                else x.astype(np.result_type(x, float))
+                for x in inputs
+            )  # fmt: skip
+        return np.asarray(function(*inputs), dtype)
+
+    return typed
+
+
+def _cast(scalar_op: Any, value: Value, dtype: str) -> Value:
+    if isinstance(value, Curve) and not getattr(value.formula, "dtype", "float").startswith("f"):
+        step = Apply("Cast", dtype, _numpy_function(scalar_op, dtype), [value.formula])
+        return replace(value, formula=step)
+    if dtype not in ("float32", "float64"):
+        raise NotReadable(NON_LINEAR)
+    if dtype == "float32" and isinstance(value, Affine):
+        if np.any(np.abs(value.constant) > _LARGEST_SINGLE):
+            raise NotReadable(ROUNDED)
+    return value
+
+
+def _broadcast(value: Value, shape: tuple[int, ...], dtype: str) -> Value:
+    if is_constant(value):
+        return np.broadcast_to(np.asarray(value, dtype), shape)
+    return value.broadcast(shape)
 
 
 def apply_elementwise(scalar_op: Any, inputs: Sequence[Value], dtype: str) -> Value:
     """Apply a scalar operation, or raise `NotReadable`."""
-    name = type(scalar_op).__name__
+    name = op_name(scalar_op)
     shape = np.broadcast_shapes(*(value.shape for value in inputs))
     if all(map(is_constant, inputs)):
-        if dtype.startswith("float") and name != "Cast" and np.prod(shape) == 1:
-            # PyMC 5 would take the root of a literal 2 in single precision.
-            inputs, dtype = [np.asarray(value, float) for value in inputs], "float64"
-        elif dtype.startswith("float"):  # NumPy would take the log of int8 in half precision
-            inputs = [x if x.dtype.kind == "f" else x.astype(float) for x in inputs]
+        if dtype == "float32" and name != "Cast" and math.prod(shape) == 1:
+            dtype = "float64"  # PyMC 5 would take the root of a literal 2 in single precision
         with np.errstate(all="ignore"):
-            result = np.asarray(numpy_function(scalar_op)(*inputs), dtype)
+            result = _numpy_function(scalar_op, dtype)(*inputs)
         return result if result.shape == shape else np.broadcast_to(result, shape)
 
-    if name == "Cast" and dtype.startswith("float"):
-        return inputs[0]
+    if name == "Cast":
+        return _cast(scalar_op, inputs[0], dtype)
     if name in ("Identity", "Second"):
-        value = inputs[-1]
-        return np.broadcast_to(value, shape) if is_constant(value) else value.broadcast(shape)
-    if (
-        name == "Switch"
-        and is_constant(inputs[0])
-        and (fixed := uniform_value(inputs[0])) is not None
-    ):
-        value = inputs[1 if fixed else 2]
-        return np.broadcast_to(value, shape) if is_constant(value) else value.broadcast(shape)
+        return _broadcast(inputs[-1], shape, dtype)
+    if name == "Switch" and is_constant(inputs[0]):
+        if (is_true := inputs[0] != 0).all() or not is_true.any():
+            return _broadcast(inputs[1 if is_true.all() else 2], shape, dtype)
     if not any(isinstance(value, Curve) for value in inputs):
         with np.errstate(all="ignore"):
             if (affine := _stay_affine(name, inputs)) is not None:
                 return affine
-    return _bend(scalar_op, inputs, shape)
+    return _bend(scalar_op, inputs, shape, "float64" if dtype == "float32" else dtype)
 
 
 def add(*terms: Value) -> Value:
@@ -106,6 +140,18 @@ def add(*terms: Value) -> Value:
 def multiply(value: Value, factor: Array) -> Value:
     """Multiply an affine tensor or a constant by a constant."""
     return value * factor if is_constant(value) else value.times(np.asarray(factor))
+
+
+def choose(condition: np.ndarray, if_true: Value, if_false: Value) -> Value:
+    """Do as `np.where`, for affine tensors and constants."""
+    shape = np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape)
+    parts = [
+        np.where(keep, value, 0.0)
+        if is_constant(value)
+        else value.broadcast(shape).zero_unless(keep)
+        for value, keep in ((if_true, condition), (if_false, ~condition))
+    ]
+    return add(*parts)
 
 
 def _stay_affine(name: str, inputs: Sequence[Value]) -> Affine | None:
@@ -123,14 +169,13 @@ def _stay_affine(name: str, inputs: Sequence[Value]) -> Affine | None:
     if name == "Pow" and is_constant(last) and uniform_value(last) == 1.0:
         return multiply(first, np.ones(last.shape))
     if name == "Switch" and is_constant(first):
-        chosen = (first != 0).astype(float)
-        return add(multiply(inputs[1], chosen), multiply(last, 1.0 - chosen))
+        return choose(first != 0, inputs[1], last)
     return None
 
 
-def _bend(scalar_op: Any, inputs: Sequence[Value], shape: tuple[int, ...]) -> Curve:
+def _bend(scalar_op: Any, inputs: Sequence[Value], shape: tuple[int, ...], dtype: str) -> Curve:
     """Apply a non-linear step. All that varies in it must be a function of one affine tensor."""
-    name = type(scalar_op).__name__
+    name = op_name(scalar_op)
     cuts_off = name == "Switch" and getattr(inputs[0], "is_threshold", False)
     if name in _CLIPS or (cuts_off and is_constant(inputs[1]) != is_constant(inputs[2])):
         raise NotReadable(CLIPPED)
@@ -139,16 +184,19 @@ def _bend(scalar_op: Any, inputs: Sequence[Value], shape: tuple[int, ...]) -> Cu
         # On a line the corner is known exactly, and the grid is made to straddle it.
         if any(isinstance(value, Curve) for value in inputs):
             raise NotReadable(CLIPPED)
-        corners = [add(inputs[0], *(multiply(value, np.array(-1.0)) for value in inputs[1:]))]
+        with np.errstate(all="ignore"):
+            corner = add(inputs[0], *(multiply(value, np.array(-1.0)) for value in inputs[1:]))
+        corners = [corner] if np.isfinite(corner.constant).all() else []
     elif name not in _SMOOTH and name not in _GUARDS:
         raise NotReadable(NON_LINEAR)
 
     base: Affine | None = None
-    arguments: list[Formula | float] = []
+    arguments: list[Term] = []
     lines: frozenset[tuple[float, float]] = frozenset()
     for value in [*inputs, *corners]:
         if is_constant(value):
-            if (number := uniform_value(value)) is None:
+            number = value.flat[0] if value.size else value.dtype.type(1)
+            if value.size > 1 and not np.all(value == number):
                 raise NotReadable(NON_LINEAR)
             arguments.append(number)
             continue
@@ -162,6 +210,5 @@ def _bend(scalar_op: Any, inputs: Sequence[Value], shape: tuple[int, ...]) -> Cu
     is_threshold = name in _THRESHOLDS or (
         name in ("AND", "OR", "Invert") and any(getattr(v, "is_threshold", False) for v in inputs)
     )
-    return Curve(
-        base, Apply(numpy_function(scalar_op), arguments[: len(inputs)]), lines, is_threshold
-    )
+    step = Apply(name, dtype, _numpy_function(scalar_op, dtype), arguments[: len(inputs)])
+    return Curve(base, step, lines, is_threshold)

@@ -10,8 +10,12 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_binreg.bridge import named_dims
-from pymc_binreg.bridge.elementwise import NotReadable, Value, is_constant
+from pymc_binreg.bridge.elementwise import NON_LINEAR, NotReadable, Value, is_constant
+from pymc_binreg.bridge.op_identity import is_known, op_name
 from pymc_binreg.bridge.operations import apply_operation
+
+MASKED = "depends on data with masked entries"
+RANDOM = "depends on a random draw, such as a minibatch"
 
 
 def _leaf_value(variable: Variable) -> Value:
@@ -21,7 +25,9 @@ def _leaf_value(variable: Variable) -> Value:
         value = variable.get_value(borrow=True)
     else:
         raise NotReadable("depends on a symbolic input that has no value", variable)
-    return np.asarray(value) if isinstance(value, np.generic) else value
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):  # PyTensor would use what is hidden
+        raise NotReadable(MASKED, variable)
+    return np.asarray(value) if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _has_only_a_shape(variable: Variable, values: Mapping[Variable, Value]) -> bool:
@@ -47,9 +53,14 @@ class Graph:
             elif node is None:
                 values[variable] = _leaf_value(variable)
             elif isinstance(node.op, RNGConsumerOp | SymbolicRandomVariable):
-                raise NotReadable("depends on a random draw, such as a minibatch", variable)
-            elif type(node.op).__name__ == "Shape" and _has_only_a_shape(node.inputs[0], values):
+                raise NotReadable(RANDOM, variable)
+            elif (name := op_name(node.op)) == "Shape" and _has_only_a_shape(
+                node.inputs[0], values
+            ):
                 values[variable] = np.array(node.inputs[0].type.shape, np.int64)
+            elif name == "IfElse":
+                if (needed := self._next_for_branch(variable)) is not None:
+                    stack.append(needed)
             elif missing := [item for item in node.inputs if item not in values]:
                 stack.extend(missing)
             else:
@@ -59,6 +70,19 @@ class Graph:
                     raise NotReadable(refusal.cause, variable) from None
                 values.update(zip(node.outputs, outputs, strict=True))
         return values[wanted]
+
+    def _next_for_branch(self, variable: Variable) -> Variable | None:
+        """Evaluate an `ifelse`, or return what it needs first. The other branch may be invalid."""
+        condition, *branches = variable.owner.inputs
+        if condition not in self.values:
+            return condition
+        if not is_constant(self.values[condition]):
+            raise NotReadable(NON_LINEAR, variable)
+        taken = branches[variable.index + (0 if self.values[condition] else len(branches) // 2)]
+        if taken not in self.values:
+            return taken
+        self.values[variable] = self.values[taken]
+        return None
 
     def constant(self, variable: Variable) -> np.ndarray:
         """Return a value that must not depend on the coefficients."""
@@ -93,11 +117,11 @@ def inner_graph(node: Apply, inputs: Sequence[Value]) -> Graph:
 
 
 def _apply(node: Apply, inputs: Sequence[Value]) -> list[Value]:
-    if isinstance(node.op, OpFromGraph):
+    if isinstance(node.op, OpFromGraph) and is_known(type(node.op).perform):
         inner = inner_graph(node, inputs)
         return [inner[output] for output in node.op.inner_outputs]
     if named_dims.has_named_dims(node.op):
-        if type(node.op).__name__ in named_dims.CONVERSIONS:
+        if op_name(node.op) in named_dims.CONVERSIONS:
             return [inputs[0]]
         stand_ins, outputs = named_dims.lower(node)
         lowered = Graph(dict(zip(stand_ins, inputs, strict=True)))

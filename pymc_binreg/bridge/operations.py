@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 from pytensor.graph.basic import Apply
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.graph.utils import MethodNotDefined
 from scipy import sparse
 
 from pymc_binreg.bridge.affine import Affine
@@ -22,9 +22,12 @@ from pymc_binreg.bridge.elementwise import (
     Value,
     add,
     apply_elementwise,
+    choose,
     is_constant,
 )
+from pymc_binreg.bridge.op_identity import op_name
 from pymc_binreg.core.jit import Indices
+from pymc_binreg.core.product_design import to_dense
 
 # These copy elements of their first input, so running them on positions shows where each goes.
 _REARRANGING = frozenset(
@@ -33,23 +36,40 @@ _REARRANGING = frozenset(
 )
 _PASSING = frozenset(
     "ViewOp SpecifyShape DeepCopyOp Unbroadcast TensorFromScalar ScalarFromTensor "
-    "SpecifyAssumptions".split()
+    "SpecifyAssumptions ZeroGrad DisconnectedGrad GradClip GradScale".split()
 )
 _CHECKING = frozenset("CheckAndRaise CheckParameterValue Assert".split())
 _WRITING = frozenset("IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1".split())
 _PRODUCTS = frozenset("Dot StructuredDot TrueDot".split())
 
+NOT_IMPLEMENTED = "uses an operation that PyTensor cannot run"
+
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """Run an operation on arrays, without compiling and without touching the user's node."""
-    if isinstance(node.op, DimShuffle):
+    if op_name(node.op) == "DimShuffle":
         kept = [axis for axis in node.op.new_order if axis != "x"]
         dropped = [axis for axis in range(inputs[0].ndim) if axis not in kept]
         shape = [1 if axis == "x" else inputs[0].shape[axis] for axis in node.op.new_order]
         return [inputs[0].transpose(kept + dropped).reshape(shape)]
+    destroyed = {k for places in node.op.destroy_map.values() for k in places}
+    inputs = [value.copy() if k in destroyed else value for k, value in enumerate(inputs)]
     outputs: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node.clone() if hasattr(node, "clone") else node, list(inputs), outputs)
-    return [cell[0] if sparse.issparse(cell[0]) else _as_value(cell[0]) for cell in outputs]
+    try:
+        node.op.perform(node.clone() if hasattr(node, "clone") else node, inputs, outputs)
+    except (NotImplementedError, MethodNotDefined):
+        return [_as_value(result) for result in _run_compiled(node, inputs)]
+    return [_as_value(cell[0]) for cell in outputs]
+
+
+def _run_compiled(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """Leave an operation that is not written in Python to PyTensor's compiler."""
+    stand_ins = [symbol.type() for symbol in node.inputs]
+    outputs = node.op.make_node(*stand_ins).outputs
+    try:
+        return pytensor.function(stand_ins, outputs, allow_input_downcast=True)(*inputs)
+    except (NotImplementedError, MethodNotDefined):
+        raise NotReadable(NOT_IMPLEMENTED) from None
 
 
 def _as_value(result: Any) -> Any:
@@ -58,10 +78,27 @@ def _as_value(result: Any) -> Any:
 
 def apply_operation(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     """Return the values of a node's outputs, or raise `NotReadable`."""
-    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    name, first = type(op).__name__, inputs[0] if inputs else None
-    if isinstance(op, Elemwise) and len(node.outputs) == 1:
-        return [apply_elementwise(op.scalar_op, inputs, node.outputs[0].type.dtype)]
+    outputs = _outputs(node, inputs)
+    for value, symbol in zip(outputs, node.outputs, strict=True):
+        # Writing into a tensor of integers, say, rounds with no cast in the graph.
+        if isinstance(value, Affine) and symbol.type.dtype not in ("float32", "float64"):
+            raise NotReadable(NON_LINEAR)
+    return outputs
+
+
+def _outputs(node: Apply, inputs: Sequence[Value]) -> list[Value]:
+    op = node.op.core_op if op_name(node.op) == "Blockwise" else node.op
+    name, first = op_name(op), inputs[0] if inputs else None
+    if op is not node.op and name not in _PRODUCTS:
+        name = ""  # the other rules know nothing of batch axes
+    if name == "Elemwise" and len(node.outputs) == 1:
+        try:
+            return [apply_elementwise(op.scalar_op, inputs, node.outputs[0].type.dtype)]
+        except (NotImplementedError, MethodNotDefined):
+            return _run_compiled(node, inputs)
+    if name == "AllocEmpty":  # an element that is never written must not pass for a number
+        filling = np.nan if op.dtype.startswith("float") else 0
+        return [np.full([int(length) for length in inputs], filling, op.dtype)]
     if name == "Shape":
         return [np.array(inputs[0].shape, np.int64)]
     if name == "Shape_i":
@@ -74,7 +111,7 @@ def apply_operation(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     if name in _PRODUCTS:
         return [_product(*inputs)]
     only_first = all(map(is_constant, inputs[1:]))
-    if op is node.op and only_first:
+    if only_first:
         if name in _PASSING:
             return [first]
         if name in _CHECKING:
@@ -83,11 +120,12 @@ def apply_operation(node: Apply, inputs: Sequence[Value]) -> list[Value]:
         if name in _REARRANGING:
             moved = perform(node, [inputs[0].positions(), *inputs[1:]])
             return [inputs[0].gather(np.asarray(index).astype(np.intp)) for index in moved]
-    if op is node.op and not any(isinstance(value, Curve) for value in inputs):
+    if not any(isinstance(value, Curve) for value in inputs):
         if name in ("Sum", "Mean"):
             total = _sum(inputs[0], op.axis)
-            share = total.constant.size / inputs[0].constant.size if name == "Mean" else 1.0
-            return [total.times(np.array(share))]
+            count = inputs[0].constant.size
+            share = total.constant.size / count if count else np.nan
+            return [total.times(np.array(share)) if name == "Mean" else total]
         if name == "CumOp" and op.mode == "add":
             return [_cumulative_sum(inputs[0], op.axis)]
         if name in ("Join", "MakeVector"):
@@ -107,7 +145,7 @@ def _product(left: Value, right: Value) -> Affine:
     inner = left_shape[-1]
     if inner != right_shape[-2 if len(right_shape) > 1 else 0]:
         raise ValueError(f"shapes {left_shape} and {right_shape} cannot be multiplied")
-    if matrix.ndim == 2 and len(tensor.shape) <= 2:
+    if matrix.ndim == 2 and len(tensor.shape) <= 2 and 0 not in left_shape + right_shape:
         shape = left_shape[:-1] + right_shape[1:]
         if tensor is right:
             width = math.prod(right_shape[1:])
@@ -120,7 +158,7 @@ def _product(left: Value, right: Value) -> Affine:
         return tensor.transform(wide, shape)
 
     # Vectors and batches: multiply elementwise, then sum over the shared axis.
-    index = tensor.positions()
+    index, matrix = tensor.positions(), to_dense(matrix)
     if len(right_shape) == 1:
         return _sum(tensor.times(matrix), (-1,))
     if tensor is right:
@@ -158,7 +196,7 @@ def _place(value: Value, targets: Indices, shape: tuple[int, ...]) -> Value:
 
 
 def _join(node: Apply, inputs: Sequence[Value]) -> Affine:
-    if type(node.op).__name__ == "MakeVector":
+    if op_name(node.op) == "MakeVector":
         parts, layout = inputs, np.arange(len(inputs))
     else:
         # PyMC 5's PyTensor passes the axis as the first input.
@@ -185,17 +223,17 @@ def _write(node: Apply, inputs: Sequence[Value]) -> Value:
     def written(values: Any) -> Any:
         return perform(node, [np.zeros(old.shape), values.reshape(new.shape), *indices])[0]
 
-    if node.op.set_instead_of_inc:
-        source = written(np.arange(1.0, count + 1)).astype(np.intp) - 1
-        taken = (source >= 0).astype(float)
-        picked = (
-            np.ravel(new)[source] * taken
-            if is_constant(new)
-            else new.gather(source % count).times(taken)
-        )
-        return add(old * (1.0 - taken) if is_constant(old) else old.times(1.0 - taken), picked)
-    if is_constant(new):
+    if count == 0:
+        return add(old, written(np.zeros(0)))
+    is_set = node.op.set_instead_of_inc
+    if is_constant(new) and not is_set:
         return add(old, written(np.asarray(new, float)))
+    if is_set or not np.any(written(np.ones(count)) > 1.0):
+        source = written(np.arange(1.0, count + 1)).astype(np.intp) - 1
+        picked = np.ravel(new)[source] if is_constant(new) else new.gather(source % count)
+        if is_set:
+            return choose(source >= 0, picked, old)
+        return add(old, picked.zero_unless(source >= 0))
     # An index may repeat, so read off where each element goes; the operation is linear in them.
     columns = [sparse.csc_array(written(np.eye(1, count, k)).reshape(-1, 1)) for k in range(count)]
     return add(old, new.transform(sparse.hstack(columns, "csr"), old.shape))

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
-from scipy import sparse, special
+from scipy import special
 
 from pymc_binreg.bridge.affine import Affine
 from pymc_binreg.bridge.curve import Curve
 from pymc_binreg.bridge.elementwise import CLIPPED, NotReadable, Value, is_constant
 from pymc_binreg.bridge.graph import Graph, distribution, parameters
 from pymc_binreg.bridge.link_matching import LinkMatch, match_link
+from pymc_binreg.bridge.op_identity import op_name
 from pymc_binreg.bridge.refusals import (
     USE_NUTS,
     free_variables_under,
@@ -61,7 +62,7 @@ class Outcome:
 def observed_values(variable: Variable, model: pm.Model, graph: Graph) -> np.ndarray:
     """Return an observed variable's data, as they were before any cast to integers."""
     symbol = model.rvs_to_values[variable]
-    if type(getattr(getattr(symbol.owner, "op", None), "scalar_op", None)).__name__ == "Cast":
+    if op_name(getattr(getattr(symbol.owner, "op", None), "scalar_op", None)) == "Cast":
         symbol = symbol.owner.inputs[0]
     try:
         return graph.constant(symbol)
@@ -115,7 +116,7 @@ def read_chance(variable: Variable, chance: Value, model: pm.Model, graph: Graph
             f"remove '{name}' from the model, or {USE_NUTS}",
         )
     base = chance.base if isinstance(chance, Curve) else chance
-    if not _is_finite(base):
+    if not base.is_finite():
         where = locate_non_finite(variable.owner.inputs, model, graph)
         raise refuse(
             f"The predictor of '{name}' has values that are NaN or inf{where}",
@@ -128,17 +129,6 @@ def read_chance(variable: Variable, chance: Value, model: pm.Model, graph: Graph
             f"use one of these links (as with `logit_p=`), or {USE_NUTS}",
         )
     return match
-
-
-def _is_finite(tensor: Affine) -> bool:
-    matrices: list[Value] = [
-        tensor.constant,
-        *(matrix for pair in tensor.products for matrix in pair),
-    ]
-    matrices += [] if tensor.direct is None else [tensor.direct]
-    arrays = [matrix.data if sparse.issparse(matrix) else matrix for matrix in matrices]
-    # The extremes show NaN and inf alike, with no array of flags as large as the data.
-    return all(array.size == 0 or np.isfinite([array.min(), array.max()]).all() for array in arrays)
 
 
 def _check_shapes(variable: Variable, shape: tuple[int, ...], values: list[Value]) -> None:

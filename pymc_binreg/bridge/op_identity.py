@@ -1,0 +1,15 @@
+"""Tell the operations whose meaning is known from a user's that are only called the same."""
+
+from typing import Any
+
+_KNOWN_PACKAGES = frozenset(["pytensor", "pymc", "pymc_binreg"])
+
+
+def is_known(definition: Any) -> bool:
+    """Say whether a class or a function is a library's own. A user's subclass is not."""
+    return str(definition.__module__).partition(".")[0] in _KNOWN_PACKAGES
+
+
+def op_name(op: Any) -> str:
+    """Return the name of an operation's class, or "" if a user defined it."""
+    return type(op).__name__ if is_known(type(op)) else ""

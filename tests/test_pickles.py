@@ -1,12 +1,16 @@
 """Models and evidence that earlier releases pickled still load and fit."""
 
+import pickle
 from pathlib import Path
 
 import cloudpickle
+import numpy as np
 import pymc as pm
 import pytest
+from scipy import special, stats
 
 import pymc_binreg as br
+from tests.support import pymc_log_density, regression_of, simulate
 
 # Written by commit 8a42de3 with cloudpickle, under Python 3.11 (PyMC 5) and 3.12 (PyMC 6).
 SAVED = Path(__file__).with_name("saved") / f"models-pymc{pm.__version__[0]}.pkl"
@@ -19,3 +23,41 @@ def test_a_released_pickle_loads_and_fits(kind):
     result = br.sample(model=model, random_seed=1)
     assert br.log_evidence(result).value == pytest.approx(evidence.value, abs=0.15)
     assert type(br.log_evidence(result)) is type(evidence)
+
+
+@pytest.mark.parametrize("kind", ["weighted", "joined"])
+def test_reading_a_released_pickle_gives_pymc_its_density_back(kind):
+    model = cloudpickle.loads(SAVED.read_bytes())["models"][kind]
+    regression = regression_of(model)
+    points = np.random.default_rng(0).normal(size=(2, regression.size))
+    np.testing.assert_allclose(pymc_log_density(model, points), regression.log_density(points))
+    assert np.isfinite(model.initial_point()["beta_std"]).all()
+
+
+def test_a_custom_distribution_outside_a_built_model_is_not_restored():
+    model = cloudpickle.loads(SAVED.read_bytes())["models"]["weighted"]
+    lookalike = type(model["y"].owner.op)
+    del model.pymc_binreg_coding
+    with pytest.raises(br.UnsupportedModelError, match="CustomDist likelihood"):
+        br.describe(model)
+    assert type(model["y"].owner.op) is lookalike
+
+
+def test_a_new_pickle_refers_to_types_that_bring_their_density():
+    X, y = simulate(20, 2)
+    weights, prior = np.linspace(0.5, 2, 20), pm.Laplace.dist(0, 1)
+    built = br.build_model(
+        X, y, weights=weights, prior=prior, intercept_prior="gaussian", standardize=False
+    )
+    model = cloudpickle.loads(cloudpickle.dumps(built))
+    for variable in model.basic_RVs:  # plain pickle takes a type only if it can be imported
+        assert pickle.loads(pickle.dumps(type(variable.owner.op))) is type(variable.owner.op)
+
+    point = np.array([0.3, -1.0, 0.5])
+    rows = special.log_expit((2 * y - 1) * (point[0] + X @ point[1:]))
+    truth = (
+        weights @ rows + stats.norm.logpdf(point[0], 0, 20) + stats.laplace.logpdf(point[1:]).sum()
+    )
+    assert pymc_log_density(model, point[None])[0] == pytest.approx(truth)
+    prior_draws = pm.sample_prior_predictive(3, model=model, random_seed=1)
+    assert prior_draws.prior_predictive["y"].shape == (1, 3, 20)

@@ -1,4 +1,7 @@
-"""The likelihood of a built model, written so that PyMC's own samplers are safe in the tails."""
+"""The likelihood of a built model, written so that PyMC's own samplers are safe in the tails.
+
+Pickled models refer to the types here by module and name, so they must stay importable.
+"""
 
 from typing import Any
 
@@ -6,10 +9,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import binomln
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.pytensorf import collect_default_updates
 from pytensor.graph.basic import Variable
 from pytensor.scalar.math import Sigmoid
-
-from pymc_binreg.bridge.read_outcome import WEIGHTED_BINOMIAL
+from pytensor.tensor.random.utils import normalize_size_param
 
 
 def _log_odds(predictor: Variable, link: str, df: float | None) -> Variable:
@@ -57,25 +61,55 @@ class _Binomial(pm.Binomial):
         return _log_mass(value, n, p) + binomln(n, value)
 
 
+class WeightedBinomialRV(SymbolicRandomVariable):
+    """A binomial whose log density is multiplied by a weight. Its draws ignore the weight."""
+
+    name = "weighted_binomial"
+    extended_signature = "[size],(),(),(),[rng]->(),[rng]"
+    _print_name = ("WeightedBinomial", "\\operatorname{WeightedBinomial}")
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Variable:
+        size = normalize_size_param(size)
+        inputs = [size, *map(pt.as_tensor_variable, parameters)]
+        inner_size, n, p, weights = inner = [symbol.type() for symbol in inputs]
+        if not isinstance(size, pt.TensorVariable):
+            inner_size = pt.broadcast_arrays(n, p, weights)[0].shape
+        draw = pm.Binomial.dist(n, p, size=inner_size)
+        ((own_rng, next_rng),) = collect_default_updates(inputs=inner, outputs=[draw]).items()
+        op = cls(inputs=[*inner, own_rng], outputs=[draw, next_rng])
+        return op(*inputs, own_rng if rng is None else rng)
+
+
+class _WeightedBinomial(pm.Discrete):
+    rv_type = WeightedBinomialRV
+    rv_op = WeightedBinomialRV.rv_op
+
+    @classmethod
+    def dist(cls, n: Any, p: Variable, weights: Variable, **options: Any) -> Variable:
+        return super().dist([n, p, weights], **options)
+
+    def logp(value: Variable, n: Variable, p: Variable, weights: Variable) -> Variable:
+        return weights * (_log_mass(value, n, p) + binomln(n, value))
+
+    def support_point(
+        rv: Variable, size: Variable, n: Variable, p: Variable, _: Variable
+    ) -> Variable:
+        return support_point(pm.Binomial.dist(n, p, size=size))
+
+
 def add_outcome(
-    predictor: Variable, link: str, df: float | None, outcome: np.ndarray, data: dict[str, Variable]
+    predictor: Variable,
+    link: str,
+    df: float | None,
+    outcome: np.ndarray | Variable,
+    data: dict[str, Variable],
 ) -> None:
     """Add the observed variable "y" to the current model."""
     chance = pt.sigmoid(_log_odds(predictor, link, df))
     shared = {"observed": outcome, "dims": "obs", "shape": predictor.shape}
     if "weights" in data:
-        pm.CustomDist(
-            "y",
-            data.get("trials", 1),
-            chance,
-            data["weights"],
-            dist=lambda n, p, _, size: pm.Binomial.dist(n, p, size=size),
-            logp=lambda value, n, p, weights: (
-                weights * (_log_mass(value, n, p) + binomln(n, value))
-            ),
-            class_name=WEIGHTED_BINOMIAL,
-            **shared,
-        )
+        _WeightedBinomial("y", data.get("trials", 1), chance, data["weights"], **shared)
     elif "trials" in data:
         _Binomial("y", data["trials"], chance, **shared)
     else:

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.bridge.elementwise import NotReadable
 from pymc_binreg.bridge.graph import Graph, distribution, parameters
-from pymc_binreg.bridge.read_prior import JOINED_PRIOR, has_known_prior, read_laws
+from pymc_binreg.bridge.joined_prior import join_priors
+from pymc_binreg.bridge.read_prior import has_known_prior, read_laws
 from pymc_binreg.core.errors import UnsupportedModelError
 
 # Gelman and others (2008): the Cauchy scales. The paper's Gaussian has twice them.
@@ -77,17 +76,4 @@ def add_coefficients(
             for a, b in zip(*(parameters(piece, Graph({})) for piece in resized), strict=True)
         ]
         return _BY_PARAMETERS[distribution(first)](name, *values, dims="coef")
-
-    def log_density(value: Variable) -> Variable:
-        parts = pm.logp(resized[0], value[:1]), pm.logp(resized[1], value[1:])
-        return parts[0].sum() + parts[1].sum()
-
-    return pm.CustomDist(
-        name,
-        dist=lambda _: pt.concatenate([_resized(*piece) for piece in pieces]),
-        logp=log_density,
-        support_point=lambda *_: pt.concatenate([support_point(piece) for piece in resized]),
-        signature="->(coef)",
-        class_name=JOINED_PRIOR,
-        dims="coef",
-    )
+    return model.register_rv(join_priors(*resized), name, dims=("coef",))

@@ -93,9 +93,9 @@ class Graph:
 
 
 def distribution(variable: Variable) -> str:
-    """Return the name of a random variable's distribution, such as "Normal"."""
+    """Return the name of a random variable's distribution, or "" for a user's own."""
     op = variable.owner.op
-    return type(getattr(op, "core_op", op)).__name__.removesuffix("RV")
+    return op_name(getattr(op, "core_op", op)).removesuffix("RV")
 
 
 def parameters(variable: Variable, graph: Graph) -> list[Value]:

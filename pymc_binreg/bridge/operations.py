@@ -39,7 +39,7 @@ _PASSING = frozenset(
     "SpecifyAssumptions ZeroGrad DisconnectedGrad GradClip GradScale".split()
 )
 _CHECKING = frozenset("CheckAndRaise CheckParameterValue Assert".split())
-_WRITING = frozenset("IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1".split())
+WRITING = frozenset("IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1".split())
 _PRODUCTS = frozenset("Dot StructuredDot TrueDot".split())
 
 NOT_IMPLEMENTED = "uses an operation that PyTensor cannot run"
@@ -130,7 +130,7 @@ def _outputs(node: Apply, inputs: Sequence[Value]) -> list[Value]:
             return [_cumulative_sum(inputs[0], op.axis)]
         if name in ("Join", "MakeVector"):
             return [_join(node, inputs)]
-        if name in _WRITING and all(map(is_constant, inputs[2:])):
+        if name in WRITING and all(map(is_constant, inputs[2:])):
             return [_write(node, inputs)]
     raise NotReadable(NON_LINEAR)
 

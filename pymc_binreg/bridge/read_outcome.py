@@ -9,13 +9,17 @@ from scipy import special
 
 from pymc_binreg.bridge.affine import Affine
 from pymc_binreg.bridge.curve import Curve
-from pymc_binreg.bridge.elementwise import CLIPPED, NotReadable, Value, is_constant
-from pymc_binreg.bridge.graph import Graph, distribution, parameters
+from pymc_binreg.bridge.elementwise import NotReadable, Value, is_constant
+from pymc_binreg.bridge.graph import MASKED, Graph, distribution, parameters
 from pymc_binreg.bridge.link_matching import LinkMatch, match_link
 from pymc_binreg.bridge.op_identity import op_name
 from pymc_binreg.bridge.refusals import (
+    REMEDIES,
     USE_NUTS,
+    USE_WEIGHTS,
+    a_distribution,
     free_variables_under,
+    is_custom,
     listed,
     locate_non_finite,
     refuse,
@@ -25,8 +29,6 @@ from pymc_binreg.core.jit import Array
 from pymc_binreg.core.links import Link
 from pymc_binreg.core.terms import Terms, likelihood_terms
 
-# `build_model` uses this for rows with weights. Its parameters are trials, probability, weight.
-WEIGHTED_BINOMIAL = "WeightedBinomial"
 _LINKS = "logit, probit, cloglog or robit"
 
 
@@ -69,34 +71,40 @@ def observed_values(variable: Variable, model: pm.Model, graph: Graph) -> np.nda
     except NotReadable as refusal:
         raise refuse(
             f"The data of '{variable.name}' are not fixed: it {refusal.cause}",
-            "pass all the rows as `observed`",
+            REMEDIES[MASKED] if refusal.cause == MASKED else "pass all the rows as `observed`",
         ) from None
 
 
-def counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
-    """Return the trials, the probability and the weights."""
-    name, kind = variable.name, distribution(variable)
+def check_likelihood(variable: Variable, name: str) -> None:
+    """Refuse an observed variable that is not of a binary family."""
+    kind = distribution(variable)
     if kind.startswith("Minibatch"):
         raise refuse(
             f"'{name}' is observed in minibatches (`total_size`)",
             "pass all the rows as `observed`, and leave `total_size` out",
         )
-    if kind not in ("Bernoulli", "Binomial") and not kind.endswith(WEIGHTED_BINOMIAL):
-        raise refuse(f"'{name}' has a {kind} likelihood, and only Bernoulli and Binomial are read")
+    if kind not in ("Bernoulli", "Binomial", "WeightedBinomial"):
+        raise refuse(
+            f"'{name}' has {a_distribution(variable)} likelihood, and only PyMC's Bernoulli and "
+            "Binomial are read",
+            f"{USE_WEIGHTS}; otherwise {USE_NUTS}" if is_custom(variable) else USE_NUTS,
+        )
+
+
+def counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
+    """Return the trials, the probability and the weights."""
+    check_likelihood(variable, name := str(variable.name))
     try:
         values = parameters(variable, graph)
     except NotReadable as refusal:
         involved = listed(v.name for v in free_variables_under([refusal.variable], model))
-        step = getattr(refusal.variable.owner, "op", refusal.variable)
-        remedy = (
-            "remove the clipping, since the links here are exact far into the tails"
-            if refusal.cause == CLIPPED
-            else f"write it as a {_LINKS} of a linear predictor on all the rows"
-        )
+        node = refusal.variable.owner
+        place = f"in '{refusal.variable}'" if node is None else f"at the step {node.op}"
+        rewrite = f"write it as a {_LINKS} of a linear predictor on all the rows, or {USE_NUTS}"
         raise refuse(
-            f"The probability of '{name}' {refusal.cause} (at the step {step}"
+            f"The probability of '{name}' {refusal.cause} ({place}"
             f"{', on ' + involved if involved else ''})",
-            f"{remedy}, or {USE_NUTS}",
+            REMEDIES.get(refusal.cause, rewrite),
         ) from None
     except (ValueError, IndexError, AssertionError) as error:
         raise refuse(
@@ -104,7 +112,7 @@ def counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list
             "check the shapes, indices and parameters in it, also after `pm.set_data`",
         ) from error
     one = np.ones(())
-    return [one, *values, one] if kind == "Bernoulli" else [*values, one][:3]
+    return [one, *values, one] if len(values) == 1 else [*values, one][:3]
 
 
 def read_chance(variable: Variable, chance: Value, model: pm.Model, graph: Graph) -> LinkMatch:

@@ -13,13 +13,10 @@ from scipy import linalg
 from pymc_binreg.bridge import named_dims
 from pymc_binreg.bridge.elementwise import NotReadable
 from pymc_binreg.bridge.graph import Graph, distribution, inner_graph, parameters
-from pymc_binreg.bridge.refusals import USE_NUTS, refuse
+from pymc_binreg.bridge.refusals import USE_NUTS, a_distribution, refuse
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.prior import Correlated, Independent, Prior
 from pymc_binreg.core.priors import Family, Laplace, Logistic, SpikeAndSlab, Student
-
-# `build_model` uses this where the intercept's prior is of another family than the slopes'.
-JOINED_PRIOR = "JoinedPrior"
 
 
 class Law(NamedTuple):
@@ -54,14 +51,14 @@ def has_known_prior(variable: Variable) -> bool:
     name = distribution(variable)
     if name == "Mixture":
         return all(distribution(part) == "Normal" for part in variable.owner.inputs[2:])
-    return name in _LAWS or name.endswith(JOINED_PRIOR)
+    return name in _LAWS or name == "JoinedPrior"
 
 
 def check_family(variable: Variable, model: pm.Model) -> None:
     """Refuse a free variable that is transformed, or whose kind of prior is unknown."""
     if not has_known_prior(variable):
         raise refuse(
-            f"'{variable.name}' has a {distribution(variable)} prior, and only "
+            f"'{variable.name}' has {a_distribution(variable)} prior, and only "
             f"{', '.join(_LAWS)} and two-component NormalMixture are read"
         )
     if (transform := model.rvs_to_transforms.get(variable)) is not None:
@@ -127,7 +124,7 @@ def read_laws(
 ) -> tuple[tuple[int, ...], list[Law]]:
     """Return a free variable's shape, and its prior with one entry an element in each array."""
     node, name = variable.owner, name or variable.name
-    if distribution(variable).endswith(JOINED_PRIOR):
+    if distribution(variable) == "JoinedPrior":
         inner = inner_graph(node, [None] * len(node.inputs))
         pieces = node.op.inner_outputs[variable.index].owner.inputs[-2:]
         laws = [law for piece in pieces for law in read_laws(piece, inner, name)[1]]

@@ -5,14 +5,35 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
-from pymc_binreg.bridge.graph import Graph
+from pymc_binreg.bridge.elementwise import CLIPPED, ROUNDED
+from pymc_binreg.bridge.graph import MASKED, RANDOM, Graph, distribution
+from pymc_binreg.bridge.operations import NOT_IMPLEMENTED
 from pymc_binreg.core.errors import UnsupportedModelError
 
 USE_NUTS = "sample this model with `pm.sample()`"
+USE_WEIGHTS = (
+    "if it weights the rows of a binary regression, use `br.build_model(X, y, weights=weights)`"
+)
+# For the evaluator's causes. `pm.sample` is offered only where it gives the right answer.
+REMEDIES = {
+    CLIPPED: "remove the clipping, since the links here are exact far into the tails, "
+    f"or {USE_NUTS}",
+    ROUNDED: "remove the cast",
+    MASKED: "remove or impute those rows first",
+    RANDOM: "use all the rows, and make any other draw a named variable of the model",
+    NOT_IMPLEMENTED: "compute that part beforehand, and pass it as data",
+}
+_PUBLIC_NAMES = {
+    "PartialObserved": "multivariate",
+    "AutoRegressive": "AR",
+    "NegBinomial": "NegativeBinomial",
+    "InvGamma": "InverseGamma",
+}
 
 
 def refuse(cause: str, remedy: str = USE_NUTS) -> UnsupportedModelError:
@@ -24,6 +45,27 @@ def listed(items: Iterable[object], most: int = 6) -> str:
     texts = [f"'{item}'" for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def is_custom(variable: Variable) -> bool:
+    return isinstance(variable.owner.op, CustomDistRV | CustomSymbolicDistRV)
+
+
+def _written_name(variable: Variable) -> str:
+    name = distribution(variable).lstrip("_").removesuffix("Base")
+    if not name:
+        return "CustomDist" if is_custom(variable) else "user-defined"
+    if name == "Mixture" and len(parts := variable.owner.inputs[2:]) == 2:
+        if distribution(parts[0]) == "DiracDelta":
+            return f"zero-inflated {_written_name(parts[1])}"
+    return _PUBLIC_NAMES.get(name, name)
+
+
+def a_distribution(variable: Variable) -> str:
+    """Name a variable's distribution as users write it, with its article: "an Exponential"."""
+    name = _written_name(variable)
+    starts_with_a_vowel = name.startswith(("A", "E", "I", "O", "LKJ", "Mv"))  # when spoken
+    return f"{'an' if starts_with_a_vowel else 'a'} {name}"
 
 
 def free_variables_under(symbols: Sequence[Variable], model: pm.Model) -> list[Variable]:

@@ -1,0 +1,208 @@
+"""What keeps a model from being a binary regression whatever its priors are.
+
+These are reported before any prior is, so that nobody changes a prior in vain.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_binreg.bridge.compat import observed_variables
+from pymc_binreg.bridge.elementwise import Value
+from pymc_binreg.bridge.graph import distribution
+from pymc_binreg.bridge.op_identity import op_name
+from pymc_binreg.bridge.operations import WRITING
+from pymc_binreg.bridge.points import is_discrete, trial_graph, trial_values
+from pymc_binreg.bridge.read_outcome import (
+    check_likelihood,
+    counts_and_chance,
+    read_chance,
+    read_outcome,
+)
+from pymc_binreg.bridge.read_prior import has_known_prior
+from pymc_binreg.bridge.refusals import (
+    USE_NUTS,
+    USE_WEIGHTS,
+    a_distribution,
+    free_variables_under,
+    listed,
+    refuse,
+)
+from pymc_binreg.bridge.selection_advice import selection_remedy
+from pymc_binreg.core.errors import UnsupportedModelError
+
+
+def parents(variable: Variable, model: pm.Model) -> list[Variable]:
+    """Return the free variables that a variable's distribution depends on."""
+    node = variable.owner
+    # Taking its shape from another variable is no dependence on that one's value.
+    symbols = node.op.dist_params(node) if has_known_prior(variable) else node.inputs
+    return free_variables_under(symbols, model)
+
+
+def hyperparameters(model: pm.Model, block: Sequence[Variable]) -> list[Variable]:
+    """Return the variables that others' priors depend on, or whose own prior is not read."""
+    above = {parent for variable in model.free_RVs for parent in parents(variable, model)}
+    return [
+        v for v in block if v in above or not has_known_prior(v) or model.rvs_to_transforms.get(v)
+    ]
+
+
+def _check_potentials(model: pm.Model, block: Sequence[Variable], is_whole: bool) -> None:
+    for potential in model.potentials:
+        if is_whole or set(free_variables_under([potential], model)) & set(block):
+            steps = {
+                op_name(getattr(symbol.owner.op, "scalar_op", None))
+                for symbol in ancestors([potential], blockers=model.basic_RVs)
+                if symbol.owner is not None
+            }
+            may_be_likelihood = not model.observed_RVs or steps & {
+                "Sigmoid",
+                "Softplus",
+                "Erfc",
+                "Erf",
+            }
+            remedy = f"write it as a prior or as an observed Bernoulli or Binomial, or {USE_NUTS}"
+            raise refuse(
+                f"The Potential '{potential.name}' adds a term that cannot be read",
+                f"{USE_WEIGHTS}; otherwise {remedy}" if may_be_likelihood else remedy,
+            )
+
+
+def _split_by_imputation(model: pm.Model) -> dict[Variable, str]:
+    """Return the two parts of each variable with missing data, and the name that the user gave."""
+    names: dict[Variable, str] = {}
+    for whole in model.deterministics:
+        symbol = whole
+        parts: list[Variable] = []
+        while symbol.owner is not None and (name := op_name(symbol.owner.op)) in (
+            *WRITING,
+            "ViewOp",
+        ):
+            parts += symbol.owner.inputs[1:2] if name in WRITING else []
+            symbol = symbol.owner.inputs[0]
+        # PyMC writes the missing part into an empty tensor, and then the observed part.
+        if len(parts) == 2 and parts[0] in model.observed_RVs and parts[1] in model.free_RVs:
+            if op_name(getattr(symbol.owner, "op", None)) == "AllocEmpty":
+                names |= dict.fromkeys(parts, str(whole.name))
+    return names
+
+
+def _check_observed(model: pm.Model, reached: Sequence[Variable], has_data: bool) -> None:
+    """Refuse a variable that is written like a likelihood, on which nothing depends."""
+    suspects = [v for v in reached if distribution(v) in ("Bernoulli", "Binomial")]
+    suspects += [] if has_data else reached[::-1]
+    if not suspects:
+        return
+    inputs = [symbol for variable in model.basic_RVs for symbol in variable.owner.inputs]
+    used = free_variables_under([*inputs, *model.potentials], model)
+    for variable in suspects:
+        if variable not in used and parents(variable, model):
+            raise refuse(
+                f"'{variable.name}' has no `observed=`, so it is a free variable and no likelihood",
+                "pass its outcomes as `observed=`" + ", or remove it" * has_data,
+            )
+
+
+def _refuse_discrete(model: pm.Model, discrete: Sequence[Variable]) -> UnsupportedModelError:
+    first = discrete[0]
+    cause = f"'{first.name}' is a discrete latent variable, with {a_distribution(first)} prior"
+    if (remedy := selection_remedy(model, discrete)) is not None:
+        return refuse(f"{cause}, that switches coefficients on and off", remedy)
+    return refuse(
+        f"{cause}, and only continuous coefficients are fitted",
+        f"{USE_NUTS}, giving it `initvals` for '{first.name}' if the data rule out some values",
+    )
+
+
+def check_lasting_obstacles(
+    model: pm.Model,
+    block: Sequence[Variable],
+    observed: Sequence[Variable],
+    given: Mapping[Variable, Value],
+) -> None:
+    """Refuse a model that is no binary regression even with its hyperparameters given.
+
+    No prior is read. Without hyperparameters, predictors are left to the reading that follows.
+    """
+    is_whole = len(block) == len(model.free_RVs)
+    reached = [v for v in model.free_RVs if v in block or set(parents(v, model)) & set(block)]
+    _check_potentials(model, block, is_whole)
+    imputed = _split_by_imputation(model)
+    for variable in observed:
+        check_likelihood(variable, imputed.get(variable, str(variable.name)))
+    for variable in reached:
+        if variable in imputed:
+            raise refuse(
+                f"'{imputed[variable]}' has missing values (NaN), which PyMC would impute",
+                "remove those rows first",
+            )
+    _check_observed(model, reached, has_data=bool(observed_variables(model)))
+    if not observed or not block:
+        raise refuse(
+            "The model has no free variable, or no observed variable that depends on them",
+            "give it coefficients with priors, and a Bernoulli or Binomial with `observed=`",
+        )
+    if discrete := list(filter(is_discrete, reached)):
+        raise _refuse_discrete(model, discrete)
+
+    if (fixed := hyperparameters(model, block)) and (values := trial_values(model)) is not None:
+        for variable in observed:
+            under = [v for v in parents(variable, model) if v in block]
+            symbolic = [v for v in under if v not in fixed] or under or block
+            read_outcome(variable, model, trial_graph(model, symbolic, {**values, **given})[0])
+
+
+def check_linear_in_hyperparameters(
+    model: pm.Model,
+    block: Sequence[Variable],
+    observed: Sequence[Variable],
+    given: Mapping[Variable, Value],
+) -> None:
+    """Refuse a predictor, such as `scale * z`, that is linear only given the hyperparameters."""
+    if not (fixed := hyperparameters(model, block)) or (values := trial_values(model)) is None:
+        return
+
+    def is_linear(variable: Variable, symbolic: Sequence[Variable]) -> bool:
+        try:
+            read_outcome(variable, model, trial_graph(model, symbolic, {**values, **given})[0])
+        except UnsupportedModelError:
+            return False
+        return True
+
+    for variable in observed:
+        if not is_linear(variable, block):
+            free = [v for v in block if v not in fixed]
+            suspects = [v for v in parents(variable, model) if v in fixed]
+            culprits = [v for v in suspects if not is_linear(variable, [*free, v])] or suspects
+            raise refuse(
+                f"The predictor of '{variable.name}' is not linear in the free variables together, "
+                f"but only once {listed(v.name for v in culprits)} "
+                f"{'is' if len(culprits) == 1 else 'are'} given"
+            )
+
+
+def check_other_discrete_values(
+    model: pm.Model,
+    observed: Sequence[Variable],
+    block: Sequence[Variable],
+    values: Mapping[Variable, Value],
+) -> None:
+    """Refuse a block that is a regression only at the present values of discrete variables."""
+    for variable in observed:
+        for latent in filter(is_discrete, parents(variable, model)):
+            moved = np.array(values[latent], order="C")
+            every_other = moved.reshape(-1)[::2]
+            every_other += np.where(every_other > 0, -1, 1).astype(moved.dtype)
+            graph, _ = trial_graph(model, block, {**values, latent: moved})
+            try:
+                read_chance(variable, counts_and_chance(variable, model, graph)[1], model, graph)
+            except UnsupportedModelError as error:
+                if error.__cause__ is None:  # otherwise the moved values were no valid indices
+                    raise refuse(
+                        f"The probability of '{variable.name}' is not a link function of a linear "
+                        f"predictor for every value of the discrete variable '{latent.name}'"
+                    ) from None

@@ -1,0 +1,75 @@
+"""Values for a model's free variables, at which the others can be read."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_binreg.bridge.affine import Affine
+from pymc_binreg.bridge.compat import observed_variables
+from pymc_binreg.bridge.elementwise import Value
+from pymc_binreg.bridge.graph import Graph
+from pymc_binreg.bridge.layout import Layout
+from pymc_binreg.bridge.read_outcome import observed_values
+
+Point = Mapping[str, np.ndarray]
+
+
+def on_their_own_scale(
+    model: pm.Model, variables: Sequence[Variable]
+) -> Callable[[Point], dict[Variable, Value]]:
+    """Return the function from a sampler's point, which is transformed, to these variables."""
+    symbols = [model.replace_rvs_by_values([variable])[0] for variable in variables]
+    return partial(_constrain, model.value_vars, dict(zip(variables, symbols, strict=True)))
+
+
+def _constrain(
+    values: Sequence[Variable], symbols: Mapping[Variable, Variable], point: Point
+) -> dict[Variable, Value]:
+    graph = Graph({value: np.array(point[value.name]) for value in values if value.name in point})
+    return {variable: graph[symbol] for variable, symbol in symbols.items()}
+
+
+def is_discrete(variable: Variable) -> bool:
+    return not variable.dtype.startswith("float")
+
+
+def trial_values(model: pm.Model) -> dict[Variable, Value] | None:
+    """Return a value in each free variable's support, or None if PyMC cannot find one.
+
+    It is off PyMC's starting point, whose zeros and ones could hide a term.
+    """
+    rng = np.random.default_rng(0)
+    try:
+        point = {
+            name: x + rng.uniform(0.1, 0.5, x.shape).astype(x.dtype) if x.dtype.kind == "f" else x
+            for name, x in model.initial_point(random_seed=0).items()
+        }
+        return on_their_own_scale(model, model.free_RVs)(point)
+    except Exception:  # these values only sharpen a refusal, and must not hide it
+        return None
+
+
+def graph_with_data(model: pm.Model, given: Mapping[Variable, Value]) -> Graph:
+    graph = Graph(given)
+    for variable in observed_variables(model):  # one outcome may be a predictor of another
+        graph.values[variable] = observed_values(variable, model, graph)
+    return graph
+
+
+def make_symbolic(graph: Graph, coefficients: Sequence[Variable], layout: Layout) -> None:
+    for variable in coefficients:
+        start, shape = layout.slices[variable.name].start, layout.shapes[variable.name]
+        graph.values[variable] = Affine.variable(start, shape, layout.size)
+
+
+def trial_graph(
+    model: pm.Model, coefficients: Sequence[Variable], values: Mapping[Variable, Value]
+) -> tuple[Graph, Layout]:
+    """Return the graph with some variables symbolic and the rest at `values`, reading no prior."""
+    graph = graph_with_data(model, values)
+    layout = Layout({variable.name: values[variable].shape for variable in coefficients})
+    make_symbolic(graph, coefficients, layout)
+    return graph, layout

@@ -1,0 +1,206 @@
+"""A refusal names the obstacle that lasts, in the user's words, and its remedy runs."""
+
+import re
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pymc.math import sigmoid
+
+import pymc_binreg as br
+from tests.support import QUIET, simulate
+
+X, Y = simulate(24, 3)
+GROUP = np.arange(24) % 3
+SHORT = {"draws": 3, "tune": 3, "chains": 1, "random_seed": 1, **QUIET}
+
+
+def refusal_of(write):
+    with pm.Model() as model:
+        write()
+    with pytest.raises(br.UnsupportedModelError) as refusal:
+        br.describe(model)
+    return model, str(refusal.value)
+
+
+def observe(p):
+    pm.Bernoulli("y", p, observed=Y)
+
+
+def linear(prior=pm.Normal):
+    return X @ prior("b", shape=3)
+
+
+def second_likelihood():
+    pm.Normal("height", 0, pm.Exponential("noise", 1), observed=X[:, 0])
+    observe(sigmoid(linear()))
+
+
+def occupancy(chance=0.7):
+    observe(pm.Bernoulli("z", chance, shape=24) * sigmoid(linear()))
+
+
+def classes():
+    z, e = pm.Categorical("z", [0.5, 0.5], shape=24), linear()
+    observe(pt.switch(pt.eq(z, 0), sigmoid(e), sigmoid(-e)))
+
+
+def hierarchy():
+    return pm.Normal("u", 0, pm.HalfNormal("s"), shape=3)[GROUP]
+
+
+def weighted_potential():
+    pm.Potential("fit", (1 + GROUP) * pm.logp(pm.Bernoulli.dist(logit_p=linear()), Y))
+
+
+def correlated():
+    root, *_ = pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
+    observe(sigmoid(X @ pm.MvNormal("b", 0, chol=root, shape=3)))
+
+
+@pytest.mark.parametrize(
+    ("write", "pattern", "offers_a_step"),
+    [
+        (second_likelihood, "^'height' has a Normal likelihood", True),
+        (lambda: observe(sigmoid(pt.exp(linear(pm.HalfNormal)))), "^The prob.*not a logit", False),
+        (lambda: observe(sigmoid(hierarchy() + linear() ** 2)), "^The prob.*not a link", True),
+        (
+            lambda: observe((g := pm.Beta("g", 1, 9)) + (1 - g) * sigmoid(linear())),
+            "^The prob.*mixed with a constant",
+            False,
+        ),
+        (
+            lambda: observe(sigmoid(pm.Normal("a") * (1 + GROUP) ** pm.HalfNormal("k"))),
+            "^The predictor of 'y' is not linear.*once 'k' is given",
+            True,
+        ),
+        (
+            lambda: observe(sigmoid((e := linear()) + pm.Uniform("k", -1, 1) * e**3)),
+            "^The prob.*bends",
+            False,
+        ),
+        (occupancy, "^'z' is a discrete latent", False),
+        (lambda: occupancy(pm.Beta("psi", 2, 1)), "^'z' is a discrete latent", False),
+        (lambda: occupancy(sigmoid(pm.Normal("a") + X[:, 0])), "^'z' is a discrete latent", False),
+        (classes, "^'z' is a discrete latent variable, with a Categorical prior", False),
+        (
+            lambda: observe(sigmoid(linear() + pm.Bernoulli("z", 0.5, shape=24) + hierarchy())),
+            "^'z' is a discrete latent",
+            True,
+        ),
+        (
+            lambda: observe(sigmoid(linear() + pm.Exponential("a", 1))),
+            "^'a' has an Exponential prior",
+            True,
+        ),
+        (correlated, "^The prior of 'b' depends on 'root'", True),
+        (weighted_potential, "^The Potential 'fit'.*weights=", False),
+    ],
+)
+def test_the_cause_is_the_lasting_one_and_every_call_runs(write, pattern, offers_a_step):
+    model, message = refusal_of(write)
+    assert re.search(pattern, message), message
+    assert ("step=" in message) == offers_a_step, message
+    assert "select_variables" not in message
+    options = SHORT | {"initvals": {"z": np.ones(24, int)} if "`initvals`" in message else None}
+    names = {"br": br, "pm": pm, "options": options, "X": X, "y": Y, "weights": 1 + GROUP}
+    calls = re.findall(r"`((?:pm|br)\.\w+\(.*?\))`", message)
+    assert calls
+    for call in calls:
+        call = call.replace("pm.sample(", "pm.sample(**options, ")
+        with model, pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
+            eval(call, names | model.named_vars)
+
+
+def test_a_step_refuses_an_occupancy_model_before_sampling():
+    model, _ = refusal_of(occupancy)
+    with pytest.raises(br.UnsupportedModelError, match="every value of the discrete variable 'z'"):
+        br.EPCalibratedRWMH([model["b"]], model=model)
+
+
+@pytest.mark.parametrize(
+    ("indicators", "arguments"),
+    [
+        (lambda: pm.Bernoulli("z", 0.25, shape=3), "0.25, keep=['a']"),
+        (lambda: pm.Bernoulli("z", [0.1, 0.2, 0.7])[::-1], "[0.7, 0.2, 0.1], keep=['a']"),
+        (lambda: pt.ones(3)[1:].set(pm.Bernoulli("z", 0.5, shape=2)), "0.5, keep=['a', 'b[0]']"),
+        (lambda: pm.Bernoulli("z", pm.Beta("w", 2, 3), shape=3), "pm.Beta.dist(2, 3), keep=['a']"),
+        (lambda: pm.Bernoulli("z", 0.5), None),
+        (lambda: 1 - pm.Bernoulli("z", 0.2, shape=3), None),
+        (lambda: 0.1 + pm.Bernoulli("z", 0.2, shape=3), None),
+    ],
+)
+def test_selection_is_offered_only_for_the_same_posterior(indicators, arguments):
+    def write(switches):
+        observe(sigmoid(pm.Normal("a") + X @ (switches() * pm.Normal("b", shape=3))))
+
+    _, message = refusal_of(lambda: write(indicators))
+    if arguments is None:
+        assert "select_variables" not in message
+        return
+    call = f"br.select_variables(prior_inclusion={arguments})"
+    assert f"`{call}`" in message
+    with pm.Model():
+        write(lambda: 1)
+        assert "inclusion" in eval(call).posterior
+
+
+@pytest.mark.parametrize("others", [lambda: None, hierarchy, lambda: observe(sigmoid(hierarchy()))])
+def test_a_forgotten_observed(others):
+    _, message = refusal_of(lambda: (others(), pm.Binomial("k", 3, logit_p=linear())))
+    assert message.startswith("'k' has no `observed=`")
+    assert "pm.sample" not in message
+
+
+@pytest.mark.filterwarnings("ignore:.*(missing values|invalid value)")
+@pytest.mark.parametrize(
+    ("add", "words"),
+    [
+        (lambda: pm.InverseGamma("v", 2, 1), "'v' has an InverseGamma prior"),
+        (lambda: pm.Uniform("v"), "'v' has a Uniform prior"),
+        (
+            lambda: pm.LKJCholeskyCov("v", n=2, eta=1, sd_dist=pm.HalfNormal.dist()),
+            "'v' has an LKJCholeskyCov prior",
+        ),
+        (lambda: pm.Exponential("v", 1, observed=2.0), "'v' has an Exponential likelihood"),
+        (lambda: pm.NegativeBinomial("v", 1, 1, observed=2), "a NegativeBinomial likelihood"),
+        (lambda: pm.ZeroInflatedPoisson("v", 0.5, 1, observed=2), "a zero-inflated Poisson"),
+        (lambda: pm.Normal("v", observed=[1.0, np.nan]), "'v' has a Normal likelihood"),
+    ],
+)
+def test_names_are_the_users(add, words):
+    assert words in refusal_of(lambda: (observe(sigmoid(linear())), add()))[1]
+
+
+@pytest.mark.parametrize("name", ["WeightedBinomial", "Bernoulli", "BinomialRV"])
+def test_a_users_likelihood_is_not_taken_for_another_by_its_name(name):
+    def write():
+        pm.CustomDist(
+            name,
+            1,
+            sigmoid(linear()),
+            1.0 + GROUP,
+            dist=lambda n, p, _, size: pm.Binomial.dist(n, p, size=size),
+            logp=lambda value, n, p, w: w / w.mean() * pm.logp(pm.Binomial.dist(n, p), value),
+            class_name=name,
+            observed=Y,
+        )
+
+    assert "has a CustomDist likelihood" in refusal_of(write)[1]
+
+
+@pytest.mark.parametrize("name", ["JoinedPrior", "Normal", "NormalRV", "Mixture"])
+def test_a_users_prior_is_not_taken_for_another_by_its_name(name):
+    def write():
+        b = pm.CustomDist(name, 0, 1, logp=lambda v, m, s: -(v**4), class_name=name, shape=3)
+        observe(sigmoid(X @ b))
+
+    assert "has a CustomDist prior" in refusal_of(write)[1]
+
+
+def test_a_coefficient_may_be_called_unobserved():
+    with pm.Model() as model:
+        observe(sigmoid(pm.Normal("x_unobserved") * X[:, 0]))
+    assert "x_unobserved" in br.describe(model)

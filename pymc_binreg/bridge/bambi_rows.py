@@ -1,31 +1,63 @@
 """The predictor of new rows under a Bambi model, whose graph holds its old rows as constants."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.columns import count_missing, named_series, refuse_missing
-from pymc_binreg.bridge.fitted import ModelFit, Rows
-from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.bridge.columns import (
+    count_missing,
+    named_series,
+    needed_columns,
+    refuse_missing,
+    required_numbers,
+)
+from pymc_binreg.bridge.new_rows import Substitution, as_table, row_index
+from pymc_binreg.bridge.read import Reading
+from pymc_binreg.bridge.read_outcome import Outcome
+from pymc_binreg.bridge.source import Source
 from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.jit import Array
 
 
-def bambi_rows(fit: ModelFit, data: Any) -> Rows:
-    """Run the model's own formula on the new rows."""
-    if (named := named_series(data)) is None:
+def _checked_frame(table: Any, needed: list[str], fitted: pd.DataFrame) -> pd.DataFrame:
+    if (named := named_series(table)) is None:
         raise UnsupportedModelError("A Bambi model needs its new rows as a data frame.")
-    frame = pd.DataFrame({name: column.reset_index(drop=True) for name, column in named})
-    part = fit.source.bambi_predictor().component
-    common, layout = part.design.common, fit.reading.layout
+    series = {name: column.reset_index(drop=True) for name, column in named}
+    used = needed_columns(series, needed)
+    refuse_missing({name: count_missing(column) for name, column in used.items()})
+    for name, column in used.items():
+        if fitted[name].dtype.kind in "biuf":
+            numbers = required_numbers(name, column)
+            if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
+                is_flag = fitted[name].dtype.kind == "b"
+                series[name] = pd.Series(numbers.astype(bool) if is_flag else numbers)
+    return pd.DataFrame(series)
+
+
+def _trials(design: Any, frame: pd.DataFrame) -> Array | None:
+    if design.response.kind != "proportion":
+        return None
+    try:
+        return np.asarray(design.response.evaluate_new_data(frame), float)
+    except KeyError:  # a prediction does not need them
+        return np.empty(0)
+
+
+def bambi_substitution(
+    source: Source, reading: Reading, outcome: Outcome, data: Any
+) -> Substitution:
+    """Run the model's own formula on the new rows, to give the symbol that enters its link."""
+    backend, layout = source.bambi_predictor(), reading.layout
+    part, fitted = backend.component, source.bambi.data
     if part.design.group is not None or part.hsgp_terms:
         raise UnsupportedModelError("Only common effects are predicted. Use the model's `predict`.")
-    needed = {name for term in common.terms.values() for name in term.var_names}
-    needed &= set(fit.source.bambi.data.columns)
-    if absent := sorted(needed - set(frame.columns)):
-        raise UnsupportedModelError(f"The new rows lack the columns {listed(absent)}. Add them.")
-    refuse_missing({name: count_missing(frame[name]) for name in sorted(needed)})
+    common = part.design.common
+    needed = sorted({n for term in common.terms.values() for n in term.var_names} & set(fitted))
+    table = as_table(data, needed or list(fitted))
+    frame = _checked_frame(table, needed, fitted)
     columns = common.evaluate_new_data(frame)
 
     matrix, offset = np.zeros((len(frame), layout.size)), np.zeros(len(frame))
@@ -34,12 +66,17 @@ def bambi_rows(fit: ModelFit, data: Any) -> Rows:
             offset += np.ravel(columns[name])
         else:
             matrix[:, layout.slices[term.alias or name]] = np.reshape(
-                columns[name], (len(frame), -1)
+                columns[name], (len(frame), math.prod(layout.shapes[term.alias or name]))
             )
-    if (shift := fit.source.intercept_shift(layout)) is not None:
+    if (shift := source.intercept_shift(layout)) is not None:
         matrix -= shift[1]
     if not np.isfinite(matrix).all() or not np.isfinite(offset).all():
         raise UnsupportedModelError("The formula gives NaN or inf on the new rows. Check its logs.")
-    predictor = Affine(offset, layout.size, matrix)
-    match = fit.reading.outcomes[0].match
-    return Rows(match, predictor, ["__obs__"])
+    return Substitution(
+        source.model[outcome.name],
+        {backend.output: Affine(offset, layout.size, matrix)},
+        {len(frame)},
+        "The link has values for the fitted rows in it. Put them in the formula, as an offset.",
+        row_index(table),
+        _trials(part.design, frame),
+    )

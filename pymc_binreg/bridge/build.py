@@ -14,10 +14,13 @@ from scipy import sparse
 from pymc_binreg.bridge import response
 from pymc_binreg.bridge.build_outcome import add_outcome
 from pymc_binreg.bridge.build_prior import add_coefficients
+from pymc_binreg.bridge.changed_data import OUTCOME, remember_rows
 from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.columns import code_predictors, refuse_repeats
+from pymc_binreg.bridge.refusals import listed
 from pymc_binreg.bridge.source import CODING
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.bridge.typed_tables import warn_of_slips
+from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
@@ -26,23 +29,37 @@ _LINKS = ("logit", "probit", "cloglog", "robit")
 # Liu (2004): a robit with seven degrees of freedom is close to a rescaled logit.
 _DEFAULT_ROBIT_DF = 7.0
 _WORTH_SINGLE_PRECISION = 1 << 22
+_FAR_FROM_ZERO = 1e4
 
 
-def _add_predictors(model: pm.Model, matrix: Matrix) -> Variable:
-    dims = ("obs", "predictor")
-    if not sparse.issparse(matrix) and (
-        matrix.dtype == float or matrix.size < _WORTH_SINGLE_PRECISION
-    ):
-        return pm.Data("X", matrix, dims=dims)
-    # `pm.Data` would widen single precision, which doubles the memory, and takes no sparse data.
-    value = sparse.csr_matrix(matrix, copy=True) if sparse.issparse(matrix) else matrix
-    predictors = pytensor.shared(value, "X", allow_downcast=True)
-    model.add_coord("obs", length=predictors.shape[0])
-    if sparse.issparse(matrix):  # `pm.sample` would fail to put it in `constant_data`
-        model.add_named_variable(predictors, dims=dims)
+def _add_data(model: pm.Model, name: str, values: Matrix, dims: tuple[str, ...] | None) -> Variable:
+    """Do as `pm.Data`, which would round the values to `floatX` and takes no sparse data."""
+    if sparse.issparse(values):
+        values = sparse.csr_matrix(values, copy=True)
+    elif values.dtype == np.float32 and values.size < _WORTH_SINGLE_PRECISION:
+        values = values.astype(float)
+    variable = pytensor.shared(values, name, allow_downcast=values.dtype == np.float32 or None)
+    if "obs" not in model.coords:
+        model.add_coord("obs", length=variable.shape[0])
+    if sparse.issparse(values):  # `pm.sample` would fail to put it in `constant_data`
+        model.add_named_variable(variable, dims=dims)
     else:
-        model.register_data_var(predictors, dims=dims)
-    return predictors
+        model.register_data_var(variable, dims=dims)
+    return variable
+
+
+def _warn_of_rounding(matrix: Matrix, coding: Coding) -> None:
+    """In single precision, the intercept cannot cancel a column that is far from zero."""
+    if pytensor.config.floatX == "float64" or sparse.issparse(matrix):
+        return
+    spread = np.ptp(matrix, axis=0)
+    if (is_far := (spread > 0) & (np.abs(matrix[0]) > _FAR_FROM_ZERO * spread)).any():
+        names = listed(np.array([column.name for column in coding.coded_columns])[is_far])
+        warn(
+            f"The coefficients are stored as {pytensor.config.floatX} (`floatX`), which is too "
+            f"coarse for {names}, whose values are large and nearly equal. Centre them, or leave "
+            "`standardize` on."
+        )
 
 
 def _times(predictors: Variable, slopes: Variable) -> Variable:
@@ -65,8 +82,10 @@ def assemble_model(
     refuse_repeats(names)
     # `model=None` keeps it apart from any model that the caller has open.
     with pm.Model(coords={"coef": names, "predictor": names[first:]}, model=None) as model:
-        predictors = _add_predictors(model, matrix)
-        data = {name: pm.Data(name, values, dims="obs") for name, values in rows.items()}
+        predictors = _add_data(model, "X", matrix, ("obs", "predictor"))
+        data = {name: _add_data(model, name, values, ("obs",)) for name, values in rows.items()}
+        # As floats and outside "obs", so that any numbers can be set, and X alone to predict.
+        observed = _add_data(model, OUTCOME, outcome.astype(float), None)
         name = "beta" if scaling is None else "beta_std"
         beta = add_coefficients(name, prior, intercept_prior, coding.intercept, len(names))
         if scaling is not None:
@@ -76,8 +95,9 @@ def assemble_model(
         predictor = _times(predictors, beta[first:])
         predictor = predictor + beta[0] if first else predictor
         predictor = predictor + data["offset"] if "offset" in data else predictor
-        add_outcome(predictor, coding.link, coding.robit_df, outcome, data)
+        add_outcome(predictor, coding.link, coding.robit_df, observed, data)
     setattr(model, CODING, coding.to_json())
+    remember_rows(model)
     return model
 
 
@@ -144,11 +164,18 @@ def build_model(
     pymc.Model
         Its free variable is ``beta_std``, and ``beta`` is a Deterministic in the units of `X`.
         Without standardising, ``beta`` is the free variable. Both have the dimension ``coef``.
+        ``pm.set_data`` can set ``X`` and ``outcome``, which the variable ``y`` observes.
 
     Raises
     ------
     UnsupportedModelError
         If the data cannot be used as they are. No row or column is ever dropped.
+
+    Warns
+    -----
+    UserWarning
+        If levels differ only in spelling, a value looks like a mark for a missing one, or a
+        column looks like the outcome or a row index. The data are fitted as given.
 
     Examples
     --------
@@ -164,11 +191,7 @@ def build_model(
     if n_rows == 0 or not (intercept or matrix.shape[1]):
         raise UnsupportedModelError(f"The data are empty: X has shape {matrix.shape}.")
     column = response.one_column("y", y, n_rows)
-    rows = {
-        name: response.row_numbers(name, values, n_rows, -np.inf if name == "offset" else 0.0)
-        for name, values in extras.items()
-        if values is not None
-    }
+    rows = response.code_extras(extras, n_rows)
     copies = rows.get("weights", 1.0) * rows.get("trials", np.ones(n_rows))
     if not copies.any():
         raise UnsupportedModelError("The data are empty: all weights or trials are zero.")
@@ -176,9 +199,13 @@ def build_model(
         outcome, level = response.code_binary(column, success)
     elif success is None:
         outcome, level = response.code_counts(column, rows["trials"]), None
-        rows["trials"] = rows["trials"].astype(np.int64)
+        rows["trials"] = rows["trials"].astype(np.int32)
     else:
         raise ValueError("`success` does not apply with `trials`, where y counts the successes.")
     coding = Coding(columns, bool(intercept), link, robit_df, offset is not None, level)
     scaling = centres_and_scales(blocks_in_memory(matrix, copies)) if standardize else None
-    return assemble_model(coding, matrix, outcome, rows, prior, intercept_prior, scaling)
+    model = assemble_model(coding, matrix, outcome, rows, prior, intercept_prior, scaling)
+    warn_of_slips(matrix, columns, column, outcome, rows)
+    if not standardize:
+        _warn_of_rounding(matrix, coding)
+    return model

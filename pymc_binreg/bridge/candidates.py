@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.bridge.refusals import listed, refuse
+from pymc_binreg.bridge.results import INCLUSION
 from pymc_binreg.bridge.source import CODING, Source
 from pymc_binreg.core.jit import Array, Indices
 
@@ -37,8 +38,9 @@ def _resolve(
     """Return the coefficients meant by labels, bare coordinates, variables or predictors."""
     everything = np.arange(reading.layout.size)
     known: dict[str, list[int]] = {}
-    for position, label in enumerate(reading.labels):
-        known.setdefault(label.partition("[")[2][:-1], []).append(position)
+    for name, at in reading.layout.slices.items():
+        for position in everything[at].tolist():
+            known.setdefault(reading.labels[position][len(name) + 1 : -1], []).append(position)
     known = {name: found for name, found in known.items() if name and len(found) == 1}
     if hasattr(source.model, CODING):
         known |= {f"beta[{name}]": found for name, found in known.items()}
@@ -56,6 +58,11 @@ def find_groups(
     source: Source, reading: Reading, columns: Array, keep: Sequence[str] | str | None
 ) -> tuple[Indices, np.ndarray]:
     """Return the first coefficient of each one's group, and flags for those that are always in."""
+    if INCLUSION in reading.model.coords:
+        raise refuse(
+            f"The model has a dimension called '{INCLUSION}', which is a variable of the result",
+            "rename it",
+        )
     categorical = _categorical_predictors(source, reading, columns)
     leader = np.arange(reading.layout.size)
     for index in categorical.values():

@@ -5,7 +5,7 @@ The coding is learnt from the training rows, stored with the result, and applied
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -44,15 +44,22 @@ def level_name(value: Any) -> str:
     return str(value)
 
 
+def as_array(values: Any) -> np.ndarray:
+    """Return an array in which masked entries are NaN, not whatever lies under the mask."""
+    if isinstance(values, list | tuple) and any(map(np.ma.is_masked, values)):
+        values = np.ma.stack(values)
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+
+
 def as_series(values: Any) -> pd.Series:
     """Return one column of any supported kind as a pandas Series."""
     if isinstance(values, pd.Series):
         return values
     series = nw.from_native(values, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
-        if np.ma.is_masked(values):
-            return pd.Series(values.tolist())
-        return pd.Series(values if isinstance(values, pd.Categorical) else np.asarray(values))
+        return pd.Series(values if isinstance(values, pd.Categorical) else as_array(values))
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), list(series.dtype.categories)))  # type: ignore[attr-defined]
     if series.dtype == nw.Categorical:
@@ -88,6 +95,15 @@ def refuse_repeats(names: Sequence[str]) -> None:
         )
 
 
+def needed_columns(
+    series: Mapping[str, pd.Series], names: Sequence[str], holder: str = "The new rows"
+) -> dict[str, pd.Series]:
+    """Pick columns by name, whatever their order."""
+    if absent := [name for name in names if name not in series]:
+        raise UnsupportedModelError(f"{holder} lack the columns {listed(absent)}. Add them.")
+    return {name: series[name] for name in names}
+
+
 def refuse_missing(counts: dict[str, int]) -> None:
     """Refuse the columns whose count of missing or infinite values is not zero."""
     found = [f"'{name}' in {n} row{'s' * (n > 1)}" for name, n in counts.items() if n]
@@ -108,6 +124,16 @@ def as_numbers(column: pd.Series) -> np.ndarray | None:
     if all(isinstance(value, Real | Decimal | np.bool_) for value in column.dropna()):
         return np.array([np.nan if pd.isna(value) else float(value) for value in column])
     return None
+
+
+def required_numbers(name: str, column: pd.Series) -> np.ndarray:
+    """Return as floats a column that the model takes for numbers."""
+    if (numbers := as_numbers(column)) is None:
+        raise UnsupportedModelError(
+            f"Column '{name}' held numbers when the model was built, and now holds "
+            f"{listed(column.iloc[:3])}. Convert it."
+        )
+    return numbers
 
 
 def count_missing(column: pd.Series) -> int:
@@ -152,9 +178,7 @@ def _as_matrix(data: Any) -> Matrix:
     """Return a bare array in two dimensions. Large arrays of floats are not copied."""
     if sparse.issparse(data):
         return sparse.csr_array(data, dtype=float)
-    if np.ma.is_masked(data):
-        data = data.astype(float).filled(np.nan)
-    array = np.asarray(data)
+    array = as_array(data)
     if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
         array = np.asarray(data, object)  # a list of mixed rows keeps its numbers
     if array.ndim not in (1, 2):
@@ -191,11 +215,7 @@ def code_predictors(
 
     series = dict(named)
     if columns is not None:
-        if absent := [column.name for column in columns if column.name not in series]:
-            raise UnsupportedModelError(
-                f"The new rows lack the columns {listed(absent)}. Add them."
-            )
-        series = {column.name: series[column.name] for column in columns}
+        series = needed_columns(series, [column.name for column in columns])
     refuse_missing({name: count_missing(column) for name, column in series.items()})
     if columns is None:
         columns = [_learn_column(name, column) for name, column in series.items()]
@@ -206,12 +226,7 @@ def code_predictors(
 
 def _code_column(column: Column, values: pd.Series) -> np.ndarray:
     if column.levels is None:
-        if (numbers := as_numbers(values)) is None:
-            raise UnsupportedModelError(
-                f"Column '{column.name}' held numbers when the model was built, and now holds "
-                f"{listed(values.iloc[:3])}. Convert it."
-            )
-        return numbers
+        return required_numbers(column.name, values)
     codes, found = pd.factorize(values)
     position = {level: k for k, level in enumerate(column.levels)}
     names = [level_name(value) for value in found]

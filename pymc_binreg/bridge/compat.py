@@ -1,5 +1,7 @@
 """Every difference between PyMC 5 (ArviZ 0) and PyMC 6 (ArviZ 1) that results depend on."""
 
+import importlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,9 +33,24 @@ def group(result: Result, name: str) -> xr.Dataset | None:
     return getattr(result, name, None)
 
 
-def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, **summary: Any) -> Any:
-    """Return what `az.loo(pointwise=True)` returns. `summary` has ArviZ 1's field names."""
-    summary["se"] = float(held_out.std(ddof=int(not IS_PYMC_5))) * held_out.size**0.5
+def index_origin() -> int:
+    """Return the number that ArviZ gives the first entry of an axis without coordinates."""
+    settings = importlib.import_module("arviz" if IS_PYMC_5 else "arviz_base").rcParams
+    return int(settings["data.index_origin"])
+
+
+def can_name_a_variable(name: str) -> bool:
+    """A `DataTree` would take a slash for a path."""
+    return IS_PYMC_5 or "/" not in name
+
+
+def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, squares: float, **summary: Any) -> Any:
+    """Return what `az.loo(pointwise=True)` returns. `summary` has ArviZ 1's field names.
+
+    `squares` sums the squared deviations of the points' densities from their mean.
+    """
+    count = summary["n_data_points"]
+    summary["se"] = math.sqrt(squares * count / max(count - int(not IS_PYMC_5), 1))
     if IS_PYMC_5:
         from arviz.stats.stats_utils import ELPDData
 

@@ -15,8 +15,8 @@ from pymc_binreg.bridge.digest import mix
 from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.results import outcome_digest
 from pymc_binreg.bridge.source import CODING, Source
-from pymc_binreg.core.errors import warn
 from pymc_binreg.core.jit import Array
+from pymc_binreg.core.product_design import Matrix
 
 _ROUNDING = 1e-6  # a column's share of the checksum can differ by this between machines
 _ROWS_AT_ONCE = 1 << 14
@@ -53,13 +53,18 @@ def _column_sums(source: Source, reading: Reading) -> Array:
 
 
 def _checksum(source: Source, reading: Reading) -> float:
-    """Return a number that a change in any column moves, whatever the column's scale."""
     if not hasattr(source.model, CODING):
-        sums = _column_sums(source, reading)
-    elif sparse.issparse(columns := source.model["X"].get_value(borrow=True)):
-        sums = _probes(0, columns.shape[0]) @ columns
-    else:  # the result holds all its data
-        return 0.0
+        return _fold(_column_sums(source, reading))
+    return _built_checksum(source.model["X"].get_value(borrow=True))
+
+
+def _built_checksum(columns: Matrix) -> float:
+    """A built model's result holds all its data, unless they are sparse."""
+    return _fold(_probes(0, columns.shape[0]) @ columns) if sparse.issparse(columns) else 0.0
+
+
+def _fold(sums: Array) -> float:
+    """Return a number that a change in any column moves, whatever the column's scale."""
     sizes = np.hypot(*sums)
     sizes[sizes == 0.0] = 1.0
     return float(np.sum(_probes(0, sizes.size) * [sums[0] / sizes, np.log(sizes)]))
@@ -74,27 +79,29 @@ def has_fingerprint(attrs: Mapping[str, Any]) -> bool:
     return "model_structure" in attrs
 
 
-def _other_structure(attrs: Mapping[str, Any], reading: Reading) -> str | None:
+def _has_checksum(attrs: Mapping[str, Any], checksum: float, n_columns: int) -> bool:
+    return abs(checksum - attrs.get("data_checksum", checksum)) <= _ROUNDING * math.sqrt(n_columns)
+
+
+def require_fitted_structure(attrs: Mapping[str, Any], reading: Reading) -> None:
+    """Refuse a model with another link or other free variables."""
     given = _structure(reading)
-    if (recorded := attrs.get("model_structure", given)) == given:
-        return None
-    return f"The model is not the one that was fitted: it is {given}, and that was {recorded}."
+    if (recorded := attrs.get("model_structure", given)) != given:
+        raise ValueError(
+            f"The model is not the one that was fitted: it is {given}, and that was {recorded}. "
+            "Pass that model."
+        )
 
 
-def warn_of_another_model(attrs: Mapping[str, Any], reading: Reading) -> None:
-    """Only warn, since predicting with a part of a model can be deliberate."""
-    if fault := _other_structure(attrs, reading):
-        warn(f"{fault} Pass the fitted model, unless you meant this.")
+def has_fitted_data(attrs: Mapping[str, Any], source: Source, reading: Reading) -> bool:
+    """Tell whether the likelihood is the one that gave the result."""
+    if attrs.get("outcome_digest") not in (None, outcome_digest(reading.outcomes)):
+        return False
+    return not has_fingerprint(attrs) or _has_checksum(
+        attrs, _checksum(source, reading), reading.layout.size
+    )
 
 
-def require_fitted_rows(attrs: Mapping[str, Any], source: Source, reading: Reading) -> None:
-    """Refuse a model whose likelihood is not the one that gave the result."""
-    remedy = "Pass that model, with the data that it had then."
-    if fault := _other_structure(attrs, reading):
-        raise ValueError(f"{fault} {remedy}")
-    is_same = attrs.get("outcome_digest") in (None, outcome_digest(reading.outcomes))
-    if is_same and has_fingerprint(attrs):
-        gap = abs(_checksum(source, reading) - attrs["data_checksum"])
-        is_same = gap <= _ROUNDING * math.sqrt(reading.layout.size)
-    if not is_same:
-        raise ValueError(f"The model's data are not those that the result was fitted to. {remedy}")
+def has_fitted_sparse_columns(attrs: Mapping[str, Any], columns: Matrix) -> bool:
+    """Tell whether these are the columns that a built model's result does not hold."""
+    return _has_checksum(attrs, _built_checksum(columns), columns.shape[1] + 1)

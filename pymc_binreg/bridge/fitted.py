@@ -1,192 +1,135 @@
-"""A result together with the rows that it speaks of, whether old or new.
+"""A result paired with its model: the one path from rows, old or new, to their predictor.
 
-A result of `build_model` carries its coding and its data, so it needs no model.
+New rows replace symbols in the model's graph, which is then read as it was for the fit.
 """
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 
-from pymc_binreg.bridge import compat, response
-from pymc_binreg.bridge.affine import Affine
+from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
+from pymc_binreg.bridge.bambi_rows import bambi_substitution
+from pymc_binreg.bridge.built_fit import BuiltFit
 from pymc_binreg.bridge.coding import Coding
-from pymc_binreg.bridge.columns import code_predictors, named_series
 from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.elementwise import add
-from pymc_binreg.bridge.fingerprint import has_fingerprint, require_fitted_rows
+from pymc_binreg.bridge.fingerprint import has_fingerprint
 from pymc_binreg.bridge.graph import Graph
-from pymc_binreg.bridge.link_matching import LinkMatch
-from pymc_binreg.bridge.new_data import new_values
-from pymc_binreg.bridge.read import Reading, read_model
+from pymc_binreg.bridge.labeller import Labeller
+from pymc_binreg.bridge.new_data import data_substitution
+from pymc_binreg.bridge.new_rows import NewRows, OldRows, choose_outcome
+from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.read_outcome import Outcome, counts_and_chance, read_chance
 from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.results import Labeller, posterior_of
+from pymc_binreg.bridge.results import posterior_of
 from pymc_binreg.bridge.source import CODING, Source
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.bridge.stored import PASS_THE_FITTED, draws_of
+from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.core.jit import Array
-from pymc_binreg.core.product_design import Matrix
 
 
-class Rows(NamedTuple):
-    """A predictor with its link, and the names of its axes."""
-
-    match: LinkMatch
-    predictor: Affine
-    dims: Sequence[str]
-
-
-def _draws_of(posterior: xr.Dataset, name: str) -> Array:
-    if name not in posterior.data_vars:
-        raise ValueError(
-            f"The result has no draws of '{name}'. Pass the model that was fitted, and leave "
-            "none of its free variables out of `var_names`."
-        )
-    return posterior[name].transpose("chain", "draw", ...).values
+def _fitted_source(posterior: xr.Dataset, source: Source) -> Source:
+    """Return what was fitted, since a Bambi model and its bare graph differ in their intercept."""
+    by_bambi = posterior.attrs.get("modeling_interface") == "bambi"
+    if by_bambi and source.bambi is None and not has_fingerprint(posterior.attrs):
+        raise ValueError("The result is of a Bambi model. Pass that itself, not its PyMC graph.")
+    return (
+        source if by_bambi or "inference_library" not in posterior.attrs else Source(source.model)
+    )
 
 
-def _choose(names: Sequence[str], var_name: str | None) -> str:
-    if var_name in names or (var_name is None and len(names) == 1):
-        return var_name or names[0]
-    raise ValueError(f"Choose one of the observed variables {listed(names)} with `var_name`.")
+def _coefficients(posterior: xr.Dataset, source: Source, reading: Reading) -> Array:
+    """Return the draws as the graph takes them, in the order of its free variables."""
+    labeller, values = Labeller(source.model), {}
+    for name, shape in reading.layout.shapes.items():
+        values[name] = draws_of(posterior, name, labeller.labels_by_axis(name, len(shape)), shape)
+    draws = reading.layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))
+    if (shift := source.intercept_shift(reading.layout)) is not None:
+        draws[..., shift[0]] += draws @ shift[1]  # Bambi's graph has centred columns
+    return draws
 
 
-@dataclass(frozen=True)
-class BuiltFit:
-    """The result of a model from `build_model`, in the units of the user's columns."""
-
-    result: compat.Result
-    coding: Coding
-    draws: Array
-    source: Source | None
-
-    def _rows(self, matrix: Matrix, offset: Array | None) -> Rows:
-        size, first = self.draws.shape[-1], int(self.coding.intercept)
-        terms: list[Any] = [
-            Affine.variable(first, (size - first,), size).transform(matrix, matrix.shape[:1])
-        ]
-        terms += [Affine.variable(0, (), size)] * first + ([] if offset is None else [offset])
-        return Rows(LinkMatch(self.coding.link_factor(), 1.0, 0.0, False), add(*terms), ["obs"])
-
-    def new_rows(self, data: Any, offset: Any, var_name: str | None) -> Rows:
-        _choose(["y"], var_name)
-        columns = self.coding.columns
-        if isinstance(data, Mapping) and "X" in data and all(c.name != "X" for c in columns):
-            if unknown := set(data) - {"X", "offset", "trials", "weights"}:
-                raise ValueError(f"The model has no data called {listed(sorted(unknown))}.")
-            data, offset = data["X"], data.get("offset", offset)
-            if named_series(data) is None:  # as the model holds it, categories already coded
-                columns = self.coding.coded_columns
-        if (offset is None) == self.coding.has_offset:
-            raise ValueError(
-                "The model has an offset, so pass the new rows' `offset` (0 for none)."
-                if offset is None
-                else "`offset` is given, but the model was built without one."
-            )
-        response.check_indexes({"the new rows": data, "offset": offset})
-        matrix = code_predictors(data, columns)[0]
-        if offset is not None:
-            offset = response.row_numbers("offset", offset, matrix.shape[0])
-        return self._rows(matrix, offset)
-
-    def old_rows(self, var_name: str | None) -> tuple[Outcome, Sequence[str]]:
-        _choose(["y"], var_name)
-        constant, observed = (
-            compat.group(self.result, f"{k}_data") for k in ("constant", "observed")
-        )
-        data = {str(name): variable.values for name, variable in (constant or {}).items()}
-        if observed is None:
-            raise ValueError("The result holds no rows, as with Dask. Fit them in memory for this.")
-        if "X" not in data:
-            if self.source is None:
-                raise ValueError("Sparse data are not stored in a result, so pass `model=`.")
-            attrs, model = posterior_of(self.result).attrs, self.source.model
-            require_fitted_rows(attrs, self.source, read_model(model))
-            data["X"] = model["X"].get_value(borrow=True)
-        won = observed["y"].values.astype(float)
-        match, predictor, dims = self._rows(data["X"], data.get("offset"))
-        weights = data.get("weights", np.ones(won.size))
-        return Outcome("y", match, predictor, won, data.get("trials", 1.0) - won, weights), dims
+def _doubt_unchecked_pairing(posterior: xr.Dataset, source: Source, state: AsFitted) -> None:
+    """Use what little a result without a fingerprint, as from `pm.sample`, says of its model."""
+    names = {*source.model.named_vars, *(value.name for value in source.model.value_vars)}
+    if strangers := [name for name in posterior.data_vars if name not in names]:
+        doubt = f"the result has draws of {listed(strangers)}, which the model lacks"
+    elif state.has_other_outcomes:
+        doubt = "its outcomes are not the result's"
+    else:
+        return
+    if source.bambi is not None and state.has_other_outcomes:  # its formula learns from its rows
+        raise ValueError(OTHER_DATA)
+    warn(f"The model may not be the one that was fitted: {doubt}. {PASS_THE_FITTED}.")
 
 
 @dataclass(frozen=True)
 class ModelFit:
     """The result of any model that is read, with draws in the order of its free variables."""
 
-    result: compat.Result
     source: Source
-    reading: Reading
+    state: AsFitted
     draws: Array
 
     @classmethod
     def of(cls, result: compat.Result, source: Source) -> "ModelFit":
-        posterior, reading = posterior_of(result), read_model(source.model)
-        values = {name: _draws_of(posterior, name) for name in reading.layout.shapes}
-        for name, shape in reading.layout.shapes.items():
-            if values[name].shape[2:] != shape:
-                raise ValueError(
-                    f"The result is not of this model: '{name}' has shape "
-                    f"{values[name].shape[2:]} there and {shape} here."
-                )
-        draws = reading.layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))
-        if (shift := source.intercept_shift(reading.layout)) is not None:
-            draws[..., shift[0]] += draws @ shift[1]  # Bambi's graph has centred columns
-        return cls(result, source, reading, draws)
+        posterior = posterior_of(result)
+        origin = _fitted_source(posterior, source)
+        state = read_as_fitted(result, origin)
+        draws = _coefficients(posterior, origin, state.reading)
+        if not has_fingerprint(posterior.attrs):
+            _doubt_unchecked_pairing(posterior, source, state)
+        return cls(source, state, draws)
 
-    def _outcome(self, var_name: str | None) -> Outcome:
-        by_name = {outcome.name: outcome for outcome in self.reading.outcomes}
-        return by_name[_choose(list(by_name), var_name)]
-
-    def old_rows(self, var_name: str | None) -> tuple[Outcome, Sequence[str]]:
-        require_fitted_rows(posterior_of(self.result).attrs, self.source, self.reading)
-        outcome = self._outcome(var_name)
+    def _outcome(self, var_name: str | None) -> tuple[Outcome, list[str]]:
+        by_name = {outcome.name: outcome for outcome in self.state.reading.outcomes}
+        outcome = by_name[choose_outcome(list(by_name), var_name)]
         ndim = len(outcome.predictor.shape)
-        return outcome, Labeller(self.source.model).dims_of(outcome.name, ndim)
+        return outcome, Labeller(self.source.model).distinct_dims(outcome.name, ndim)
 
-    def new_rows(self, data: Any, offset: Any, var_name: str | None) -> Rows:
-        model, outcome = self.source.model, self._outcome(var_name)
-        variable = model[outcome.name]
-        used = set(ancestors(variable.owner.inputs, blockers=model.free_RVs))
-        known = {
-            v.name: v
-            for v in [*model.data_vars, *observed_variables(model)]
-            if v in used and v is not variable
-        }
-        every = {*known, *(v.name for v in model.data_vars)}  # an outcome may be passed, unneeded
-        if offset is not None or not isinstance(data, Mapping) or not set(data) <= every:
-            raise ValueError(
-                f"Pass the new rows as a dict by `pm.Data` name. This model's are {listed(known)}."
-                if known
-                else "The model's predictors are fixed arrays. Wrap them in `pm.Data` to predict."
-            )
-        given = {
-            known[k]: new_values(known[k], values, model)
-            for k, values in data.items()
-            if k in known
-        }
-        leaves = [*model.free_RVs, *observed_variables(model)]
-        graph = Graph({v: self.reading.graph[v] for v in leaves} | given)
+    def old_rows(self, var_name: str | None) -> OldRows:
+        if not self.state.has_rows or self.state.has_other_outcomes:
+            raise ValueError(f"{OTHER_DATA} Set back any data that the result does not hold.")
+        outcome, dims = self._outcome(var_name)
+        return OldRows(outcome, {dim: self.state.labels.get(dim) for dim in dims})
+
+    def new_rows(self, data: Any, offset: Any, var_name: str | None) -> NewRows:
+        if offset is not None:
+            raise ValueError("This model takes its offset from the data, not from `offset`.")
+        model, reading = self.source.model, self.state.reading
+        outcome, dims = self._outcome(var_name)
+        if self.source.bambi is None:
+            new = data_substitution(reading, outcome, data)
+        else:
+            new = bambi_substitution(self.source, reading, outcome, data)
+        leaves = {v: reading.graph[v] for v in [*model.free_RVs, *observed_variables(model)]}
+        graph = Graph(self.state.data | leaves | new.values)
         try:
-            chance = counts_and_chance(variable, model, graph)[1]
+            trials, chance, weights = counts_and_chance(new.variable, model, graph)
         except UnsupportedModelError as error:
-            raise ValueError(f"{error} Give new values for each of {listed(known)}.") from None
-        match = read_chance(variable, chance, model, graph)
+            raise ValueError(new.left_behind or f"With the new rows: {error}") from None
         # One new row beside a column of old ones would broadcast, and look like many new rows.
-        lengths = {
-            new.shape[0]
-            for v, new in given.items()
-            if new.shape[:1] != self.reading.graph[v].shape[:1]
-        }
-        if lengths and lengths.isdisjoint(chance.shape):
+        if new.lengths and new.lengths.isdisjoint(chance.shape):
             raise ValueError(
-                f"Some data still have their old length. Give each of {listed(known)}."
+                new.left_behind or "The new data differ in length. Give one entry a row."
             )
-        dims = Labeller(model).dims_of(outcome.name, len(outcome.predictor.shape))
-        return Rows(match, match.predictor(chance.base), dims[len(dims) - len(chance.shape) :])
+        match = read_chance(new.variable, chance, model, graph)
+        trials, weights = (
+            _for_new_rows(counts, chance.shape)
+            for counts in (trials if new.trials is None else new.trials, weights)
+        )
+        dims = dims[len(dims) - len(chance.shape) :]
+        return NewRows(match, match.predictor(chance.base), dims, new.labels, trials, weights)
+
+
+def _for_new_rows(counts: Any, shape: tuple[int, ...]) -> Array | None:
+    """Return trials or weights as one number a row, unless they are still the old rows'."""
+    if counts.size == 1:
+        return np.full(shape, counts.item()).ravel()
+    return counts.ravel() if counts.shape == shape else None
 
 
 def fitted(result: compat.Result, model: Any) -> BuiltFit | ModelFit:
@@ -200,7 +143,7 @@ def fitted(result: compat.Result, model: Any) -> BuiltFit | ModelFit:
     if coding is None and source is not None and not has_fingerprint(posterior.attrs):
         coding = getattr(source.model, CODING, None)  # `pm.sample` does not record it
     if coding is not None:
-        return BuiltFit(result, Coding.from_json(coding), _draws_of(posterior, "beta"), source)
+        return BuiltFit.of(result, Coding.from_json(coding), source)
     if source is None:
         raise TypeError("Pass the model that was fitted as `model=`, or call inside `with model:`.")
     return ModelFit.of(result, source)

@@ -4,24 +4,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 import pymc as pm
 
+from pymc_binreg.bridge.coordinates import element_labels
+from pymc_binreg.bridge.labeller import Labeller
 from pymc_binreg.core.jit import Array
-
-
-def element_labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:
-    """Name a variable's elements as ArviZ does: `beta[age]`, or `beta[3]` without coordinates."""
-    if not shape:
-        return [name]
-    dims = model.named_vars_to_dims.get(name) or [None] * len(shape)
-    axes = []
-    for dim, length in zip(dims, shape, strict=True):
-        coords = model.coords.get(dim)
-        axes.append(coords if coords is not None and len(coords) == length else range(length))
-    return [f"{name}[{', '.join(map(str, position))}]" for position in product(*axes)]
 
 
 @dataclass(frozen=True)
@@ -54,8 +43,9 @@ class Layout:
 
     def labels(self, model: pm.Model) -> list[str]:
         """Name every coefficient."""
+        labeller = Labeller(model)
         return [
             label
             for name, shape in self.shapes.items()
-            for label in element_labels(model, name, shape)
+            for label in element_labels(name, labeller.axes_of(name, shape))
         ]

@@ -1,16 +1,26 @@
 """New values for a model's `pm.Data`, matched to its coordinates and its type."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
 from scipy import sparse
 
-from pymc_binreg.bridge.columns import named_series
+from pymc_binreg.bridge import response
+from pymc_binreg.bridge.as_fitted import dimension_lengths
+from pymc_binreg.bridge.columns import as_array, named_series, refuse_missing
+from pymc_binreg.bridge.compat import observed_variables
+from pymc_binreg.bridge.new_rows import Substitution, row_index
+from pymc_binreg.bridge.read import Reading
+from pymc_binreg.bridge.read_outcome import Outcome
 from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.core.errors import warn
 from pymc_binreg.core.jit import Indices
 from pymc_binreg.core.product_design import Matrix
 
@@ -37,6 +47,8 @@ def _labelled(values: Any, dims: Sequence[str]) -> xr.DataArray | None:
         if values.ndim != len(dims):
             return None
         return values.transpose(*(dim if dim in values.dims else next(spare) for dim in dims))
+    if len(dims) == 1 and isinstance(values, pd.Series):
+        return xr.DataArray(values.to_numpy(), [values.index.to_flat_index()], ["0"])
     if len(dims) != 2:
         return None
     if not isinstance(values, pd.DataFrame):
@@ -46,12 +58,16 @@ def _labelled(values: Any, dims: Sequence[str]) -> xr.DataArray | None:
     return xr.DataArray(values.to_numpy(), [a.to_flat_index() for a in values.axes], ["0", "1"])
 
 
+def _coefficient_dims(model: pm.Model) -> set[str]:
+    return {dim for v in model.free_RVs for dim in model.named_vars_to_dims.get(v.name, ())}
+
+
 def _in_the_models_order(values: Any, name: str, model: pm.Model) -> Any:
     """Match by name along each axis that coefficients share, and along named columns."""
     dims = model.named_vars_to_dims.get(name, ())
     if (array := _labelled(values, dims)) is None:
         return values
-    shared = {dim for v in model.free_RVs for dim in model.named_vars_to_dims.get(v.name, ())}
+    shared = _coefficient_dims(model)
     for axis, (dim, own) in enumerate(zip(dims, array.dims, strict=True)):
         labels = pd.Index(model.coords.get(dim) or [], tupleize_cols=False)
         is_named = axis == 1 and labels.inferred_type == "string"
@@ -60,16 +76,145 @@ def _in_the_models_order(values: Any, name: str, model: pm.Model) -> Any:
     return array
 
 
-def new_values(variable: Any, values: Any, model: pm.Model) -> Matrix:
-    """Return the values as an array, refusing those that a cast would change."""
+def _is_one_row(variable: Variable, values: Any) -> bool:
+    return not sparse.issparse(values) and np.ndim(values) == variable.ndim - 1
+
+
+def _new_values(variable: Variable, values: Any, reading: Reading, n_rows: int) -> Matrix:
+    """Return the values as numbers, in the variable's own type unless that would change them."""
     if sparse.issparse(values):
         return values
-    values = _in_the_models_order(values, variable.name, model)
-    array = np.asarray(values)
-    if array.ndim != variable.ndim or array.dtype.kind not in "biufO":
-        raise ValueError(f"'{variable.name}' must be numbers in {variable.ndim} dimensions.")
-    if variable.dtype.startswith("float"):
-        return array.astype(float, copy=False)
-    if not np.array_equal(cast := array.astype(variable.dtype), array):
-        raise ValueError(f"'{variable.name}' holds {variable.dtype}, which these values are not.")
-    return cast
+    name, model = variable.name, reading.model
+    if _is_one_row(variable, values):
+        dims, shared = model.named_vars_to_dims.get(name, ()), _coefficient_dims(model)
+        axis = next((k for k, dim in enumerate(dims) if dim not in shared), 0)
+        if np.shape(values) == tuple(np.delete(reading.graph[variable].shape, axis)):
+            if isinstance(values, xr.DataArray) and values.ndim == 1:
+                values = values.to_series()
+            if isinstance(values, pd.Series):
+                values = pd.concat([values] * n_rows, axis=1, ignore_index=True)
+                values = values if axis else values.T
+            else:
+                values = np.repeat(np.expand_dims(as_array(values), axis), n_rows, axis)
+    array = as_array(_in_the_models_order(values, name, model))
+    refuse_missing({name: int(np.any(pd.isna(array), tuple(range(1, array.ndim))).sum())})
+    is_text = array.dtype.kind == "O" and any(isinstance(value, str) for value in array.flat)
+    if array.ndim != variable.ndim or array.dtype.kind not in "biufO" or is_text:
+        raise ValueError(f"'{name}' must be numbers in {variable.ndim} dimensions.")
+    if not variable.dtype.startswith("float"):
+        with np.errstate(invalid="ignore"):
+            if np.array_equal(cast := array.astype(variable.dtype), array):
+                return cast
+    return array.astype(float, copy=False)
+
+
+def _with_float(outcome: Variable, data: Variable, model: pm.Model) -> tuple[Variable, Variable]:
+    """Return the outcome as if these data had been floats, and the symbol that stands for them."""
+    stand_in = data.type.clone(dtype="float64")(data.name)
+    copies = {data: stand_in}
+    for node in toposort(outcome.owner.inputs, blockers=model.basic_RVs):
+        if any(item in copies for item in node.inputs):
+            made = node.op.make_node(*(copies.get(item, item) for item in node.inputs))
+            copies.update(zip(node.outputs, made.outputs, strict=True))
+    # Only the parameters of the outcome are read, so its node is not checked again.
+    node = outcome.owner.clone()
+    node.inputs = [copies.get(item, item) for item in node.inputs]
+    return node.outputs[outcome.index], stand_in
+
+
+def _retyped(
+    outcome: Variable, given: dict[Variable, Matrix], reading: Reading
+) -> tuple[Variable, dict[Variable, Matrix]]:
+    """Let integer data take fractions, unless they pick coefficients."""
+    values = dict(given)
+    for data, new in given.items():
+        if data.dtype.startswith("float") or not new.size:
+            continue
+        # As an index, -1 would pick the last level. It is pandas' code for a level not seen.
+        is_newly_negative = new.min() < 0 <= reading.graph[data].min()
+        if new.dtype != data.dtype or is_newly_negative:
+            try:
+                outcome, stand_in = _with_float(outcome, data, reading.model)
+            except (TypeError, IndexError, ValueError, NotImplementedError):
+                raise ValueError(
+                    f"'{data.name}' is used as an index or a flag, so it must hold whole numbers "
+                    f"like those that were fitted, not {listed(np.unique(new).tolist())}."
+                ) from None
+            values[stand_in] = new.astype(float)
+    return outcome, values
+
+
+def _left_behind(leaves: Sequence[Variable], reading: Reading, lengths: set[int]) -> str | None:
+    """Name the data among these that still have one of the old lengths."""
+    stale = [v for v in leaves if lengths & set(getattr(reading.graph[v], "shape", ())) - {1}]
+    if named := [v.name for v in stale if reading.model.named_vars.get(v.name) is v]:
+        return f"Some data still have the fitted rows' length. Give new values for {listed(named)}."
+    if stale:
+        return (
+            f"The model also has a fixed array of shape {reading.graph[stale[0]].shape}, for the "
+            "fitted rows. Wrap it in `pm.Data`, and give its new values too."
+        )
+    return None
+
+
+def _by_name(data: Any, known: Mapping[str, Variable], model: pm.Model) -> Mapping[str, Any]:
+    if not known:
+        raise ValueError(
+            "The model's predictors are fixed arrays. Wrap them in `pm.Data` to predict."
+        )
+    if isinstance(data, pd.Series | pd.DataFrame) and all(name in data for name in known):
+        return {name: data[name] for name in known}
+    every = {*known, *(v.name for v in model.data_vars)}  # an outcome may be passed, unneeded
+    if not isinstance(data, Mapping) or not set(data) <= every:
+        raise ValueError(
+            f"Pass the new rows as a dict by `pm.Data` name. This model's are {listed(known)}."
+        )
+    return {name: values for name, values in data.items() if name in known}
+
+
+def _warn_of_later_values(omitted: Sequence[Variable], reading: Reading) -> None:
+    settable = [v for v in omitted if isinstance(v, SharedVariable)]
+    pairs = {v.name: (v.get_value(borrow=True), reading.graph[v]) for v in settable}
+    if changed := [n for n, (a, b) in pairs.items() if a is not b and not np.array_equal(a, b)]:
+        warn(
+            f"The model's values of {listed(changed)} have changed since the fit, and the fitted "
+            "ones are used. To use others, pass them with the new rows."
+        )
+
+
+def data_substitution(reading: Reading, outcome: Outcome, data: Any) -> Substitution:
+    """Check new values for the `pm.Data` under an outcome. Those left out stay as fitted."""
+    model, variable = reading.model, reading.model[outcome.name]
+    parameters = variable.owner.op.dist_params(variable.owner)
+    used = list(ancestors(parameters, blockers=model.basic_RVs))
+    known = {v.name: v for v in [*model.data_vars, *observed_variables(model)] if v in set(used)}
+    named = _by_name(data, known, model)
+
+    tables = {n: v for n, v in named.items() if known[n].ndim and not _is_one_row(known[n], v)}
+    of_rows = {
+        name: values
+        for name, values in tables.items()
+        if reading.graph[known[name]].shape[:1] == outcome.predictor.shape[:1]
+    }
+    response.check_indexes(of_rows)
+    n_rows = max((np.shape(values)[0] for values in of_rows.values() if np.ndim(values)), default=1)
+    given = {
+        known[n]: _new_values(known[n], values, reading, n_rows) for n, values in named.items()
+    }
+    shapes = [(reading.graph[v].shape, new.shape) for v, new in given.items()]
+    resized = {old[0]: new[0] for old, new in shapes if old[:1] != new[:1]}
+    resized_anywhere = {a for old, new in shapes for a, b in zip(old, new, strict=True) if a != b}
+
+    omitted = [v for v in known.values() if v not in given]
+    fixed = [v for v in used if isinstance(v, Constant | SharedVariable) and v.name not in known]
+    left_behind = _left_behind([*omitted, *fixed], reading, resized_anywhere)
+    if left_behind is None:
+        _warn_of_later_values(omitted, reading)
+    variable, values = _retyped(variable, given, reading)
+    index = row_index(named.get("X", data)) if "X" not in named or "X" in of_rows else None
+    trials = None
+    if len(parameters) > 1 and reading.graph[parameters[0]].size > 1:
+        if given.keys().isdisjoint(ancestors(parameters[:1])):
+            trials = np.empty(0)  # those in the graph belong to the fitted rows
+    values |= dimension_lengths(model, given)
+    return Substitution(variable, values, set(resized.values()), left_behind, index, trials)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_binreg.bridge.columns import (
+    as_array,
     as_numbers,
     as_series,
     count_missing,
@@ -33,7 +34,7 @@ def check_indexes(inputs: dict[str, Any]) -> None:
 def one_column(name: str, values: Any, n_rows: int) -> pd.Series:
     """Return a vector or an (n, 1) table as a Series with one valid entry a row."""
     if (named := named_series(values)) is None:
-        array = values if isinstance(values, pd.Categorical) else np.asanyarray(values)
+        array = values if isinstance(values, pd.Categorical) else as_array(values)
         shape = array.shape
         named = [(name, as_series(array.ravel()))]
     else:
@@ -60,6 +61,15 @@ def row_numbers(name: str, values: Any, n_rows: int, least: float = -np.inf) -> 
             f"{listed(np.unique(numbers[low]).tolist())}."
         )
     return numbers
+
+
+def code_extras(extras: dict[str, Any], n_rows: int) -> dict[str, Array]:
+    """Return those of the trials, weights and offset that are given."""
+    return {
+        name: row_numbers(name, values, n_rows, -np.inf if name == "offset" else 0.0)
+        for name, values in extras.items()
+        if values is not None
+    }
 
 
 def code_counts(column: pd.Series, trials: Array) -> np.ndarray:

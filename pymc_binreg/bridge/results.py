@@ -1,20 +1,18 @@
 """Label draws as `pm.sample` would. `docs/saved-results.md` describes the layout."""
 
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pytensor.graph.traversal import ancestors
 
-from pymc_binreg._version import __version__
 from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.compat import observed_variables
 from pymc_binreg.bridge.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.bridge.digest import finish_digest, partial_digest
+from pymc_binreg.bridge.labeller import SAMPLE_DIMS, Labeller, unused_name
 from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.read_outcome import Outcome
 from pymc_binreg.core import memory
@@ -26,35 +24,19 @@ from pymc_binreg.core.jit import Array
 FORMAT = 1
 EVIDENCE_STATISTIC = "ep_log_evidence"  # how step methods report it
 FIT_LABELS = ("rows", "columns")
+INCLUSION = "inclusion"
+_SELECTION_NAMES = (
+    "inclusion_probability inclusion_mcse slab_probability subsets subset_probability".split()
+)
 # A Deterministic with more values than this (1 GiB) and than the coefficients must be asked for.
 LARGEST_DETERMINISTIC = 1 << 27
 
 
-class Labeller:
-    """Builds datasets with a model's dimensions and coordinates."""
-
-    def __init__(self, model: pm.Model) -> None:
-        self.coords, self.dims = coords_and_dims_for_inferencedata(model)
-        self.attrs = {
-            "created_at": datetime.now(UTC).isoformat(),
-            "inference_library": "pymc_binreg",
-            "inference_library_version": __version__,
-        }
-
-    def dims_of(self, name: str, ndim: int) -> list[str]:
-        given = [*self.dims.get(name, ()), *[None] * ndim][:ndim]
-        return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
-
-    def dataset(
-        self, arrays: Mapping[str, np.ndarray], leading: Sequence[str] = (), **attrs: Any
-    ) -> xr.Dataset:
-        variables, coords = {}, {}
-        for name, array in arrays.items():
-            dims = [*leading, *self.dims_of(name, array.ndim - len(leading))]
-            variables[name] = xr.Variable(dims, array)
-            for dim, length in zip(dims, array.shape, strict=True):
-                coords[dim] = self.coords[dim] if dim in self.coords else np.arange(length)
-        return xr.Dataset(variables, coords, self.attrs | attrs)
+def check_labels(reading: Reading) -> None:
+    """Refuse, before the fit, names and coordinates that its result could not carry."""
+    shapes = {outcome.name: outcome.predictor.shape for outcome in reading.outcomes}
+    shapes |= {name: values.shape for name, values in _constant_data(reading).items()}
+    Labeller(reading.model).check({**reading.layout.shapes, **shapes})
 
 
 def check_var_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
@@ -115,11 +97,12 @@ def _fit_group(reading: Reading, draws: Draws) -> xr.Dataset:
 
 def _selection_group(reading: Reading, labeller: Labeller, inclusion: Inclusion) -> xr.Dataset:
     (name, shape), *others = reading.layout.shapes.items()
-    if len(shape) == 1 and not others:
-        (dim,) = labeller.dims_of(name, 1)
-        labels = labeller.coords.get(dim, np.arange(shape[0]))
-    else:
-        dim, labels = "coefficient", np.array(reading.labels)
+    dim = labeller.dims_of(name, 1)[0]
+    if len(shape) == 1 and not others and dim not in _SELECTION_NAMES:
+        (labels,) = labeller.axes_of(name, shape)
+    else:  # `inclusion` takes this dimension into the posterior, beside the model's own
+        dim = unused_name("coefficient", {*reading.model.coords, *reading.model.named_vars})
+        labels = np.array(reading.labels)
     variables: dict[str, Any] = {
         "inclusion_probability": (dim, inclusion.probability),
         "inclusion_mcse": (dim, inclusion.error),
@@ -127,19 +110,25 @@ def _selection_group(reading: Reading, labeller: Labeller, inclusion: Inclusion)
     if inclusion.best_subsets is None:
         variables["slab_probability"] = variables["inclusion_probability"]
     else:
-        variables["subsets"] = (("rank", dim), inclusion.best_subsets.astype(np.int8))
-        variables["subset_probability"] = ("rank", inclusion.best_probabilities)
+        rank = unused_name("rank", [dim])
+        variables["subsets"] = ((rank, dim), inclusion.best_subsets.astype(np.int8))
+        variables["subset_probability"] = (rank, inclusion.best_probabilities)
     return xr.Dataset(variables, {dim: labels})
 
 
-def _data_groups(reading: Reading, labeller: Labeller) -> dict[str, xr.Dataset]:
+def _constant_data(reading: Reading) -> dict[str, np.ndarray]:
     model = reading.model
-    observed = {
-        v.name: np.array(reading.graph[v], v.dtype, ndmin=1) for v in observed_variables(model)
-    }
     outcome_data = set(ancestors([model.rvs_to_values[v] for v in observed_variables(model)]))
     constant = {v.name: reading.graph[v] for v in model.data_vars if v not in outcome_data}
-    constant = {name: _detached(v) for name, v in constant.items() if isinstance(v, np.ndarray)}
+    return {name: values for name, values in constant.items() if isinstance(values, np.ndarray)}
+
+
+def _data_groups(reading: Reading, labeller: Labeller) -> dict[str, xr.Dataset]:
+    observed = {
+        v.name: np.array(reading.graph[v], v.dtype, ndmin=1)
+        for v in observed_variables(reading.model)
+    }
+    constant = {name: _detached(values) for name, values in _constant_data(reading).items()}
     groups = {"observed_data": observed, "constant_data": constant}
     return {name: labeller.dataset(arrays) for name, arrays in groups.items() if arrays}
 
@@ -159,21 +148,11 @@ def outcome_digest(outcomes: Sequence[Outcome]) -> str:
     return finish_digest([partial_digest(won, lost, weights)])
 
 
-def outcome_digest_of(result: compat.Result) -> str:
-    """Return a text that is equal for results that were fitted to the same outcomes."""
-    if (digest := posterior_of(result).attrs.get("outcome_digest")) is not None:
-        return str(digest)
-    # `pm.sample` records the observations alone.
-    observed = compat.group(result, "observed_data") or xr.Dataset()
-    won = np.concatenate([np.zeros(0), *(data.values.ravel() for data in observed.values())])
-    return finish_digest([partial_digest(won, 1.0 - won, np.ones(won.size))])
-
-
 def label(
     reading: Reading, draws: Draws, var_names: Sequence[str] | None, attrs: Mapping[str, Any]
 ) -> dict[str, xr.Dataset]:
     """Return the groups of a result."""
-    labeller, samples = Labeller(reading.model), ("chain", "draw")
+    labeller, samples = Labeller(reading.model), SAMPLE_DIMS
     posterior = labeller.dataset(
         _posterior_arrays(reading, draws.coefficients, var_names),
         samples,
@@ -198,7 +177,7 @@ def label(
             flags = xr.DataArray(
                 draws.inclusion.draws.astype(np.int8), axis.coords, [*samples, *axis.dims]
             )
-            groups["posterior"] = posterior.assign(inclusion=flags)
+            groups["posterior"] = posterior.assign({INCLUSION: flags})
     return groups | _data_groups(reading, labeller)
 
 

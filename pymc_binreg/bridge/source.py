@@ -10,11 +10,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_binreg.bridge.changed_data import warn_of_half_a_change
 from pymc_binreg.bridge.coding import Coding
 from pymc_binreg.bridge.layout import Layout
 from pymc_binreg.bridge.read import Reading, read_posterior
 from pymc_binreg.bridge.refusals import refuse
-from pymc_binreg.bridge.results import FIT_LABELS
+from pymc_binreg.bridge.results import FIT_LABELS, INCLUSION, check_labels
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.jit import Array
 
@@ -43,6 +44,13 @@ class Source:
         return cls(pm.modelcontext(model))
 
     def read(self) -> Reading:
+        """Read a model that is about to be fitted."""
+        reading = self._read_posterior()
+        check_labels(reading)
+        warn_of_half_a_change(self.model)
+        return reading
+
+    def _read_posterior(self) -> Reading:
         """Do as `read_posterior`, with remedies in Bambi's terms for its models."""
         if self.bambi is None:
             return read_posterior(self.model)
@@ -76,7 +84,7 @@ class Source:
     def success_level(self) -> str | None:
         """Return the level whose probability is modelled, unless the outcomes are counts."""
         if self.bambi is not None:
-            term = getattr(self.bambi, "response_term", None) or self.bambi.response_component.term
+            term = self.bambi_response()
             return str(term.success) if self.bambi.family.name == "bernoulli" else None
         coding = getattr(self.model, CODING, None)
         return "1" if coding is None else Coding.from_json(coding).success
@@ -89,6 +97,9 @@ class Source:
             hidden = self.bambi.family.likelihood.params
             var_names = [v.name for v in self.model.deterministics if v.name not in hidden]
         return [*(variable.name for variable in self.model.free_RVs), *var_names]
+
+    def bambi_response(self) -> Any:
+        return getattr(self.bambi, "response_term", None) or self.bambi.response_component.term
 
     def bambi_predictor(self) -> Any:
         """Return the one modelled parameter of Bambi's back end, which has its terms."""
@@ -124,7 +135,7 @@ class Source:
             if "fit" in groups:
                 groups["fit"] = _uncentred(groups["fit"], position, means)
         if self.bambi is not None and var_names is not None:
-            groups["posterior"] = posterior[[*var_names, *{"inclusion"} & set(posterior)]]
+            groups["posterior"] = posterior[[*var_names, *{INCLUSION} & set(posterior)]]
         return groups
 
 

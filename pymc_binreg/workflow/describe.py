@@ -46,9 +46,8 @@ def _outcome(outcome: Outcome, reading: Reading, level: str | None) -> list[str]
     kind = "Binomial" if distribution(reading.model[outcome.name]) == "Binomial" else kind
     won = outcome.failures if outcome.match.flipped else outcome.successes
     link = outcome.link.name + " (of a failure)" * outcome.match.flipped
-    notes = [
-        f"{won.sum():.0f} successes in {np.sum(outcome.successes + outcome.failures):.0f} trials"
-    ]
+    totals = outcome.weights @ won, outcome.weights @ (outcome.successes + outcome.failures)
+    notes = ["{:.12g} successes in {:.12g} trials".format(*np.round(totals, 2))]
     notes += [f"the success is {level!r}"] * (level is not None and kind == "Bernoulli")
     notes += ["with weights"] * bool(np.any(outcome.weights != 1.0))
     notes += ["with an offset"] * bool(np.any(outcome.predictor.constant))
@@ -100,6 +99,8 @@ def describe(model: Any = None) -> str:
             labels = [
                 text[len(name) + 1 : -1] for text in reading.labels[reading.layout.slices[name]]
             ]
+            if any(", " in label for label in labels):  # as those of a matrix all do
+                labels = [f"[{label}]" for label in labels]
             more = f", ... ({len(labels)} in all)" if len(labels) > 5 * _MOST_SHOWN else ""
             lines.append(f"    {', '.join(labels[: 5 * _MOST_SHOWN])}{more}")
     return _Description("\n".join(lines))

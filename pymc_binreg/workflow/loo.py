@@ -6,7 +6,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.coordinates import numbered
 from pymc_binreg.bridge.fitted import fitted
+from pymc_binreg.bridge.read_outcome import Outcome
+from pymc_binreg.bridge.stored import Labels
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.jit import Array
@@ -14,11 +17,42 @@ from pymc_binreg.sampling.leave_one_out import leave_one_out
 from pymc_binreg.sampling.mixing import effective_size
 from pymc_binreg.workflow.rows import by_blocks
 
+_MOST_COPIES_LISTED = 1 << 24
+
+
+def _pointwise(
+    held_out: Array, pareto_k: Array, copies: Array, outcome: Outcome, axes: Labels
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Label the values. `az.compare` takes each for one observation, so copies are written out."""
+    shape = outcome.predictor.shape
+    if np.any(copies != 1.0) and copies.sum() <= _MOST_COPIES_LISTED:
+        rows = np.repeat(np.arange(copies.size), copies.astype(int))
+        held_out, pareto_k, shape = held_out[rows], pareto_k[rows], rows.shape
+        axes = {next(iter(axes)): None}
+    elif np.any(copies != 1.0):
+        held_out = copies * held_out
+        warn(
+            "The weights count too many rows to list, so each pointwise value is the total of a "
+            "row's copies. The totals are right, but `az.compare`'s `dse` and weights are not.",
+            UserWarning,
+        )
+    coords = {
+        dim: numbered(length) if labels is None else labels
+        for (dim, labels), length in zip(axes.items(), shape, strict=True)
+    }
+    return (
+        xr.DataArray(held_out.reshape(shape), coords, list(coords), outcome.name),
+        xr.DataArray(pareto_k.reshape(shape), coords, list(coords), outcome.name),
+    )
+
 
 def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None) -> Any:
     """Estimate the expected log predictive density by Pareto-smoothed leave-one-out.
 
-    The rows are taken in blocks, so memory does not grow with rows times draws.
+    The rows are taken in blocks, so memory does not grow with rows times draws. If all weights
+    are whole numbers they count copies of their rows, and one copy is left out at a time. The
+    pointwise values are then those of the table written out in full. A row with any other weight,
+    or with several trials, is left out whole.
 
     Parameters
     ----------
@@ -46,11 +80,14 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
     532
     """
     fit = fitted(idata, model)
-    outcome, dims = fit.old_rows(var_name)
+    outcome, axes = fit.old_rows(var_name)
     count = fit.draws[..., 0].size
     efficiency = float(effective_size(fit.draws).mean()) / count
-    won, lost = outcome.weights * outcome.successes, outcome.weights * outcome.failures
-    constants = outcome.weights * outcome.log_coefficients()
+    are_counts = np.array_equal(outcome.weights, np.round(outcome.weights))
+    ones = np.ones(outcome.weights.size)
+    copies, powers = (outcome.weights, ones) if are_counts else (ones, outcome.weights)
+    won, lost = powers * outcome.successes, powers * outcome.failures
+    constants = powers * outcome.log_coefficients()
 
     def summarise(rows: slice, predictors: Array) -> Array:
         has_won = won[rows] > 0
@@ -62,29 +99,36 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
 
     held_out, within, pareto_k = by_blocks(summarise, outcome.predictor, fit.draws)
     good_k = min(1.0 - 1.0 / np.log10(count), 0.7)
-    flexibility = float(within.sum() - held_out.sum())
-    if doubtful := int(np.count_nonzero(pareto_k > good_k)):
-        remedy = (
-            f"p_loo is {flexibility:.0f}, far above the number of coefficients, so the model "
-            "probably fits badly, as with overdispersed counts. Revise it."
-            if flexibility > 2 * fit.draws.shape[-1]
-            else "Refit without each of them and predict it, or compare models by "
-            "`br.compare_evidence`."
-        )
+    elpd, n_points = float(copies @ held_out), int(copies.sum())
+    flexibility = float(copies @ within) - elpd
+    if doubtful := int(copies @ (pareto_k > good_k)):
+        if powers.max() > 1.0:
+            remedy = (
+                "The weights are not all whole numbers, so each row is left out with all its "
+                "weight. If they count rows, round them."
+            )
+        elif flexibility > 2 * fit.draws.shape[-1]:
+            remedy = (
+                f"p_loo is {flexibility:.0f}, far above the number of coefficients, so the model "
+                "probably fits badly, as with overdispersed counts. Revise it."
+            )
+        else:
+            remedy = (
+                "Refit without each of them and predict it, or compare models by "
+                "`br.compare_evidence`."
+            )
         warn(
-            f"Pareto k is above {good_k:.2f} in {doubtful} of {pareto_k.size} rows (at most "
-            f"{pareto_k.max():.2f}), so their leave-one-out estimates are unreliable. {remedy}"
+            f"Pareto k is above {good_k:.2f} in {doubtful} of {n_points} rows (at most "
+            f"{pareto_k[copies > 0].max():.2f}), so their leave-one-out estimates are unreliable. "
+            f"{remedy}"
         )
-    observed = compat.group(idata, "observed_data") or xr.Dataset()
-    coords = {dim: observed[dim].values for dim in dims if dim in observed.coords}
-    shape = outcome.predictor.shape
     return compat.make_loo(
-        xr.DataArray(held_out.reshape(shape), coords, dims, outcome.name),
-        xr.DataArray(pareto_k.reshape(shape), coords, dims, outcome.name),
-        elpd=float(held_out.sum()),
+        *_pointwise(held_out, pareto_k, copies, outcome, axes),
+        squares=float(copies @ (held_out - elpd / n_points) ** 2),
+        elpd=elpd,
         p=flexibility,
         n_samples=count,
-        n_data_points=held_out.size,
+        n_data_points=n_points,
         warning=doubtful > 0,
         good_k=good_k,
     )

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from pymc_binreg.approximation.marginals import distribution_function
 from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.results import posterior_of
+from pymc_binreg.bridge.coordinates import element_labels, storable
+from pymc_binreg.bridge.results import INCLUSION, posterior_of
 from pymc_binreg.core.jit import Array
 
 _GAUSSIAN_METHODS = ("ep", "laplace", "laplace_em")
@@ -46,9 +46,9 @@ def _tables(result: compat.Result) -> Callable[[str], tuple[Array, Array] | None
         if "density" in fit:
             grid, density = fit["grid"].values[row], fit["density"].values[row]
             return (grid, density) if np.isfinite(grid).all() else None
-        if method not in _GAUSSIAN_METHODS or "covariance_matrix" not in fit:
+        if method not in _GAUSSIAN_METHODS or label not in fit.coords.get("columns", ()):
             return None
-        sd = np.sqrt(fit["covariance_matrix"].values[row, row])
+        sd = np.sqrt(fit["covariance_matrix"].sel(rows=label, columns=label).item())
         density = np.exp(-0.5 * _STANDARD_GRID**2) / (np.sqrt(2.0 * np.pi) * sd)
         return fit["mean_vector"].values[row] + sd * _STANDARD_GRID, density
 
@@ -61,9 +61,8 @@ def marginals_of(result: compat.Result, var_names: Sequence[str]) -> dict[str, M
     for name in var_names:
         variable = posterior[name].transpose("chain", "draw", ...)
         columns = variable.values.reshape(variable.shape[0] * variable.shape[1], -1).T
-        positions = product(*(variable[dim].values for dim in variable.dims[2:]))
-        for position, draws in zip(positions, columns, strict=True):
-            label = f"{name}[{', '.join(map(str, position))}]" if position else name
+        axes = [storable(variable[dim].values) for dim in variable.dims[2:]]
+        for label, draws in zip(element_labels(name, axes), columns, strict=True):
             found[label] = Marginal(draws, table(label))
     return found
 
@@ -80,10 +79,11 @@ def shared_variables(
             raise ValueError(f"{missing} are not in every result. They share {shared}.")
         return wanted
     fits = [fit for result in results if (fit := compat.group(result, "fit")) is not None]
-    free = {str(label).split("[")[0] for fit in fits for label in fit["rows"].values}
+    labels = [str(label) for fit in fits for label in fit["rows"].values]
     if not shared:
         raise ValueError("The results have no variable in common.")
-    return [name for name in shared if name in free] or [n for n in shared if n != "inclusion"]
+    free = [n for n in shared if any(text == n or text.startswith(f"{n}[") for text in labels)]
+    return free or [name for name in shared if name != INCLUSION]
 
 
 def marginal_accuracy(

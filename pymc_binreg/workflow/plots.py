@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import ndimage, special
 
-from pymc_binreg.bridge import compat, response
-from pymc_binreg.bridge.columns import level_name
-from pymc_binreg.bridge.fitted import BuiltFit, ModelFit, fitted
+from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.fitted import fitted
+from pymc_binreg.bridge.held_out import held_out_counts
 from pymc_binreg.bridge.refusals import listed
 from pymc_binreg.bridge.results import posterior_of
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.jit import Array
 from pymc_binreg.fitting import arguments
 from pymc_binreg.workflow.marginals import Marginal, marginals_of, shared_variables
-from pymc_binreg.workflow.predict import new_rows, probability_summary
+from pymc_binreg.workflow.predict import probability_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,16 +116,6 @@ def plot_marginals(
     return figure
 
 
-def _held_out_outcomes(fit: BuiltFit | ModelFit, y: Any, n_rows: int) -> Array:
-    column = response.one_column("y", y, n_rows)
-    success = fit.coding.success if isinstance(fit, BuiltFit) else fit.source.success_level()
-    if success in column.map(level_name).values:
-        return response.code_binary(column, success)[0].astype(float)
-    if not column.isin([0, 1]).all():
-        raise ValueError(f"`y` must be zeros and ones, or include the success level {success!r}.")
-    return column.to_numpy(float)
-
-
 def plot_calibration(
     idata: compat.Result,
     data: Any = None,
@@ -145,8 +135,9 @@ def plot_calibration(
     ----------
     idata : xarray.DataTree or arviz.InferenceData
     data, y : optional
-        Held-out rows, as for `predict`, and their binary outcomes. By default the fitted rows are
-        used, which flatters a model with many coefficients.
+        Held-out rows, as for `predict`, and their outcomes. Their trials and weights count if
+        `data` has them. By default the fitted rows are used, which flatters a model with many
+        coefficients.
     model, offset, var_name : optional
         As for `predict`.
     bins : int, default 10
@@ -168,9 +159,9 @@ def plot_calibration(
         won = outcome.weights * (outcome.failures if match.flipped else outcome.successes)
         total = outcome.weights * (outcome.successes + outcome.failures)
     else:
-        match, predictor, _ = new_rows(fit, data, offset, var_name)
-        won = _held_out_outcomes(fit, y, predictor.constant.size)
-        total = np.ones(won.size)
+        rows = fit.new_rows(data, offset, var_name)
+        match, predictor = rows.match, rows.predictor
+        won, total = held_out_counts(fit, rows, y)
     predicted = probability_summary(match, predictor, fit.draws, _INTERVAL)[0]
 
     levels = np.arange(1, bins) / bins

@@ -1,19 +1,14 @@
 """`predict`: probabilities for new rows."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_binreg.bridge import compat
 from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.bambi_rows import bambi_rows
-from pymc_binreg.bridge.fingerprint import warn_of_another_model
-from pymc_binreg.bridge.fitted import BuiltFit, ModelFit, Rows, fitted
+from pymc_binreg.bridge.fitted import fitted
 from pymc_binreg.bridge.link_matching import LinkMatch
-from pymc_binreg.bridge.results import posterior_of
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.jit import Array
 from pymc_binreg.fitting import arguments
@@ -36,16 +31,6 @@ def probability_summary(match: LinkMatch, predictor: Affine, draws: Array, prob:
     return by_blocks(summarise, predictor, draws)
 
 
-def new_rows(fit: BuiltFit | ModelFit, data: Any, offset: Any, var_name: str | None) -> Rows:
-    if isinstance(fit, ModelFit):
-        warn_of_another_model(posterior_of(fit.result).attrs, fit.reading)
-    if isinstance(fit, ModelFit) and fit.source.bambi is not None:
-        if offset is not None:
-            raise ValueError("A Bambi model takes its offset from the data, not from `offset`.")
-        return bambi_rows(fit, data)
-    return fit.new_rows(data, offset, var_name)
-
-
 def predict(
     idata: compat.Result,
     data: Any,
@@ -64,9 +49,10 @@ def predict(
     data : data frame, array or dict
         For `build_model` and Bambi, a frame, whose columns are matched by name. `build_model` also
         takes an array, matched by position. For any model, a dict by ``pm.Data`` name. No outcome
-        is needed.
+        is needed. A Series or a dict of scalars is one row.
     model : pymc.Model or bambi.Model, optional
-        It is not changed. A result of a model from `build_model` does not need it.
+        The model that was fitted, whatever data it has been given since. It is not changed. A
+        result of a model from `build_model` does not need it.
     offset : array_like or number, optional
         The new rows' offset, if `build_model` was given one.
     prob : float, default 0.94
@@ -87,10 +73,10 @@ def predict(
     [0.1, 0.8, 0.1]
     """
     prob, fit = arguments.fraction("prob", prob), fitted(idata, model)
-    match, predictor, dims = new_rows(fit, data, offset, var_name)
+    match, predictor, dims, index, *_ = fit.new_rows(data, offset, var_name)
     summary = probability_summary(match, predictor, fit.draws, prob).reshape(3, *predictor.shape)
-    frame: Any = data.get("X") if isinstance(data, Mapping) else data
-    has_index = isinstance(frame, pd.DataFrame | pd.Series) and predictor.shape == (len(frame),)
-    coords = {dims[0]: frame.index.to_flat_index().to_numpy()} if has_index else None
+    coords = None
+    if index is not None and predictor.shape == index.shape:
+        coords = {dims[0]: index.to_flat_index().to_numpy()}
     variables = dict(zip(("mean", "lower", "upper"), ((dims, row) for row in summary), strict=True))
     return xr.Dataset(variables, coords, {"prob": prob})

@@ -122,14 +122,9 @@ def test_loo_works_in_az_compare(built):
     assert table["weight"].sum() == pytest.approx(1, abs=0.02)
 
 
-def test_loo_warns_of_influential_rows_and_refuses_changed_data():
+def test_loo_warns_of_influential_rows():
     with pytest.warns(br.ApproximationWarning, match="Pareto k is above"):
         br.loo(br.fit_ep(model=benchmark_model("sonar"), random_seed=1))
-    model = logit_model(X, Y)
-    result = br.fit_ep(model=model)
-    pm.set_data({"outcome": Y[::-1]}, model=model)
-    with pytest.raises(ValueError, match="not those that the result was fitted to"):
-        br.loo(result, model=model)
 
 
 def test_compare_evidence(built):
@@ -200,9 +195,9 @@ def test_a_later_format_is_refused():
         br.log_evidence(result)
 
 
-def small_model(link=pm.math.sigmoid, columns=X, with_intercept=True, y=Y):
+def small_model(link=pm.math.sigmoid, columns=X, with_intercept=True, y=Y, fixed=False):
     with pm.Model(coords={"column": ["u", "v"], "row": range(90)}) as model:
-        data = pm.Data("X", columns, dims=("row", "column"))
+        data = columns if fixed else pm.Data("X", columns, dims=("row", "column"))
         predictor = data @ pm.Normal("b", dims="column")
         pm.Bernoulli("y", link(predictor + (pm.Normal("a") if with_intercept else 0)), observed=y)
     return model
@@ -240,19 +235,20 @@ def test_a_result_is_not_paired_with_another_model(tmp_path):
     for other in (small_model(pm.math.invprobit), small_model(with_intercept=False)):
         with pytest.raises(ValueError, match="and that was logit on a, b"):
             br.loo(result, model=other)
-        with pytest.warns(br.ApproximationWarning, match="not the one that was fitted"):
+        with pytest.raises(ValueError, match="not the one that was fitted"):
             br.predict(result, {"X": X}, model=other)
     for columns in (X[::-1], X[:, ::-1], X + np.eye(90, 2) / 100, 2 * X, X * [1, -1]):
         with pytest.raises(ValueError, match="data are not those"):
-            br.loo(result, model=small_model(columns=columns))
+            br.loo(result, model=small_model(columns=columns, fixed=True))
     with pytest.raises(ValueError, match="data are not those"):
         br.loo(result, model=small_model(y=1 - Y))
 
 
 def test_a_large_column_hides_no_change_in_a_small_one():
-    result = br.fit_ep(model=small_model(columns=X * [1e9, 1]), random_seed=1)
+    result = br.fit_ep(model=small_model(columns=X * [1e9, 1], fixed=True), random_seed=1)
+    other = small_model(columns=np.column_stack([1e9 * X[:, 0], X[::-1, 1]]), fixed=True)
     with pytest.raises(ValueError, match="data are not those"):
-        br.loo(result, model=small_model(columns=np.column_stack([1e9 * X[:, 0], X[::-1, 1]])))
+        br.loo(result, model=other)
 
 
 def test_the_fingerprint_that_saved_results_hold_never_changes():

@@ -1,0 +1,128 @@
+"""Read a model as it was when a result was fitted, whatever `pm.set_data` has done since."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Cast
+
+from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.compat import observed_variables
+from pymc_binreg.bridge.fingerprint import (
+    has_fingerprint,
+    has_fitted_data,
+    require_fitted_structure,
+)
+from pymc_binreg.bridge.graph import Graph
+from pymc_binreg.bridge.labeller import Labeller
+from pymc_binreg.bridge.read import Reading, read_model
+from pymc_binreg.bridge.results import posterior_of
+from pymc_binreg.bridge.source import Source
+from pymc_binreg.bridge.stored import PASS_THE_FITTED, Labels, arranged, common_labels, data_of
+from pymc_binreg.core.errors import UnsupportedModelError
+
+OTHER_DATA = (
+    f"The model's data are not those that the result was fitted to. {PASS_THE_FITTED}, and not "
+    "one that was built again on other rows."
+)
+Values = dict[Variable, Any]
+
+
+@dataclass(frozen=True)
+class AsFitted:
+    """A reading, the data that the result supplied to it, and the labels of those data."""
+
+    reading: Reading
+    data: Values
+    labels: Labels
+    # False if data that the result lacks have been set since. New rows do not need them.
+    has_rows: bool
+    has_other_outcomes: bool  # than the result's, and fixed in the model
+
+
+def _has_other_outcomes(model: pm.Model, data: Values) -> bool:
+    return any(
+        not np.array_equal(Graph({})[symbol], data[symbol])
+        for symbol in (_outcome_symbol(v, model) for v in observed_variables(model))
+        if symbol in data
+        and not any(isinstance(leaf, SharedVariable) for leaf in ancestors([symbol]))
+    )
+
+
+def _outcome_symbol(variable: Variable, model: pm.Model) -> Variable:
+    symbol = model.rvs_to_values[variable]
+    is_cast = isinstance(getattr(getattr(symbol.owner, "op", None), "scalar_op", None), Cast)
+    return symbol.owner.inputs[0] if is_cast else symbol
+
+
+def dimension_lengths(model: pm.Model, values: Values) -> Values:
+    """Return the lengths that these data give to dimensions, as `pm.set_data` would."""
+    return {
+        model.dim_lengths[dim]: np.array(length)
+        for variable, array in values.items()
+        for dim, length in zip(
+            model.named_vars_to_dims.get(variable.name, ()), array.shape, strict=False
+        )
+        if isinstance(model.dim_lengths.get(dim), SharedVariable)
+    }
+
+
+def _restored(model: pm.Model, stored: Mapping[str, xr.DataArray], labels: Labels) -> Values:
+    labeller, observed = Labeller(model), observed_variables(model)
+    by_variable = {}
+    for variable in [*model.data_vars, *observed]:
+        if variable.name in stored:
+            dims = labeller.distinct_dims(variable.name, variable.ndim)
+            axes = {dim: labels.get(dim) for dim in dims}
+            by_variable[variable] = arranged(stored[variable.name], axes)
+    values = dimension_lengths(model, by_variable)
+    for variable, array in by_variable.items():
+        symbol = _outcome_symbol(variable, model) if variable in observed else variable
+        values[symbol] = array.astype(symbol.dtype, copy=False)
+    return values
+
+
+def _candidates(result: compat.Result, model: pm.Model) -> Iterator[tuple[Values, Labels]]:
+    """Yield the result's data in the model's order, then in their own, and last the model's."""
+    labeller, stored = Labeller(model), data_of(result)
+    dims = {*model.coords, *(str(dim) for array in stored.values() for dim in array.dims)}
+    in_model = {dim: labeller.labels_of(dim) for dim in dims}
+    of_draws = {dim for v in model.free_RVs for dim in labeller.dims_of(v.name, v.ndim)}
+    for preferred in (in_model, {dim: in_model[dim] for dim in dims & of_draws}):
+        labels = common_labels(stored, preferred)
+        with suppress(ValueError):  # the groups of the result disagree
+            yield _restored(model, stored, labels), labels
+    yield {}, in_model
+
+
+def read_as_fitted(result: compat.Result, source: Source) -> AsFitted:
+    """Return the reading that gave the result, or refuse a model that cannot have."""
+    attrs, model = posterior_of(result).attrs, source.model
+    first, refusal = None, None
+    for data, labels in _candidates(result, model):
+        try:
+            reading = read_model(model, given=data)
+        except UnsupportedModelError as error:
+            refusal = error
+            continue
+        require_fitted_structure(attrs, reading)
+        # With no fingerprint to vouch for the model, it is suspect if the result's data misfit it.
+        is_misfit = not (data or has_fingerprint(attrs)) and bool(data_of(result))
+        is_other = is_misfit or _has_other_outcomes(model, data)
+        state = AsFitted(reading, data, labels, has_fitted_data(attrs, source, reading), is_other)
+        if state.has_rows:
+            return state
+        first = first or state
+    if first is None:
+        raise refusal or ValueError(OTHER_DATA)
+    # A difference that no `pm.Data` can explain lies in the model's constants, such as a scaling.
+    if not any(v in first.reading.graph.values and v not in first.data for v in model.data_vars):
+        raise ValueError(OTHER_DATA)
+    return first

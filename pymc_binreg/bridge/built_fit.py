@@ -1,0 +1,138 @@
+"""The result of a model from `build_model`. It carries its coding and data, so needs no model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_binreg.bridge import compat, response
+from pymc_binreg.bridge.affine import Affine
+from pymc_binreg.bridge.as_fitted import OTHER_DATA
+from pymc_binreg.bridge.changed_data import ROW_DATA
+from pymc_binreg.bridge.coding import Coding
+from pymc_binreg.bridge.columns import Column, code_predictors, named_series
+from pymc_binreg.bridge.elementwise import add
+from pymc_binreg.bridge.fingerprint import has_fitted_sparse_columns
+from pymc_binreg.bridge.labeller import Labeller
+from pymc_binreg.bridge.link_matching import LinkMatch
+from pymc_binreg.bridge.new_rows import NewRows, OldRows, as_table, choose_outcome, row_index
+from pymc_binreg.bridge.read_outcome import Outcome
+from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.bridge.results import posterior_of
+from pymc_binreg.bridge.source import CODING, Source
+from pymc_binreg.bridge.stored import PASS_THE_FITTED, arranged, common_labels, data_of, draws_of
+from pymc_binreg.core.jit import Array
+from pymc_binreg.core.product_design import Matrix
+
+
+def _form(coding: Coding) -> tuple[Any, ...]:
+    """Return what stays the same when a model is built again on other rows."""
+    names = {column.name for column in coding.columns}
+    return names, coding.intercept, coding.link, coding.robit_df, coding.has_offset
+
+
+def _is_of_another_model(result: compat.Result, coding: Coding, source: Source | None) -> bool:
+    data = data_of(result)
+    if "X" in data and ("offset" in data) != coding.has_offset:
+        return True
+    if source is None:
+        return False
+    if (text := getattr(source.model, CODING, None)) is not None:
+        return _form(Coding.from_json(text)) != _form(coding)
+    return "beta" not in source.model.named_vars  # PyMC's copies of a model lose its coding
+
+
+@dataclass(frozen=True)
+class BuiltFit:
+    """Its draws are in the units of the user's columns."""
+
+    result: compat.Result
+    coding: Coding
+    draws: Array
+    source: Source | None
+
+    @classmethod
+    def of(cls, result: compat.Result, coding: Coding, source: Source | None) -> "BuiltFit":
+        if _is_of_another_model(result, coding, source):
+            raise ValueError(
+                "The model is not the one that was fitted: its columns, link or offset differ. "
+                f"{PASS_THE_FITTED}."
+            )
+        names = np.array(coding.coefficient_names)
+        draws = draws_of(posterior_of(result), "beta", {"coef": names}, names.shape)
+        return cls(result, coding, draws.astype(float, copy=False), source)
+
+    @property
+    def _match(self) -> LinkMatch:
+        return LinkMatch(self.coding.link_factor(), 1.0, 0.0, False)
+
+    def _predictor(self, matrix: Matrix, offset: Array | None) -> Affine:
+        size, first = self.draws.shape[-1], int(self.coding.intercept)
+        terms: list[Any] = [
+            Affine.variable(first, (size - first,), size).transform(matrix, matrix.shape[:1])
+        ]
+        terms += [Affine.variable(0, (), size)] * first + ([] if offset is None else [offset])
+        return add(*terms)
+
+    def _columns_of(self, predictors: Any) -> list[Column]:
+        """Under the name "X", categories may be coded already, as the model holds them."""
+        given = {name for name, _ in named_series(predictors) or []}
+        coded, raw = self.coding.coded_columns, list(self.coding.columns)
+        has_coded = any(column.name in given for column in coded if column not in raw)
+        return coded if has_coded or not given else raw
+
+    def new_rows(self, data: Any, offset: Any, var_name: str | None) -> NewRows:
+        choose_outcome(["y"], var_name)
+        columns, extras = self.coding.columns, {"offset": offset}
+        if isinstance(data, Mapping) and "X" in data and all(c.name != "X" for c in columns):
+            if unknown := set(data) - set(ROW_DATA):
+                raise ValueError(f"The model has no data called {listed(sorted(unknown))}.")
+            if "offset" in data and offset is not None:
+                raise ValueError("The offset is given twice: in the dict, and as `offset`.")
+            extras |= {name: data[name] for name in ("offset", "trials", "weights") if name in data}
+            data = data["X"]
+            columns = self._columns_of(as_table(data, [c.name for c in columns]))
+        if (extras["offset"] is None) == self.coding.has_offset:
+            raise ValueError(
+                "The model has an offset, so pass the new rows' `offset` (0 for none)."
+                if self.coding.has_offset
+                else "`offset` is given, but the model was built without one."
+            )
+        table = as_table(data, [column.name for column in columns])
+        response.check_indexes({"the new rows": table, **extras})
+        matrix = code_predictors(table, columns)[0]
+        rows = response.code_extras(extras, matrix.shape[0])
+        predictor = self._predictor(matrix, rows.pop("offset", None))
+        return NewRows(self._match, predictor, ["obs"], row_index(table), **rows)
+
+    def _sparse_columns(self) -> Matrix:
+        if self.source is None:
+            raise ValueError("The result does not hold X, as when it is sparse, so pass `model=`.")
+        columns = self.source.model["X"].get_value(borrow=True)
+        if not has_fitted_sparse_columns(posterior_of(self.result).attrs, columns):
+            raise ValueError(f"{OTHER_DATA} The result does not hold X, so set that back too.")
+        return columns
+
+    def old_rows(self, var_name: str | None) -> OldRows:
+        choose_outcome(["y"], var_name)
+        if "y" not in (stored := data_of(self.result)):
+            raise ValueError("The result holds no rows, as with Dask. Fit them in memory for this.")
+        in_model = None
+        if "X" not in stored and self.source is not None:
+            in_model = Labeller(self.source.model).labels_of("obs")
+        axes = {"obs": common_labels({"y": stored["y"]}, {"obs": in_model}).get("obs")}
+        data = {
+            name: arranged(stored[name], axes).astype(float)
+            for name in ("y", "trials", "weights", "offset")
+            if name in stored
+        }
+        won = data["y"]
+        if "X" in stored:
+            names = np.array([column.name for column in self.coding.coded_columns], str)
+            matrix = arranged(stored["X"], axes | {"predictor": names})
+        elif (matrix := self._sparse_columns()).shape[0] != won.size:
+            raise ValueError(OTHER_DATA)
+        predictor = self._predictor(matrix, data.get("offset"))
+        lost, weights = data.get("trials", 1.0) - won, data.get("weights", np.ones(won.size))
+        return OldRows(Outcome("y", self._match, predictor, won, lost, weights), axes)

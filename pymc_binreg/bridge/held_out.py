@@ -1,0 +1,63 @@
+"""The outcomes of held-out rows, coded as those of the fit were."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_binreg.bridge import response
+from pymc_binreg.bridge.built_fit import BuiltFit
+from pymc_binreg.bridge.columns import level_name
+from pymc_binreg.bridge.fitted import ModelFit
+from pymc_binreg.bridge.new_rows import NewRows
+from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.core.jit import Array
+
+
+def _levels(fit: BuiltFit | ModelFit) -> tuple[str | None, set[str] | None]:
+    """Return the success, unless outcomes are counts, and all the fitted levels if known."""
+    if isinstance(fit, BuiltFit):
+        return fit.coding.success, None
+    if fit.source.bambi is None:
+        return None, None
+    frame, names = fit.source.bambi.data, fit.source.bambi_response().term.var_names
+    levels = {level_name(v) for name in names if name in frame for v in frame[name].unique()}
+    return fit.source.success_level(), levels
+
+
+def _successes(column: pd.Series, success: str, levels: set[str] | None) -> Array:
+    names = column.astype(object).map(level_name)
+    found = set(names)
+    if success in found or (levels is not None and found <= levels):
+        # Bambi's `vote['red']` sets one level against all others. Elsewhere there is one other.
+        is_valid = len(found) <= 2 if levels is None else found <= levels | {"0", "1"}
+        if is_valid and not (success == "1" and found & {"True", "False"}):
+            return (names == success).to_numpy(float)
+    if found == {"1"} and success in ("0", "2"):  # the failure of a coding by 0 and 1, or 1 and 2
+        return np.zeros(len(column))
+    if not column.isin([0, 1]).all():
+        raise ValueError(
+            f"`y` has {listed(sorted(found))}, but must be zeros and ones, or the levels that "
+            f"were fitted, of which the success is {success!r}."
+        )
+    return column.to_numpy(float)
+
+
+def held_out_counts(fit: BuiltFit | ModelFit, rows: NewRows, y: Any) -> tuple[Array, Array]:
+    """Return each row's successes and trials, both times its weight."""
+    n_rows, (success, levels) = rows.predictor.constant.size, _levels(fit)
+    if rows.labels is not None:
+        response.check_indexes({"the new rows": pd.DataFrame(index=rows.labels), "y": y})
+    column = response.one_column("y", y, n_rows)
+    trials = np.ones(n_rows) if rows.trials is None else rows.trials.astype(float)
+    if success is not None and np.all(trials == 1.0):
+        won = _successes(column, success, levels)
+    elif rows.trials is None and not column.isin([0, 1]).all():
+        raise ValueError(
+            "`y` must be zeros and ones. For counts, give the new rows' trials in `data`, under "
+            "the name that they have in the model."
+        )
+    else:
+        won = response.code_counts(column, trials).astype(float)
+    weights = 1.0 if rows.weights is None else rows.weights
+    return weights * won, weights * trials

@@ -1,5 +1,6 @@
 """Read Dask collections: check them, standardise them, and leave them on the workers."""
 
+from collections import ChainMap
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,10 +13,19 @@ import pandas as pd
 
 from pymc_binreg.bridge.build import assemble_model, check_options
 from pymc_binreg.bridge.coding import Coding
-from pymc_binreg.bridge.columns import Column, refuse_missing, refuse_repeats
+from pymc_binreg.bridge.columns import (
+    Column,
+    as_array,
+    named_series,
+    needed_columns,
+    refuse_missing,
+    refuse_repeats,
+    required_numbers,
+)
 from pymc_binreg.bridge.digest import finish_digest, partial_digest
 from pymc_binreg.bridge.read import Reading, read_model
 from pymc_binreg.bridge.refusals import listed, refuse
+from pymc_binreg.bridge.typed_tables import missing_numbers, report, stray_columns
 from pymc_binreg.core.jit import Array
 from pymc_binreg.core.links import Link
 from pymc_binreg.core.product_design import Product, ProductDesign, to_dense
@@ -28,15 +38,20 @@ Partition = tuple[Array, Array]
 _OUTCOME = "the outcome"
 
 
-def _split_frame(frame: pd.DataFrame, outcome: str) -> Partition:
-    parts = frame.drop(columns=outcome), frame[outcome]
-    return _as_arrays(*(part.to_numpy(float, na_value=np.nan) for part in parts))
+def _split_frame(frame: pd.DataFrame, names: list[str], outcome: str) -> Partition:
+    """Go by name: each file of a collection may have its columns in an order of its own."""
+    found = dict(named_series(frame) or [])
+    series = needed_columns(found, [*names, outcome], "Some partitions")
+    if extra := [name for name in found if name not in series]:
+        raise refuse(f"Only some partitions have {listed(extra)}", "give all the same columns")
+    *columns, outcomes = (required_numbers(name, column) for name, column in series.items())
+    return _as_arrays(np.column_stack([np.empty((len(frame), 0)), *columns]), outcomes)
 
 
 def _as_arrays(matrix: Any, outcome: Any) -> Partition:
     if len(matrix) != len(outcome):
         raise refuse("The chunks of X and y differ in length", "chunk them alike")
-    return np.ascontiguousarray(matrix, float), np.asarray(outcome, float)
+    return np.ascontiguousarray(as_array(matrix), float), np.asarray(as_array(outcome), float)
 
 
 def _faults(partition: Partition) -> Array:
@@ -44,6 +59,11 @@ def _faults(partition: Partition) -> Array:
     matrix, outcome = partition
     counts = len(outcome), np.count_nonzero((outcome != 0.0) & (outcome != 1.0))
     return np.concatenate([counts, np.count_nonzero(~np.isfinite(matrix), axis=0)])
+
+
+def _slips(names: list[str], partition: Partition) -> tuple[dict[str, str], list[str]]:
+    matrix, outcome = partition
+    return missing_numbers(matrix, names), stray_columns(matrix, list(map(Column, names)), outcome)
 
 
 def _terms(link: Link, slopes: Array, constant: Array, partition: Partition) -> list[Terms]:
@@ -82,7 +102,8 @@ def _delayed_partitions(X: Any, y: Any) -> tuple[list[str], list[Any]]:
             raise refuse(f"X has no column '{outcome}'", f"choose y from {listed(frame.columns)}")
         _check_kinds({str(name): dtype.kind for name, dtype in frame.dtypes.items()})
         names = [str(name) for name in frame.columns if name != outcome]
-        return names, [dask.delayed(_split_frame)(part, outcome) for part in frame.to_delayed()]
+        split = dask.delayed(partial(_split_frame, names=names, outcome=outcome))
+        return names, [split(part) for part in frame.to_delayed()]
 
     if not (isinstance(X, da.Array) and isinstance(y, da.Array) and (X.ndim, y.ndim) == (2, 1)):
         raise TypeError(
@@ -126,6 +147,9 @@ def read_collections(
             f"{n_invalid} of {n_rows} outcomes are not 0 or 1",
             "pass a binary y with at least one row",
         )
+    marks, strays = zip(*everywhere(partial(_slips, names)), strict=True)
+    # A mark may occur in any partition. A stray column is in all, and clearest in the largest.
+    report([*strays[faults[:, 0].argmax()], *ChainMap(*marks).values()])
     scaling = None
     if standardize:
         scaling = centres_and_scales(

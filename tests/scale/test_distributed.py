@@ -73,6 +73,25 @@ def test_bad_data_are_refused(client, frame, pattern):
         distributed.fit_ep(dd.from_pandas(frame, npartitions=3), "y", client=client)
 
 
+def test_partitions_are_read_by_column_name(client):
+    def fit(*parts):
+        frame = dd.from_map(lambda part: part, parts, meta=FRAME[:0], enforce_metadata=False)
+        return distributed.fit_ep(frame, "y", 5, client=client)
+
+    expected = br.fit_ep(5, model=br.build_model(FRAME.drop(columns="y"), Y))
+    assert_same_fit(fit(FRAME[:900], FRAME.iloc[900:, ::-1]), expected)
+    with pytest.raises(br.UnsupportedModelError, match="partitions lack the columns 'a'"):
+        fit(FRAME[:900], FRAME[900:].rename(columns={"a": "A"}))
+    with pytest.warns(UserWarning, match="'a' has -999"):
+        fit(FRAME[:1500], FRAME[1500:].assign(a=FRAME.a.mask(FRAME.index == 1700, -999)))
+
+
+def test_masked_entries_are_missing(client):
+    masked = da.from_array(np.ma.masked_array(X, np.eye(2000, 3)), (700, 3), asarray=False)
+    with pytest.raises(br.UnsupportedModelError, match="'x0' in 1 row"):
+        distributed.fit_ep(masked, da.from_array(Y, 700), client=client)
+
+
 @pytest.mark.slow
 def test_a_worker_killed_in_mid_fit(client, monkeypatch):
     fold, calls = RemoteRegression.fold, []

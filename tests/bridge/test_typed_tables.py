@@ -78,7 +78,7 @@ def test_masked_entries_are_missing(data):
 
 @pytest.mark.parametrize(("name", "values"), [("X", X), ("outcome", Y)])
 def test_masked_entries_that_were_set_are_missing(name, values):
-    model, masked = br.build_model(X, Y), np.ma.array(values, copy=True)
+    model, masked = br.build_model(X, Y), np.ma.array(values, float, copy=True)
     masked[:2] = np.ma.masked
     pm.set_data({name: masked}, model=model)
     with pytest.raises(br.UnsupportedModelError, match="masked"):

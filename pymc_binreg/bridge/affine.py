@@ -212,6 +212,7 @@ class Affine:
             left.products + right.products,
         )
 
+    @np.errstate(invalid="ignore")
     def relative_to(self, base: "Affine") -> tuple[float, float] | None:
         """Return the two numbers with `self == scale * base + shift`, if there are any."""
         source, scale, shift = self.origin

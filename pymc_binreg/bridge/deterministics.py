@@ -13,6 +13,7 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_binreg.bridge.compat import observed_variables
+from pymc_binreg.bridge.curve import Curve
 from pymc_binreg.bridge.elementwise import NotReadable, is_constant
 from pymc_binreg.bridge.graph import MASKED
 from pymc_binreg.bridge.read import Reading
@@ -69,7 +70,9 @@ def _quick(variable: Variable, reading: Reading) -> Evaluator | None:
         value = reading.graph[variable]
         if is_constant(value):
             return lambda points: np.broadcast_to(value, (len(points), *value.shape))
-        if not _loses_precision(variable, reading):
+        # Symbolically, a coefficient times inf is NaN, which a comparison would then hide.
+        is_finite = (value.base if isinstance(value, Curve) else value).is_finite()
+        if is_finite and not _loses_precision(variable, reading):
             return value.at
     except NotReadable as refusal:
         if refusal.cause == MASKED:

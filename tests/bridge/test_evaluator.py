@@ -155,6 +155,7 @@ def test_generated_expressions(program, is_factored):
         lambda b: (b > 0) & ~NONE,
         lambda b: pt.switch(MASK, b, np.nan),
         lambda b: b * np.inf,
+        lambda b: b / MASK > 0,
         lambda b: b.astype("float32").astype("float64") - b,
         lambda b: pt.zeros(4, "int64")[:2].set(b[:2]),
         lambda b: ifelse(b[0] > 0, b, -b),

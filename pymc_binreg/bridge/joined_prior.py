@@ -6,6 +6,7 @@ Pickled models refer to the type here by module and name, so it must stay import
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
@@ -13,6 +14,8 @@ from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import collect_default_updates
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape
 
 
 class JoinedPriorRV(SymbolicRandomVariable):
@@ -22,8 +25,19 @@ class JoinedPriorRV(SymbolicRandomVariable):
     _print_name = ("JoinedPrior", "\\operatorname{JoinedPrior}")
 
 
+def _with_known_shapes(draw: Variable) -> Variable:
+    """PyMC 5 sizes a mixture by the shape of another draw, which it then refuses in a density."""
+    shapes = {
+        symbol: pt.constant(np.array(shape, np.int64))
+        for symbol in ancestors([draw])
+        if symbol.owner is not None and isinstance(symbol.owner.op, Shape)
+        if None not in (shape := symbol.owner.inputs[0].type.shape)
+    }
+    return clone_replace(draw, shapes)
+
+
 def join_priors(first: Variable, rest: Variable) -> Variable:
-    joined = pt.concatenate([first, rest])
+    joined = _with_known_shapes(pt.concatenate([first, rest]))
     updates = collect_default_updates(inputs=[], outputs=[joined])
     rngs = ",".join(["[rng]"] * len(updates))
     op = JoinedPriorRV(

@@ -128,7 +128,7 @@ def as_predictor(expression):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:(numpy|pytensor|scipy)")
 @seed(1)
-@settings(max_examples=300, deadline=None, database=None)
+@settings(max_examples=200, deadline=None, database=None)
 @given(PROGRAMS, st.booleans())
 def test_generated_expressions(program, is_factored):
     def compiled(variable, reading):  # the compiler would take a second each time

@@ -198,6 +198,11 @@ def test_built_models(link, extra):
     assert_same_density(br.build_model(X, Y, link=link, **extra))
 
 
+def test_a_built_model_whose_slopes_alone_have_a_mixture_prior():
+    slopes = pm.NormalMixture.dist([0.5, 0.5], [0, 0], [0.1, 2])
+    assert_same_density(br.build_model(X, Y, prior=slopes, intercept_prior="cauchy"))
+
+
 def test_the_probit_scale_is_exact_although_pymc_5_rounds_its_root():
     with pm.Model() as model:
         pm.Bernoulli("y", pm.math.invprobit(X @ pm.Normal("b", shape=3)), observed=Y)

@@ -10,6 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_binreg.bridge import compat
+from pymc_binreg.bridge.coordinates import storable
 from pymc_binreg.bridge.read import Reading
 from pymc_binreg.bridge.read_outcome import Outcome
 from pymc_binreg.bridge.results import Labeller, label
@@ -129,9 +130,9 @@ class Extras:
 
 
 def _axis(dim: Hashable, labels: Any) -> xr.Coordinates:
-    if isinstance(labels, pd.MultiIndex):
-        return xr.Coordinates.from_pandas_multiindex(labels, dim)
-    return xr.Coordinates({dim: (dim, pd.Index(labels, tupleize_cols=False))})
+    return xr.Coordinates(
+        {dim: (dim, storable(labels.to_numpy() if isinstance(labels, pd.Index) else labels))}
+    )
 
 
 def _mapping(name: str, value: Any) -> Mapping[str, Any]:

@@ -9,6 +9,7 @@ from pymc.util import get_value_vars_from_user_vars
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.following import Follower
+from pymc_binreg.bridge.changed_data import warn_of_half_a_change
 from pymc_binreg.bridge.conditional import Conditional, data_checksum
 from pymc_binreg.bridge.digest import DIGEST_STATISTIC, as_statistic
 from pymc_binreg.bridge.read import Point
@@ -83,6 +84,7 @@ class Calibration:
     def _read(self) -> None:
         point = {} if self.is_whole else self.model.initial_point(random_seed=0)
         self.conditional = conditional = Conditional(self.model, self.block, point)
+        warn_of_half_a_change(self.model)
         self.layout = conditional.reading.layout
         regression = conditional.regression(point)
         self.fitted = Fitted.to(regression)

@@ -153,3 +153,11 @@ def test_counts_without_recorded_trials_are_compared_with_a_warning():
         br.compare_evidence({"old": old, "new": br.fit_ep(model=binomial(1 + 2 * Y))})
     with pytest.raises(ValueError, match="different outcomes"):
         br.compare_evidence({"old": old, "new": br.fit_ep(model=binomial(2 + Y))})
+
+
+def test_a_step_notices_half_a_change_of_data():
+    X, y = br.datasets.load("pima")
+    model = br.build_model(X[:200], y[:200])
+    pm.set_data({"X": X[200:400].to_numpy(float)}, model=model)
+    with pytest.warns(UserWarning, match="outcome"):
+        br.EPCalibratedRWMH(model=model)

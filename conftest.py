@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 import pymc_binreg as br
-from pymc_binreg.core.workers import single_threaded_blas
+from pymc_binreg.compute.workers import single_threaded_blas
 
 _COMPILED = {"mode": pytensor.config.mode, "cxx": pytensor.config.cxx}
 

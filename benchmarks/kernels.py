@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from benchmarks.common import hand_written, header, in_turns, row
-from pymc_binreg.bridge.read import read_posterior
+from pymc_binreg.compute.workers import single_threaded_blas
 from pymc_binreg.core.factor import add_log_products, add_log_values
 from pymc_binreg.core.links import Logit, Probit
-from pymc_binreg.core.workers import single_threaded_blas
+from pymc_binreg.reading.model import read_posterior
 
 
 def links(settings):

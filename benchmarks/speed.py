@@ -27,7 +27,7 @@ from benchmarks.common import (
     timed,
     with_warnings,
 )
-from pymc_binreg.bridge.compat import IS_PYMC_5, make_result
+from pymc_binreg._compat import IS_PYMC_5, make_result
 
 DRAWS = 2500
 

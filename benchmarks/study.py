@@ -20,8 +20,8 @@ from benchmarks.common import (
     timed,
 )
 from pymc_binreg.approximation.ep import expectation_propagation
-from pymc_binreg.bridge.read import read_posterior
-from pymc_binreg.core.workers import single_threaded_blas
+from pymc_binreg.compute.workers import single_threaded_blas
+from pymc_binreg.reading.model import read_posterior
 from pymc_binreg.sampling.importance import normal_source
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.weights import efficiency as efficiency_factor

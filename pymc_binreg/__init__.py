@@ -6,7 +6,7 @@ is internal.
 
 from pymc_binreg import datasets
 from pymc_binreg._version import __version__
-from pymc_binreg.bridge.build import build_model
+from pymc_binreg.building.model import build_model
 from pymc_binreg.core.errors import ApproximationWarning, UnsupportedModelError
 from pymc_binreg.fitting.approximate import (
     fit_ep,

@@ -9,7 +9,7 @@ import pymc as pm
 from scipy import special, stats
 
 import pymc_binreg as br
-from pymc_binreg.bridge.read import read_posterior
+from pymc_binreg.reading.model import read_posterior
 
 LOG_CDF = {
     "logit": lambda z: (special.log_expit(z), special.log_expit(-z)),

@@ -14,9 +14,9 @@ from numpy.polynomial import hermite_e
 from pymc_binreg.approximation.ep import cavities
 from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.approximation.tilted import by_quadrature
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.design import Selection
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 

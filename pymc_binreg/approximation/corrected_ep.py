@@ -11,8 +11,8 @@ from pymc_binreg.approximation.ep import cavities
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.marginals import LogMarginal, tabulate_marginals
 from pymc_binreg.approximation.tilted import tilt
-from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.regression import Regression
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.tilted import tilt
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 

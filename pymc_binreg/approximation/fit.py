@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.terms import Terms
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.marginals import LogMarginal, tabulate_marginals
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.regression import Regression
 
 

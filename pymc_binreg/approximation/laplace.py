@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 from pymc_binreg.approximation.fit import Fit, Sites
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 

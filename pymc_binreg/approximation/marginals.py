@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import integrate, interpolate, special
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array
 
 LogMarginal = Callable[[float], float]
 

@@ -12,9 +12,9 @@ import numpy as np
 from pymc_binreg.approximation.accuracy import higher_cumulants
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.laplace import laplace
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.links import Robit
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array, inline, kernel, use_widest_vectors
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI, exp
 from pymc_binreg.core.factor import Factor, derivatives, evaluate
-from pymc_binreg.core.jit import Array, inline, kernel, use_widest_vectors
 from pymc_binreg.core.links import Probit
-from pymc_binreg.core.vector_math import HALF_LOG_2PI, exp
 
 _REACH = 7.5  # cavity standard deviations on either side
 _STEP = 0.15

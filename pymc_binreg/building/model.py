@@ -11,19 +11,19 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_binreg.bridge import response
-from pymc_binreg.bridge.build_outcome import add_outcome
-from pymc_binreg.bridge.build_prior import add_coefficients
-from pymc_binreg.bridge.changed_data import OUTCOME, remember_rows
-from pymc_binreg.bridge.coding import Coding
-from pymc_binreg.bridge.columns import code_predictors, refuse_repeats
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.source import CODING
-from pymc_binreg.bridge.typed_tables import warn_of_slips
+from pymc_binreg._pickled import add_outcome
+from pymc_binreg.building import response
+from pymc_binreg.building.prior import add_coefficients
+from pymc_binreg.building.typed_tables import warn_of_slips
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError, warn
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
+from pymc_binreg.reading.changed_data import OUTCOME, remember_rows
+from pymc_binreg.reading.coding import Coding
+from pymc_binreg.reading.columns import code_predictors, refuse_repeats
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.user_model import CODING
 
 _LINKS = ("logit", "probit", "cloglog", "robit")
 # Liu (2004): a robit with seven degrees of freedom is close to a rescaled logit.

@@ -7,11 +7,11 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.bridge.elementwise import NotReadable
-from pymc_binreg.bridge.graph import Graph, distribution, parameters
-from pymc_binreg.bridge.joined_prior import join_priors
-from pymc_binreg.bridge.read_prior import has_known_prior, read_laws
+from pymc_binreg.building.joined_prior import join_priors
 from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.prior import has_known_prior, read_laws
+from pymc_binreg.symbolic.elementwise import NotReadable
+from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 
 # Gelman and others (2008): the Cauchy scales. The paper's Gaussian has twice them.
 _SLOPE_SCALE, _INTERCEPT_SCALE = 2.5, 10.0

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_binreg.bridge.columns import (
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.columns import (
     as_array,
     as_numbers,
     as_series,
@@ -14,9 +16,7 @@ from pymc_binreg.bridge.columns import (
     named_series,
     refuse_missing,
 )
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.jit import Array
+from pymc_binreg.reading.refusals import listed
 
 
 def check_indexes(inputs: dict[str, Any]) -> None:

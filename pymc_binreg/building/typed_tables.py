@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_binreg.bridge.columns import Column, as_numbers, level_name
-from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.product_design import Matrix, to_dense
+from pymc_binreg.reading.columns import Column, as_numbers, level_name
+from pymc_binreg.reading.refusals import listed
 
 # Matched with a level's `_plain` form.
 _MISSING_TEXT = re.compile(

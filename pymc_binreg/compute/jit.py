@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from pymc_binreg.core.kernel_cache import KernelCache
+from pymc_binreg.compute.kernel_cache import KernelCache
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]

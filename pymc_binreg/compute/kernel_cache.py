@@ -22,7 +22,7 @@ import numpy as np
 import scipy
 from numba.core import caching, serialize, sigutils
 
-from pymc_binreg.core.sources import source_digest
+from pymc_binreg.compute.sources import source_digest
 
 # NumPy and SciPy work out some of the constants that are compiled in.
 _TOOLS = [sys.version, *(tool.__version__ for tool in (numba, llvmlite, np, scipy))]

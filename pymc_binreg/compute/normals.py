@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array, kernel, use_widest_vectors
-from pymc_binreg.core.vector_math import log, polynomial
+from pymc_binreg.compute.jit import Array, kernel, use_widest_vectors
+from pymc_binreg.compute.vector_math import log, polynomial
 
 # Taylor series in the square of an angle of at most a right angle.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))

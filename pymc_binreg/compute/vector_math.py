@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from pymc_binreg.core.jit import Single, inline
+from pymc_binreg.compute.jit import Single, inline
 
 LOG_2 = math.log(2.0)
 HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)

@@ -16,7 +16,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_binreg.core.blas import single_threaded_blas
+from pymc_binreg.compute.blas import single_threaded_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

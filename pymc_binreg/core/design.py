@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.precision import DiagonalPlusRows, Precision
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array
 
 
 class Evidence(NamedTuple):

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.gaussian import DenseGaussian, Gaussian, WideGaussian
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.precision import DiagonalPlusRows, Precision, decouple
 
 

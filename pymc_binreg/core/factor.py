@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 from numba.extending import overload
 
-from pymc_binreg.core.jit import INLINE_OPTIONS, Array, Single, kernel, use_widest_vectors
+from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, Single, kernel, use_widest_vectors
 
 Derivatives = tuple[float, float, float]
 Ratio = tuple[float, float, float]

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.precision import DiagonalPlusRows
-from pymc_binreg.core.vector_math import HALF_LOG_2PI
 
 # Below this share of its diagonal entry, a pivot has fewer than three correct digits.
 _SMALLEST_PIVOT = 1e-13

@@ -7,10 +7,10 @@ to nine places, at under half of the probit's cost. Elsewhere the link itself is
 import numpy as np
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
+from pymc_binreg.compute.jit import Array, inline
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.compute.vector_math import polynomial
 from pymc_binreg.core.factor import Factor, evaluate
-from pymc_binreg.core.jit import Array, inline
-from pymc_binreg.core.lanes import LANES
-from pymc_binreg.core.vector_math import polynomial
 
 _COEFFICIENTS = 16
 _REACH = 4.5  # in standard deviations

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.design import DenseDesign, Design, Selection
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.precision import DiagonalPlusRows, Precision
 from pymc_binreg.core.priors import Family, Normal
 from pymc_binreg.core.terms import Terms
-from pymc_binreg.core.vector_math import HALF_LOG_2PI
 
 
 def standard_normal_terms(design: Design, centre: Array, weight: float = 1.0) -> Terms:

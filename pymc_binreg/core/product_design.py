@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_binreg.compute.jit import Array, Indices, kernel
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array, Indices, kernel
 
 Matrix = Any  # a NumPy array or a SciPy CSR array
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import optimize, sparse
 
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.links import Robit
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_binreg.core import memory, workers
+from pymc_binreg.compute import memory, workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.design import DenseDesign, WideDesign
 from pymc_binreg.core.expansion import Expansion
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.prior import Independent, Prior
 from pymc_binreg.core.terms import Terms, in_blocks, stack_terms
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix, to_dense
 
 _ENTRIES_AT_ONCE = 1 << 20

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core import factor as kernels
-from pymc_binreg.core import workers
 from pymc_binreg.core.design import DenseDesign, Design
 from pymc_binreg.core.factor import Factor
-from pymc_binreg.core.jit import Array, Indices
 
 # Predictors are formed this many at a time, so that the kernel finds them in the L2 cache.
 _PREDICTORS_IN_CACHE = 1 << 16

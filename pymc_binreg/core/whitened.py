@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_binreg.core import lanes, workers
+from pymc_binreg.compute import simd, workers
+from pymc_binreg.compute.jit import Array, Single, interleave_loops, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.simd import LANES, multiply, multiply_transposed, on_the_stack
+from pymc_binreg.compute.vector_math import log
 from pymc_binreg.core.factor import LONGEST_PRODUCT, Factor, as_ratio, derivatives, rough_slope
 from pymc_binreg.core.gaussian import DenseGaussian
 from pymc_binreg.core.interpolants import add_interpolant, interpolants
-from pymc_binreg.core.jit import Array, Single, interleave_loops, lean_kernel, use_widest_vectors
-from pymc_binreg.core.lanes import LANES, multiply, multiply_transposed, on_the_stack
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.core.vector_math import log
 
 # Past these sizes the arrays leave the cache, and BLAS on blocks of rows does as well.
 _MOST_ROWS, _MOST_ENTRIES = 1 << 14, 1 << 20
@@ -76,22 +76,22 @@ class Whitened(NamedTuple):
             regression.n_rows,
             count,
             columns,
-            lanes.pack(matrix, np.float64),
+            simd.pack(matrix, np.float64),
             interpolants(link, offset, tag, weight, np.linalg.norm(matrix[rows], axis=1)),
             np.vstack([columns[:, :count], slope, precision], dtype=Single).T.copy(),
-            lanes.pack(matrix[:count], Single),
+            simd.pack(matrix[:count], Single),
             regression.log_constant + prior.log_constant,
         )
 
     def workspace(self, with_force: bool = True) -> "Workspace":
         """Return it with the scratch arrays of one thread."""
-        rows, size = lanes.padded(self.columns.shape[1]), self.matrix.shape[1]
-        rough = lanes.aligned_zeros((rows + size) * with_force, LANES, dtype=Single)
-        return Workspace(self, lanes.aligned_zeros(rows, LANES), rough[:rows], rough[rows:])
+        rows, size = simd.padded(self.columns.shape[1]), self.matrix.shape[1]
+        rough = simd.aligned_zeros((rows + size) * with_force, LANES, dtype=Single)
+        return Workspace(self, simd.aligned_zeros(rows, LANES), rough[:rows], rough[rows:])
 
     def log_density(self, standard: Array) -> Array:
         """Return the log density at each row."""
-        work, scratch = self.workspace(False), lanes.aligned_zeros(standard.shape[1], LANES)
+        work, scratch = self.workspace(False), simd.aligned_zeros(standard.shape[1], LANES)
         values = np.empty(len(standard) + LANES)
         stride = LANES * max(_ENTRIES_AT_ONCE // (LANES * self.matrix.size), 1)
         for first in range(0, len(standard), stride):

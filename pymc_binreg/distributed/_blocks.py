@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pymc_binreg.core import workers
-from pymc_binreg.core.blas import single_threaded_blas
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.regression import Regression, State, add_summaries, fold_blocks
 from pymc_binreg.core.terms import Terms
 

@@ -11,9 +11,16 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from pymc_binreg.bridge.build import assemble_model, check_options
-from pymc_binreg.bridge.coding import Coding
-from pymc_binreg.bridge.columns import (
+from pymc_binreg.building.model import assemble_model, check_options
+from pymc_binreg.building.typed_tables import missing_numbers, report, stray_columns
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.links import Link
+from pymc_binreg.core.product_design import Product, ProductDesign, to_dense
+from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
+from pymc_binreg.core.terms import Terms, in_blocks, likelihood_terms
+from pymc_binreg.distributed._blocks import RemoteRegression
+from pymc_binreg.reading.coding import Coding
+from pymc_binreg.reading.columns import (
     Column,
     as_array,
     named_series,
@@ -22,17 +29,10 @@ from pymc_binreg.bridge.columns import (
     refuse_repeats,
     required_numbers,
 )
-from pymc_binreg.bridge.digest import finish_digest, partial_digest
-from pymc_binreg.bridge.read import Reading, read_model
-from pymc_binreg.bridge.refusals import listed, refuse
-from pymc_binreg.bridge.typed_tables import missing_numbers, report, stray_columns
-from pymc_binreg.core.jit import Array
-from pymc_binreg.core.links import Link
-from pymc_binreg.core.product_design import Product, ProductDesign, to_dense
-from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
-from pymc_binreg.core.terms import Terms, in_blocks, likelihood_terms
-from pymc_binreg.distributed._blocks import RemoteRegression
-from pymc_binreg.selection.spike_and_slab import has_mixture
+from pymc_binreg.reading.model import Reading, read_model
+from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.results.outcome_checksum import finish_digest, partial_digest
+from pymc_binreg.sampling.spike_and_slab import has_mixture
 
 Partition = tuple[Array, Array]
 _OUTCOME = "the outcome"

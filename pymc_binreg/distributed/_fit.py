@@ -7,9 +7,7 @@ from typing import Any
 
 from distributed import get_client
 
-from pymc_binreg.bridge.compat import Result
-from pymc_binreg.bridge.results import check_var_names, label
-from pymc_binreg.bridge.source import Source
+from pymc_binreg._compat import Result
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.distributed._data import read_collections
 from pymc_binreg.fitting.approximate import run_ep, run_laplace
@@ -17,6 +15,8 @@ from pymc_binreg.fitting.arguments import Seed
 from pymc_binreg.fitting.options import SHARED_NAMES, Options
 from pymc_binreg.fitting.particles import run_importance
 from pymc_binreg.fitting.run import Job, deliver, with_shared_docs, working
+from pymc_binreg.results.labelling import check_var_names, label
+from pymc_binreg.results.user_model import Source
 
 _SHARED = """\
 X : dask.array.Array or dask.dataframe.DataFrame

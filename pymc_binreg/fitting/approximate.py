@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_binreg._compat import Result
 from pymc_binreg.approximation.corrected_ep import corrected_marginals
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
@@ -12,12 +13,11 @@ from pymc_binreg.approximation.improved_laplace import improved_laplace_marginal
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.laplace_em import laplace_em
 from pymc_binreg.approximation.marginals import follow_marginals
-from pymc_binreg.bridge.compat import Result
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.jit import Array
-from pymc_binreg.fitting import arguments, doubts
+from pymc_binreg.fitting import arguments, result_warnings
 from pymc_binreg.fitting.run import Job, fitting_function, run
-from pymc_binreg.selection.spike_and_slab import has_mixture, slab_probabilities_of_ep
+from pymc_binreg.sampling.spike_and_slab import has_mixture, slab_probabilities_of_ep
 
 
 def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | None = None) -> Draws:
@@ -45,26 +45,26 @@ def _means(grid: Array, density: Array) -> Array:
 def _yardstick(job: Job, start: Fit | None = None) -> Fit:
     """Return a rough EP fit, by which the Laplace family is judged."""
     fit = expectation_propagation(job.regression, start, CALIBRATION_TOLERANCE)
-    doubts.warn_if_unsettled("The EP fit that judges this one", job, fit)
+    result_warnings.warn_if_unsettled("The EP fit that judges this one", job, fit)
     return fit
 
 
 def run_ep(job: Job, correct_marginals: bool = False) -> Draws:
     fit = expectation_propagation(job.regression)
-    doubts.warn_if_unsettled("EP", job, fit)
+    result_warnings.warn_if_unsettled("EP", job, fit)
     if not correct_marginals:
-        doubts.warn_if_inaccurate("EP", job, fit, fit.gaussian)
+        result_warnings.warn_if_inaccurate("EP", job, fit, fit.gaussian)
         return _draws("ep", job, fit)
     marginals = corrected_marginals(job.regression, fit)
-    doubts.warn_if_beyond_correction("Corrected EP", job, fit, _means(*marginals))
+    result_warnings.warn_if_beyond_correction("Corrected EP", job, fit, _means(*marginals))
     return _draws("ep", job, fit, marginals)
 
 
 def run_laplace(job: Job) -> Draws:
     fit = laplace(job.regression)
-    doubts.warn_if_unsettled("Laplace", job, fit)
+    result_warnings.warn_if_unsettled("Laplace", job, fit)
     if not fit.is_indefinite:  # there is no peak to judge
-        doubts.warn_if_inaccurate("Laplace", job, _yardstick(job, fit), fit.gaussian)
+        result_warnings.warn_if_inaccurate("Laplace", job, _yardstick(job, fit), fit.gaussian)
     return _draws("laplace", job, fit)
 
 
@@ -161,9 +161,11 @@ def fit_improved_laplace(draws: int = 1000, **shared: Any) -> Result:
         fit = laplace(job.regression)
         grid, density, fit = improved_laplace_marginals(job.regression, fit)
         name = "Improved Laplace"
-        doubts.warn_if_unsettled(name, job, fit)
+        result_warnings.warn_if_unsettled(name, job, fit)
         if not fit.is_indefinite:
-            doubts.warn_if_beyond_correction(name, job, _yardstick(job, fit), _means(grid, density))
+            result_warnings.warn_if_beyond_correction(
+                name, job, _yardstick(job, fit), _means(grid, density)
+            )
         return _draws("improved_laplace", job, fit, (grid, density))
 
     return run(method, draws, shared)
@@ -198,9 +200,9 @@ def fit_laplace_em(draws: int = 1000, **shared: Any) -> Result:
 
     def method(job: Job) -> Draws:
         fit = laplace_em(job.regression)
-        doubts.warn_if_unsettled("Laplace-EM", job, fit)
+        result_warnings.warn_if_unsettled("Laplace-EM", job, fit)
         if not fit.is_indefinite:
-            doubts.warn_if_inaccurate("Laplace-EM", job, _yardstick(job), fit.gaussian)
+            result_warnings.warn_if_inaccurate("Laplace-EM", job, _yardstick(job), fit.gaussian)
         return _draws("laplace_em", job, fit)
 
     return run(method, draws, shared)

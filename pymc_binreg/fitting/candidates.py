@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_binreg.bridge.coding import Coding
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.refusals import listed, refuse
-from pymc_binreg.bridge.results import INCLUSION
-from pymc_binreg.bridge.source import CODING, Source
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.reading.coding import Coding
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.results.labelling import INCLUSION
+from pymc_binreg.results.user_model import CODING, Source
 
 
 def _categorical_predictors(source: Source, reading: Reading, columns: Array) -> dict[str, Indices]:

@@ -9,16 +9,16 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.coordinates import storable
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.bridge.results import Labeller, label
-from pymc_binreg.core import memory, workers
+from pymc_binreg import _compat as compat
+from pymc_binreg.compute import memory, workers
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.factor import evaluate
-from pymc_binreg.core.jit import Array
 from pymc_binreg.fitting import arguments
+from pymc_binreg.reading.coordinates import storable
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.results.labelling import Labeller, label
 
 Groups = dict[str, xr.Dataset]
 _SAMPLES = ("chain", "draw")

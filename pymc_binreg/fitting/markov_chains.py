@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+from pymc_binreg._compat import Result
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
-from pymc_binreg.bridge.compat import Result
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.fitting import arguments, doubts
+from pymc_binreg.fitting import arguments, result_warnings
 from pymc_binreg.fitting.remedies import BETTER_EVIDENCE, use_sample
 from pymc_binreg.fitting.run import Job, fitting_function, run
 from pymc_binreg.sampling.chains import run_chains
-from pymc_binreg.sampling.gibbs import Gibbs, check_gibbs
-from pymc_binreg.sampling.hamiltonian import INTEGRATORS, Hamiltonian
-from pymc_binreg.sampling.move import Move
-from pymc_binreg.sampling.random_walk import RandomWalk
+from pymc_binreg.sampling.moves.gibbs import Gibbs, check_gibbs
+from pymc_binreg.sampling.moves.hamiltonian import INTEGRATORS, Hamiltonian
+from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.moves.random_walk import RandomWalk
 from pymc_binreg.sampling.target import Target
 
 _TUNE = {"rwmh": 100, "hmc": 200, "gibbs": 200}
@@ -25,14 +25,16 @@ def _chains(method: str, new_move: Callable[[], Move], job: Job, given_tune: int
 
     def run_all(job: Job) -> Draws:
         ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
-        doubts.warn_of_shape("This chain", job, ep)
+        result_warnings.warn_of_shape("This chain", job, ep)
         target = Target.around(job.regression, ep)
         return run_chains(method, new_move, target, job.draws, job.chains, job.rng, tune)
 
     result = job.in_row_space(run_all)
-    doubts.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")
-    doubts.warn_of_mixing(job.reading, result, "Raise `draws` or `n_steps`, or use `br.sample()`.")
-    doubts.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
+    result_warnings.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")
+    result_warnings.warn_of_mixing(
+        job.reading, result, "Raise `draws` or `n_steps`, or use `br.sample()`."
+    )
+    result_warnings.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
     return result
 
 

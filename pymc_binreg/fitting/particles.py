@@ -3,13 +3,12 @@
 from functools import partial
 from typing import Any
 
+from pymc_binreg._compat import Result
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.laplace import laplace
-from pymc_binreg.bridge.compat import Result
-from pymc_binreg.bridge.refusals import refuse
-from pymc_binreg.core import memory
+from pymc_binreg.compute import memory
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.fitting import arguments, doubts
+from pymc_binreg.fitting import arguments, result_warnings
 from pymc_binreg.fitting.remedies import (
     BETTER_EVIDENCE,
     SELECT_INSTEAD,
@@ -17,18 +16,19 @@ from pymc_binreg.fitting.remedies import (
     use_sample,
 )
 from pymc_binreg.fitting.run import Job, fitting_function, run
+from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.sampling.automatic import sample_automatically
-from pymc_binreg.sampling.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.convergence import evidence_goal
 from pymc_binreg.sampling.importance import importance_sampling
-from pymc_binreg.sampling.random_walk import RandomWalk
+from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.moves.random_walk import RandomWalk
 from pymc_binreg.sampling.smc import sequential_monte_carlo
-from pymc_binreg.sampling.standards import evidence_goal
-from pymc_binreg.sampling.target import Target
-from pymc_binreg.selection.spike_and_slab import (
+from pymc_binreg.sampling.spike_and_slab import (
     MOST_COEFFICIENTS,
     has_mixture,
     sample_spike_and_slab,
 )
+from pymc_binreg.sampling.target import Target
 
 _CALIBRATIONS = ("ep", "laplace")
 _FEWEST_PARTICLES_A_CHAIN = 8
@@ -37,7 +37,7 @@ _FEWEST_PARTICLES_A_CHAIN = 8
 def _proposal(method: str, job: Job, calibration: str) -> Target:
     arguments.choice("calibration", calibration, _CALIBRATIONS)
     ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE / 10)
-    doubts.warn_of_shape(method, job, ep)
+    result_warnings.warn_of_shape(method, job, ep)
     fit = ep if calibration == "ep" else laplace(job.regression)
     return Target.around(job.regression, fit)
 
@@ -56,8 +56,8 @@ def run_importance(job: Job, particles: int | None, qmc: bool, calibration: str)
         return importance_sampling(target, job.draws, job.chains, job.rng, count, qmc)
 
     result = job.in_row_space(weigh)
-    doubts.warn_of_weights(job, result)
-    doubts.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
+    result_warnings.warn_of_weights(job, result)
+    result_warnings.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
     return result
 
 
@@ -109,7 +109,7 @@ def sample(draws: int = 1000, **shared: Any) -> Result:
     def method(job: Job) -> Draws:
         result = job.in_row_space(_sample)
         nuts_call = "`pm.sample()`" if job.source.bambi is None else "the model's own `fit()`"
-        doubts.warn_if_short_of_standards(result, nuts_call)
+        result_warnings.warn_if_short_of_standards(result, nuts_call)
         return result
 
     return run(method, draws, shared)
@@ -228,9 +228,11 @@ def sample_smc(
 
     def method(job: Job) -> Draws:
         result = job.in_row_space(temper)
-        doubts.warn_of_collapse(result)
-        doubts.warn_of_mixing(job.reading, result, "Raise `particles`, or use `br.sample()`.")
-        doubts.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
+        result_warnings.warn_of_collapse(result)
+        result_warnings.warn_of_mixing(
+            job.reading, result, "Raise `particles`, or use `br.sample()`."
+        )
+        result_warnings.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
         return result
 
     return run(method, draws, shared)

@@ -8,7 +8,7 @@ from typing import Any
 
 from rich import get_console, progress
 
-from pymc_binreg.core.workers import Display
+from pymc_binreg.compute.workers import Display
 
 _DELAY = 1.5
 _INTERVAL = 0.1

@@ -1,8 +1,8 @@
 """How to get the exact answer, worded so that the call runs on the regression at hand."""
 
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.sampling.coordinatewise import suits_coordinatewise
-from pymc_binreg.selection.spike_and_slab import MOST_COEFFICIENTS, has_mixture
+from pymc_binreg.sampling.moves.coordinatewise import suits_coordinatewise
+from pymc_binreg.sampling.spike_and_slab import MOST_COEFFICIENTS, has_mixture
 
 BETTER_EVIDENCE = "runs until the error is small"
 SELECT_INSTEAD = "`br.select_variables(max_active=...)`, with the slab as each coefficient's prior"

@@ -8,16 +8,16 @@ from pymc_binreg.approximation.accuracy import estimated_accuracy
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.ridges import find_ridges
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.refusals import listed
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting.remedies import use_sample
-from pymc_binreg.sampling.mixing import mixing
-from pymc_binreg.selection.spike_and_slab import has_mixture
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.sampling.diagnostics.mixing import mixing
+from pymc_binreg.sampling.spike_and_slab import has_mixture
 
 # The least overlap with the posterior that passes, for the worst coefficient.
 _LEAST_ACCURACY = 0.8

@@ -9,12 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.fingerprint import fingerprint
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.results import check_var_names, label
-from pymc_binreg.bridge.source import Source
-from pymc_binreg.core import memory, workers
+from pymc_binreg import _compat as compat
+from pymc_binreg.compute import memory, workers
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import arguments
@@ -22,8 +18,12 @@ from pymc_binreg.fitting.extras import Groups
 from pymc_binreg.fitting.multitrace import as_multitrace
 from pymc_binreg.fitting.options import Options
 from pymc_binreg.fitting.progress import progress_display
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.results.labelling import check_var_names, label
+from pymc_binreg.results.model_checksum import fingerprint
+from pymc_binreg.results.user_model import Source
 from pymc_binreg.sampling.row_space import in_row_space
-from pymc_binreg.selection.spike_and_slab import has_mixture, slab_probabilities
+from pymc_binreg.sampling.spike_and_slab import has_mixture, slab_probabilities
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -8,22 +8,22 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 from scipy import special
 
-from pymc_binreg.bridge.candidates import find_groups
-from pymc_binreg.bridge.compat import Result
-from pymc_binreg.bridge.elementwise import NotReadable
-from pymc_binreg.bridge.graph import Graph, distribution, parameters
-from pymc_binreg.bridge.refusals import listed, refuse
+from pymc_binreg._compat import Result
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.core.jit import Array, Indices
-from pymc_binreg.fitting import arguments, doubts
+from pymc_binreg.fitting import arguments, result_warnings
+from pymc_binreg.fitting.candidates import find_groups
 from pymc_binreg.fitting.extras import Extras
 from pymc_binreg.fitting.run import Job, fitting_function, run
-from pymc_binreg.sampling.gibbs import check_gibbs
+from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.sampling.indicators.space import EXCLUDED, KEPT, SubsetSpace
+from pymc_binreg.sampling.moves.gibbs import check_gibbs
 from pymc_binreg.selection.enumeration import MOST_SUBSETS, enumerate_subsets
 from pymc_binreg.selection.fits import Subproblems, transposed_design
 from pymc_binreg.selection.gibbs import select_by_gibbs
 from pymc_binreg.selection.smc import select_by_smc
-from pymc_binreg.selection.space import EXCLUDED, KEPT, SubsetSpace
+from pymc_binreg.symbolic.elementwise import NotReadable
+from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 
 _METHODS = {"enumerate": enumerate_subsets, "smc": select_by_smc, "gibbs": select_by_gibbs}
 _MOST_SUBSETS_BY_DEFAULT = 1 << 13  # SMC estimates about this many subsets, however few there are
@@ -171,7 +171,7 @@ def select_variables(
             check_gibbs(job.regression, '`method="smc"`')
         problem = Subproblems(job.regression, space, columns)
         result = _METHODS[name](problem, job.draws, job.chains, job.rng)
-        doubts.warn_of_selection(job.reading, result)
+        result_warnings.warn_of_selection(job.reading, result)
         return result
 
     return run(select, draws, shared)

@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
-from pymc_binreg.bridge.refusals import listed
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.reading.refusals import listed
 
 OUTCOME = "outcome"  # the `pm.Data` that "y" observes
 ROW_DATA = ("X", OUTCOME, "trials", "weights", "offset")

@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
-from pymc_binreg.bridge.columns import Column
 from pymc_binreg.core.links import Cloglog, Link, Logit, Probit, Robit
+from pymc_binreg.reading.columns import Column
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_binreg.bridge.refusals import listed
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.reading.refusals import listed
 
 # Digits with separators, a sign, a currency, a bound or a per cent sign: "3,5", "$1,200", "<5".
 _NUMBER = re.compile(r"[\s<>=~≤≥(+\-−$€£¥]*[\d.,][\d.,'’\s]*([eE][+-]?\d+)?[\s%‰$€£¥)]*")

@@ -11,13 +11,13 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.graph import Graph
-from pymc_binreg.bridge.read import Point, on_their_own_scale, read_posterior
-from pymc_binreg.bridge.read_outcome import read_outcome
-from pymc_binreg.bridge.read_prior import join_laws, read_laws
-from pymc_binreg.bridge.refusals import free_variables_under
+from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.regression import Regression
+from pymc_binreg.reading.model import Point, on_their_own_scale, read_posterior
+from pymc_binreg.reading.outcome import read_outcome
+from pymc_binreg.reading.prior import join_laws, read_laws
+from pymc_binreg.reading.refusals import free_variables_under
+from pymc_binreg.symbolic.graph import Graph
 
 
 def data_checksum(model: pm.Model) -> int:

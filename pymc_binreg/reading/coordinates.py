@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.core.jit import Indices
+from pymc_binreg import _compat as compat
+from pymc_binreg.compute.jit import Indices
 
 _PLAIN = ("string", "integer", "floating", "mixed-integer-float", "boolean", "empty")
 _TIMES = {"date": pd.DatetimeIndex, "datetime": pd.DatetimeIndex, "datetime64": pd.DatetimeIndex}

@@ -8,10 +8,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_binreg import _compat as compat
 from pymc_binreg._version import __version__
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.coordinates import numbered, storable
 from pymc_binreg.core.errors import UnsupportedModelError, warn
+from pymc_binreg.reading.coordinates import numbered, storable
 
 SAMPLE_DIMS = ("chain", "draw")
 

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from pymc_binreg.bridge.coordinates import element_labels
-from pymc_binreg.bridge.labeller import Labeller
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.reading.coordinates import element_labels
+from pymc_binreg.reading.labeller import Labeller
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.curve import AROUND_ZERO, Curve
-from pymc_binreg.bridge.formula import (
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.factor import evaluate
+from pymc_binreg.core.links import Cloglog, Link, Logit, Probit, Robit
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.curve import AROUND_ZERO, Curve
+from pymc_binreg.symbolic.formula import (
     Apply,
     Formula,
     Line,
@@ -19,9 +22,6 @@ from pymc_binreg.bridge.formula import (
     rounding_error,
     steps,
 )
-from pymc_binreg.core.factor import evaluate
-from pymc_binreg.core.jit import Array
-from pymc_binreg.core.links import Cloglog, Link, Logit, Probit, Robit
 
 _FIXED_LINKS: list[tuple[Link, bool]] = [
     (Logit(), False),

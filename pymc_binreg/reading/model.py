@@ -9,26 +9,26 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.elementwise import NotReadable, Value
-from pymc_binreg.bridge.graph import Graph
-from pymc_binreg.bridge.layout import Layout
-from pymc_binreg.bridge.obstacles import (
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.propriety import impropriety
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.obstacles import (
     check_lasting_obstacles,
     check_linear_in_hyperparameters,
     check_other_discrete_values,
     parents,
 )
-from pymc_binreg.bridge.old_pickles import restore_distributions
-from pymc_binreg.bridge.points import Point as Point
-from pymc_binreg.bridge.points import graph_with_data, make_symbolic, trial_values
-from pymc_binreg.bridge.points import on_their_own_scale as on_their_own_scale
-from pymc_binreg.bridge.read_outcome import Outcome, read_outcome
-from pymc_binreg.bridge.read_prior import Law, check_family, join_laws, read_laws
-from pymc_binreg.bridge.refusals import REMEDIES, USE_NUTS, free_variables_under, listed, refuse
-from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.propriety import impropriety
-from pymc_binreg.core.regression import Regression
+from pymc_binreg.reading.old_pickles import restore_distributions
+from pymc_binreg.reading.outcome import Outcome, read_outcome
+from pymc_binreg.reading.points import Point as Point
+from pymc_binreg.reading.points import graph_with_data, make_symbolic, trial_values
+from pymc_binreg.reading.points import on_their_own_scale as on_their_own_scale
+from pymc_binreg.reading.prior import Law, check_family, join_laws, read_laws
+from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, listed, refuse
+from pymc_binreg.symbolic.elementwise import NotReadable, Value
+from pymc_binreg.symbolic.graph import Graph
 
 _MOST_VARIABLES_TRIED = 50
 

@@ -10,20 +10,17 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.elementwise import Value
-from pymc_binreg.bridge.graph import distribution
-from pymc_binreg.bridge.op_identity import op_name
-from pymc_binreg.bridge.operations import WRITING
-from pymc_binreg.bridge.points import is_discrete, trial_graph, trial_values
-from pymc_binreg.bridge.read_outcome import (
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.outcome import (
     check_likelihood,
     counts_and_chance,
     read_chance,
     read_outcome,
 )
-from pymc_binreg.bridge.read_prior import has_known_prior
-from pymc_binreg.bridge.refusals import (
+from pymc_binreg.reading.points import is_discrete, trial_graph, trial_values
+from pymc_binreg.reading.prior import has_known_prior
+from pymc_binreg.reading.refusals import (
     USE_NUTS,
     USE_WEIGHTS,
     a_distribution,
@@ -31,8 +28,11 @@ from pymc_binreg.bridge.refusals import (
     listed,
     refuse,
 )
-from pymc_binreg.bridge.selection_advice import selection_remedy
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.selection_advice import selection_remedy
+from pymc_binreg.symbolic.elementwise import Value
+from pymc_binreg.symbolic.graph import distribution
+from pymc_binreg.symbolic.op_identity import op_name
+from pymc_binreg.symbolic.operations import WRITING
 
 
 def parents(variable: Variable, model: pm.Model) -> list[Variable]:

@@ -8,10 +8,10 @@ from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.bridge.build_outcome import WeightedBinomialRV
-from pymc_binreg.bridge.graph import distribution
-from pymc_binreg.bridge.joined_prior import JoinedPriorRV
-from pymc_binreg.bridge.op_identity import op_name
+from pymc_binreg._pickled import WeightedBinomialRV
+from pymc_binreg.building.joined_prior import JoinedPriorRV
+from pymc_binreg.symbolic.graph import distribution
+from pymc_binreg.symbolic.op_identity import op_name
 
 _MARK_OF_A_BUILT_MODEL = "pymc_binreg_coding"  # as it is in those pickles
 

@@ -7,13 +7,12 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from scipy import special
 
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.curve import Curve
-from pymc_binreg.bridge.elementwise import NotReadable, Value, is_constant
-from pymc_binreg.bridge.graph import MASKED, Graph, distribution, parameters
-from pymc_binreg.bridge.link_matching import LinkMatch, match_link
-from pymc_binreg.bridge.op_identity import op_name
-from pymc_binreg.bridge.refusals import (
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.links import Link
+from pymc_binreg.core.terms import Terms, likelihood_terms
+from pymc_binreg.reading.link_matching import LinkMatch, match_link
+from pymc_binreg.reading.refusals import (
     REMEDIES,
     USE_NUTS,
     USE_WEIGHTS,
@@ -24,10 +23,11 @@ from pymc_binreg.bridge.refusals import (
     locate_non_finite,
     refuse,
 )
-from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.jit import Array
-from pymc_binreg.core.links import Link
-from pymc_binreg.core.terms import Terms, likelihood_terms
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.curve import Curve
+from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
+from pymc_binreg.symbolic.graph import MASKED, Graph, distribution, parameters
+from pymc_binreg.symbolic.op_identity import op_name
 
 _LINKS = "logit, probit, cloglog or robit"
 

@@ -7,12 +7,12 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.elementwise import Value
-from pymc_binreg.bridge.graph import Graph
-from pymc_binreg.bridge.layout import Layout
-from pymc_binreg.bridge.read_outcome import observed_values
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.outcome import observed_values
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.elementwise import Value
+from pymc_binreg.symbolic.graph import Graph
 
 Point = Mapping[str, np.ndarray]
 

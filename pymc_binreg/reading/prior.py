@@ -10,13 +10,13 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.type_other import NoneTypeT
 from scipy import linalg
 
-from pymc_binreg.bridge import named_dims
-from pymc_binreg.bridge.elementwise import NotReadable
-from pymc_binreg.bridge.graph import Graph, distribution, inner_graph, parameters
-from pymc_binreg.bridge.refusals import USE_NUTS, a_distribution, refuse
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.prior import Correlated, Independent, Prior
 from pymc_binreg.core.priors import Family, Laplace, Logistic, SpikeAndSlab, Student
+from pymc_binreg.reading.refusals import USE_NUTS, a_distribution, refuse
+from pymc_binreg.symbolic import named_dims
+from pymc_binreg.symbolic.elementwise import NotReadable
+from pymc_binreg.symbolic.graph import Graph, distribution, inner_graph, parameters
 
 
 class Law(NamedTuple):

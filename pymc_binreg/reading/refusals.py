@@ -10,10 +10,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
-from pymc_binreg.bridge.elementwise import CLIPPED, ROUNDED
-from pymc_binreg.bridge.graph import MASKED, RANDOM, Graph, distribution
-from pymc_binreg.bridge.operations import NOT_IMPLEMENTED
 from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.symbolic.elementwise import CLIPPED, ROUNDED
+from pymc_binreg.symbolic.graph import MASKED, RANDOM, Graph, distribution
+from pymc_binreg.symbolic.operations import NOT_IMPLEMENTED
 
 USE_NUTS = "sample this model with `pm.sample()`"
 USE_WEIGHTS = (

@@ -6,17 +6,17 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.bridge.affine import uniform_value
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.elementwise import NotReadable, Value
-from pymc_binreg.bridge.graph import Graph, distribution, parameters
-from pymc_binreg.bridge.layout import Layout
-from pymc_binreg.bridge.points import trial_graph, trial_values
-from pymc_binreg.bridge.read_outcome import read_outcome
-from pymc_binreg.bridge.read_prior import check_family, join_laws, read_laws
-from pymc_binreg.bridge.refusals import free_variables_under, listed
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.outcome import read_outcome
+from pymc_binreg.reading.points import trial_graph, trial_values
+from pymc_binreg.reading.prior import check_family, join_laws, read_laws
+from pymc_binreg.reading.refusals import free_variables_under, listed
+from pymc_binreg.symbolic.affine import uniform_value
+from pymc_binreg.symbolic.elementwise import NotReadable, Value
+from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 
 
 def _switched(

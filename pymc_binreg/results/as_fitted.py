@@ -13,20 +13,20 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Cast
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.fingerprint import (
+from pymc_binreg import _compat as compat
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.labeller import Labeller
+from pymc_binreg.reading.model import Reading, read_model
+from pymc_binreg.results.labelling import posterior_of
+from pymc_binreg.results.model_checksum import (
     has_fingerprint,
     has_fitted_data,
     require_fitted_structure,
 )
-from pymc_binreg.bridge.graph import Graph
-from pymc_binreg.bridge.labeller import Labeller
-from pymc_binreg.bridge.read import Reading, read_model
-from pymc_binreg.bridge.results import posterior_of
-from pymc_binreg.bridge.source import Source
-from pymc_binreg.bridge.stored import PASS_THE_FITTED, Labels, arranged, common_labels, data_of
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.results.stored import PASS_THE_FITTED, Labels, arranged, common_labels, data_of
+from pymc_binreg.results.user_model import Source
+from pymc_binreg.symbolic.graph import Graph
 
 OTHER_DATA = (
     f"The model's data are not those that the result was fitted to. {PASS_THE_FITTED}, and not "

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.columns import (
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.columns import (
     count_missing,
     named_series,
     needed_columns,
     refuse_missing,
     required_numbers,
 )
-from pymc_binreg.bridge.new_rows import Substitution, as_table, row_index
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.bridge.source import Source
-from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.jit import Array
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.results.new_rows import Substitution, as_table, row_index
+from pymc_binreg.results.user_model import Source
+from pymc_binreg.symbolic.affine import Affine
 
 
 def _checked_frame(table: Any, needed: list[str], fitted: pd.DataFrame) -> pd.DataFrame:

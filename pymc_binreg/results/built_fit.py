@@ -6,24 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from pymc_binreg.bridge import compat, response
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.as_fitted import OTHER_DATA
-from pymc_binreg.bridge.changed_data import ROW_DATA
-from pymc_binreg.bridge.coding import Coding
-from pymc_binreg.bridge.columns import Column, code_predictors, named_series
-from pymc_binreg.bridge.elementwise import add
-from pymc_binreg.bridge.fingerprint import has_fitted_sparse_columns
-from pymc_binreg.bridge.labeller import Labeller
-from pymc_binreg.bridge.link_matching import LinkMatch
-from pymc_binreg.bridge.new_rows import NewRows, OldRows, as_table, choose_outcome, row_index
-from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.results import posterior_of
-from pymc_binreg.bridge.source import CODING, Source
-from pymc_binreg.bridge.stored import PASS_THE_FITTED, arranged, common_labels, data_of, draws_of
-from pymc_binreg.core.jit import Array
+from pymc_binreg import _compat as compat
+from pymc_binreg.building import response
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.reading.changed_data import ROW_DATA
+from pymc_binreg.reading.coding import Coding
+from pymc_binreg.reading.columns import Column, code_predictors, named_series
+from pymc_binreg.reading.labeller import Labeller
+from pymc_binreg.reading.link_matching import LinkMatch
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.as_fitted import OTHER_DATA
+from pymc_binreg.results.labelling import posterior_of
+from pymc_binreg.results.model_checksum import has_fitted_sparse_columns
+from pymc_binreg.results.new_rows import NewRows, OldRows, as_table, choose_outcome, row_index
+from pymc_binreg.results.stored import PASS_THE_FITTED, arranged, common_labels, data_of, draws_of
+from pymc_binreg.results.user_model import CODING, Source
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.elementwise import add
 
 
 def _form(coding: Coding) -> tuple[Any, ...]:

@@ -12,12 +12,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.curve import Curve
-from pymc_binreg.bridge.elementwise import NotReadable, is_constant
-from pymc_binreg.bridge.graph import MASKED
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.core.jit import Array
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.symbolic.curve import Curve
+from pymc_binreg.symbolic.elementwise import NotReadable, is_constant
+from pymc_binreg.symbolic.graph import MASKED
 
 _VALUES_AT_ONCE = 1 << 21
 

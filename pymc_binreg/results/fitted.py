@@ -10,25 +10,25 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
-from pymc_binreg.bridge.bambi_rows import bambi_substitution
-from pymc_binreg.bridge.built_fit import BuiltFit
-from pymc_binreg.bridge.coding import Coding
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.fingerprint import has_fingerprint
-from pymc_binreg.bridge.graph import Graph
-from pymc_binreg.bridge.labeller import Labeller
-from pymc_binreg.bridge.new_data import data_substitution
-from pymc_binreg.bridge.new_rows import NewRows, OldRows, choose_outcome
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.read_outcome import Outcome, counts_and_chance, read_chance
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.results import posterior_of
-from pymc_binreg.bridge.source import CODING, Source
-from pymc_binreg.bridge.stored import PASS_THE_FITTED, draws_of
+from pymc_binreg import _compat as compat
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError, warn
-from pymc_binreg.core.jit import Array
+from pymc_binreg.reading.coding import Coding
+from pymc_binreg.reading.labeller import Labeller
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.outcome import Outcome, counts_and_chance, read_chance
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
+from pymc_binreg.results.bambi_rows import bambi_substitution
+from pymc_binreg.results.built_fit import BuiltFit
+from pymc_binreg.results.labelling import posterior_of
+from pymc_binreg.results.model_checksum import has_fingerprint
+from pymc_binreg.results.new_data import data_substitution
+from pymc_binreg.results.new_rows import NewRows, OldRows, choose_outcome
+from pymc_binreg.results.stored import PASS_THE_FITTED, draws_of
+from pymc_binreg.results.user_model import CODING, Source
+from pymc_binreg.symbolic.graph import Graph
 
 
 def _fitted_source(posterior: xr.Dataset, source: Source) -> Source:

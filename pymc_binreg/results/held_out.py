@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_binreg.bridge import response
-from pymc_binreg.bridge.built_fit import BuiltFit
-from pymc_binreg.bridge.columns import level_name
-from pymc_binreg.bridge.fitted import ModelFit
-from pymc_binreg.bridge.new_rows import NewRows
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.core.jit import Array
+from pymc_binreg.building import response
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.reading.columns import level_name
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.built_fit import BuiltFit
+from pymc_binreg.results.fitted import ModelFit
+from pymc_binreg.results.new_rows import NewRows
 
 
 def _levels(fit: BuiltFit | ModelFit) -> tuple[str | None, set[str] | None]:

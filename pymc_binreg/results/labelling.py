@@ -8,18 +8,18 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.deterministics import evaluate_in_blocks, evaluator
-from pymc_binreg.bridge.digest import finish_digest, partial_digest
-from pymc_binreg.bridge.labeller import SAMPLE_DIMS, Labeller, unused_name
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.core import memory
+from pymc_binreg import _compat as compat
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.compute import memory
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Inclusion
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import WideGaussian
-from pymc_binreg.core.jit import Array
+from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller, unused_name
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
+from pymc_binreg.results.outcome_checksum import finish_digest, partial_digest
 
 FORMAT = 1
 EVIDENCE_STATISTIC = "ep_log_evidence"  # how step methods report it

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_binreg.bridge.digest import mix
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.results import outcome_digest
-from pymc_binreg.bridge.source import CODING, Source
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.results.labelling import outcome_digest
+from pymc_binreg.results.outcome_checksum import mix
+from pymc_binreg.results.user_model import CODING, Source
 
 _ROUNDING = 1e-6  # a column's share of the checksum can differ by this between machines
 _ROWS_AT_ONCE = 1 << 14

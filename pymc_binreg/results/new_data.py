@@ -12,17 +12,17 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from scipy import sparse
 
-from pymc_binreg.bridge import response
-from pymc_binreg.bridge.as_fitted import dimension_lengths
-from pymc_binreg.bridge.columns import as_array, named_series, refuse_missing
-from pymc_binreg.bridge.compat import observed_variables
-from pymc_binreg.bridge.new_rows import Substitution, row_index
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.bridge.refusals import listed
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.building import response
+from pymc_binreg.compute.jit import Indices
 from pymc_binreg.core.errors import warn
-from pymc_binreg.core.jit import Indices
 from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.reading.columns import as_array, named_series, refuse_missing
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.as_fitted import dimension_lengths
+from pymc_binreg.results.new_rows import Substitution, row_index
 
 
 def _positions(given: pd.Index, labels: pd.Index, name: str) -> Indices:

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.columns import as_array
-from pymc_binreg.bridge.link_matching import LinkMatch
-from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.stored import Labels
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.reading.columns import as_array
+from pymc_binreg.reading.link_matching import LinkMatch
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.stored import Labels
+from pymc_binreg.symbolic.affine import Affine
 
 
 class NewRows(NamedTuple):

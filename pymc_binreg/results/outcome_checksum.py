@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 
 DIGEST_STATISTIC = "outcome_digest"  # how step methods report it
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.coordinates import positions
-from pymc_binreg.bridge.labeller import SAMPLE_DIMS
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.core.jit import Array
+from pymc_binreg import _compat as compat
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.reading.coordinates import positions
+from pymc_binreg.reading.labeller import SAMPLE_DIMS
+from pymc_binreg.reading.refusals import listed
 
 Labels = Mapping[str, np.ndarray | None]  # by dimension, in the order of the axes
 PASS_THE_FITTED = "Pass the model that was fitted"

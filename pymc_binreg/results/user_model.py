@@ -10,14 +10,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_binreg.bridge.changed_data import warn_of_half_a_change
-from pymc_binreg.bridge.coding import Coding
-from pymc_binreg.bridge.layout import Layout
-from pymc_binreg.bridge.read import Reading, read_posterior
-from pymc_binreg.bridge.refusals import refuse
-from pymc_binreg.bridge.results import FIT_LABELS, INCLUSION, check_labels
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.jit import Array
+from pymc_binreg.reading.changed_data import warn_of_half_a_change
+from pymc_binreg.reading.coding import Coding
+from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.model import Reading, read_posterior
+from pymc_binreg.reading.refusals import refuse
+from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
 
 # The attribute of a built model, and of its results, that holds the coding as JSON.
 CODING = "pymc_binreg_coding"

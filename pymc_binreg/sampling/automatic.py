@@ -17,16 +17,16 @@ from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling import weights
-from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
-from pymc_binreg.sampling.coordinatewise import Coordinatewise, suits_coordinatewise
-from pymc_binreg.sampling.hamiltonian import FOR_DRAWS, Hamiltonian
-from pymc_binreg.sampling.heavy_tailed_evidence import heavy_tailed_evidence
+from pymc_binreg.sampling.convergence import FEWEST_DRAWS, WALKERS, Recipe, run_walkers
+from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
+from pymc_binreg.sampling.evidence.heavy_tailed import heavy_tailed_evidence
 from pymc_binreg.sampling.importance import importance_sampling, proposal_df
-from pymc_binreg.sampling.ridge_moves import RidgeMoves
+from pymc_binreg.sampling.moves.coordinatewise import Coordinatewise, suits_coordinatewise
+from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, Hamiltonian
+from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
+from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.smc import Ladder, pool_evidence, temper
-from pymc_binreg.sampling.standards import FEWEST_DRAWS, WALKERS, Recipe, run_walkers
 from pymc_binreg.sampling.target import Target
-from pymc_binreg.sampling.walkers import Walkers
 
 _PILOT = 256
 # Below this efficiency HMC is the quicker. Above this k the weights' variance is infinite.

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.sampling.bridge_evidence import bridge_to_gaussian
+from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.move import Move
+from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.target import Target
-from pymc_binreg.sampling.walkers import Walkers
 
 # With a smaller design the interpreter dominates, and chains are quicker as one matrix.
 _ENTRIES_WORTH_A_THREAD = 200_000

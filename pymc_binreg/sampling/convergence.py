@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.lanes import LANES
+from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
+from pymc_binreg.sampling.evidence.tempered import tempered_evidence
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.mixing import Mixing, mixing
+from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.target import Target
-from pymc_binreg.sampling.tempered_evidence import tempered_evidence
-from pymc_binreg.sampling.walkers import Walkers
 
 # However few draws are asked for, the checks are made on at least this many.
 FEWEST_DRAWS = 4000

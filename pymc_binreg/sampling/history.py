@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 
 Statistics = dict[str, np.ndarray]
 

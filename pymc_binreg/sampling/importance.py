@@ -12,12 +12,12 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.jit import Array
-from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.core.vector_math import HALF_LOG_2PI
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.target import Target
 

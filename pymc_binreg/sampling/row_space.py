@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
 from pymc_binreg.core.design import DenseDesign
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.gaussian import WideGaussian

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.jit import Array, Indices
-from pymc_binreg.core.normals import standard_normal
 from pymc_binreg.sampling import weights
-from pymc_binreg.sampling.move import Move
+from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.target import Target
-from pymc_binreg.sampling.walkers import Walkers
 
 _MOST_STAGES = 2000
 _FAMILIES_WITH_A_SPREAD = 12

@@ -12,25 +12,29 @@ from scipy import special
 
 from pymc_binreg.approximation.ep import cavities
 from pymc_binreg.approximation.fit import Fit
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.draws import Draws, Evidence, Inclusion
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.precision import as_matrix
 from pymc_binreg.core.priors import SpikeAndSlab
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.core.vector_math import HALF_LOG_2PI
-from pymc_binreg.sampling.bridge_evidence import bridge_halves
-from pymc_binreg.sampling.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.convergence import WALKERS, Recipe, run_walkers
+from pymc_binreg.sampling.diagnostics.mixing import effective_size
+from pymc_binreg.sampling.evidence.bridge import bridge_halves
 from pymc_binreg.sampling.history import History, Statistics
-from pymc_binreg.sampling.mixing import effective_size
-from pymc_binreg.sampling.move import Move
-from pymc_binreg.sampling.standards import WALKERS, Recipe, run_walkers
+from pymc_binreg.sampling.indicators.linear import LinearModel
+from pymc_binreg.sampling.indicators.proposal import NestedLogistic
+from pymc_binreg.sampling.indicators.small_matrices import (
+    add_diagonal,
+    covariance_roots,
+    times_covariance,
+)
+from pymc_binreg.sampling.indicators.space import Subsets, SubsetSpace
+from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.target import Target
-from pymc_binreg.sampling.walkers import Walkers
-from pymc_binreg.selection.linear import LinearModel
-from pymc_binreg.selection.proposal import NestedLogistic
-from pymc_binreg.selection.small_matrices import add_diagonal, covariance_roots, times_covariance
-from pymc_binreg.selection.space import Subsets, SubsetSpace
 
 MOST_COEFFICIENTS = 400  # each walker factors a matrix of this size in every move
 _WARM_UP = 60

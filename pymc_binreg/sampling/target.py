@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pymc_binreg.approximation.fit import Fit, Sites
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.gaussian import DenseGaussian, Gaussian
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.whitened import Whitened
 

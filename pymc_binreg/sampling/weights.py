@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices
 
 _LOGARITHMS_AT_ONCE = 1 << 16
 

@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import special
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems
-from pymc_binreg.selection.space import Subsets
 
 MOST_SUBSETS = 1 << 18
 _SUBSETS_A_TASK = 256

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array
-from pymc_binreg.core.normals import standard_normal
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.sampling.importance import log_student, proposal_df
+from pymc_binreg.sampling.indicators.linear import LinearModel
+from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.sampling.weights import evenly, refuse_nan
 from pymc_binreg.selection.fits import ENTRIES_AT_ONCE, Fits, Subproblems
-from pymc_binreg.selection.linear import LinearModel
-from pymc_binreg.selection.space import Subsets
 
 _PARTICLES = 16
 # A fit that takes more sweeps than this is of a skewed posterior, whose weights are uneven.

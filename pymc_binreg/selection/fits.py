@@ -15,14 +15,18 @@ import numpy as np
 from pymc_binreg.approximation.ep import cavities, matched_sites
 from pymc_binreg.approximation.fit import Sites
 from pymc_binreg.approximation.laplace import without_kinks
-from pymc_binreg.core import memory, workers
+from pymc_binreg.compute import memory, workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.factor import evaluate
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.selection.linear import LinearModel
+from pymc_binreg.sampling.indicators.linear import LinearModel
+from pymc_binreg.sampling.indicators.small_matrices import (
+    add_diagonal,
+    covariance_roots,
+    times_covariance,
+)
+from pymc_binreg.sampling.indicators.space import Subsets, SubsetSpace
 from pymc_binreg.selection.marginal_priors import MarginalPriors
-from pymc_binreg.selection.small_matrices import add_diagonal, covariance_roots, times_covariance
-from pymc_binreg.selection.space import Subsets, SubsetSpace
 
 ENTRIES_AT_ONCE = 1 << 17
 _MOST_ITERATIONS, _MOST_SWEEPS = 40, 25

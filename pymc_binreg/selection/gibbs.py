@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.links import Probit
-from pymc_binreg.sampling.gibbs import draw_sites
+from pymc_binreg.sampling.indicators.linear import LinearModel
+from pymc_binreg.sampling.moves.gibbs import draw_sites
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems
-from pymc_binreg.selection.linear import LinearModel
 from pymc_binreg.selection.overall_evidence import overall_evidence
 
 _MOST_SWEEPS_A_DRAW, _DESIGN_ENTRIES_A_DRAW = 100, 1_200_000  # the budget is the lesser

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.factor import Factor, evaluate
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.priors import Normal
-from pymc_binreg.core.vector_math import HALF_LOG_2PI
 
 
 class MarginalPriors:

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.core.jit import Array
 from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.indicators.proposal import NestedLogistic
+from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
-from pymc_binreg.selection.proposal import NestedLogistic
-from pymc_binreg.selection.space import Subsets
 
 _EVIDENCE_SUBSETS = 2000
 

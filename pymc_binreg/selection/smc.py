@@ -12,16 +12,16 @@ from itertools import permutations
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.sampling.indicators.proposal import NestedLogistic
+from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.sampling.smc import Ladder, pool_evidence
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.overall_evidence import overall_evidence
-from pymc_binreg.selection.proposal import NestedLogistic
-from pymc_binreg.selection.space import Subsets
 from pymc_binreg.selection.swaps import propose_swaps
 
 _PARTICLES = 250  # in each of at least four independent runs

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Inclusion
-from pymc_binreg.core.jit import Array, Indices
-from pymc_binreg.sampling.mixing import effective_size
-from pymc_binreg.selection.space import Subsets, SubsetSpace
+from pymc_binreg.sampling.diagnostics.mixing import effective_size
+from pymc_binreg.sampling.indicators.space import Subsets, SubsetSpace
 
 N_BEST = 20
 _BATCHES = 125

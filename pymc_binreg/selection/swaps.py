@@ -7,10 +7,10 @@ serve as the first stage of a delayed acceptance.
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.sampling.indicators.linear import LinearModel, savage_dickey
+from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.selection.fits import Fits, Subproblems
-from pymc_binreg.selection.linear import LinearModel, savage_dickey
-from pymc_binreg.selection.space import Subsets
 
 _NONE_OUT = 0.25  # the chance that the remainder is the whole subset
 _SCORES_AT_ONCE = 1 << 17

@@ -8,11 +8,11 @@ import numpy as np
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 
-from pymc_binreg.bridge.read import Point
-from pymc_binreg.bridge.source import Source
-from pymc_binreg.core.blas import single_threaded_blas
+from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.sampling.move import Move
+from pymc_binreg.reading.model import Point
+from pymc_binreg.results.user_model import Source
+from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.steps.calibration import Calibration, Chain
 from pymc_binreg.steps.state import ChainState, SavedChain
 

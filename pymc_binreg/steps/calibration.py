@@ -8,20 +8,20 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
-from pymc_binreg.approximation.following import Follower
-from pymc_binreg.bridge.changed_data import warn_of_half_a_change
-from pymc_binreg.bridge.conditional import Conditional, data_checksum
-from pymc_binreg.bridge.digest import DIGEST_STATISTIC, as_statistic
-from pymc_binreg.bridge.read import Point
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.results import EVIDENCE_STATISTIC, outcome_digest
-from pymc_binreg.bridge.source import Source
-from pymc_binreg.core.blas import single_threaded_blas
+from pymc_binreg.approximation.fixed_sites import Follower
+from pymc_binreg.compute.blas import single_threaded_blas
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.fitting.doubts import warn_of_shape
+from pymc_binreg.fitting.result_warnings import warn_of_shape
+from pymc_binreg.reading.changed_data import warn_of_half_a_change
+from pymc_binreg.reading.conditional import Conditional, data_checksum
+from pymc_binreg.reading.model import Point
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_digest
+from pymc_binreg.results.outcome_checksum import DIGEST_STATISTIC, as_statistic
+from pymc_binreg.results.user_model import Source
 from pymc_binreg.sampling.target import Target
 
 # A step can tell `pm.sample`'s result about the model only through its statistics.

@@ -9,13 +9,13 @@ from pymc.step_methods.hmc.nuts import NUTSState
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 from pymc.step_methods.state import dataclass_state
 
-from pymc_binreg.bridge.read import Point
-from pymc_binreg.bridge.source import Source
-from pymc_binreg.core.blas import single_threaded_blas
+from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments
-from pymc_binreg.sampling.hamiltonian import INTEGRATORS, Hamiltonian
-from pymc_binreg.sampling.move import Move
+from pymc_binreg.reading.model import Point
+from pymc_binreg.results.user_model import Source
+from pymc_binreg.sampling.moves.hamiltonian import INTEGRATORS, Hamiltonian
+from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.steps.base import CalibratedStep, ChainHooks
 from pymc_binreg.steps.calibration import MODEL_STATISTICS, Calibration
 from pymc_binreg.steps.state import ChainState

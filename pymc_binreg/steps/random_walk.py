@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_binreg.bridge.read import Point
-from pymc_binreg.core.blas import single_threaded_blas
+from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting import arguments
-from pymc_binreg.sampling.move import Move
-from pymc_binreg.sampling.random_walk import RandomWalk
+from pymc_binreg.reading.model import Point
+from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.moves.random_walk import RandomWalk
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.design import DenseDesign, Design
-from pymc_binreg.core.jit import Array, Indices
 from pymc_binreg.core.product_design import Matrix, Product, ProductDesign, scale_rows, to_dense
 
 # A Jacobian with more entries than this stays sparse, or stays a product with the user's data.

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.formula import Formula, Line, compose, compute
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.formula import Formula, Line, compose, compute
 
 _STEPS = np.geomspace(1e-4, 1e4, 49)
 AROUND_ZERO = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_binreg.bridge.affine import Affine, uniform_value
-from pymc_binreg.bridge.curve import Curve
-from pymc_binreg.bridge.formula import Apply, Term
-from pymc_binreg.bridge.op_identity import op_name
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.symbolic.affine import Affine, uniform_value
+from pymc_binreg.symbolic.curve import Curve
+from pymc_binreg.symbolic.formula import Apply, Term
+from pymc_binreg.symbolic.op_identity import op_name
 
 Value = Any  # a NumPy or sparse constant, an `Affine` or a `Curve`
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 
 
 class Line(NamedTuple):

@@ -9,10 +9,10 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_binreg.bridge import named_dims
-from pymc_binreg.bridge.elementwise import NON_LINEAR, NotReadable, Value, is_constant
-from pymc_binreg.bridge.op_identity import is_known, op_name
-from pymc_binreg.bridge.operations import apply_operation
+from pymc_binreg.symbolic import named_dims
+from pymc_binreg.symbolic.elementwise import NON_LINEAR, NotReadable, Value, is_constant
+from pymc_binreg.symbolic.op_identity import is_known, op_name
+from pymc_binreg.symbolic.operations import apply_operation
 
 MASKED = "depends on data with masked entries"
 RANDOM = "depends on a random draw, such as a minibatch"

@@ -14,9 +14,11 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.utils import MethodNotDefined
 from scipy import sparse
 
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.curve import Curve
-from pymc_binreg.bridge.elementwise import (
+from pymc_binreg.compute.jit import Indices
+from pymc_binreg.core.product_design import to_dense
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.curve import Curve
+from pymc_binreg.symbolic.elementwise import (
     NON_LINEAR,
     NotReadable,
     Value,
@@ -25,9 +27,7 @@ from pymc_binreg.bridge.elementwise import (
     choose,
     is_constant,
 )
-from pymc_binreg.bridge.op_identity import op_name
-from pymc_binreg.core.jit import Indices
-from pymc_binreg.core.product_design import to_dense
+from pymc_binreg.symbolic.op_identity import op_name
 
 # These copy elements of their first input, so running them on positions shows where each goes.
 _REARRANGING = frozenset(

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_binreg.bridge.graph import distribution
-from pymc_binreg.bridge.read import Reading
-from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.bridge.read_prior import Law
-from pymc_binreg.bridge.source import Source
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.priors import SpikeAndSlab
+from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.prior import Law
+from pymc_binreg.results.user_model import Source
+from pymc_binreg.symbolic.graph import distribution
 
 _MOST_SHOWN = 6
 

@@ -8,13 +8,18 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.digest import DIGEST_STATISTIC, as_statistic, finish_digest, partial_digest
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.results import EVIDENCE_STATISTIC, posterior_of
+from pymc_binreg import _compat as compat
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.errors import warn
-from pymc_binreg.core.jit import Array
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, posterior_of
+from pymc_binreg.results.outcome_checksum import (
+    DIGEST_STATISTIC,
+    as_statistic,
+    finish_digest,
+    partial_digest,
+)
 
 
 def _step_statistic(result: compat.Result, name: str) -> float | None:

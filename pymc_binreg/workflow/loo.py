@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.coordinates import numbered
-from pymc_binreg.bridge.fitted import fitted
-from pymc_binreg.bridge.read_outcome import Outcome
-from pymc_binreg.bridge.stored import Labels
+from pymc_binreg import _compat as compat
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.factor import evaluate
-from pymc_binreg.core.jit import Array
-from pymc_binreg.sampling.leave_one_out import leave_one_out
-from pymc_binreg.sampling.mixing import effective_size
+from pymc_binreg.reading.coordinates import numbered
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.results.fitted import fitted
+from pymc_binreg.results.stored import Labels
+from pymc_binreg.sampling.diagnostics.leave_one_out import leave_one_out
+from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.workflow.rows import by_blocks
 
 _MOST_COPIES_LISTED = 1 << 24

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_binreg import _compat as compat
 from pymc_binreg.approximation.marginals import distribution_function
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.coordinates import element_labels, storable
-from pymc_binreg.bridge.results import INCLUSION, posterior_of
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.reading.coordinates import element_labels, storable
+from pymc_binreg.results.labelling import INCLUSION, posterior_of
 
 _GAUSSIAN_METHODS = ("ep", "laplace", "laplace_em")
 _BINS = 40

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import ndimage, special
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.fitted import fitted
-from pymc_binreg.bridge.held_out import held_out_counts
-from pymc_binreg.bridge.refusals import listed
-from pymc_binreg.bridge.results import posterior_of
+from pymc_binreg import _compat as compat
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
-from pymc_binreg.core.jit import Array
 from pymc_binreg.fitting import arguments
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.fitted import fitted
+from pymc_binreg.results.held_out import held_out_counts
+from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.workflow.marginals import Marginal, marginals_of, shared_variables
 from pymc_binreg.workflow.predict import probability_summary
 

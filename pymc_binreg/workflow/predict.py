@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_binreg.bridge import compat
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.bridge.fitted import fitted
-from pymc_binreg.bridge.link_matching import LinkMatch
+from pymc_binreg import _compat as compat
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.factor import evaluate
-from pymc_binreg.core.jit import Array
 from pymc_binreg.fitting import arguments
+from pymc_binreg.reading.link_matching import LinkMatch
+from pymc_binreg.results.fitted import fitted
+from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.workflow.rows import by_blocks
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_binreg.bridge.affine import Affine
-from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.symbolic.affine import Affine
 
 _PREDICTORS_AT_ONCE = 1 << 18
 

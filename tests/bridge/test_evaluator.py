@@ -16,8 +16,9 @@ from pytensor.ifelse import ifelse
 from pytensor.tensor.elemwise import Elemwise
 
 import pymc_binreg as br
-from pymc_binreg.bridge import affine, deterministics
-from pymc_binreg.bridge.read import read_model
+from pymc_binreg.reading.model import read_model
+from pymc_binreg.results import deterministics
+from pymc_binreg.symbolic import affine
 
 POINTS = np.array([[0.31, -1.27, 2.43, 0.77], [-0.59, 1.63, -0.11, -2.21]])
 Y = np.array([0, 1, 1, 0])

@@ -10,7 +10,7 @@ import pytest
 from scipy import special
 
 import pymc_binreg as br
-from pymc_binreg.bridge import compat
+from pymc_binreg import _compat as compat
 from tests.support import QUIET, simulate
 
 X, Y = simulate(60, 3)

@@ -11,8 +11,8 @@ from pytensor import sparse as pt_sparse
 from scipy import sparse, special
 
 import pymc_binreg as br
-from pymc_binreg.bridge import affine
-from pymc_binreg.bridge.read import read_posterior
+from pymc_binreg.reading.model import read_posterior
+from pymc_binreg.symbolic import affine
 from tests.support import logit_model, pymc_log_density, regression_of, simulate
 
 X, Y = simulate(24, 3)

@@ -7,7 +7,8 @@ import pytest
 from scipy import special
 
 import pymc_binreg as br
-from pymc_binreg.bridge import compat, results
+from pymc_binreg import _compat as compat
+from pymc_binreg.results import labelling
 from tests.support import QUIET, simulate
 
 X, Y = simulate(60, 2)
@@ -94,7 +95,7 @@ def test_var_names_and_seeds(model, fit):
 
 
 def test_a_huge_deterministic_is_left_out_unless_asked_for(model, monkeypatch):
-    monkeypatch.setattr(results, "LARGEST_DETERMINISTIC", 1000)
+    monkeypatch.setattr(labelling, "LARGEST_DETERMINISTIC", 1000)
     with pytest.warns(UserWarning, match="'p' is left out.*var_names"):
         assert "p" not in br.fit_ep(10, model=model).posterior
     assert "p" in br.fit_ep(10, model=model, var_names=["p"]).posterior

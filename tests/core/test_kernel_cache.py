@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import pymc_binreg as br
-from pymc_binreg.core import jit, kernel_cache, sources
+from pymc_binreg.compute import jit, kernel_cache, sources
 
 SHAPE = """
 from typing import NamedTuple

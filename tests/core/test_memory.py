@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from pymc_binreg.core import memory
+from pymc_binreg.compute import memory
 
 V1, V2 = "/sys/fs/cgroup/memory", "/sys/fs/cgroup"
 SYSTEMS = {

@@ -11,7 +11,7 @@ BLAS = """
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
 
 def limits():
     return {i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas"}

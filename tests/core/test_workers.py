@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
 
 
 @pytest.mark.parametrize("cores", [2, 3])

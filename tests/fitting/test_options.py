@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_binreg as br
-from pymc_binreg.bridge import compat
+from pymc_binreg import _compat as compat
 from pymc_binreg.fitting.options import SHARED_NAMES
 from tests.support import logit_model, simulate
 

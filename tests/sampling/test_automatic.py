@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import pymc_binreg as br
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
 from pymc_binreg.fitting import progress
-from pymc_binreg.sampling import automatic, standards
+from pymc_binreg.sampling import automatic, convergence
 from tests.sampling.methods import FUNCTIONS
 from tests.support import BOUND, Quadrature, benchmark_model, reference, reference_errors
 
@@ -105,7 +105,7 @@ def test_a_failing_run_warns(method, options, pattern):
 
 
 def test_sample_warns_when_its_budget_runs_out(monkeypatch):
-    monkeypatch.setattr(standards, "_MOST_THINNING", 1)
+    monkeypatch.setattr(convergence, "_MOST_THINNING", 1)
     monkeypatch.setattr(automatic, "find_ridges", lambda *_, **__: None)
     monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
     with pytest.warns(br.ApproximationWarning) as caught:

@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import pymc_binreg as br
-from pymc_binreg.core.normals import standard_normal
-from pymc_binreg.sampling import gibbs, importance, weights
-from pymc_binreg.sampling.bridge_evidence import bridge
-from pymc_binreg.sampling.mixing import mixing
+from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.sampling import importance, weights
+from pymc_binreg.sampling.diagnostics.mixing import mixing
+from pymc_binreg.sampling.evidence.bridge import bridge
+from pymc_binreg.sampling.moves import gibbs
 from pymc_binreg.sampling.smc import Ladder
 from tests.support import BOUND, benchmark_model, reference, reference_errors
 

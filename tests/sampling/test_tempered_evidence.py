@@ -10,9 +10,11 @@ from scipy import special
 import pymc_binreg as br
 from pymc_binreg.approximation.ep import expectation_propagation
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.sampling import automatic, bridge_evidence, stein_control
+from pymc_binreg.sampling import automatic
+from pymc_binreg.sampling.evidence import bridge as bridge_evidence
+from pymc_binreg.sampling.evidence import stein_control
+from pymc_binreg.sampling.evidence.stein_control import SteinControl
 from pymc_binreg.sampling.smc import FixedLadder, Ladder, pool_evidence
-from pymc_binreg.sampling.stein_control import SteinControl
 from pymc_binreg.sampling.target import Target
 from tests.support import BOUND, benchmark_model, reference, regression_of
 

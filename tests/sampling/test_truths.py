@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_binreg as br
-from pymc_binreg.sampling import gibbs, random_walk, trajectories, weights
+from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.moves import gibbs, random_walk, trajectories
 from tests.sampling.methods import FUNCTIONS, METHODS
 from tests.support import (
     BOUND,

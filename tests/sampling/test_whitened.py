@@ -12,9 +12,9 @@ from scipy import special, stats
 
 import pymc_binreg as br
 from pymc_binreg.approximation.ep import expectation_propagation
-from pymc_binreg.bridge.read import read_posterior
-from pymc_binreg.core import lanes
-from pymc_binreg.sampling import trajectories
+from pymc_binreg.compute import simd
+from pymc_binreg.reading.model import read_posterior
+from pymc_binreg.sampling.moves import trajectories
 from pymc_binreg.sampling.target import Target
 from tests.support import BOUND, benchmark_model, reference, reference_errors, simulate
 
@@ -25,20 +25,20 @@ def products(request):
 
     @njit
     def both(tiles, vectors, forward, back):
-        lanes.multiply(tiles, vectors, forward)
-        lanes.multiply_transposed(tiles, forward, back)
+        simd.multiply(tiles, vectors, forward)
+        simd.multiply_transposed(tiles, forward, back)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lanes, "_rows_in_registers", lambda _: request.param)
+        patch.setattr(simd, "_rows_in_registers", lambda _: request.param)
         yield both
 
 
 @given(st.integers(1, 40), st.integers(1, 30))
 def test_packed_products_equal_numpys(products, height, width):
     rng = np.random.default_rng(0)
-    matrix, vectors = rng.normal(size=(height, width)), rng.normal(size=(width, lanes.LANES))
-    forward, back = (np.full((lanes.padded(n), lanes.LANES), np.nan) for n in (height, width))
-    products(lanes.pack(matrix, float), vectors, forward, back)
+    matrix, vectors = rng.normal(size=(height, width)), rng.normal(size=(width, simd.LANES))
+    forward, back = (np.full((simd.padded(n), simd.LANES), np.nan) for n in (height, width))
+    products(simd.pack(matrix, float), vectors, forward, back)
     np.testing.assert_allclose(forward[:height], matrix @ vectors, atol=1e-12)
     np.testing.assert_allclose(back[:width], matrix.T @ matrix @ vectors, atol=1e-11)
 
@@ -62,14 +62,14 @@ def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
     rng = np.random.default_rng(0)
     options = {"weights": rng.choice([1.0, 1.0, 0.4, 3.0], 300), "offset": rng.normal(size=300)}
     quick = target_of(br.build_model(X + 5, y, link=link, prior=prior, **options)).at(0.7)
-    plain, standard = replace(quick, sites=None), 3 * rng.normal(size=(lanes.LANES, 4))
+    plain, standard = replace(quick, sites=None), 3 * rng.normal(size=(simd.LANES, 4))
     assert quick.whitened is not None
     assert plain.whitened is None
     np.testing.assert_allclose(
         quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), 1e-12
     )
 
-    flows = np.broadcast_to([0.7 * 0.3, np.cos(0.3), np.sin(0.3), np.sin(0.3)], (lanes.LANES, 2, 4))
+    flows = np.broadcast_to([0.7 * 0.3, np.cos(0.3), np.sin(0.3), np.sin(0.3)], (simd.LANES, 2, 4))
     arguments = trajectories.State(standard), flows, np.array([3, 2]), None
     ours, theirs = (
         trajectories.follow(target, *arguments, np.random.default_rng(1))

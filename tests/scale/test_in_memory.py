@@ -13,10 +13,11 @@ import pytest
 from scipy import sparse, stats
 
 import pymc_binreg as br
-from pymc_binreg.bridge import affine
-from pymc_binreg.core import memory, regression, terms
+from pymc_binreg.compute import memory
+from pymc_binreg.core import regression, terms
 from pymc_binreg.core.product_design import Product, ProductDesign
 from pymc_binreg.sampling import automatic
+from pymc_binreg.symbolic import affine
 from tests.support import BOUND, QUIET, Quadrature, regression_of, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(poor approximation|heavy tails, as)")

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_binreg as br
-from pymc_binreg.bridge.read import read_posterior
+from pymc_binreg.reading.model import read_posterior
+from pymc_binreg.sampling.indicators.linear import LinearModel
+from pymc_binreg.sampling.indicators.proposal import NestedLogistic
+from pymc_binreg.sampling.indicators.space import KEPT, SubsetSpace
 from pymc_binreg.selection import smc, summary, swaps
 from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems, transposed_design
-from pymc_binreg.selection.linear import LinearModel
-from pymc_binreg.selection.proposal import NestedLogistic
-from pymc_binreg.selection.space import KEPT, SubsetSpace
 from tests.bridge.test_build import FRAME
 from tests.bridge.test_build import Y as OUTCOME
 from tests.support import BOUND, LOG_CDF, Quadrature, benchmark_model, simulate

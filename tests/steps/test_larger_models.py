@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_binreg as br
-from pymc_binreg.bridge.source import Source
+from pymc_binreg.results.user_model import Source
 from pymc_binreg.steps.calibration import Calibration
 from tests.support import BOUND, QUIET, quantile_errors, simulate
 

@@ -10,7 +10,7 @@ import pytest
 from pymc.step_methods.state import equal_dataclass_values
 
 import pymc_binreg as br
-from pymc_binreg.bridge import compat
+from pymc_binreg import _compat as compat
 from tests.support import QUIET, logit_model, simulate
 
 X, Y = simulate(50, 2, seed=3)

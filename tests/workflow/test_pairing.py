@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import sparse, special
 
 import pymc_binreg as br
-from pymc_binreg.bridge import compat
+from pymc_binreg import _compat as compat
 from tests.support import QUIET, simulate
 
 X, Y = simulate(90, 2)

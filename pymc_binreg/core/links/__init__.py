@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.factor import Factor
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.links.cloglog import Cloglog
 from pymc_binreg.core.links.logit import Logit
 from pymc_binreg.core.links.probit import Probit

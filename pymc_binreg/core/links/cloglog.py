@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.vector_math import LOG_2, exp, polynomial, twice_atanh
 from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.jit import Array
-from pymc_binreg.core.vector_math import LOG_2, exp, polynomial, twice_atanh
 
 # The series of (exp(-rate) - 1 + rate) / rate².
 _SHORTFALL = tuple((-1) ** k / math.factorial(k + 2) for k in range(15))

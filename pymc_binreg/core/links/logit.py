@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from scipy import special
 
+from pymc_binreg.compute.jit import Array, Single, inline
+from pymc_binreg.compute.vector_math import LOG_2, exp, rough_exp2, twice_atanh
 from pymc_binreg.core.factor import Derivatives, Ratio
-from pymc_binreg.core.jit import Array, Single, inline
-from pymc_binreg.core.vector_math import LOG_2, exp, rough_exp2, twice_atanh
 
 
 @inline

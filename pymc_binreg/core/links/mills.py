@@ -7,7 +7,7 @@ For a Student law with density f and upper tail T, T(x) / (f(x) (1 + x²/ν)) is
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 
 # The trapezoid rule in log r; its error is about exp(-π² / step).
 _STEP = 0.1875

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 from scipy import special
 
-from pymc_binreg.core.factor import Derivatives, Ratio
-from pymc_binreg.core.jit import Array, Single, inline
-from pymc_binreg.core.links.mills import normal_hazard_excess
-from pymc_binreg.core.vector_math import (
+from pymc_binreg.compute.jit import Array, Single, inline
+from pymc_binreg.compute.vector_math import (
     HALF_LOG_2PI,
     LOG_2,
     exp,
@@ -17,6 +15,8 @@ from pymc_binreg.core.vector_math import (
     split_float,
     twice_atanh,
 )
+from pymc_binreg.core.factor import Derivatives, Ratio
+from pymc_binreg.core.links.mills import normal_hazard_excess
 
 
 def _excess_series(degree: int) -> tuple[float, ...]:

@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.factor import Factor
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.priors.laplace import Laplace
 from pymc_binreg.core.priors.logistic import Logistic
 from pymc_binreg.core.priors.normal import Normal

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.links.logit import log_sigmoid
 
 

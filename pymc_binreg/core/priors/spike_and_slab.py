@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.links.logit import log_sigmoid
-from pymc_binreg.core.vector_math import HALF_LOG_2PI
 
 
 class SpikeAndSlab(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_binreg.compute.jit import Array, Single
+from pymc_binreg.compute.vector_math import log1p
 from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.jit import Array, Single
-from pymc_binreg.core.vector_math import log1p
 
 
 class Student(NamedTuple):

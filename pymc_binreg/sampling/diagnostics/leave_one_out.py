@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.sampling.weights import fit_pareto, log_sums
 
 _SHORTEST_TAIL = 5

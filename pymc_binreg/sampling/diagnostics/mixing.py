@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array, Indices, Single, kernel, use_widest_vectors
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices, Single, kernel, use_widest_vectors
 
 _COEFFICIENTS_AT_ONCE = 8
 _DIGIT_BITS = 11

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.core.jit import Array
-from pymc_binreg.core.normals import standard_normal
+from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.mixing import effective_size
 from pymc_binreg.sampling.target import Target
 
 _PARTS = 4

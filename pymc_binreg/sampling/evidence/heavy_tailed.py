@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg
 
 from pymc_binreg.approximation.ridges import Ridges
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.core.jit import Array
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.sampling.bridge_evidence import bridge_halves
+from pymc_binreg.sampling.evidence.bridge import bridge_halves
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.importance import log_student
 from pymc_binreg.sampling.target import Target

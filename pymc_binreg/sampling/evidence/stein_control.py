@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, kernel, use_widest_vectors
+from pymc_binreg.compute.vector_math import exp
 from pymc_binreg.core.factor import Factor, derivatives
-from pymc_binreg.core.jit import Array, kernel, use_widest_vectors
 from pymc_binreg.core.terms import Terms
-from pymc_binreg.core.vector_math import exp
 from pymc_binreg.sampling.target import Target
 
 # Each f is linear between these nodes and constant beyond. A coarse f loses no exactness.

@@ -10,15 +10,15 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.core.lanes import LANES
 from pymc_binreg.sampling import weights
-from pymc_binreg.sampling.bridge_evidence import relative_variance
-from pymc_binreg.sampling.hamiltonian import FOR_TEMPERING, Hamiltonian
+from pymc_binreg.sampling.evidence.bridge import relative_variance
+from pymc_binreg.sampling.evidence.stein_control import SteinControl
 from pymc_binreg.sampling.history import History
+from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian
 from pymc_binreg.sampling.smc import FixedLadder, Ladder, pool_evidence, temper
-from pymc_binreg.sampling.stein_control import SteinControl
 from pymc_binreg.sampling.target import Target
 
 # A hard problem gets larger runs before more of them, since small ones lose their families.

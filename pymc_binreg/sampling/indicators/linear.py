@@ -14,9 +14,9 @@ import numpy as np
 from numba.extending import register_jitable
 
 from pymc_binreg.approximation.fit import Sites
-from pymc_binreg.core.jit import INLINE_OPTIONS, Array, inline, lean_kernel
+from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, inline, lean_kernel
 from pymc_binreg.core.terms import Terms
-from pymc_binreg.selection.space import KEPT, Subsets, SubsetSpace
+from pymc_binreg.sampling.indicators.space import KEPT, Subsets, SubsetSpace
 
 
 @lean_kernel

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_binreg.core.jit import Array, Indices
-from pymc_binreg.selection.space import Subsets
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.sampling.indicators.space import Subsets
 
 _MOST_PARENTS = 4
 _RARE = 0.02  # flags this near to always or never have too few cases for a regression

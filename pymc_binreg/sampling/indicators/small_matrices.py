@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array, kernel
+from pymc_binreg.compute.jit import Array, kernel
 
 
 @kernel

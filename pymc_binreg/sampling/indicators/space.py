@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices
 
 Subsets = NDArray[np.bool_]
 KEPT, EXCLUDED = -1, -2

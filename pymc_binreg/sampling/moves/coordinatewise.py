@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, kernel
 from pymc_binreg.core.factor import Factor, add_log_values
-from pymc_binreg.core.jit import Array, kernel
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.history import Statistics
-from pymc_binreg.sampling.move import Move
+from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.smc import Ladder
 from pymc_binreg.sampling.target import Target
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from pymc_binreg.core.jit import INLINE_OPTIONS
+from pymc_binreg.compute.jit import INLINE_OPTIONS
 from pymc_binreg.core.whitened import fill_force, fill_log_density
 
 

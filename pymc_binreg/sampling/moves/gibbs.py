@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from pymc_binreg.approximation.fit import Sites
+from pymc_binreg.compute.jit import Array, inline, kernel, use_widest_vectors
+from pymc_binreg.compute.vector_math import LOG_2, exp, log, polynomial
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.gaussian import Gaussian
-from pymc_binreg.core.jit import Array, inline, kernel, use_widest_vectors
 from pymc_binreg.core.links import Logit, Probit
 from pymc_binreg.core.links.probit import log_normal_cdf
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
-from pymc_binreg.core.vector_math import LOG_2, exp, log, polynomial
 from pymc_binreg.sampling.history import Statistics
-from pymc_binreg.sampling.move import Move
+from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.target import Target
 
 _MOST_DEVROYE_TRIALS = 100  # its cost grows with their number

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.sampling.history import History, Statistics
-from pymc_binreg.sampling.move import Move
-from pymc_binreg.sampling.ridge_moves import RidgeMoves
+from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
+from pymc_binreg.sampling.moves.trajectories import State, follow
 from pymc_binreg.sampling.target import Target
-from pymc_binreg.sampling.trajectories import State, follow
 
 INTEGRATORS = ("split", "leapfrog")
 _DIVERGENT_ERROR = 1000.0  # as in Stan and PyMC

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.target import Target
 

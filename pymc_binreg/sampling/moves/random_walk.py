@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from numba import literal_unroll
 
-from pymc_binreg.core import workers
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, inline, kernel
 from pymc_binreg.core.design import DenseDesign
 from pymc_binreg.core.factor import add_log_values
-from pymc_binreg.core.jit import Array, inline, kernel
 from pymc_binreg.core.prior import standard_normal_terms
 from pymc_binreg.core.terms import Terms, stack_terms
 from pymc_binreg.sampling.history import Statistics
-from pymc_binreg.sampling.move import Move
+from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.target import Target
 
 OPTIMAL_SCALE = 2.38  # Roberts, Gelman and Gilks (1997)

@@ -10,9 +10,9 @@ import numpy as np
 from numba.extending import register_jitable
 
 from pymc_binreg.approximation.ridges import Ridges
-from pymc_binreg.core.jit import Array, lean_kernel
-from pymc_binreg.core.normals import standard_normal
-from pymc_binreg.sampling.field import evaluate
+from pymc_binreg.compute.jit import Array, lean_kernel
+from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.sampling.moves.forces import evaluate
 from pymc_binreg.sampling.target import Target
 
 _ROUNDS = 2

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array, Indices, lean_kernel, use_widest_vectors
-from pymc_binreg.core.lanes import LANES, aligned_zeros
-from pymc_binreg.core.normals import standard_normal
-from pymc_binreg.sampling.field import evaluate
-from pymc_binreg.sampling.ridge_moves import RidgeMoves, move_along_ridges
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.compute.simd import LANES, aligned_zeros
+from pymc_binreg.sampling.moves.forces import evaluate
+from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves, move_along_ridges
 from pymc_binreg.sampling.target import Target
 
 _FEWEST_IN_LANES = 4  # with fewer walkers, the idle lanes cost more than the interpreter

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_binreg.core import workers
-from pymc_binreg.core.jit import Array, Indices
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.move import Move
+from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.target import Target
 
 _MOVES_AT_ONCE = 1 << 12  # between two reports of progress

@@ -7,7 +7,7 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 
 
-class Follower:
+class FixedSites:
     """Keeps a fit's sites, which live on the predictor's scale and so stay roughly right.
 
     The result is a function of the regression alone. A move that it calibrates is therefore

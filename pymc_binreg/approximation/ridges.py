@@ -71,7 +71,7 @@ def _ridge(regression: Regression, ep: Fit, top: float, index: int, side: float)
     return (far - near) / (far[index] - near[index])
 
 
-def find_ridges(regression: Regression, ep: Fit, exhaustive: bool = True) -> Ridges | None:
+def find_ridges(regression: Regression, ep: Fit, probe_all: bool = True) -> Ridges | None:
     """Return the heavy coefficients' ridges, the least normal first, if there are any."""
     if (suspects := _may_be_heavy(regression)).size == 0:
         return None
@@ -79,7 +79,7 @@ def find_ridges(regression: Regression, ep: Fit, exhaustive: bool = True) -> Rid
     suspicion = np.maximum(np.abs(skewness), np.abs(kurtosis) / 2.0)
     suspects = suspects[np.argsort(-suspicion[suspects], kind="stable")]
     suspects = suspects[suspicion[suspects] > _SUSPECT_SKEWNESS]
-    suspects = suspects if exhaustive else suspects[:_BATCH]
+    suspects = suspects if probe_all else suspects[:_BATCH]
     if suspects.size == 0:
         return None
     mode = laplace(regression, ep.gaussian.mean, 0.1).gaussian.mean

@@ -148,7 +148,7 @@ class ProductDesign:
     def take(self, rows: Indices | slice) -> "ProductDesign":
         return ProductDesign(tuple(Product(p.columns[rows], p.mapping) for p in self.products))
 
-    def equals(self, other: Any) -> bool:
+    def has_same_rows(self, other: Any) -> bool:
         differences = (
             a.columns != b.columns for a, b in zip(self.products, other.products, strict=True)
         )

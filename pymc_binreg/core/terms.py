@@ -98,7 +98,7 @@ def _merge_repeats(
     for start in range(0, n_rows, _ROWS_COMPARED_AT_ONCE):
         rows = slice(start, start + _ROWS_COMPARED_AT_ONCE)
         twins = first[group[rows]]
-        is_same = design.take(rows).equals(design.take(twins))
+        is_same = design.take(rows).has_same_rows(design.take(twins))
         if not (is_same and np.array_equal(offset[rows], offset[twins])):
             return design, offset, successes, failures
     return design.take(first), offset[first], *merged

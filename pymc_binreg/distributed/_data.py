@@ -29,9 +29,9 @@ from pymc_binreg.reading.columns import (
     refuse_repeats,
     required_numbers,
 )
-from pymc_binreg.reading.model import Reading, read_model
+from pymc_binreg.reading.model import ParsedModel, read_model
 from pymc_binreg.reading.refusals import listed, refuse
-from pymc_binreg.results.outcome_checksum import finish_digest, partial_digest
+from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
 from pymc_binreg.sampling.spike_and_slab import has_mixture
 
 Partition = tuple[Array, Array]
@@ -80,8 +80,8 @@ def _summarise(function: Callable[[Any, Array], Array], partition: Partition) ->
     return list(blocks_in_memory(partition[0], np.ones(len(partition[1])))(function))
 
 
-def _digest(partition: Partition, first_row: int) -> Array:
-    return partial_digest(partition[1], 1.0 - partition[1], np.ones(len(partition[1])), first_row)
+def _checksum(partition: Partition, first_row: int) -> Array:
+    return partial_checksum(partition[1], 1.0 - partition[1], np.ones(len(partition[1])), first_row)
 
 
 def _check_kinds(kinds: dict[str, str]) -> None:
@@ -130,7 +130,7 @@ def read_collections(
     intercept: bool = True,
     standardize: bool = True,
     robit_df: float | None = None,
-) -> tuple[Reading, RemoteRegression, str]:
+) -> tuple[ParsedModel, RemoteRegression, str]:
     """Return a model without the data, which names the results; the regression; the digest."""
     robit_df = check_options(link, robit_df, intercept, intercept_prior)
     names, tasks = _delayed_partitions(X, y)
@@ -156,19 +156,19 @@ def read_collections(
             lambda f: [s for part in everywhere(partial(_summarise, f)) for s in part]
         )
     first_rows = (np.cumsum(faults[:, 0]) - faults[:, 0]).tolist()
-    digest = finish_digest(everywhere(_digest, first_rows))
+    checksum = finish_checksum(everywhere(_checksum, first_rows))
 
     coding = Coding([Column(name) for name in names], intercept, link, robit_df, False, "1")
     model = assemble_model(
         coding, np.zeros((1, len(names))), np.zeros(1, int), {}, prior, intercept_prior, scaling
     )
-    reading = read_model(model)
-    if not reading.regression.prior.is_proper or has_mixture(reading.regression):
+    parsed = read_model(model)
+    if not parsed.regression.prior.is_proper or has_mixture(parsed.regression):
         raise refuse("Flat and mixture priors are not fitted on Dask data", "use another prior")
-    beta = to_dense(reading.graph[model["beta"]].jacobian())
+    beta = to_dense(parsed.graph[model["beta"]].jacobian())
     terms_of = partial(_terms, coding.link_factor(), beta[int(intercept) :], beta[0] * intercept)
     return (
-        reading,
-        RemoteRegression((), reading.regression.prior, 0.0, client, partitions, terms_of, n_rows),
-        digest,
+        parsed,
+        RemoteRegression((), parsed.regression.prior, 0.0, client, partitions, terms_of, n_rows),
+        checksum,
     )

@@ -16,7 +16,7 @@ from pymc_binreg.fitting.options import SHARED_NAMES, Options
 from pymc_binreg.fitting.particles import run_importance
 from pymc_binreg.fitting.run import Job, deliver, with_shared_docs, working
 from pymc_binreg.results.labelling import check_var_names, label
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.user_model import UserModel
 
 _SHARED = """\
 X : dask.array.Array or dask.dataframe.DataFrame
@@ -61,16 +61,18 @@ def _run(
         )
     if options.cores is not None:  # the cluster decides
         options = replace(options, not_needed=[*options.not_needed, "cores"])
-    reading, regression, digest = read_collections(client or get_client(), X, y, **model_options)
-    source = Source(reading.model)
-    check_var_names(source.model, options.var_names)
+    parsed, regression, checksum = read_collections(client or get_client(), X, y, **model_options)
+    user_model = UserModel(parsed.model)
+    check_var_names(user_model.model, options.var_names)
     with working(options, 1):
-        options.extras.check(reading, options.draws * options.chains, options.var_names)
-        result = method(Job.start(source, reading, regression, options))
-        densities = options.extras.log_densities(reading, result.coefficients)
-    groups = label(reading, result, options.var_names, source.attrs() | {"outcome_digest": digest})
+        options.extras.check(parsed, options.draws * options.chains, options.var_names)
+        result = method(Job.start(user_model, parsed, regression, options))
+        densities = options.extras.log_densities(parsed, result.coefficients)
+    groups = label(
+        parsed, result, options.var_names, user_model.attrs() | {"outcome_digest": checksum}
+    )
     without_data = {name: data for name, data in groups.items() if "_data" not in name}
-    return deliver(without_data | densities, source, options)
+    return deliver(without_data | densities, user_model, options)
 
 
 @_with_shared_docs

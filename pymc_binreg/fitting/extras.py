@@ -16,7 +16,7 @@ from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.coordinates import storable
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.results.labelling import Labeller, label
 
@@ -59,38 +59,38 @@ class Extras:
             {name: [own] if isinstance(own, str) else list(own) for name, own in dims.items()},
         )
 
-    def check(self, reading: Reading, n_draws: int, var_names: Sequence[str] | None) -> None:
+    def check(self, parsed: ParsedModel, n_draws: int, var_names: Sequence[str] | None) -> None:
         """Refuse, before any fitting, what could not be added afterwards."""
-        _chosen("log_prior", self.log_prior, reading.layout.shapes)
-        if n_rows := sum(outcome.weights.size for outcome in self._outcomes(reading)):
+        _chosen("log_prior", self.log_prior, parsed.layout.shapes)
+        if n_rows := sum(outcome.weights.size for outcome in self._outcomes(parsed)):
             memory.require(
                 n_draws * n_rows,
                 f"The log likelihood of {n_rows:,} rows in {n_draws:,} draws",
                 "Leave it out of `idata_kwargs`, and use `br.loo`, which does not need it.",
             )
         if self.coords or self.dims:
-            _chosen("dims", list(self.dims), reading.model.named_vars)
+            _chosen("dims", list(self.dims), parsed.model.named_vars)
             # Only a labelled draw shows the shapes of the Deterministics.
-            centre = reading.regression.prior.centre[None, None]
+            centre = parsed.regression.prior.centre[None, None]
             with np.errstate(all="ignore"):
-                trial = label(reading, Draws("", centre, None, Evidence(0.0, 0.0)), var_names, {})
+                trial = label(parsed, Draws("", centre, None, Evidence(0.0, 0.0)), var_names, {})
             self.relabelled(trial)
 
-    def _outcomes(self, reading: Reading) -> list[Outcome]:
-        by_name = {outcome.name: outcome for outcome in reading.outcomes}
+    def _outcomes(self, parsed: ParsedModel) -> list[Outcome]:
+        by_name = {outcome.name: outcome for outcome in parsed.outcomes}
         return [by_name[name] for name in _chosen("log_likelihood", self.log_likelihood, by_name)]
 
-    def log_densities(self, reading: Reading, coefficients: Array) -> Groups:
+    def log_densities(self, parsed: ParsedModel, coefficients: Array) -> Groups:
         """Return the groups that were asked for. The coefficients are those of PyMC's graph."""
         groups = {}
-        if outcomes := self._outcomes(reading):
+        if outcomes := self._outcomes(parsed):
             logs = {outcome.name: _log_likelihood(outcome, coefficients) for outcome in outcomes}
-            groups["log_likelihood"] = Labeller(reading.model).dataset(logs, _SAMPLES)
-        if names := _chosen("log_prior", self.log_prior, reading.layout.shapes):
-            model = reading.model
+            groups["log_likelihood"] = Labeller(parsed.model).dataset(logs, _SAMPLES)
+        if names := _chosen("log_prior", self.log_prior, parsed.layout.shapes):
+            model = parsed.model
             free = {
                 name: values.astype(model[name].dtype)
-                for name, values in reading.layout.split(coefficients).items()
+                for name, values in parsed.layout.split(coefficients).items()
             }
             result = compat.make_result({"posterior": Labeller(model).dataset(free, _SAMPLES)})
             pm.stats.compute_log_prior(result, var_names=names, model=model, progressbar=False)

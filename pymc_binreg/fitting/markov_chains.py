@@ -32,7 +32,7 @@ def _chains(method: str, new_move: Callable[[], Move], job: Job, given_tune: int
     result = job.in_row_space(run_all)
     result_warnings.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")
     result_warnings.warn_of_mixing(
-        job.reading, result, "Raise `draws` or `n_steps`, or use `br.sample()`."
+        job.parsed, result, "Raise `draws` or `n_steps`, or use `br.sample()`."
     )
     result_warnings.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
     return result

@@ -72,7 +72,7 @@ def _sample(job: Job) -> Draws:
     ep = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
     sampler = sample_spike_and_slab if has_mixture(regression) else sample_automatically
     return sampler(
-        regression, ep, job.draws, job.chains, job.rng, evidence_goal(job.reading.layout.size)
+        regression, ep, job.draws, job.chains, job.rng, evidence_goal(job.parsed.layout.size)
     )
 
 
@@ -108,7 +108,7 @@ def sample(draws: int = 1000, **shared: Any) -> Result:
 
     def method(job: Job) -> Draws:
         result = job.in_row_space(_sample)
-        nuts_call = "`pm.sample()`" if job.source.bambi is None else "the model's own `fit()`"
+        nuts_call = "`pm.sample()`" if job.user_model.bambi is None else "the model's own `fit()`"
         result_warnings.warn_if_short_of_standards(result, nuts_call)
         return result
 
@@ -230,7 +230,7 @@ def sample_smc(
         result = job.in_row_space(temper)
         result_warnings.warn_of_collapse(result)
         result_warnings.warn_of_mixing(
-            job.reading, result, "Raise `particles`, or use `br.sample()`."
+            job.parsed, result, "Raise `particles`, or use `br.sample()`."
         )
         result_warnings.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
         return result

@@ -14,7 +14,7 @@ from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting.remedies import use_sample
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.sampling.diagnostics.mixing import mixing
 from pymc_binreg.sampling.spike_and_slab import has_mixture
@@ -102,7 +102,7 @@ def warn_of_shape(method: str, job: Subject, ep: Fit, is_whole: bool = True) -> 
             f"{method} does not capture them. {remedy}"
         )
         return True
-    if (ridges := find_ridges(job.regression, ep, exhaustive=False)) is not None:
+    if (ridges := find_ridges(job.regression, ep, probe_all=False)) is not None:
         remedy = use_sample(job.regression, "covers them", is_whole=is_whole, is_heavy=True)
         warn(
             f"The posterior has heavy tails, as in "
@@ -143,7 +143,7 @@ def warn_of_divergences(draws: Draws, remedy: str, most: float = _MOST_DIVERGENT
         warn(f"{diverging.sum()} of {diverging.size} trajectories diverged. {remedy}")
 
 
-def warn_of_mixing(reading: Reading, draws: Draws, remedy: str) -> None:
+def warn_of_mixing(parsed: ParsedModel, draws: Draws, remedy: str) -> None:
     """Warn if the chains are stuck or disagree by more than their length explains."""
     chains, length, _ = draws.coefficients.shape
     if length < _SHORTEST_JUDGED:
@@ -154,7 +154,7 @@ def warn_of_mixing(reading: Reading, draws: Draws, remedy: str) -> None:
     enough, highest = min(_LEAST_ESS, total / 10), 1.05 + 10 / length
     if not (found.bulk_ess[worst] >= enough and found.r_hat.max() <= highest):
         warn(
-            f"The chains mix poorly: {reading.labels[worst]} has an effective sample size of "
+            f"The chains mix poorly: {parsed.labels[worst]} has an effective sample size of "
             f"{found.bulk_ess[worst]:.0f} in {total} draws, and the largest R-hat is "
             f"{found.r_hat.max():.2f}. {remedy}"
         )
@@ -188,30 +188,30 @@ def warn_of_rough_evidence(draws: Draws, remedy: str, worst: float = _WORST_EVID
         )
 
 
-def warn_of_selection(reading: Reading, draws: Draws) -> None:
+def warn_of_selection(parsed: ParsedModel, draws: Draws) -> None:
     """Warn if the chains disagree on some inclusion probability, or a subset's tails are missed."""
     assert draws.inclusion is not None
     error, gap = draws.inclusion.error, draws.diagnostics.get("disagreement", 0.0)
     if gap > _WIDEST_DISAGREEMENT or not error.max() < _WORST_INCLUSION_ERROR:
         warn(
             f"The inclusion probabilities are unreliable: the chains disagree by up to {gap:.2f}, "
-            f"and that of {reading.labels[error.argmax()]} has an error of {error.max():.3f}. Ask "
+            f"and that of {parsed.labels[error.argmax()]} has an error of {error.max():.3f}. Ask "
             "for more `draws`, set `max_active`, or try another `method`."
         )
     remedy = "Set `max_active`." if draws.method == "smc" else 'Use `method="smc"`.'
     warn_of_rough_evidence(draws, remedy, _WORST_SELECTION_EVIDENCE_ERROR)
     assert draws.inclusion.best_subsets is not None
-    _warn_of_separation(reading, np.flatnonzero(draws.inclusion.best_subsets[0]))
+    _warn_of_separation(parsed, np.flatnonzero(draws.inclusion.best_subsets[0]))
 
 
-def _warn_of_separation(reading: Reading, index: Indices) -> None:
-    if not (index.size and reading.regression.prior.independent):
+def _warn_of_separation(parsed: ParsedModel, index: Indices) -> None:
+    if not (index.size and parsed.regression.prior.independent):
         return
-    best = reading.regression.restricted_to(index)
+    best = parsed.regression.restricted_to(index)
     ridges = find_ridges(best, expectation_propagation(best, tolerance=CALIBRATION_TOLERANCE))
     if ridges is not None:
         warn(
             "The most probable subset separates the data, which leaves heavy tails in "
-            f"{listed(reading.labels[j] for j in index[ridges.index])}. Their draws and the "
+            f"{listed(parsed.labels[j] for j in index[ridges.index])}. Their draws and the "
             "evidence miss those tails. Use Gaussian priors, or `br.sample()` on that subset."
         )

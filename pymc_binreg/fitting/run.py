@@ -18,10 +18,10 @@ from pymc_binreg.fitting.extras import Groups
 from pymc_binreg.fitting.multitrace import as_multitrace
 from pymc_binreg.fitting.options import Options
 from pymc_binreg.fitting.progress import progress_display
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.results.labelling import check_var_names, label
-from pymc_binreg.results.model_checksum import fingerprint
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.model_checksum import checksum_attrs
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.row_space import in_row_space
 from pymc_binreg.sampling.spike_and_slab import has_mixture, slab_probabilities
 
@@ -81,8 +81,8 @@ def fitting_function(function: Function) -> Function:
 class Job:
     """One call's model and checked arguments."""
 
-    source: Source
-    reading: Reading
+    user_model: UserModel
+    parsed: ParsedModel
     regression: Regression
     draws: int
     chains: int
@@ -90,16 +90,16 @@ class Job:
 
     @classmethod
     def start(
-        cls, source: Source, reading: Reading, regression: Regression, options: Options
+        cls, user_model: UserModel, parsed: ParsedModel, regression: Regression, options: Options
     ) -> "Job":
         """Draw on the user's generator only now, so that a refused model leaves it untouched."""
         rng = arguments.generator(options.random_seed)
         options.announce()
-        return cls(source, reading, regression, options.draws, options.chains, rng)
+        return cls(user_model, parsed, regression, options.draws, options.chains, rng)
 
     @property
     def labels(self) -> list[str]:
-        return self.reading.labels
+        return self.parsed.labels
 
     def in_row_space(self, method: Callable[["Job"], Draws]) -> Draws:
         """Run an exact method, on a smaller regression if the problem is wide."""
@@ -119,23 +119,25 @@ def run(method: Callable[[Job], Draws], draws: int, shared: Mapping[str, Any]) -
     """Run `method` on the model, under the arguments that every fitting function takes."""
     started = time.perf_counter()
     options = Options.of(draws, **shared)
-    source, var_names = Source.of(options.model), options.var_names
-    check_var_names(source.model, var_names)
+    user_model, var_names = UserModel.of(options.model), options.var_names
+    check_var_names(user_model.model, var_names)
 
     with working(options, options.cores or workers.default_cores()):
-        reading, needed = source.read(), source.needed(var_names)
-        options.extras.check(reading, options.draws * options.chains, needed)
+        parsed, needed = user_model.read(), user_model.needed(var_names)
+        options.extras.check(parsed, options.draws * options.chains, needed)
         if not options.quiet:
-            source.announce_success()
-        result = method(Job.start(source, reading, reading.regression, options))
-        if result.inclusion is None and has_mixture(reading.regression):
+            user_model.announce_success()
+        result = method(Job.start(user_model, parsed, parsed.regression, options))
+        if result.inclusion is None and has_mixture(parsed.regression):
             result = replace(
-                result, inclusion=slab_probabilities(reading.regression, result.coefficients)
+                result, inclusion=slab_probabilities(parsed.regression, result.coefficients)
             )
-        attrs = {"sampling_time": time.perf_counter() - started, **source.attrs()}
-        densities = options.extras.log_densities(reading, result.coefficients)
-        groups = label(reading, result, needed, attrs | fingerprint(source, reading))
-    return deliver(source.finish(groups, reading.layout, var_names) | densities, source, options)
+        attrs = {"sampling_time": time.perf_counter() - started, **user_model.attrs()}
+        densities = options.extras.log_densities(parsed, result.coefficients)
+        groups = label(parsed, result, needed, attrs | checksum_attrs(user_model, parsed))
+    return deliver(
+        user_model.finish(groups, parsed.layout, var_names) | densities, user_model, options
+    )
 
 
 @contextmanager
@@ -145,8 +147,8 @@ def working(options: Options, cores: int) -> Iterator[None]:
         yield
 
 
-def deliver(groups: Groups, source: Source, options: Options) -> compat.Result:
+def deliver(groups: Groups, user_model: UserModel, options: Options) -> compat.Result:
     """Return the groups in the form that was asked for."""
     if not options.return_inferencedata:
-        return as_multitrace(groups, source.model)
+        return as_multitrace(groups, user_model.model)
     return compat.make_result(options.extras.relabelled(groups))

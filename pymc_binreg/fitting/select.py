@@ -31,7 +31,7 @@ _PRIOR_FORMS = "one probability, one for each coefficient, or `pm.Beta.dist(alph
 
 
 def _check_priors(job: Job) -> None:
-    prior, labels = job.regression.prior, job.reading.labels
+    prior, labels = job.regression.prior, job.parsed.labels
     if not prior.is_proper:
         flat = listed(labels[j] for j in np.flatnonzero(np.isinf(prior.scale)))
         raise refuse(
@@ -43,7 +43,7 @@ def _check_priors(job: Job) -> None:
         raise refuse(
             f"Selection needs independent priors, but {joint} have an MvNormal", "use `pm.Normal`"
         )
-    if "inclusion" in job.source.model.named_vars:
+    if "inclusion" in job.user_model.model.named_vars:
         raise refuse("The model has a variable called 'inclusion', as the result has", "rename it")
 
 
@@ -81,7 +81,7 @@ def _space(
     chances = _chances(0.5 if beta else prior, job, is_kept)
     if (split := np.flatnonzero(chances != chances[leader])).size:
         raise ValueError(
-            f"{listed(job.reading.labels[j] for j in [leader[split[0]], split[0]])} code one "
+            f"{listed(job.parsed.labels[j] for j in [leader[split[0]], split[0]])} code one "
             "predictor and enter together, so give them the same `prior_inclusion`."
         )
     is_free = (chances > 0.0) & (chances < 1.0)
@@ -157,7 +157,7 @@ def select_variables(
     def select(job: Job) -> Draws:
         _check_priors(job)
         columns = transposed_design(job.regression)
-        leader, is_kept = find_groups(job.source, job.reading, columns, keep)
+        leader, is_kept = find_groups(job.user_model, job.parsed, columns, keep)
         space = _space(job, leader, is_kept, prior_inclusion, max_active)
         name = method
         if name == "auto":
@@ -171,7 +171,7 @@ def select_variables(
             check_gibbs(job.regression, '`method="smc"`')
         problem = Subproblems(job.regression, space, columns)
         result = _METHODS[name](problem, job.draws, job.chains, job.rng)
-        result_warnings.warn_of_selection(job.reading, result)
+        result_warnings.warn_of_selection(job.parsed, result)
         return result
 
     return run(select, draws, shared)

@@ -42,24 +42,24 @@ class Conditional:
         self.model, self.block = model, block
         others = [variable for variable in model.free_RVs if variable not in block]
         self._given = on_their_own_scale(model, others)
-        self.reading = reading = read_posterior(model, block, self._given(point))
+        self.parsed = parsed = read_posterior(model, block, self._given(point))
 
         # A graph lists each variable after its inputs, so one pass finds all that can change.
         changing: set[Variable] = set(others)
-        for variable in reading.graph.values:
+        for variable in parsed.graph.values:
             is_computed = variable.owner is not None and variable not in model.basic_RVs
             if is_computed and not changing.isdisjoint(variable.owner.inputs):
                 changing.add(variable)
-        self._fixed = {v: x for v, x in reading.graph.values.items() if v not in changing}
+        self._fixed = {v: x for v, x in parsed.graph.values.items() if v not in changing}
 
-        self._observed = observed = [model[outcome.name] for outcome in reading.outcomes]
+        self._observed = observed = [model[outcome.name] for outcome in parsed.outcomes]
         self.likelihood_varies = any(not changing.isdisjoint(v.owner.inputs) for v in observed)
         prior_varies = any(free_variables_under(v.owner.inputs, model) for v in block)
         self.varies = self.likelihood_varies or prior_varies
 
     def regression(self, point: Point) -> Regression:
         """Return the block's posterior given the other variables in `point`."""
-        whole = self.reading.regression
+        whole = self.parsed.regression
         if not self.varies:
             return whole
         graph = Graph(self._fixed | self._given(point))

@@ -34,7 +34,7 @@ _MOST_VARIABLES_TRIED = 50
 
 
 @dataclass(frozen=True)
-class Reading:
+class ParsedModel:
     """A model as a regression, with what is needed to name and label the results."""
 
     model: pm.Model
@@ -76,7 +76,7 @@ def read_model(
     model: pm.Model,
     block: Sequence[Variable] | None = None,
     given: Mapping[Variable, Value] | None = None,
-) -> Reading:
+) -> ParsedModel:
     """Read all of a model, or the regression of a `block` of it `given` the other variables."""
     block = [v for v in model.free_RVs if block is None or v in block]
     is_whole = len(block) == len(model.free_RVs)
@@ -110,25 +110,25 @@ def read_model(
     make_symbolic(graph, block, layout)
 
     outcomes = [read_outcome(variable, model, graph) for variable in observed]
-    return Reading(model, layout, laws, outcomes, graph)
+    return ParsedModel(model, layout, laws, outcomes, graph)
 
 
 def _read_proper(
     model: pm.Model, block: Sequence[Variable] | None, given: Mapping[Variable, Value] | None
-) -> Reading:
-    reading = read_model(model, block, given)
+) -> ParsedModel:
+    parsed = read_model(model, block, given)
     if given:
-        shapes = {model[name]: np.zeros(shape) for name, shape in reading.layout.shapes.items()}
-        observed = [model[outcome.name] for outcome in reading.outcomes]
+        shapes = {model[name]: np.zeros(shape) for name, shape in parsed.layout.shapes.items()}
+        observed = [model[outcome.name] for outcome in parsed.outcomes]
         check_other_discrete_values(model, observed, list(shapes), {**given, **shapes})
-    if (fault := impropriety(reading.regression)) is not None:
+    if (fault := impropriety(parsed.regression)) is not None:
         culprits, cause = fault
         raise refuse(
-            f"With a Flat prior on {listed(reading.labels[j] for j in culprits)} the posterior "
+            f"With a Flat prior on {listed(parsed.labels[j] for j in culprits)} the posterior "
             f"{cause}",
             "give them a proper prior, such as `pm.Normal` or `pm.Cauchy`",
         )
-    return reading
+    return parsed
 
 
 def _largest_readable_block(model: pm.Model) -> list[str]:
@@ -157,7 +157,7 @@ def read_posterior(
     block: Sequence[Variable] | None = None,
     given: Mapping[Variable, Value] | None = None,
     step_call: Callable[[Sequence[str]], str] = _pymc_step_call,
-) -> Reading:
+) -> ParsedModel:
     """Do as `read_model`, and also make sure that there is a posterior."""
     try:
         return _read_proper(model, block, given)

@@ -17,15 +17,15 @@ from pymc_binreg import _compat as compat
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.labeller import Labeller
-from pymc_binreg.reading.model import Reading, read_model
+from pymc_binreg.reading.model import ParsedModel, read_model
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import (
-    has_fingerprint,
     has_fitted_data,
+    has_model_checksum,
     require_fitted_structure,
 )
 from pymc_binreg.results.stored import PASS_THE_FITTED, Labels, arranged, common_labels, data_of
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.symbolic.graph import Graph
 
 OTHER_DATA = (
@@ -39,7 +39,7 @@ Values = dict[Variable, Any]
 class AsFitted:
     """A reading, the data that the result supplied to it, and the labels of those data."""
 
-    reading: Reading
+    parsed: ParsedModel
     data: Values
     labels: Labels
     # False if data that the result lacks have been set since. New rows do not need them.
@@ -102,27 +102,27 @@ def _candidates(result: compat.Result, model: pm.Model) -> Iterator[tuple[Values
     yield {}, in_model
 
 
-def read_as_fitted(result: compat.Result, source: Source) -> AsFitted:
+def read_as_fitted(result: compat.Result, user_model: UserModel) -> AsFitted:
     """Return the reading that gave the result, or refuse a model that cannot have."""
-    attrs, model = posterior_of(result).attrs, source.model
+    attrs, model = posterior_of(result).attrs, user_model.model
     first, refusal = None, None
     for data, labels in _candidates(result, model):
         try:
-            reading = read_model(model, given=data)
+            parsed = read_model(model, given=data)
         except UnsupportedModelError as error:
             refusal = error
             continue
-        require_fitted_structure(attrs, reading)
-        # With no fingerprint to vouch for the model, it is suspect if the result's data misfit it.
-        is_misfit = not (data or has_fingerprint(attrs)) and bool(data_of(result))
+        require_fitted_structure(attrs, parsed)
+        # With no checksum to vouch for the model, it is suspect if the result's data misfit it.
+        is_misfit = not (data or has_model_checksum(attrs)) and bool(data_of(result))
         is_other = is_misfit or _has_other_outcomes(model, data)
-        state = AsFitted(reading, data, labels, has_fitted_data(attrs, source, reading), is_other)
+        state = AsFitted(parsed, data, labels, has_fitted_data(attrs, user_model, parsed), is_other)
         if state.has_rows:
             return state
         first = first or state
     if first is None:
         raise refusal or ValueError(OTHER_DATA)
     # A difference that no `pm.Data` can explain lies in the model's constants, such as a scaling.
-    if not any(v in first.reading.graph.values and v not in first.data for v in model.data_vars):
+    if not any(v in first.parsed.graph.values and v not in first.data for v in model.data_vars):
         raise ValueError(OTHER_DATA)
     return first

@@ -15,10 +15,10 @@ from pymc_binreg.reading.columns import (
     refuse_missing,
     required_numbers,
 )
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.results.new_rows import Substitution, as_table, row_index
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.symbolic.affine import Affine
 
 
@@ -47,11 +47,11 @@ def _trials(design: Any, frame: pd.DataFrame) -> Array | None:
 
 
 def bambi_substitution(
-    source: Source, reading: Reading, outcome: Outcome, data: Any
+    user_model: UserModel, parsed: ParsedModel, outcome: Outcome, data: Any
 ) -> Substitution:
     """Run the model's own formula on the new rows, to give the symbol that enters its link."""
-    backend, layout = source.bambi_predictor(), reading.layout
-    part, fitted = backend.component, source.bambi.data
+    backend, layout = user_model.bambi_predictor(), parsed.layout
+    part, fitted = backend.component, user_model.bambi.data
     if part.design.group is not None or part.hsgp_terms:
         raise UnsupportedModelError("Only common effects are predicted. Use the model's `predict`.")
     common = part.design.common
@@ -68,12 +68,12 @@ def bambi_substitution(
             matrix[:, layout.slices[term.alias or name]] = np.reshape(
                 columns[name], (len(frame), math.prod(layout.shapes[term.alias or name]))
             )
-    if (shift := source.intercept_shift(layout)) is not None:
+    if (shift := user_model.intercept_shift(layout)) is not None:
         matrix -= shift[1]
     if not np.isfinite(matrix).all() or not np.isfinite(offset).all():
         raise UnsupportedModelError("The formula gives NaN or inf on the new rows. Check its logs.")
     return Substitution(
-        source.model[outcome.name],
+        user_model.model[outcome.name],
         {backend.output: Affine(offset, layout.size, matrix)},
         {len(frame)},
         "The link has values for the fitted rows in it. Put them in the formula, as an offset.",

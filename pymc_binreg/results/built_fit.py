@@ -22,7 +22,7 @@ from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import has_fitted_sparse_columns
 from pymc_binreg.results.new_rows import NewRows, OldRows, as_table, choose_outcome, row_index
 from pymc_binreg.results.stored import PASS_THE_FITTED, arranged, common_labels, data_of, draws_of
-from pymc_binreg.results.user_model import CODING, Source
+from pymc_binreg.results.user_model import CODING, UserModel
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import add
 
@@ -33,15 +33,17 @@ def _form(coding: Coding) -> tuple[Any, ...]:
     return names, coding.intercept, coding.link, coding.robit_df, coding.has_offset
 
 
-def _is_of_another_model(result: compat.Result, coding: Coding, source: Source | None) -> bool:
+def _is_of_another_model(
+    result: compat.Result, coding: Coding, user_model: UserModel | None
+) -> bool:
     data = data_of(result)
     if "X" in data and ("offset" in data) != coding.has_offset:
         return True
-    if source is None:
+    if user_model is None:
         return False
-    if (text := getattr(source.model, CODING, None)) is not None:
+    if (text := getattr(user_model.model, CODING, None)) is not None:
         return _form(Coding.from_json(text)) != _form(coding)
-    return "beta" not in source.model.named_vars  # PyMC's copies of a model lose its coding
+    return "beta" not in user_model.model.named_vars  # PyMC's copies of a model lose its coding
 
 
 @dataclass(frozen=True)
@@ -51,18 +53,18 @@ class BuiltFit:
     result: compat.Result
     coding: Coding
     draws: Array
-    source: Source | None
+    user_model: UserModel | None
 
     @classmethod
-    def of(cls, result: compat.Result, coding: Coding, source: Source | None) -> "BuiltFit":
-        if _is_of_another_model(result, coding, source):
+    def of(cls, result: compat.Result, coding: Coding, user_model: UserModel | None) -> "BuiltFit":
+        if _is_of_another_model(result, coding, user_model):
             raise ValueError(
                 "The model is not the one that was fitted: its columns, link or offset differ. "
                 f"{PASS_THE_FITTED}."
             )
         names = np.array(coding.coefficient_names)
         draws = draws_of(posterior_of(result), "beta", {"coef": names}, names.shape)
-        return cls(result, coding, draws.astype(float, copy=False), source)
+        return cls(result, coding, draws.astype(float, copy=False), user_model)
 
     @property
     def _match(self) -> LinkMatch:
@@ -108,9 +110,9 @@ class BuiltFit:
         return NewRows(self._match, predictor, ["obs"], row_index(table), **rows)
 
     def _sparse_columns(self) -> Matrix:
-        if self.source is None:
+        if self.user_model is None:
             raise ValueError("The result does not hold X, as when it is sparse, so pass `model=`.")
-        columns = self.source.model["X"].get_value(borrow=True)
+        columns = self.user_model.model["X"].get_value(borrow=True)
         if not has_fitted_sparse_columns(posterior_of(self.result).attrs, columns):
             raise ValueError(f"{OTHER_DATA} The result does not hold X, so set that back too.")
         return columns
@@ -120,8 +122,8 @@ class BuiltFit:
         if "y" not in (stored := data_of(self.result)):
             raise ValueError("The result holds no rows, as with Dask. Fit them in memory for this.")
         in_model = None
-        if "X" not in stored and self.source is not None:
-            in_model = Labeller(self.source.model).labels_of("obs")
+        if "X" not in stored and self.user_model is not None:
+            in_model = Labeller(self.user_model.model).labels_of("obs")
         axes = {"obs": common_labels({"y": stored["y"]}, {"obs": in_model}).get("obs")}
         data = {
             name: arranged(stored[name], axes).astype(float)

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable, is_constant
 from pymc_binreg.symbolic.graph import MASKED
@@ -24,9 +24,9 @@ _VALUES_AT_ONCE = 1 << 21
 Evaluator = Callable[[Array], np.ndarray]
 
 
-def _interpreted(variable: Variable, reading: Reading) -> Evaluator:
+def _interpreted(variable: Variable, parsed: ParsedModel) -> Evaluator:
     """Evaluate most graphs, on all draws at once and with no compiler."""
-    model = reading.model
+    model = parsed.model
     stand_ins = {v: v.type() for v in model.free_RVs}
     data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in observed_variables(model)}
     output = clone_replace(variable, stand_ins | data)
@@ -36,56 +36,56 @@ def _interpreted(variable: Variable, reading: Reading) -> Evaluator:
     function = pytensor.function(
         batches, batched, mode=Mode("py", None), accept_inplace=True, **options
     )
-    return lambda points: function(*reading.layout.split(points).values())
+    return lambda points: function(*parsed.layout.split(points).values())
 
 
-def _compiled(variable: Variable, reading: Reading) -> Evaluator:
+def _compiled(variable: Variable, parsed: ParsedModel) -> Evaluator:
     """Evaluate one draw at a time, as `pm.sample` does."""
-    model = reading.model
+    model = parsed.model
     outputs = model.replace_rvs_by_values([variable])
     function = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
 
     def at(row: Array) -> np.ndarray:
-        point = reading.layout.split(row)
+        point = parsed.layout.split(row)
         return function({name: x.astype(model[name].dtype) for name, x in point.items()})[0]
 
     return lambda points: np.stack([at(row) for row in points])
 
 
-def _loses_precision(variable: Variable, reading: Reading) -> bool:
+def _loses_precision(variable: Variable, parsed: ParsedModel) -> bool:
     """Say whether a step rounds to single precision, which symbolic values pass over."""
-    values = reading.graph.values
+    values = parsed.graph.values
     return any(
         getattr(symbol, "dtype", None) == "float32"
         and not is_constant(values.get(symbol))
         and any(getattr(item, "dtype", None) == "float64" for item in symbol.owner.inputs)
-        for symbol in ancestors([variable], blockers=reading.model.basic_RVs)
-        if symbol not in reading.model.basic_RVs
+        for symbol in ancestors([variable], blockers=parsed.model.basic_RVs)
+        if symbol not in parsed.model.basic_RVs
     )
 
 
-def _quick(variable: Variable, reading: Reading) -> Evaluator | None:
+def _quick(variable: Variable, parsed: ParsedModel) -> Evaluator | None:
     """Return an evaluator that needs no compiler, if there is one."""
     try:
-        value = reading.graph[variable]
+        value = parsed.graph[variable]
         if is_constant(value):
             return lambda points: np.broadcast_to(value, (len(points), *value.shape))
         # Symbolically, a coefficient times inf is NaN, which a comparison would then hide.
         is_finite = (value.base if isinstance(value, Curve) else value).is_finite()
-        if is_finite and not _loses_precision(variable, reading):
+        if is_finite and not _loses_precision(variable, parsed):
             return value.at
     except NotReadable as refusal:
         if refusal.cause == MASKED:
             return None
     if not hasattr(variable.type, "dims"):
         with suppress(Exception):  # not every graph can be vectorised
-            return _interpreted(variable, reading)
+            return _interpreted(variable, parsed)
     return None
 
 
-def evaluator(variable: Variable, reading: Reading) -> Evaluator:
+def evaluator(variable: Variable, parsed: ParsedModel) -> Evaluator:
     """Return the function from rows of coefficients to the variable's values."""
-    quick, compiled = _quick(variable, reading), cache(partial(_compiled, variable, reading))
+    quick, compiled = _quick(variable, parsed), cache(partial(_compiled, variable, parsed))
 
     def evaluate(points: Array) -> np.ndarray:
         values = None

@@ -16,52 +16,56 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.labeller import Labeller
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome, counts_and_chance, read_chance
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
 from pymc_binreg.results.bambi_rows import bambi_substitution
 from pymc_binreg.results.built_fit import BuiltFit
 from pymc_binreg.results.labelling import posterior_of
-from pymc_binreg.results.model_checksum import has_fingerprint
+from pymc_binreg.results.model_checksum import has_model_checksum
 from pymc_binreg.results.new_data import data_substitution
 from pymc_binreg.results.new_rows import NewRows, OldRows, choose_outcome
 from pymc_binreg.results.stored import PASS_THE_FITTED, draws_of
-from pymc_binreg.results.user_model import CODING, Source
+from pymc_binreg.results.user_model import CODING, UserModel
 from pymc_binreg.symbolic.graph import Graph
 
 
-def _fitted_source(posterior: xr.Dataset, source: Source) -> Source:
+def _fitted_model(posterior: xr.Dataset, user_model: UserModel) -> UserModel:
     """Return what was fitted, since a Bambi model and its bare graph differ in their intercept."""
     by_bambi = posterior.attrs.get("modeling_interface") == "bambi"
-    if by_bambi and source.bambi is None and not has_fingerprint(posterior.attrs):
+    if by_bambi and user_model.bambi is None and not has_model_checksum(posterior.attrs):
         raise ValueError("The result is of a Bambi model. Pass that itself, not its PyMC graph.")
     return (
-        source if by_bambi or "inference_library" not in posterior.attrs else Source(source.model)
+        user_model
+        if by_bambi or "inference_library" not in posterior.attrs
+        else UserModel(user_model.model)
     )
 
 
-def _coefficients(posterior: xr.Dataset, source: Source, reading: Reading) -> Array:
+def _coefficients(posterior: xr.Dataset, user_model: UserModel, parsed: ParsedModel) -> Array:
     """Return the draws as the graph takes them, in the order of its free variables."""
-    labeller, values = Labeller(source.model), {}
-    for name, shape in reading.layout.shapes.items():
+    labeller, values = Labeller(user_model.model), {}
+    for name, shape in parsed.layout.shapes.items():
         values[name] = draws_of(posterior, name, labeller.labels_by_axis(name, len(shape)), shape)
-    draws = reading.layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))
-    if (shift := source.intercept_shift(reading.layout)) is not None:
+    draws = parsed.layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))
+    if (shift := user_model.intercept_shift(parsed.layout)) is not None:
         draws[..., shift[0]] += draws @ shift[1]  # Bambi's graph has centred columns
     return draws
 
 
-def _doubt_unchecked_pairing(posterior: xr.Dataset, source: Source, state: AsFitted) -> None:
-    """Use what little a result without a fingerprint, as from `pm.sample`, says of its model."""
-    names = {*source.model.named_vars, *(value.name for value in source.model.value_vars)}
+def _doubt_unchecked_pairing(posterior: xr.Dataset, user_model: UserModel, state: AsFitted) -> None:
+    """Use what little a result without a checksum, as from `pm.sample`, says of its model."""
+    names = {*user_model.model.named_vars, *(value.name for value in user_model.model.value_vars)}
     if strangers := [name for name in posterior.data_vars if name not in names]:
         doubt = f"the result has draws of {listed(strangers)}, which the model lacks"
     elif state.has_other_outcomes:
         doubt = "its outcomes are not the result's"
     else:
         return
-    if source.bambi is not None and state.has_other_outcomes:  # its formula learns from its rows
+    if (
+        user_model.bambi is not None and state.has_other_outcomes
+    ):  # its formula learns from its rows
         raise ValueError(OTHER_DATA)
     warn(f"The model may not be the one that was fitted: {doubt}. {PASS_THE_FITTED}.")
 
@@ -70,25 +74,25 @@ def _doubt_unchecked_pairing(posterior: xr.Dataset, source: Source, state: AsFit
 class ModelFit:
     """The result of any model that is read, with draws in the order of its free variables."""
 
-    source: Source
+    user_model: UserModel
     state: AsFitted
     draws: Array
 
     @classmethod
-    def of(cls, result: compat.Result, source: Source) -> "ModelFit":
+    def of(cls, result: compat.Result, user_model: UserModel) -> "ModelFit":
         posterior = posterior_of(result)
-        origin = _fitted_source(posterior, source)
+        origin = _fitted_model(posterior, user_model)
         state = read_as_fitted(result, origin)
-        draws = _coefficients(posterior, origin, state.reading)
-        if not has_fingerprint(posterior.attrs):
-            _doubt_unchecked_pairing(posterior, source, state)
-        return cls(source, state, draws)
+        draws = _coefficients(posterior, origin, state.parsed)
+        if not has_model_checksum(posterior.attrs):
+            _doubt_unchecked_pairing(posterior, user_model, state)
+        return cls(user_model, state, draws)
 
     def _outcome(self, var_name: str | None) -> tuple[Outcome, list[str]]:
-        by_name = {outcome.name: outcome for outcome in self.state.reading.outcomes}
+        by_name = {outcome.name: outcome for outcome in self.state.parsed.outcomes}
         outcome = by_name[choose_outcome(list(by_name), var_name)]
         ndim = len(outcome.predictor.shape)
-        return outcome, Labeller(self.source.model).distinct_dims(outcome.name, ndim)
+        return outcome, Labeller(self.user_model.model).distinct_dims(outcome.name, ndim)
 
     def old_rows(self, var_name: str | None) -> OldRows:
         if not self.state.has_rows or self.state.has_other_outcomes:
@@ -99,13 +103,13 @@ class ModelFit:
     def new_rows(self, data: Any, offset: Any, var_name: str | None) -> NewRows:
         if offset is not None:
             raise ValueError("This model takes its offset from the data, not from `offset`.")
-        model, reading = self.source.model, self.state.reading
+        model, parsed = self.user_model.model, self.state.parsed
         outcome, dims = self._outcome(var_name)
-        if self.source.bambi is None:
-            new = data_substitution(reading, outcome, data)
+        if self.user_model.bambi is None:
+            new = data_substitution(parsed, outcome, data)
         else:
-            new = bambi_substitution(self.source, reading, outcome, data)
-        leaves = {v: reading.graph[v] for v in [*model.free_RVs, *observed_variables(model)]}
+            new = bambi_substitution(self.user_model, parsed, outcome, data)
+        leaves = {v: parsed.graph[v] for v in [*model.free_RVs, *observed_variables(model)]}
         graph = Graph(self.state.data | leaves | new.values)
         try:
             trials, chance, weights = counts_and_chance(new.variable, model, graph)
@@ -139,11 +143,11 @@ def fitted(result: compat.Result, model: Any) -> BuiltFit | ModelFit:
     has_model = model is not None or (
         coding is None and pm.Model.get_context(error_if_none=False) is not None
     )
-    source = Source.of(model) if has_model else None
-    if coding is None and source is not None and not has_fingerprint(posterior.attrs):
-        coding = getattr(source.model, CODING, None)  # `pm.sample` does not record it
+    user_model = UserModel.of(model) if has_model else None
+    if coding is None and user_model is not None and not has_model_checksum(posterior.attrs):
+        coding = getattr(user_model.model, CODING, None)  # `pm.sample` does not record it
     if coding is not None:
-        return BuiltFit.of(result, Coding.from_json(coding), source)
-    if source is None:
+        return BuiltFit.of(result, Coding.from_json(coding), user_model)
+    if user_model is None:
         raise TypeError("Pass the model that was fitted as `model=`, or call inside `with model:`.")
-    return ModelFit.of(result, source)
+    return ModelFit.of(result, user_model)

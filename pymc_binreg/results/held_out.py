@@ -18,11 +18,11 @@ def _levels(fit: BuiltFit | ModelFit) -> tuple[str | None, set[str] | None]:
     """Return the success, unless outcomes are counts, and all the fitted levels if known."""
     if isinstance(fit, BuiltFit):
         return fit.coding.success, None
-    if fit.source.bambi is None:
+    if fit.user_model.bambi is None:
         return None, None
-    frame, names = fit.source.bambi.data, fit.source.bambi_response().term.var_names
+    frame, names = fit.user_model.bambi.data, fit.user_model.bambi_response().term.var_names
     levels = {level_name(v) for name in names if name in frame for v in frame[name].unique()}
-    return fit.source.success_level(), levels
+    return fit.user_model.success_level(), levels
 
 
 def _successes(column: pd.Series, success: str, levels: set[str] | None) -> Array:

@@ -16,10 +16,10 @@ from pymc_binreg.core.draws import Draws, Inclusion
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller, unused_name
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
-from pymc_binreg.results.outcome_checksum import finish_digest, partial_digest
+from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
 
 FORMAT = 1
 EVIDENCE_STATISTIC = "ep_log_evidence"  # how step methods report it
@@ -32,11 +32,11 @@ _SELECTION_NAMES = (
 LARGEST_DETERMINISTIC = 1 << 27
 
 
-def check_labels(reading: Reading) -> None:
+def check_labels(parsed: ParsedModel) -> None:
     """Refuse, before the fit, names and coordinates that its result could not carry."""
-    shapes = {outcome.name: outcome.predictor.shape for outcome in reading.outcomes}
-    shapes |= {name: values.shape for name, values in _constant_data(reading).items()}
-    Labeller(reading.model).check({**reading.layout.shapes, **shapes})
+    shapes = {outcome.name: outcome.predictor.shape for outcome in parsed.outcomes}
+    shapes |= {name: values.shape for name, values in _constant_data(parsed).items()}
+    Labeller(parsed.model).check({**parsed.layout.shapes, **shapes})
 
 
 def check_var_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
@@ -46,18 +46,18 @@ def check_var_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
 
 
 def _posterior_arrays(
-    reading: Reading, coefficients: Array, var_names: Sequence[str] | None
+    parsed: ParsedModel, coefficients: Array, var_names: Sequence[str] | None
 ) -> dict[str, np.ndarray]:
-    model, points = reading.model, coefficients.reshape(-1, coefficients.shape[-1])
+    model, points = parsed.model, coefficients.reshape(-1, coefficients.shape[-1])
     arrays = {
         name: np.ascontiguousarray(values, model[name].dtype)
-        for name, values in reading.layout.split(coefficients).items()
+        for name, values in parsed.layout.split(coefficients).items()
         if var_names is None or name in var_names
     }
     for variable in model.deterministics:
         if var_names is not None and variable.name not in var_names:
             continue
-        function = evaluator(variable, reading)
+        function = evaluator(variable, parsed)
         example = np.asarray(function(points[:1])[0])
         count = example.size * len(points)
         if var_names is None and count > max(LARGEST_DETERMINISTIC, points.size):
@@ -78,7 +78,7 @@ def _posterior_arrays(
     return arrays
 
 
-def _fit_group(reading: Reading, draws: Draws) -> xr.Dataset:
+def _fit_group(parsed: ParsedModel, draws: Draws) -> xr.Dataset:
     gaussian = draws.gaussian
     assert gaussian is not None
     variables: dict[str, Any] = {"mean_vector": ("rows", gaussian.mean)}
@@ -92,17 +92,17 @@ def _fit_group(reading: Reading, draws: Draws) -> xr.Dataset:
         variables["grid"] = (("rows", "point"), draws.marginals[0])
         variables["density"] = (("rows", "point"), draws.marginals[1])
     dims = FIT_LABELS if "covariance_matrix" in variables else FIT_LABELS[:1]
-    return xr.Dataset(variables, dict.fromkeys(dims, np.array(reading.labels)))
+    return xr.Dataset(variables, dict.fromkeys(dims, np.array(parsed.labels)))
 
 
-def _selection_group(reading: Reading, labeller: Labeller, inclusion: Inclusion) -> xr.Dataset:
-    (name, shape), *others = reading.layout.shapes.items()
+def _selection_group(parsed: ParsedModel, labeller: Labeller, inclusion: Inclusion) -> xr.Dataset:
+    (name, shape), *others = parsed.layout.shapes.items()
     dim = labeller.dims_of(name, 1)[0]
     if len(shape) == 1 and not others and dim not in _SELECTION_NAMES:
         (labels,) = labeller.axes_of(name, shape)
     else:  # `inclusion` takes this dimension into the posterior, beside the model's own
-        dim = unused_name("coefficient", {*reading.model.coords, *reading.model.named_vars})
-        labels = np.array(reading.labels)
+        dim = unused_name("coefficient", {*parsed.model.coords, *parsed.model.named_vars})
+        labels = np.array(parsed.labels)
     variables: dict[str, Any] = {
         "inclusion_probability": (dim, inclusion.probability),
         "inclusion_mcse": (dim, inclusion.error),
@@ -116,19 +116,19 @@ def _selection_group(reading: Reading, labeller: Labeller, inclusion: Inclusion)
     return xr.Dataset(variables, {dim: labels})
 
 
-def _constant_data(reading: Reading) -> dict[str, np.ndarray]:
-    model = reading.model
+def _constant_data(parsed: ParsedModel) -> dict[str, np.ndarray]:
+    model = parsed.model
     outcome_data = set(ancestors([model.rvs_to_values[v] for v in observed_variables(model)]))
-    constant = {v.name: reading.graph[v] for v in model.data_vars if v not in outcome_data}
+    constant = {v.name: parsed.graph[v] for v in model.data_vars if v not in outcome_data}
     return {name: values for name, values in constant.items() if isinstance(values, np.ndarray)}
 
 
-def _data_groups(reading: Reading, labeller: Labeller) -> dict[str, xr.Dataset]:
+def _data_groups(parsed: ParsedModel, labeller: Labeller) -> dict[str, xr.Dataset]:
     observed = {
-        v.name: np.array(reading.graph[v], v.dtype, ndmin=1)
-        for v in observed_variables(reading.model)
+        v.name: np.array(parsed.graph[v], v.dtype, ndmin=1)
+        for v in observed_variables(parsed.model)
     }
-    constant = {name: _detached(values) for name, values in _constant_data(reading).items()}
+    constant = {name: _detached(values) for name, values in _constant_data(parsed).items()}
     groups = {"observed_data": observed, "constant_data": constant}
     return {name: labeller.dataset(arrays) for name, arrays in groups.items() if arrays}
 
@@ -142,26 +142,26 @@ def _detached(data: np.ndarray) -> np.ndarray:
     return view
 
 
-def outcome_digest(outcomes: Sequence[Outcome]) -> str:
+def outcome_checksum(outcomes: Sequence[Outcome]) -> str:
     columns = zip(*((o.successes, o.failures, o.weights) for o in outcomes), strict=True)
     won, lost, weights = map(np.concatenate, columns)
-    return finish_digest([partial_digest(won, lost, weights)])
+    return finish_checksum([partial_checksum(won, lost, weights)])
 
 
 def label(
-    reading: Reading, draws: Draws, var_names: Sequence[str] | None, attrs: Mapping[str, Any]
+    parsed: ParsedModel, draws: Draws, var_names: Sequence[str] | None, attrs: Mapping[str, Any]
 ) -> dict[str, xr.Dataset]:
     """Return the groups of a result."""
-    labeller, samples = Labeller(reading.model), SAMPLE_DIMS
+    labeller, samples = Labeller(parsed.model), SAMPLE_DIMS
     posterior = labeller.dataset(
-        _posterior_arrays(reading, draws.coefficients, var_names),
+        _posterior_arrays(parsed, draws.coefficients, var_names),
         samples,
         method=draws.method,
         pymc_binreg_format=FORMAT,
         log_evidence=draws.evidence.value,
         log_evidence_se=draws.evidence.standard_error,
-        proper_prior=int(reading.regression.prior.is_proper),
-        **{"outcome_digest": outcome_digest(reading.outcomes), **draws.diagnostics, **attrs},
+        proper_prior=int(parsed.regression.prior.is_proper),
+        **{"outcome_digest": outcome_checksum(parsed.outcomes), **draws.diagnostics, **attrs},
     )
     evidence = np.full(draws.coefficients.shape[:2], draws.evidence.value)
     statistics = labeller.dataset(
@@ -169,16 +169,16 @@ def label(
     )
     groups = {"posterior": posterior, "sample_stats": statistics}
     if draws.gaussian is not None:
-        groups["fit"] = _fit_group(reading, draws)
+        groups["fit"] = _fit_group(parsed, draws)
     if draws.inclusion is not None:
-        groups["selection"] = selection = _selection_group(reading, labeller, draws.inclusion)
+        groups["selection"] = selection = _selection_group(parsed, labeller, draws.inclusion)
         if draws.inclusion.draws is not None:
             axis = selection["inclusion_probability"]
             flags = xr.DataArray(
                 draws.inclusion.draws.astype(np.int8), axis.coords, [*samples, *axis.dims]
             )
             groups["posterior"] = posterior.assign({INCLUSION: flags})
-    return groups | _data_groups(reading, labeller)
+    return groups | _data_groups(parsed, labeller)
 
 
 def posterior_of(result: compat.Result) -> xr.Dataset:

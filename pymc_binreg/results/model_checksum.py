@@ -13,18 +13,18 @@ from scipy import sparse
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix
-from pymc_binreg.reading.model import Reading
-from pymc_binreg.results.labelling import outcome_digest
+from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.results.labelling import outcome_checksum
 from pymc_binreg.results.outcome_checksum import mix
-from pymc_binreg.results.user_model import CODING, Source
+from pymc_binreg.results.user_model import CODING, UserModel
 
 _ROUNDING = 1e-6  # a column's share of the checksum can differ by this between machines
 _ROWS_AT_ONCE = 1 << 14
 
 
-def _structure(reading: Reading) -> str:
-    links = [o.link.name + " of a failure" * o.match.flipped for o in reading.outcomes]
-    return f"{', '.join(links)} on {', '.join(sorted(reading.layout.shapes))}"
+def _structure(parsed: ParsedModel) -> str:
+    links = [o.link.name + " of a failure" * o.match.flipped for o in parsed.outcomes]
+    return f"{', '.join(links)} on {', '.join(sorted(parsed.layout.shapes))}"
 
 
 def _probes(start: int, stop: int) -> Array:
@@ -33,13 +33,13 @@ def _probes(start: int, stop: int) -> Array:
     return (bits / 2.0**64 - 0.5).reshape(-1, 2).T
 
 
-def _column_sums(source: Source, reading: Reading) -> Array:
+def _column_sums(user_model: UserModel, parsed: ParsedModel) -> Array:
     """Return the probes times the design's columns, the offset and the signed outcomes."""
-    layout, first = reading.layout, 1
+    layout, first = parsed.layout, 1
     design_sums, other_sums = np.zeros((2, layout.size)), np.zeros((2, 2))
-    if (shift := source.intercept_shift(layout)) is not None:
+    if (shift := user_model.intercept_shift(layout)) is not None:
         design_sums += _probes(0, 1) * shift[1]  # Bambi's graph has lost the columns' means
-    for outcome in reading.outcomes:
+    for outcome in parsed.outcomes:
         design, offset = outcome.predictor.design(), outcome.predictor.constant.ravel()
         others = np.column_stack([offset, outcome.successes - outcome.failures])
         for start in range(0, offset.size, _ROWS_AT_ONCE):
@@ -52,10 +52,10 @@ def _column_sums(source: Source, reading: Reading) -> Array:
     return np.hstack([*by_name, other_sums])
 
 
-def _checksum(source: Source, reading: Reading) -> float:
-    if not hasattr(source.model, CODING):
-        return _fold(_column_sums(source, reading))
-    return _built_checksum(source.model["X"].get_value(borrow=True))
+def _checksum(user_model: UserModel, parsed: ParsedModel) -> float:
+    if not hasattr(user_model.model, CODING):
+        return _fold(_column_sums(user_model, parsed))
+    return _built_checksum(user_model.model["X"].get_value(borrow=True))
 
 
 def _built_checksum(columns: Matrix) -> float:
@@ -70,12 +70,12 @@ def _fold(sums: Array) -> float:
     return float(np.sum(_probes(0, sizes.size) * [sums[0] / sizes, np.log(sizes)]))
 
 
-def fingerprint(source: Source, reading: Reading) -> dict[str, Any]:
+def checksum_attrs(user_model: UserModel, parsed: ParsedModel) -> dict[str, Any]:
     """Return the attributes that the checks below compare."""
-    return {"model_structure": _structure(reading), "data_checksum": _checksum(source, reading)}
+    return {"model_structure": _structure(parsed), "data_checksum": _checksum(user_model, parsed)}
 
 
-def has_fingerprint(attrs: Mapping[str, Any]) -> bool:
+def has_model_checksum(attrs: Mapping[str, Any]) -> bool:
     return "model_structure" in attrs
 
 
@@ -83,9 +83,9 @@ def _has_checksum(attrs: Mapping[str, Any], checksum: float, n_columns: int) -> 
     return abs(checksum - attrs.get("data_checksum", checksum)) <= _ROUNDING * math.sqrt(n_columns)
 
 
-def require_fitted_structure(attrs: Mapping[str, Any], reading: Reading) -> None:
+def require_fitted_structure(attrs: Mapping[str, Any], parsed: ParsedModel) -> None:
     """Refuse a model with another link or other free variables."""
-    given = _structure(reading)
+    given = _structure(parsed)
     if (recorded := attrs.get("model_structure", given)) != given:
         raise ValueError(
             f"The model is not the one that was fitted: it is {given}, and that was {recorded}. "
@@ -93,12 +93,12 @@ def require_fitted_structure(attrs: Mapping[str, Any], reading: Reading) -> None
         )
 
 
-def has_fitted_data(attrs: Mapping[str, Any], source: Source, reading: Reading) -> bool:
+def has_fitted_data(attrs: Mapping[str, Any], user_model: UserModel, parsed: ParsedModel) -> bool:
     """Tell whether the likelihood is the one that gave the result."""
-    if attrs.get("outcome_digest") not in (None, outcome_digest(reading.outcomes)):
+    if attrs.get("outcome_digest") not in (None, outcome_checksum(parsed.outcomes)):
         return False
-    return not has_fingerprint(attrs) or _has_checksum(
-        attrs, _checksum(source, reading), reading.layout.size
+    return not has_model_checksum(attrs) or _has_checksum(
+        attrs, _checksum(user_model, parsed), parsed.layout.size
     )
 
 

@@ -18,7 +18,7 @@ from pymc_binreg.compute.jit import Indices
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading.columns import as_array, named_series, refuse_missing
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import dimension_lengths
@@ -80,15 +80,15 @@ def _is_one_row(variable: Variable, values: Any) -> bool:
     return not sparse.issparse(values) and np.ndim(values) == variable.ndim - 1
 
 
-def _new_values(variable: Variable, values: Any, reading: Reading, n_rows: int) -> Matrix:
+def _new_values(variable: Variable, values: Any, parsed: ParsedModel, n_rows: int) -> Matrix:
     """Return the values as numbers, in the variable's own type unless that would change them."""
     if sparse.issparse(values):
         return values
-    name, model = variable.name, reading.model
+    name, model = variable.name, parsed.model
     if _is_one_row(variable, values):
         dims, shared = model.named_vars_to_dims.get(name, ()), _coefficient_dims(model)
         axis = next((k for k, dim in enumerate(dims) if dim not in shared), 0)
-        if np.shape(values) == tuple(np.delete(reading.graph[variable].shape, axis)):
+        if np.shape(values) == tuple(np.delete(parsed.graph[variable].shape, axis)):
             if isinstance(values, xr.DataArray) and values.ndim == 1:
                 values = values.to_series()
             if isinstance(values, pd.Series):
@@ -123,7 +123,7 @@ def _with_float(outcome: Variable, data: Variable, model: pm.Model) -> tuple[Var
 
 
 def _retyped(
-    outcome: Variable, given: dict[Variable, Matrix], reading: Reading
+    outcome: Variable, given: dict[Variable, Matrix], parsed: ParsedModel
 ) -> tuple[Variable, dict[Variable, Matrix]]:
     """Let integer data take fractions, unless they pick coefficients."""
     values = dict(given)
@@ -131,10 +131,10 @@ def _retyped(
         if data.dtype.startswith("float") or not new.size:
             continue
         # As an index, -1 would pick the last level. It is pandas' code for a level not seen.
-        is_newly_negative = new.min() < 0 <= reading.graph[data].min()
+        is_newly_negative = new.min() < 0 <= parsed.graph[data].min()
         if new.dtype != data.dtype or is_newly_negative:
             try:
-                outcome, stand_in = _with_float(outcome, data, reading.model)
+                outcome, stand_in = _with_float(outcome, data, parsed.model)
             except (TypeError, IndexError, ValueError, NotImplementedError):
                 raise ValueError(
                     f"'{data.name}' is used as an index or a flag, so it must hold whole numbers "
@@ -144,14 +144,14 @@ def _retyped(
     return outcome, values
 
 
-def _left_behind(leaves: Sequence[Variable], reading: Reading, lengths: set[int]) -> str | None:
+def _left_behind(leaves: Sequence[Variable], parsed: ParsedModel, lengths: set[int]) -> str | None:
     """Name the data among these that still have one of the old lengths."""
-    stale = [v for v in leaves if lengths & set(getattr(reading.graph[v], "shape", ())) - {1}]
-    if named := [v.name for v in stale if reading.model.named_vars.get(v.name) is v]:
+    stale = [v for v in leaves if lengths & set(getattr(parsed.graph[v], "shape", ())) - {1}]
+    if named := [v.name for v in stale if parsed.model.named_vars.get(v.name) is v]:
         return f"Some data still have the fitted rows' length. Give new values for {listed(named)}."
     if stale:
         return (
-            f"The model also has a fixed array of shape {reading.graph[stale[0]].shape}, for the "
+            f"The model also has a fixed array of shape {parsed.graph[stale[0]].shape}, for the "
             "fitted rows. Wrap it in `pm.Data`, and give its new values too."
         )
     return None
@@ -172,9 +172,9 @@ def _by_name(data: Any, known: Mapping[str, Variable], model: pm.Model) -> Mappi
     return {name: values for name, values in data.items() if name in known}
 
 
-def _warn_of_later_values(omitted: Sequence[Variable], reading: Reading) -> None:
+def _warn_of_later_values(omitted: Sequence[Variable], parsed: ParsedModel) -> None:
     settable = [v for v in omitted if isinstance(v, SharedVariable)]
-    pairs = {v.name: (v.get_value(borrow=True), reading.graph[v]) for v in settable}
+    pairs = {v.name: (v.get_value(borrow=True), parsed.graph[v]) for v in settable}
     if changed := [n for n, (a, b) in pairs.items() if a is not b and not np.array_equal(a, b)]:
         warn(
             f"The model's values of {listed(changed)} have changed since the fit, and the fitted "
@@ -182,9 +182,9 @@ def _warn_of_later_values(omitted: Sequence[Variable], reading: Reading) -> None
         )
 
 
-def data_substitution(reading: Reading, outcome: Outcome, data: Any) -> Substitution:
+def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Substitution:
     """Check new values for the `pm.Data` under an outcome. Those left out stay as fitted."""
-    model, variable = reading.model, reading.model[outcome.name]
+    model, variable = parsed.model, parsed.model[outcome.name]
     parameters = variable.owner.op.dist_params(variable.owner)
     used = list(ancestors(parameters, blockers=model.basic_RVs))
     known = {v.name: v for v in [*model.data_vars, *observed_variables(model)] if v in set(used)}
@@ -194,26 +194,24 @@ def data_substitution(reading: Reading, outcome: Outcome, data: Any) -> Substitu
     of_rows = {
         name: values
         for name, values in tables.items()
-        if reading.graph[known[name]].shape[:1] == outcome.predictor.shape[:1]
+        if parsed.graph[known[name]].shape[:1] == outcome.predictor.shape[:1]
     }
     response.check_indexes(of_rows)
     n_rows = max((np.shape(values)[0] for values in of_rows.values() if np.ndim(values)), default=1)
-    given = {
-        known[n]: _new_values(known[n], values, reading, n_rows) for n, values in named.items()
-    }
-    shapes = [(reading.graph[v].shape, new.shape) for v, new in given.items()]
+    given = {known[n]: _new_values(known[n], values, parsed, n_rows) for n, values in named.items()}
+    shapes = [(parsed.graph[v].shape, new.shape) for v, new in given.items()]
     resized = {old[0]: new[0] for old, new in shapes if old[:1] != new[:1]}
     resized_anywhere = {a for old, new in shapes for a, b in zip(old, new, strict=True) if a != b}
 
     omitted = [v for v in known.values() if v not in given]
     fixed = [v for v in used if isinstance(v, Constant | SharedVariable) and v.name not in known]
-    left_behind = _left_behind([*omitted, *fixed], reading, resized_anywhere)
+    left_behind = _left_behind([*omitted, *fixed], parsed, resized_anywhere)
     if left_behind is None:
-        _warn_of_later_values(omitted, reading)
-    variable, values = _retyped(variable, given, reading)
+        _warn_of_later_values(omitted, parsed)
+    variable, values = _retyped(variable, given, parsed)
     index = row_index(named.get("X", data)) if "X" not in named or "X" in of_rows else None
     trials = None
-    if len(parameters) > 1 and reading.graph[parameters[0]].size > 1:
+    if len(parameters) > 1 and parsed.graph[parameters[0]].size > 1:
         if given.keys().isdisjoint(ancestors(parameters[:1])):
             trials = np.empty(0)  # those in the graph belong to the fitted rows
     values |= dimension_lengths(model, given)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array
 
-DIGEST_STATISTIC = "outcome_digest"  # how step methods report it
+CHECKSUM_STATISTIC = "outcome_digest"  # how step methods report it
 
 
 def mix(bits: np.ndarray) -> np.ndarray:
@@ -20,17 +20,17 @@ def mix(bits: np.ndarray) -> np.ndarray:
     return bits ^ (bits >> np.uint64(31))
 
 
-def partial_digest(won: Array, lost: Array, weights: Array, first_row: int = 0) -> np.ndarray:
+def partial_checksum(won: Array, lost: Array, weights: Array, first_row: int = 0) -> np.ndarray:
     """Return these rows' share, with the outcomes as they are and swapped."""
     *counts, weight_bits = ((values + 0.0).view(np.uint64) for values in (won, lost, weights))
     rows = mix(mix(np.arange(first_row, first_row + won.size, dtype=np.uint64)) ^ weight_bits)
     return np.array([mix(mix(rows ^ a) ^ b).sum() for a, b in (counts, counts[::-1])])
 
 
-def finish_digest(shares: Sequence[np.ndarray]) -> str:
+def finish_checksum(shares: Sequence[np.ndarray]) -> str:
     return f"{np.sum(shares, axis=0).min():016x}"
 
 
-def as_statistic(digest: str) -> float:
+def as_statistic(checksum: str) -> float:
     """Return the first 52 bits as a float, which every trace and file format keeps exactly."""
-    return float(int(digest[:13], 16))
+    return float(int(checksum[:13], 16))

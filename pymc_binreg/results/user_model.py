@@ -15,7 +15,7 @@ from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.layout import Layout
-from pymc_binreg.reading.model import Reading, read_posterior
+from pymc_binreg.reading.model import ParsedModel, read_posterior
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
 
@@ -24,14 +24,14 @@ CODING = "pymc_binreg_coding"
 
 
 @dataclass(frozen=True)
-class Source:
+class UserModel:
     """A PyMC model, and the Bambi model that it stands for, if any."""
 
     model: pm.Model
     bambi: Any = None
 
     @classmethod
-    def of(cls, model: Any) -> "Source":
+    def of(cls, model: Any) -> "UserModel":
         bambi = sys.modules.get("bambi")  # whoever has a Bambi model has imported Bambi
         if bambi is not None and isinstance(model, bambi.Model):
             if not model.built:
@@ -43,14 +43,14 @@ class Source:
             raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
         return cls(pm.modelcontext(model))
 
-    def read(self) -> Reading:
+    def read(self) -> ParsedModel:
         """Read a model that is about to be fitted."""
-        reading = self._read_posterior()
-        check_labels(reading)
+        parsed = self._read_posterior()
+        check_labels(parsed)
         warn_of_half_a_change(self.model)
-        return reading
+        return parsed
 
-    def _read_posterior(self) -> Reading:
+    def _read_posterior(self) -> ParsedModel:
         """Do as `read_posterior`, with remedies in Bambi's terms for its models."""
         if self.bambi is None:
             return read_posterior(self.model)

@@ -45,7 +45,7 @@ def sample_automatically(
         return replace(
             run_walkers(target, _from_the_prior(target), draws, chains, rng, goal), method="smc"
         )
-    ridges = find_ridges(regression, ep, exhaustive=not regression.is_wide)
+    ridges = find_ridges(regression, ep, probe_all=not regression.is_wide)
     if ridges is not None and regression.is_wide:
         raise UnsupportedModelError(
             "With more coefficients than rows, heavy tails are sampled only for one link and for "

@@ -11,7 +11,7 @@ from pymc.step_methods.state import dataclass_state
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.model import Point
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.steps.calibration import Calibration, Chain
 from pymc_binreg.steps.state import ChainState, SavedChain
@@ -28,7 +28,7 @@ class ChainHooks:
         """Hand PyMC the graph of a Bambi model. `__init__` still sees the model as it was given."""
         if args and "Model" in type(args[0]).__name__:
             raise TypeError("The first argument is a list of variables. Pass a model as `model=`.")
-        kwargs["model"] = Source.of(kwargs.get("model")).model
+        kwargs["model"] = UserModel.of(kwargs.get("model")).model
         return super().__new__(cls, *args, **kwargs)
 
     def _start_chain(self) -> None:
@@ -75,7 +75,7 @@ class CalibratedStep(ChainHooks, BlockedStep):
     _state_class = _StepState
 
     def __init__(self, variables: Any, model: Any, rng: Any) -> None:
-        self._calibration = Calibration(Source.of(model), variables)
+        self._calibration = Calibration(UserModel.of(model), variables)
         self.vars = self._calibration.value_vars
         self.var_names = [variable.name for variable in self.vars]
         self.rng = np.random.default_rng(rng)

@@ -8,7 +8,7 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
-from pymc_binreg.approximation.fixed_sites import Follower
+from pymc_binreg.approximation.fixed_sites import FixedSites
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
@@ -19,15 +19,15 @@ from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.conditional import Conditional, data_checksum
 from pymc_binreg.reading.model import Point
 from pymc_binreg.reading.refusals import listed
-from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_digest
-from pymc_binreg.results.outcome_checksum import DIGEST_STATISTIC, as_statistic
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_checksum
+from pymc_binreg.results.outcome_checksum import CHECKSUM_STATISTIC, as_statistic
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.target import Target
 
 # A step can tell `pm.sample`'s result about the model only through its statistics.
 MODEL_STATISTICS: dict[str, Any] = {
     EVIDENCE_STATISTIC: (np.float64, []),
-    DIGEST_STATISTIC: (np.float64, []),
+    CHECKSUM_STATISTIC: (np.float64, []),
 }
 # While tuning inside a larger model, EP is run again at these iterations.
 _REFITS = frozenset([10, 30, 70, 150, 300, 600])
@@ -37,13 +37,13 @@ class Fitted(NamedTuple):
     """EP at one value of the other variables."""
 
     fit: Fit
-    follower: Follower
+    fixed_sites: FixedSites
     target: Target
 
     @classmethod
     def to(cls, regression: Regression) -> "Fitted":
         fit = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
-        return cls(fit, Follower(regression, fit), Target(regression, fit.gaussian))
+        return cls(fit, FixedSites(regression, fit), Target(regression, fit.gaussian))
 
 
 @dataclass
@@ -59,8 +59,8 @@ class Chain:
 class Calibration:
     """Gives a step its target at each point of a chain. It changes only when the data do."""
 
-    def __init__(self, source: Source, variables: Any) -> None:
-        self.model = model = source.model
+    def __init__(self, user_model: UserModel, variables: Any) -> None:
+        self.model = model = user_model.model
         chosen = (
             model.value_vars
             if variables is None
@@ -76,8 +76,8 @@ class Calibration:
         try:
             self._read()
         except UnsupportedModelError:
-            if self.is_whole and source.bambi is not None:
-                source.read()  # refuses too, with remedies in Bambi's terms
+            if self.is_whole and user_model.bambi is not None:
+                user_model.read()  # refuses too, with remedies in Bambi's terms
             raise
 
     @single_threaded_blas()
@@ -85,16 +85,16 @@ class Calibration:
         point = {} if self.is_whole else self.model.initial_point(random_seed=0)
         self.conditional = conditional = Conditional(self.model, self.block, point)
         warn_of_half_a_change(self.model)
-        self.layout = conditional.reading.layout
+        self.layout = conditional.parsed.layout
         regression = conditional.regression(point)
         self.fitted = Fitted.to(regression)
         fit = self.fitted.fit
         if not conditional.varies:
-            warn_of_shape("A step method", conditional.reading, fit, self.is_whole)
+            warn_of_shape("A step method", conditional.parsed, fit, self.is_whole)
         self.statistics = dict.fromkeys(MODEL_STATISTICS, np.nan)
         if self.is_whole:
-            digest = outcome_digest(conditional.reading.outcomes)
-            self.statistics[DIGEST_STATISTIC] = as_statistic(digest)
+            checksum = outcome_checksum(conditional.parsed.outcomes)
+            self.statistics[CHECKSUM_STATISTIC] = as_statistic(checksum)
             if regression.prior.is_proper and fit.converged:
                 self.statistics[EVIDENCE_STATISTIC] = fit.log_evidence
         # Last, so that a refusal is repeated for the next chain and never forgotten.
@@ -108,7 +108,7 @@ class Calibration:
 
     def constants(self) -> list[Any]:
         """Return what chains refer to but never change, so that a saved state need not hold it."""
-        regression, target = self.conditional.reading.regression, self.fitted.target
+        regression, target = self.conditional.parsed.regression, self.fitted.target
         return [self.fitted, target, target.gaussian, regression, *regression.likelihood]
 
     def start(self, move: Any = None) -> Chain:
@@ -130,7 +130,7 @@ class Calibration:
                 chain.fitted = Fitted.to(regression)
                 target = chain.fitted.target
             else:
-                target = Target(regression, chain.fitted.follower(regression))
+                target = Target(regression, chain.fitted.fixed_sites(regression))
         position = self.layout.join(point)
         if is_first:
             # A step is not told whether the user chose the start, so it compares with PyMC's.

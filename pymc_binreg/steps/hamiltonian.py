@@ -13,7 +13,7 @@ from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.model import Point
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.moves.hamiltonian import INTEGRATORS, Hamiltonian
 from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.steps.base import CalibratedStep, ChainHooks
@@ -102,7 +102,7 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
     def __init__(self, vars: Any = None, *, model: Any = None, **kwargs: Any) -> None:
         if refused := sorted({"potential", "scaling", "is_cov"} & set(kwargs)):
             raise TypeError(f"EP sets the mass matrix, so {refused} cannot be given.")
-        self._calibration = calibration = Calibration(Source.of(model), vars)
+        self._calibration = calibration = Calibration(UserModel.of(model), vars)
         potential = QuadPotentialFull(calibration.fitted.target.gaussian.covariance)
         super().__init__(
             calibration.value_vars, model=calibration.model, potential=potential, **kwargs

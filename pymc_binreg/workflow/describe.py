@@ -6,10 +6,10 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.priors import SpikeAndSlab
-from pymc_binreg.reading.model import Reading
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.prior import Law
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.symbolic.graph import distribution
 
 _MOST_SHOWN = 6
@@ -40,10 +40,10 @@ def _law(law: Law) -> str:
     return f"{law.name.split()[0]}({df}centre={_numbers(law.centre)}, scale={_numbers(law.scale)})"
 
 
-def _outcome(outcome: Outcome, reading: Reading, level: str | None) -> list[str]:
+def _outcome(outcome: Outcome, parsed: ParsedModel, level: str | None) -> list[str]:
     is_binary = np.all(outcome.successes + outcome.failures == 1)
     kind = "Bernoulli" if is_binary else "Binomial"
-    kind = "Binomial" if distribution(reading.model[outcome.name]) == "Binomial" else kind
+    kind = "Binomial" if distribution(parsed.model[outcome.name]) == "Binomial" else kind
     won = outcome.failures if outcome.match.flipped else outcome.successes
     link = outcome.link.name + " (of a failure)" * outcome.match.flipped
     totals = outcome.weights @ won, outcome.weights @ (outcome.successes + outcome.failures)
@@ -82,22 +82,22 @@ def describe(model: Any = None) -> str:
       beta_std ~ Cauchy(centre=0, scale=[10, 2.5, 2.5])
         Intercept, fibrinogen, globulin
     """
-    source = Source.of(model)
-    reading = source.read()
-    n_rows = sum(outcome.successes.size for outcome in reading.outcomes)
-    size = reading.layout.size
+    user_model = UserModel.of(model)
+    parsed = user_model.read()
+    n_rows = sum(outcome.successes.size for outcome in parsed.outcomes)
+    size = parsed.layout.size
     lines = [f"Binary regression with n = {n_rows} rows and p = {size} coefficients", "Likelihood"]
-    for outcome in reading.outcomes:
-        lines += _outcome(outcome, reading, source.success_level())
+    for outcome in parsed.outcomes:
+        lines += _outcome(outcome, parsed, user_model.success_level())
     lines.append("Terms and priors")
-    shift = source.intercept_shift(reading.layout)
-    for name, laws in reading.laws.items():
+    shift = user_model.intercept_shift(parsed.layout)
+    for name, laws in parsed.laws.items():
         lines.append(f"  {name} ~ {', then '.join(dict.fromkeys(map(_law, laws)))}")
-        if shift is not None and shift[0] == reading.layout.slices[name].start:
+        if shift is not None and shift[0] == parsed.layout.slices[name].start:
             lines.append("    with the other columns at their means; results give it at zero")
-        if reading.layout.shapes[name]:
+        if parsed.layout.shapes[name]:
             labels = [
-                text[len(name) + 1 : -1] for text in reading.labels[reading.layout.slices[name]]
+                text[len(name) + 1 : -1] for text in parsed.labels[parsed.layout.slices[name]]
             ]
             if any(", " in label for label in labels):  # as those of a matrix all do
                 labels = [f"[{label}]" for label in labels]

@@ -15,10 +15,10 @@ from pymc_binreg.core.errors import warn
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, posterior_of
 from pymc_binreg.results.outcome_checksum import (
-    DIGEST_STATISTIC,
+    CHECKSUM_STATISTIC,
     as_statistic,
-    finish_digest,
-    partial_digest,
+    finish_checksum,
+    partial_checksum,
 )
 
 
@@ -37,12 +37,12 @@ def _observations(result: compat.Result) -> Array:
     return np.concatenate([np.zeros(0), *(data.values.ravel() for data in observed.values())])
 
 
-def _digest(result: compat.Result) -> float | None:
+def _checksum(result: compat.Result) -> float | None:
     """Return a number that identifies the outcomes, trials and weights, if they can be known."""
     posterior = posterior_of(result)
     if "outcome_digest" in posterior.attrs:
         return as_statistic(str(posterior.attrs["outcome_digest"]))
-    if (reported := _step_statistic(result, DIGEST_STATISTIC)) is not None:
+    if (reported := _step_statistic(result, CHECKSUM_STATISTIC)) is not None:
         return reported
     # The steps of earlier releases reported none. Only `build_model`'s names have a known meaning.
     won, data = _observations(result), compat.group(result, "constant_data") or xr.Dataset()
@@ -53,22 +53,22 @@ def _digest(result: compat.Result) -> float | None:
     )
     if not won.size or np.any(won > trials):
         return None
-    return as_statistic(finish_digest([partial_digest(won, trials - won, weights)]))
+    return as_statistic(finish_checksum([partial_checksum(won, trials - won, weights)]))
 
 
 def _require_same_outcomes(results: Mapping[str, compat.Result]) -> None:
-    digests = {name: _digest(result) for name, result in results.items()}
+    checksums = {name: _checksum(result) for name, result in results.items()}
     for one, other in combinations(results, 2):
-        if digests[one] is None or digests[other] is None:
+        if checksums[one] is None or checksums[other] is None:
             is_same = np.array_equal(_observations(results[one]), _observations(results[other]))
         else:
-            is_same = digests[one] == digests[other]
+            is_same = checksums[one] == checksums[other]
         if not is_same:
             raise ValueError(
                 f"'{one}' and '{other}' were fitted to different outcomes, trials or weights, so "
                 "their evidence cannot be compared. Fit both to the same rows, in the same order."
             )
-    if len(results) > 1 and (unknown := [name for name in results if digests[name] is None]):
+    if len(results) > 1 and (unknown := [name for name in results if checksums[name] is None]):
         warn(
             f"The numbers of trials are not recorded in {listed(unknown)}, so only the successes "
             "were compared. If the trials differ, so does the evidence. Refit to have them checked."

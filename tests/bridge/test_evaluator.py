@@ -132,8 +132,8 @@ def as_predictor(expression):
 @settings(max_examples=200, deadline=None, database=None)
 @given(PROGRAMS, st.booleans())
 def test_generated_expressions(program, is_factored):
-    def compiled(variable, reading):  # the compiler would take a second each time
-        return lambda points: by_pytensor(variable, reading.model["b"], points)
+    def compiled(variable, parsed):  # the compiler would take a second each time
+        return lambda points: by_pytensor(variable, parsed.model["b"], points)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(deterministics, "_compiled", compiled)

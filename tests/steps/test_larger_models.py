@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_binreg as br
-from pymc_binreg.results.user_model import Source
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.steps.calibration import Calibration
 from tests.support import BOUND, QUIET, quantile_errors, simulate
 
@@ -59,7 +59,7 @@ def test_a_block_given_the_rest(Step, write):
 def test_the_calibration_follows_the_others_and_not_the_block(write):
     with pm.Model() as model:
         write()
-    calibration, rng = Calibration(Source(model), [model["b"]]), np.random.default_rng(0)
+    calibration, rng = Calibration(UserModel(model), [model["b"]]), np.random.default_rng(0)
     chain = calibration.start()
 
     def gaussian(b, log_s):

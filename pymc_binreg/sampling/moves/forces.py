@@ -1,8 +1,8 @@
 """One way to evaluate a target, for loops that run both compiled and interpreted.
 
-A field is a `Workspace` inside a kernel, and a `Target` outside. A state is three arrays with one
-column a walker: the standard coordinates, the force, and the log density. The force is the
-gradient of the log of posterior over Gaussian.
+An evaluator is a `Workspace` inside a kernel, and a `Target` outside. A state is three arrays
+with one column a walker: the standard coordinates, the force, and the log density. The force is
+the gradient of the log of posterior over Gaussian.
 """
 
 from typing import Any
@@ -14,10 +14,10 @@ from pymc_binreg.compute.jit import INLINE_OPTIONS
 from pymc_binreg.core.whitened import fill_force, fill_log_density
 
 
-def evaluate(field: Any, state: Any, with_force: bool, with_density: bool) -> None:
+def evaluate(evaluator: Any, state: Any, with_force: bool, with_density: bool) -> None:
     """Bring the wanted parts of the state up to date with its position."""
     position, force, density = state
-    regression, points = field.regression, field.gaussian.colour(position.T)
+    regression, points = evaluator.regression, evaluator.gaussian.colour(position.T)
     if not with_force:
         density[:] = regression.log_density(points)
         return
@@ -25,15 +25,15 @@ def evaluate(field: Any, state: Any, with_force: bool, with_density: bool) -> No
         density[:], gradients = regression.log_density_and_gradient(points)
     else:
         gradients = regression.gradient(points)
-    np.add(field.gaussian.pull_back(gradients).T, position, out=force)
+    np.add(evaluator.gaussian.pull_back(gradients).T, position, out=force)
 
 
 @overload(evaluate, jit_options=INLINE_OPTIONS, strict=False, prefer_literal=False)
-def _compile_evaluate(field: Any, state: Any, with_force: Any, with_density: Any) -> Any:
-    def compiled(field: Any, state: Any, with_force: Any, with_density: Any) -> None:
+def _compile_evaluate(evaluator: Any, state: Any, with_force: Any, with_density: Any) -> Any:
+    def compiled(evaluator: Any, state: Any, with_force: Any, with_density: Any) -> None:
         if with_force:
-            fill_force(field, state[0], state[1])
+            fill_force(evaluator, state[0], state[1])
         if with_density:
-            fill_log_density(field, state[0], state[2])
+            fill_log_density(evaluator, state[0], state[2])
 
     return compiled

@@ -79,11 +79,13 @@ def _decide(state: Any, trial: Any, margin: Array) -> None:
 
 
 @register_jitable
-def move_along_ridges(field: Any, state: Any, trial: Any, moves: RidgeMoves, noise: Array) -> None:
+def move_along_ridges(
+    evaluator: Any, state: Any, trial: Any, moves: RidgeMoves, noise: Array
+) -> None:
     """Make one iteration's moves at temperature one, and leave the state's force up to date."""
     for turn in range(noise.shape[0]):
         for k in range(noise.shape[1]):
             _propose(moves, k, state[0], trial[0], noise[turn, k, 0], noise[turn, k, 1])
-            evaluate(field, trial, False, True)
+            evaluate(evaluator, trial, False, True)
             _decide(state, trial, noise[turn, k, 1])
-    evaluate(field, state, True, False)
+    evaluate(evaluator, state, True, False)

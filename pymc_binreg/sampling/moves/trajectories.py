@@ -86,21 +86,21 @@ def _note(state: Any, position: Array, density: Array) -> None:
 
 
 def _iterate(
-    field: Any, heat: float, is_new: bool, states: Any, plan: Any, ridges: Any, noise: Any
+    evaluator: Any, heat: float, is_new: bool, states: Any, plan: Any, ridges: Any, noise: Any
 ) -> None:
     """Carry out the plan. Positions replace its momenta, and log densities its margins."""
     (state, trial), (n_steps, flows, momenta, margins, errors) = states, plan
     if is_new:
-        evaluate(field, state, True, True)
+        evaluate(evaluator, state, True, True)
     for iteration in range(n_steps.size):
         flow, momentum, error = flows[iteration], momenta[iteration], errors[iteration]
         _begin(state, trial, momentum, heat, error)
         for step in range(n_steps[iteration]):
             _step(trial, momentum, flow, 1.0 if step else 0.5)
-            evaluate(field, trial, True, step + 1 == n_steps[iteration])
+            evaluate(evaluator, trial, True, step + 1 == n_steps[iteration])
         _settle(state, trial, momentum, flow[0], heat, error, margins[iteration])
         if ridges is not None:
-            move_along_ridges(field, state, trial, ridges, noise[iteration])
+            move_along_ridges(evaluator, state, trial, ridges, noise[iteration])
         _note(state, momentum, margins[iteration])
 
 
@@ -121,10 +121,10 @@ def follow(
     from position x and momentum m to `a x + b m` and `a m - c x`.
     """
     (count, size), iterations = start.position.shape, n_steps.size
-    field: Any = target
+    evaluator: Any = target
     iterate, width = _iterate, count
     if count >= _FEWEST_IN_LANES and target.whitened is not None:
-        field, iterate, width = target.whitened.workspace(), _iterate_compiled, LANES
+        evaluator, iterate, width = target.whitened.workspace(), _iterate_compiled, LANES
     scratch = aligned_zeros(2, 2 * size + 1, width)
     states = tuple((rows[:size], rows[size:-1], rows[-1]) for rows in scratch)
     end = State(np.empty((count, size)), np.empty((count, size)), np.empty(count))
@@ -152,7 +152,7 @@ def follow(
             noise = None if ridges is None else ridges.draw(length, width, rng)
             is_new = start.force is None and done == 0
             with np.errstate(over="ignore", invalid="ignore"):  # a divergence is simply rejected
-                iterate(field, target.temperature, is_new, states, plan, ridges, noise)
+                iterate(evaluator, target.temperature, is_new, states, plan, ridges, noise)
             path[walkers, some] = momenta[..., :used].transpose(2, 0, 1)
             densities[walkers, some], errors[walkers, some] = margins.T[:used], own_errors.T[:used]
             workers.advance()

@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. Every subpackage but `datasets`
 is internal.
 """
 
-from pymc_binreg import datasets
+from pymc_binreg import _old_paths, datasets
 from pymc_binreg._version import __version__
 from pymc_binreg.building.model import build_model
 from pymc_binreg.core.errors import ApproximationWarning, UnsupportedModelError
@@ -15,7 +15,8 @@ from pymc_binreg.fitting.approximate import (
     fit_laplace_em,
 )
 from pymc_binreg.fitting.markov_chains import sample_gibbs, sample_hmc, sample_rwmh
-from pymc_binreg.fitting.particles import sample, sample_importance, sample_smc
+from pymc_binreg.fitting.particles import sample_importance, sample_smc
+from pymc_binreg.fitting.sample import sample
 from pymc_binreg.fitting.select import select_variables
 from pymc_binreg.steps.gibbs import PolyaGammaGibbs, ProbitGibbs
 from pymc_binreg.steps.hamiltonian import EPCalibratedHMC, EPCalibratedNUTS
@@ -26,6 +27,8 @@ from pymc_binreg.workflow.loo import loo
 from pymc_binreg.workflow.marginals import marginal_accuracy
 from pymc_binreg.workflow.plots import plot_calibration, plot_inclusion, plot_marginals
 from pymc_binreg.workflow.predict import predict
+
+_old_paths.register()
 
 __all__ = [
     "ApproximationWarning",

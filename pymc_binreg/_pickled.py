@@ -1,34 +1,27 @@
-"""The likelihood of a built model, written so that PyMC's own samplers are safe in the tails.
+"""The types that pickles refer to. This module must never move, nor lose a name.
 
-Pickled models refer to the types here by module and name, so they must stay importable.
+They are the distributions of a built model, with log densities that are safe in the tails, and
+what `log_evidence` returns. Paths that older pickles have are in `_old_paths.py`.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import binomln
-from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
+from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import collect_default_updates
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
 from pytensor.scalar.math import Sigmoid
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_binreg.core.draws import Evidence
 
-def _log_odds(predictor: Variable, link: str, df: float | None) -> Variable:
-    if link == "logit":
-        return predictor
-    if link == "cloglog":
-        return pt.log1mexp(-pt.exp(predictor)) + pt.exp(predictor)
-    if link == "probit":
-        # One tail through erfcx gives both logarithms, with no branch that overflows.
-        side = pt.switch(predictor < 0, -1.0, 1.0)
-        size = side * predictor / np.sqrt(2.0)
-        log_tail = pt.log(0.5 * pt.erfcx(size)) - size**2
-        return side * (pt.log1mexp(log_tail) - log_tail)
-    student = pm.StudentT.dist(np.float64(df), mu=0.0, sigma=1.0)
-    return pm.logcdf(student, predictor) - pm.logcdf(student, -predictor)
+Evidence.__module__ = __name__
 
 
 def _log_mass(value: Variable, n: Any, p: Variable) -> Variable:
@@ -47,14 +40,14 @@ class BinomialRV(type(pm.Binomial.rv_op)):  # type: ignore[misc]
     """A type of its own, to which the safe log density is attached."""
 
 
-class _Bernoulli(pm.Bernoulli):
+class Bernoulli(pm.Bernoulli):
     rv_op = BernoulliRV()
 
     def logp(value: Variable, p: Variable) -> Variable:
         return _log_mass(value, 1, p)
 
 
-class _Binomial(pm.Binomial):
+class Binomial(pm.Binomial):
     rv_op = BinomialRV()
 
     def logp(value: Variable, n: Variable, p: Variable) -> Variable:
@@ -81,7 +74,7 @@ class WeightedBinomialRV(SymbolicRandomVariable):
         return op(*inputs, own_rng if rng is None else rng)
 
 
-class _WeightedBinomial(pm.Discrete):
+class WeightedBinomial(pm.Discrete):
     rv_type = WeightedBinomialRV
     rv_op = WeightedBinomialRV.rv_op
 
@@ -98,19 +91,27 @@ class _WeightedBinomial(pm.Discrete):
         return support_point(pm.Binomial.dist(n, p, size=size))
 
 
-def add_outcome(
-    predictor: Variable,
-    link: str,
-    df: float | None,
-    outcome: np.ndarray | Variable,
-    data: dict[str, Variable],
-) -> None:
-    """Add the observed variable "y" to the current model."""
-    chance = pt.sigmoid(_log_odds(predictor, link, df))
-    shared = {"observed": outcome, "dims": "obs", "shape": predictor.shape}
-    if "weights" in data:
-        _WeightedBinomial("y", data.get("trials", 1), chance, data["weights"], **shared)
-    elif "trials" in data:
-        _Binomial("y", data["trials"], chance, **shared)
-    else:
-        _Bernoulli("y", chance, **shared)
+class JoinedPriorRV(SymbolicRandomVariable):
+    """Its inner graph concatenates two random vectors, of which the first has length one."""
+
+    name = "joined_prior"
+    _print_name = ("JoinedPrior", "\\operatorname{JoinedPrior}")
+
+
+def _pieces(op: JoinedPriorRV, inputs: Sequence[Variable]) -> list[Variable]:
+    inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph  # PyTensor 3, 2
+    joined = clone_replace(inner.outputs[0], dict(zip(inner.inputs, inputs, strict=True)))
+    return joined.owner.inputs[-2:]
+
+
+@_logprob.register(JoinedPriorRV)
+def _log_density(
+    op: JoinedPriorRV, values: Sequence[Variable], *inputs: Variable, **_: Any
+) -> Variable:
+    (value,), (first, rest) = values, _pieces(op, inputs)
+    return pm.logp(first, value[:1]).sum() + pm.logp(rest, value[1:]).sum()
+
+
+@_support_point.register(JoinedPriorRV)
+def _starting_point(op: JoinedPriorRV, _: Variable, *inputs: Variable) -> Variable:
+    return pt.concatenate([support_point(piece) for piece in _pieces(op, inputs)])

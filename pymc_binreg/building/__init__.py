@@ -1,0 +1,4 @@
+"""Internal: `build_model`, from a table to a PyMC model.
+
+Start at `model.py`.
+"""

@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_binreg._pickled import add_outcome
 from pymc_binreg.building import response
+from pymc_binreg.building.outcome import add_outcome
 from pymc_binreg.building.prior import add_coefficients
 from pymc_binreg.building.typed_tables import warn_of_slips
 from pymc_binreg.compute.jit import Array

@@ -4,10 +4,15 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import collect_default_updates
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape
 
-from pymc_binreg.building.joined_prior import join_priors
+from pymc_binreg._pickled import JoinedPriorRV
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.prior import has_known_prior, read_laws
 from pymc_binreg.symbolic.elementwise import NotReadable
@@ -77,3 +82,26 @@ def add_coefficients(
         ]
         return _BY_PARAMETERS[distribution(first)](name, *values, dims="coef")
     return model.register_rv(join_priors(*resized), name, dims=("coef",))
+
+
+def _with_known_shapes(draw: Variable) -> Variable:
+    """PyMC 5 sizes a mixture by the shape of another draw, which it then refuses in a density."""
+    shapes = {
+        symbol: pt.constant(np.array(shape, np.int64))
+        for symbol in ancestors([draw])
+        if symbol.owner is not None and isinstance(symbol.owner.op, Shape)
+        if None not in (shape := symbol.owner.inputs[0].type.shape)
+    }
+    return clone_replace(draw, shapes)
+
+
+def join_priors(first: Variable, rest: Variable) -> Variable:
+    joined = _with_known_shapes(pt.concatenate([first, rest]))
+    updates = collect_default_updates(inputs=[], outputs=[joined])
+    rngs = ",".join(["[rng]"] * len(updates))
+    op = JoinedPriorRV(
+        inputs=list(updates),
+        outputs=[joined, *updates.values()],
+        extended_signature=f"{rngs}->(coef),{rngs}",
+    )
+    return op(*updates)

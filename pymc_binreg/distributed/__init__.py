@@ -1,7 +1,7 @@
 """EP, Laplace and importance sampling on Dask data. Needs the `distributed` extra.
 
 The model is that of `build_model`. Rows and their sites stay on the workers; only p × p
-summaries and blocks of particles travel.
+summaries and blocks of particles travel. Start at `_fit.py`.
 """
 
 try:

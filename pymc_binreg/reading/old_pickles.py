@@ -8,8 +8,7 @@ from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 
-from pymc_binreg._pickled import WeightedBinomialRV
-from pymc_binreg.building.joined_prior import JoinedPriorRV
+from pymc_binreg._pickled import JoinedPriorRV, WeightedBinomialRV
 from pymc_binreg.symbolic.graph import distribution
 from pymc_binreg.symbolic.op_identity import op_name
 

@@ -1,1 +1,4 @@
-"""Internal: the exact samplers, all calibrated by a Gaussian approximation."""
+"""Internal: the exact samplers. The drivers here stand on `evidence/`, `moves/` and `diagnostics/`.
+
+Start at `automatic.py`, which chooses among them. `target.py` is what they all sample.
+"""

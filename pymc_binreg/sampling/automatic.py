@@ -21,11 +21,12 @@ from pymc_binreg.sampling.convergence import FEWEST_DRAWS, WALKERS, Recipe, run_
 from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
 from pymc_binreg.sampling.evidence.heavy_tailed import heavy_tailed_evidence
 from pymc_binreg.sampling.importance import importance_sampling, proposal_df
+from pymc_binreg.sampling.ladder import Ladder, pool_evidence
 from pymc_binreg.sampling.moves.coordinatewise import Coordinatewise, suits_coordinatewise
 from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, Hamiltonian
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
+from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.walkers import Walkers
-from pymc_binreg.sampling.smc import Ladder, pool_evidence, temper
 from pymc_binreg.sampling.target import Target
 
 _PILOT = 256

@@ -51,15 +51,7 @@ def _widened(standard: Array, df: float, rng: np.random.Generator) -> tuple[Arra
     size = standard.shape[1]
     standard *= np.sqrt(df / rng.chisquare(df, (len(standard), 1)))
     squares = np.einsum("ij,ij->i", standard, standard)
-    return standard, -0.5 * squares - size * HALF_LOG_2PI - log_student(squares, size, df)
-
-
-def log_student(squares: Array, size: int, df: float) -> Array:
-    """Return the standard multivariate Student's log density, given the squared radii."""
-    constant = (
-        math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
-    )
-    return constant - (df + size) / 2 * np.log1p(squares / df)
+    return standard, -0.5 * squares - size * HALF_LOG_2PI - weights.log_student(squares, size, df)
 
 
 def _merge(first: _Summary, second: _Summary, n_tail: int, rng: np.random.Generator) -> _Summary:

@@ -94,3 +94,11 @@ def pareto_k(largest_log_weights: Array, count: int) -> float:
     weights = np.exp(tail - tail[-1])
     shape = float(fit_pareto((weights[1:] - weights[0])[None])[0][0])
     return shape if math.isfinite(shape) else math.inf
+
+
+def log_student(squares: Array, size: int, df: float) -> Array:
+    """Return the standard multivariate Student's log density, given the squared radii."""
+    constant = (
+        math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+    )
+    return constant - (df + size) / 2 * np.log1p(squares / df)

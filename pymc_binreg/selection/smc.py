@@ -17,7 +17,7 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.sampling.indicators.proposal import NestedLogistic
 from pymc_binreg.sampling.indicators.space import Subsets
-from pymc_binreg.sampling.smc import Ladder, pool_evidence
+from pymc_binreg.sampling.ladder import Ladder, pool_evidence
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems

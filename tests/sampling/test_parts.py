@@ -10,8 +10,8 @@ from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.sampling import importance, weights
 from pymc_binreg.sampling.diagnostics.mixing import mixing
 from pymc_binreg.sampling.evidence.bridge import bridge
+from pymc_binreg.sampling.ladder import Ladder
 from pymc_binreg.sampling.moves import gibbs
-from pymc_binreg.sampling.smc import Ladder
 from tests.support import BOUND, benchmark_model, reference, reference_errors
 
 

@@ -14,7 +14,7 @@ from pymc_binreg.sampling import automatic
 from pymc_binreg.sampling.evidence import bridge as bridge_evidence
 from pymc_binreg.sampling.evidence import stein_control
 from pymc_binreg.sampling.evidence.stein_control import SteinControl
-from pymc_binreg.sampling.smc import FixedLadder, Ladder, pool_evidence
+from pymc_binreg.sampling.ladder import FixedLadder, Ladder, pool_evidence
 from pymc_binreg.sampling.target import Target
 from tests.support import BOUND, benchmark_model, reference, regression_of
 
@@ -94,7 +94,7 @@ def test_the_tempered_evidence_and_its_error(monkeypatch):
     monkeypatch.setattr(bridge_evidence, "bridge", lambda *_: Evidence(0.0, 1.0))
     monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
     model, truth = benchmark_model("sonar"), reference("sonar")
-    monkeypatch.setattr("pymc_binreg.fitting.particles.evidence_goal", lambda _: 0.1)
+    monkeypatch.setattr("pymc_binreg.fitting.sample.evidence_goal", lambda _: 0.1)
     values, errors = np.transpose(
         [br.log_evidence(br.sample(model=model, random_seed=seed)) for seed in range(12)]
     )

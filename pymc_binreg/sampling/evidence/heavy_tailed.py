@@ -11,8 +11,8 @@ from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.evidence.bridge import bridge_halves
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.importance import log_student
 from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.weights import log_student
 
 _PROPOSAL_DF = 8.0
 

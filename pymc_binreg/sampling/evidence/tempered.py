@@ -17,8 +17,9 @@ from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.evidence.bridge import relative_variance
 from pymc_binreg.sampling.evidence.stein_control import SteinControl
 from pymc_binreg.sampling.history import History
+from pymc_binreg.sampling.ladder import FixedLadder, Ladder, pool_evidence
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian
-from pymc_binreg.sampling.smc import FixedLadder, Ladder, pool_evidence, temper
+from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.target import Target
 
 # A hard problem gets larger runs before more of them, since small ones lose their families.

@@ -16,8 +16,8 @@ from pymc_binreg.core.factor import Factor, add_log_values
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.history import Statistics
+from pymc_binreg.sampling.ladder import Ladder
 from pymc_binreg.sampling.moves.move import Move
-from pymc_binreg.sampling.smc import Ladder
 from pymc_binreg.sampling.target import Target
 
 _HEAVY_DF = 5.0

@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.gaussian import DenseGaussian, Gaussian, WideGaussian
-from pymc_binreg.core.precision import DiagonalPlusRows, Precision, decouple
+from pymc_binreg.core.precision import DiagonalPlusRows, OnPattern, Precision, decouple
+from pymc_binreg.core.sparse_design import SparseGaussian
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Expansion:
         centred: Gaussian | None
         if isinstance(self.precision, DiagonalPlusRows):
             centred = WideGaussian.centred(self.precision)
+        elif isinstance(self.precision, OnPattern):
+            centred = SparseGaussian.centred(self.precision)
         else:
             centred = DenseGaussian.centred(self.precision)
         if centred is None:

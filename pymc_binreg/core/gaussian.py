@@ -12,7 +12,7 @@ from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.precision import DiagonalPlusRows
 
 # Below this share of its diagonal entry, a pivot has fewer than three correct digits.
-_SMALLEST_PIVOT = 1e-13
+SMALLEST_PIVOT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,32 @@ class Gaussian(ABC):
 
 
 @dataclass(frozen=True)
+class StandardGaussian(Gaussian):
+    """Independent standard normals, for a target that is written in their coordinates already."""
+
+    @classmethod
+    def of_size(cls, size: int) -> "StandardGaussian":
+        return cls(np.zeros(size))
+
+    def spread(self, standard: Array) -> Array:
+        return standard
+
+    colour = spread
+
+    def pull_back(self, gradients: Array) -> Array:
+        return gradients
+
+    def whiten(self, points: Array) -> Array:
+        return points
+
+    def _variances(self) -> Array:
+        return np.ones(self.size)
+
+    def _log_determinant_of_root(self) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
 class DenseGaussian(Gaussian):
     """A Gaussian with a full, upper triangular root."""
 
@@ -93,7 +119,7 @@ class DenseGaussian(Gaussian):
     def centred(cls, precision: Array) -> "DenseGaussian | None":
         """Return the Gaussian about zero, if the matrix is safely positive definite."""
         factor, failed = lapack.dpotrf(precision)
-        if failed or not np.all(factor.diagonal() ** 2 > _SMALLEST_PIVOT * precision.diagonal()):
+        if failed or not np.all(factor.diagonal() ** 2 > SMALLEST_PIVOT * precision.diagonal()):
             return None
         return cls(np.zeros(len(factor)), lapack.dtrtri(factor, overwrite_c=True)[0])
 
@@ -157,7 +183,7 @@ class WideGaussian(Gaussian):
         kept = sizes > 1e-14 * max(sizes.max(initial=0.0), 1.0)
         loadings = vectors[:, kept] * np.sqrt(sizes[kept])
         gains, rotation = np.linalg.eigh((loadings.T * np.sign(weights)) @ loadings)
-        if not np.all(1.0 + gains > 1e2 * _SMALLEST_PIVOT * max(sizes.max(initial=0.0), 1.0)):
+        if not np.all(1.0 + gains > 1e2 * SMALLEST_PIVOT * max(sizes.max(initial=0.0), 1.0)):
             return None
         axes = ((loadings / sizes[kept]) @ rotation).T @ scaled
         return cls(np.zeros(scales.size), scales, axes, (1.0 + gains) ** -0.5)

@@ -6,13 +6,14 @@ the other priors, can make the integral diverge in two further ways.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, sparse
 
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.links import Robit
-from pymc_binreg.core.priors import Student
+from pymc_binreg.core.priors import Normal, Student
 from pymc_binreg.core.regression import Regression
 
 _SCREENING_ROWS = 2000
@@ -82,11 +83,14 @@ def _outgrows_student_priors(regression: Regression, flat: Indices) -> bool:
     return any(dimensions(np.array([j])) >= df[j] for j in heavy)
 
 
-def impropriety(regression: Regression) -> tuple[Indices, str] | None:
+def impropriety(regression: Regression, flat: Indices | None = None) -> tuple[Indices, str] | None:
     """Return the flat coefficients at fault and the cause, unless propriety is proved."""
-    flat = np.flatnonzero(np.isinf(regression.prior.scale))
+    flat = np.flatnonzero(np.isinf(regression.prior.scale)) if flat is None else flat
     if flat.size == 0:
         return None
+    # Normal terms among the rows belong to a prior, and have no outcome to separate.
+    rows = [terms for terms in regression.likelihood if not isinstance(terms.factor, Normal)]
+    regression = replace(regression, likelihood=rows)
     signed = _signed_columns(regression, flat)
     loose = _loose_directions(signed, flat.size)
     if loose.size:

@@ -1,0 +1,119 @@
+"""A design, a precision and a Gaussian that are all sparse, as they are under group effects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_binreg.compute import sparse_cholesky
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.compute.sparse_pattern import Pattern
+from pymc_binreg.core.gaussian import SMALLEST_PIVOT, Gaussian
+from pymc_binreg.core.precision import OnPattern
+
+
+@dataclass(frozen=True)
+class SparseGaussian(Gaussian):
+    """A Gaussian held as the sparse Cholesky factor of its precision."""
+
+    pattern: Pattern
+    factor: Array
+    scales: Array
+
+    @classmethod
+    def centred(cls, precision: OnPattern) -> "SparseGaussian | None":
+        """Return the Gaussian about zero, if the matrix is safely positive definite."""
+        pattern, values = precision.pattern, precision.values
+        if (found := sparse_cholesky.factorise(pattern, values)) is None:
+            return None
+        if not np.all(found[1] ** -2.0 > SMALLEST_PIVOT * values[pattern.starts[:-1]]):
+            return None
+        return cls(np.zeros(pattern.size), pattern, *found)
+
+    @cached_property
+    def covariance_on_pattern(self) -> Array:
+        return sparse_cholesky.selected_inverse(self.pattern, self.factor, self.scales)
+
+    def _each_row(self, solve: Callable[..., None], vectors: Array) -> Array:
+        out = np.array(vectors, float, order="C")
+        if out.ndim == 1:
+            solve(self.pattern, self.factor, self.scales, out)
+            return out
+        rows, lanes = out.reshape(-1, self.size), np.zeros((self.size, LANES))
+        for first in range(0, len(rows), LANES):
+            some = rows[first : first + LANES]
+            lanes[:, : len(some)] = some.T
+            solve(self.pattern, self.factor, self.scales, lanes)
+            some[:] = lanes[:, : len(some)].T
+        return out
+
+    def spread(self, standard: Array) -> Array:
+        return self._each_row(sparse_cholesky.times_root, standard)
+
+    def pull_back(self, gradients: Array) -> Array:
+        return self._each_row(sparse_cholesky.times_root_transposed, gradients)
+
+    def whiten(self, points: Array) -> Array:
+        return self._each_row(sparse_cholesky.over_root, points - self.mean)
+
+    def _variances(self) -> Array:
+        return self.covariance_on_pattern[self.pattern.starts[:-1]]
+
+    def _log_determinant_of_root(self) -> float:
+        return float(np.log(self.scales).sum())
+
+
+@dataclass(frozen=True)
+class SparseDesign:
+    """Compressed rows with sorted entries. `pattern` covers its Gram matrix, where that is used."""
+
+    matrix: Any
+    pattern: Pattern | None = None
+    is_sparse = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @cached_property
+    def arrays(self) -> tuple[Indices, Indices, Array]:
+        """The rows' starts, the entries' columns and their values, as kernels take them."""
+        matrix = self.matrix
+        return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T
+
+    def predict(self, coefficients: Array) -> Array:
+        return np.ascontiguousarray((self.matrix @ coefficients.T).T)
+
+    def pull_back(self, slopes: Array) -> Array:
+        return np.asarray((self._transposed @ slopes.T).T)
+
+    def gram(self, weights: Array) -> OnPattern:
+        assert self.pattern is not None
+        values = np.zeros(self.pattern.rows.size)
+        sparse_cholesky.pair_with_rows(self.pattern, self.arrays, values, weights, True)
+        return OnPattern(self.pattern, values)
+
+    def variances(self, gaussian: Gaussian) -> Array:
+        assert isinstance(gaussian, SparseGaussian)
+        variances, covariance = np.empty(self.shape[0]), gaussian.covariance_on_pattern
+        sparse_cholesky.pair_with_rows(self.pattern, self.arrays, covariance, variances, False)
+        return variances
+
+    def covariances(self, gaussian: Gaussian) -> Array:
+        return gaussian.times_covariance(self.dense())
+
+    def has_same_rows(self, other: Any) -> bool:
+        return not (self.matrix != other.matrix).nnz
+
+    def take(self, rows: Indices | slice) -> "SparseDesign":
+        return replace(self, matrix=self.matrix[rows])
+
+    def dense(self) -> Array:
+        return np.asarray(self.matrix.toarray())

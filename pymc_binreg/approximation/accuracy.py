@@ -17,6 +17,7 @@ from pymc_binreg.approximation.tilted import by_quadrature
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.design import Selection
 from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 
@@ -41,7 +42,7 @@ def _spread_sample(importance: Array, count: int) -> tuple[Indices, Array]:
 def _block_cumulants(gaussian: Gaussian, terms: Terms, sites: Sites) -> tuple[None, Array]:
     variance = terms.design.variances(gaussian) if sites.variance is None else sites.variance
     rows = np.flatnonzero(variance > _NEGLIGIBLE_VARIANCE)
-    if rows.size == 0:
+    if rows.size == 0 or isinstance(terms.factor, Normal):
         return None, np.zeros((2, gaussian.size))
     if rows.size < terms.size:
         terms, variance = terms.take(rows), variance[rows]

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_binreg.approximation.fit import Fit, Sites
-from pymc_binreg.approximation.laplace import laplace
+from pymc_binreg.approximation.laplace import laplace, taylor_sites
 from pymc_binreg.approximation.tilted import tilt
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 
@@ -62,6 +63,8 @@ def matched_sites(cavity: Cavities, slope: Array, curvature: Array) -> tuple[Arr
 def _update(
     gaussian: Gaussian, damping: float, terms: Terms, sites: Sites
 ) -> tuple[Sites, Expansion]:
+    if isinstance(terms.factor, Normal):  # its site is the term itself, and its cavity may be flat
+        return taylor_sites(gaussian.mean, terms)
     mean = terms.predictor(gaussian.mean)
     variance = terms.design.variances(gaussian)
     cavity = cavities(terms, sites, mean, variance)

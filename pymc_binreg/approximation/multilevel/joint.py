@@ -1,0 +1,180 @@
+"""An approximation to the joint posterior: a density for θ, and a Gaussian given each θ."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.approximation.fit import Fit, Sites
+from pymc_binreg.approximation.multilevel.conditionals import (
+    Conditionals,
+    ExactConditionals,
+    LaneGaussians,
+)
+from pymc_binreg.approximation.multilevel.shared_factor import SharedFactorConditionals
+from pymc_binreg.approximation.multilevel.transport import Transport
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.expansion import Expansion
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.multilevel import Multilevel
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.sparse_design import SparseGaussian
+from pymc_binreg.core.terms import Terms
+
+# A factorisation for each θ is given up once it takes more multiplications than both of these.
+_MOST_WORK, _MOST_WORK_A_ROW = 1e7, 300
+_MULTIPLIERS_AT_ONCE = 1 << 19
+PROBE = 1.3  # how far out the approximation is fitted again, in the chart's standard coordinates
+_REACH = 3.5  # times as far, the drift stops
+
+
+class Drift(NamedTuple):
+    """How the fit changes as its sites follow θ, from probes either side along a chart's axes.
+
+    The first column of `centres` and `log_widths` is for the chart's origin. The others are the
+    changes at the probes, above and then below. The log mass changes by a parabola on each axis.
+    """
+
+    chart: Transport
+    centres: Array
+    log_widths: Array
+    slopes: Array
+    bends: Array
+
+
+class Batch(NamedTuple):
+    """Some rows of θ, which fill the first lanes. `log_prior` has one entry a lane."""
+
+    rows: slice
+    gaussians: LaneGaussians
+    log_prior: Array
+
+
+def positive_sites(regression: Regression, fit: Fit) -> list[Sites]:
+    return [
+        sites.without_negatives(terms.predictor(fit.gaussian.mean))
+        if sites.precision.min() < 0.0
+        else sites
+        for terms, sites in zip(regression.terms, fit.sites, strict=True)
+    ]
+
+
+def gaussian_of_sites(regression: Regression, sites: list[Sites]) -> Gaussian | None:
+    point = np.zeros(regression.size)
+
+    def visit(terms: Terms, own: Sites) -> tuple[None, Expansion]:
+        return None, own.expansion(terms, terms.offset)
+
+    return regression.expand(point, visit, sites)[1].gaussian(point)
+
+
+@dataclass(frozen=True)
+class JointApproximation:
+    """It is made from `fit`, which approximates `regression`, the model at `anchor`."""
+
+    model: Multilevel
+    anchor: Array
+    regression: Regression
+    fit: Fit
+    sites: list[Sites]
+    conditionals: Conditionals
+    drift: Drift | None = None
+
+    @classmethod
+    def around(
+        cls, model: Multilevel, anchor: Array, regression: Regression, fit: Fit
+    ) -> "JointApproximation":
+        sites = positive_sites(regression, fit)
+        conditionals: Conditionals
+        if model.pattern.work <= max(_MOST_WORK, _MOST_WORK_A_ROW * regression.n_rows):
+            conditionals = ExactConditionals(model, sites)
+        else:
+            gaussian = gaussian_of_sites(regression, sites) or fit.gaussian
+            assert isinstance(gaussian, SparseGaussian)
+            multipliers = model.evaluate_hyperprior(anchor[None])[1][:, 0]
+            conditionals = SharedFactorConditionals(model, sites, gaussian, multipliers)
+        return cls(model, anchor, regression, fit, sites, conditionals)
+
+    def batches(self, theta: Array) -> Iterator[Batch]:
+        """Yield the Gaussians at these rows. One that cannot be formed has a log prior of -inf."""
+        count = int(self.model.features.multiplier.max()) + 1
+        stride = LANES * max(_MULTIPLIERS_AT_ONCE // (LANES * count), 1)
+        for start in range(0, len(theta), stride):
+            some = theta[start : start + stride]
+            some = np.concatenate([some, np.tile(self.anchor, (-len(some) % LANES, 1))])
+            with np.errstate(all="ignore"):
+                log_prior, multipliers = self.model.evaluate_hyperprior(some)
+                shares, gains = self._shares(some)
+            for first in range(0, len(some), LANES):
+                lanes = slice(first, first + LANES)
+                with np.errstate(all="ignore"):
+                    gaussians = self.conditionals(multipliers[:, lanes].copy())
+                    if self.drift is not None:
+                        _follow(gaussians, self.drift, shares[:, lanes], gains[lanes])
+                is_formed = np.isfinite(gaussians.log_mass)
+                rows = slice(start + first, min(start + first + LANES, len(theta)))
+                yield Batch(rows, gaussians, np.where(is_formed, log_prior[lanes], -np.inf))
+                workers.advance()
+
+    def _shares(self, theta: Array) -> tuple[Array, Array]:
+        """Return the weight of each of the drift's columns, and the change in the log mass."""
+        if self.drift is None:
+            return np.empty(0), np.empty(0)
+        place = np.clip(self.drift.chart.inverse(theta).T / PROBE, -_REACH, _REACH)
+        shares = np.vstack([np.ones(len(theta)), np.maximum(place, 0.0), np.maximum(-place, 0.0)])
+        return shares, self.drift.slopes @ place + self.drift.bends @ place**2
+
+    def log_marginal(self, theta: Array) -> Array:
+        """Return the log density of each row, up to a constant."""
+        logs = np.empty(len(theta))
+        for rows, gaussians, log_prior in self.batches(theta):
+            values = log_prior + np.where(np.isfinite(log_prior), gaussians.log_mass, 0.0)
+            logs[rows] = values[: rows.stop - rows.start]
+        return logs
+
+    def colour(self, theta: Array, standard: Array) -> None:
+        """Turn rows of standard normals into coefficients at these θ, in place."""
+        lanes = np.zeros((self.model.size, LANES))
+        for rows, gaussians, _ in self.batches(theta):
+            used = lanes[:, : rows.stop - rows.start]
+            used[:] = standard[rows].T
+            gaussians.colour(lanes, lanes)
+            standard[rows] = used.T
+            lanes[:] = 0.0
+
+    def whiten(self, theta: Array, coefficients: Array) -> Array:
+        """Undo `colour`."""
+        standard, lanes = np.empty(coefficients.shape), np.zeros((self.model.size, LANES))
+        for rows, gaussians, _ in self.batches(theta):
+            lanes[:, : rows.stop - rows.start] = coefficients[rows].T
+            standard[rows] = gaussians.whiten(lanes).T[: rows.stop - rows.start]
+        return standard
+
+    def following(self, chart: Transport, theta: Array, fits: list[Fit]) -> "JointApproximation":
+        """Return it with the drift that these fits show: at the anchor, and then at the probes."""
+        centres = self.whiten(theta, np.array([fit.gaussian.mean for fit in fits])).T
+        log_widths = np.empty(centres.shape)
+        for rows, gaussians, _ in self.batches(theta):
+            scales = gaussians.scales / (1.0 if gaussians.stretch is None else gaussians.stretch)
+            log_widths[:, rows] = -np.log(scales[:, : rows.stop - rows.start])
+        for column, fit in zip(log_widths.T, fits, strict=True):
+            assert isinstance(fit.gaussian, SparseGaussian)
+            column += np.log(fit.gaussian.scales)
+        gains = np.array([fit.log_evidence for fit in fits]) - self.log_marginal(theta)
+        is_usable = np.isfinite(gains) & [fit.converged for fit in fits]
+        for changes in (centres, log_widths, gains[None]):
+            changes[:, 1:] = np.where(is_usable[1:], changes[:, 1:] - changes[:, :1], 0.0)
+        up, down = np.split(gains[1:], 2)
+        drift = Drift(chart, centres, log_widths, (up - down) / 2.0, (up + down) / 2.0)
+        return replace(self, drift=drift)
+
+
+def _follow(gaussians: LaneGaussians, drift: Drift, shares: Array, gain: Array) -> None:
+    log_width = drift.log_widths @ shares
+    gaussians.centre += drift.centres @ shares
+    gaussians.log_volume += log_width.sum(axis=0)
+    gaussians.log_mass += gain
+    gaussians.width = np.exp(log_width, out=log_width)

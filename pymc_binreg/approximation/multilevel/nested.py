@@ -1,0 +1,183 @@
+"""Integrate over θ in the manner of INLA (Rue, Martino and Chopin, 2009), by EP or by Laplace.
+
+The sites and the mode of θ are found by turns. The approximation is then fitted again either side
+of the centre, on each axis, which shows how it drifts as the sites follow θ.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
+from pymc_binreg.approximation.fit import Fit
+from pymc_binreg.approximation.laplace import laplace
+from pymc_binreg.approximation.multilevel.joint import PROBE, JointApproximation, gaussian_of_sites
+from pymc_binreg.approximation.multilevel.newton import newton_step
+from pymc_binreg.approximation.multilevel.transport import Transport, from_slices, refined
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.multilevel import Multilevel
+from pymc_binreg.core.regression import Regression
+
+# Fits a regression to a tolerance, from a start if there is one.
+Method = Callable[[Regression, Fit | None, float], Fit]
+
+_MOST_TURNS, _MOST_RECENTRINGS = 60, 12
+# In standard deviations of θ: a move that ends the turns, and a drift that calls for more.
+_SETTLED, _OFF_CENTRE = 0.25, 1.0
+_MOST_BEND = 0.25
+_ROUGH = 0.1  # the tolerance while θ is still on its way
+_ROWS_WORTH_THREADS = 5000
+_RIVAL_DROP, _OUT_OF_REACH = 6.0, 4.0
+
+
+def by_ep(regression: Regression, start: Fit | None, tolerance: float) -> Fit:
+    return expectation_propagation(regression, start, tolerance)
+
+
+def by_laplace(regression: Regression, start: Fit | None, tolerance: float) -> Fit:
+    # Its evidence is not stationary at the mode, as EP's is at its fixed point.
+    return laplace(regression, None if start is None else start.gaussian.mean, tolerance / 30.0)
+
+
+@dataclass(frozen=True)
+class NestedFit:
+    """The approximation, with a map from standard normals to its θ."""
+
+    joint: JointApproximation
+    transport: Transport
+    covariance: Array
+    iterations: int
+    converged: bool
+
+
+def fit_at(
+    model: Multilevel,
+    method: Method,
+    near: JointApproximation | None,
+    tolerance: float,
+    theta: Array,
+) -> tuple[Regression, Fit]:
+    """Fit the regression at θ, starting from the sites of a fit that is near."""
+    regression, start = model.given(theta), None
+    if near is not None and (gaussian := gaussian_of_sites(regression, near.sites)) is not None:
+        start = Fit(gaussian, near.sites, np.nan, 0, False)
+    return regression, method(regression, start, tolerance)
+
+
+def _distance(step: Array, covariance: Array) -> float:
+    return float(np.sqrt(step @ np.linalg.solve(covariance, step)))
+
+
+def _climb(
+    model: Multilevel,
+    method: Method,
+    joint: JointApproximation | None,
+    theta: Array,
+    covariance: Array,
+    tilt: Array,
+) -> tuple[JointApproximation, Array, Array, int]:
+    """Fit the sites and move θ by turns. `tilt` is the slope that fixed sites are known to miss."""
+    for turn in range(1, _MOST_TURNS + 1):  # noqa: B007
+        joint = JointApproximation.around(
+            model, theta, *fit_at(model, method, joint, _ROUGH, theta)
+        )
+        log_density = partial(_tilted, joint, tilt)
+        theta, covariance = newton_step(log_density, theta, covariance)
+        if _distance(theta - joint.anchor, covariance) < _SETTLED:
+            break
+    assert joint is not None
+    return joint, theta, covariance, turn
+
+
+def _tilted(joint: JointApproximation, tilt: Array, theta: Array) -> Array:
+    # The slope is only known nearby, so its effect is made to level off.
+    return joint.log_marginal(theta) + np.tanh(theta - joint.anchor) @ tilt
+
+
+def probed(method: Method, near: JointApproximation, chart: Transport) -> JointApproximation:
+    """Fit again at the chart's origin and either side of it, and follow the drift that shows."""
+    units = PROBE * np.eye(chart.size)
+    theta = chart(np.vstack([np.zeros(chart.size), units, -units]))[0]
+    model, tolerance = near.model, CALIBRATION_TOLERANCE
+    joint = JointApproximation.around(
+        model, theta[0], *fit_at(model, method, near, tolerance, theta[0])
+    )
+
+    def probe(point: Array) -> Fit:
+        try:
+            return fit_at(model, method, joint, tolerance, point)[1]
+        except UnsupportedModelError:  # too far out for double precision, so it tells nothing
+            return Fit(joint.fit.gaussian, (), np.nan, 0, False)
+
+    is_brief = joint.regression.n_rows < _ROWS_WORTH_THREADS
+    return joint.following(chart, theta, [joint.fit, *workers.share(probe, theta[1:], is_brief)])
+
+
+def nested_fit(model: Multilevel, method: Method, rng: np.random.Generator) -> NestedFit:
+    """Approximate the joint posterior."""
+    workers.begin("Approximating")
+    size, theta, iterations = model.n_hyperparameters, model.hyperprior.start, 0
+    joint, covariance, tilt = None, 0.1 * np.eye(size), np.zeros(size)
+    for _ in range(_MOST_RECENTRINGS):
+        joint, theta, covariance, turns = _climb(model, method, joint, theta, covariance, tilt)
+        chart = from_slices(partial(_tilted, joint, tilt), theta, covariance)
+        joint, iterations = probed(method, joint, chart), iterations + turns
+        transport = from_slices(joint.log_marginal, theta, covariance)
+        centre = transport(np.zeros((1, size)))[0]
+        if is_centred := np.abs(chart.inverse(centre)).max() < _OFF_CENTRE:
+            break
+        assert joint.drift is not None
+        units = PROBE * np.eye(size)
+        spans = chart(units)[0] - chart(-units)[0]
+        theta, tilt = centre[0], np.linalg.solve(spans, 2.0 * joint.drift.slopes)
+    assert joint is not None
+    assert joint.drift is not None
+    if np.abs(joint.drift.bends).max() > _MOST_BEND:  # the probes were not as far out as was meant
+        joint = probed(method, joint, transport)
+        transport = from_slices(joint.log_marginal, theta, covariance)
+    converged = bool(is_centred and turns < _MOST_TURNS and joint.fit.converged)
+    return NestedFit(
+        joint, refined(transport, joint.log_marginal, rng), covariance, iterations, converged
+    )
+
+
+def integrate(fit: NestedFit, count: int, rng: np.random.Generator) -> tuple[Array, Array, float]:
+    """Return draws of θ, their log weights under its approximate marginal, and the evidence."""
+    joint, standard = fit.joint, rng.standard_normal((count, fit.transport.size))
+    theta, log_jacobian = fit.transport(standard)
+    logs = (
+        joint.log_marginal(theta) + log_jacobian + np.sum(0.5 * standard**2 + HALF_LOG_2PI, axis=1)
+    )
+    logs += joint.fit.log_evidence - joint.log_marginal(joint.anchor[None])
+    return theta, logs, float(special.logsumexp(logs, b=1.0 / count))
+
+
+def rival_mode(fit: NestedFit) -> Array | None:
+    """Return a mode of θ that has mass but that the transport does not reach, if one is found."""
+    joint, model = fit.joint, fit.joint.model
+    sd = np.sqrt(fit.covariance.diagonal())
+    mass = joint.fit.log_evidence + 0.5 * np.linalg.slogdet(fit.covariance)[1]
+    for index in model.hyperprior.irregular:
+        here, leap = joint.anchor[index], np.maximum(10.0 * sd[index], 1.0)
+        for values in (-here, here - leap, here + leap):
+            start = joint.anchor.copy()
+            start[index] = values
+            if not np.isfinite(model.evaluate_hyperprior(start[None])[0][0]):
+                continue
+            try:
+                other, mode, covariance, _ = _climb(
+                    model, by_ep, None, start, fit.covariance, 0 * sd
+                )
+            except UnsupportedModelError:
+                continue
+            rival = other.fit.log_evidence + 0.5 * np.linalg.slogdet(covariance)[1]
+            radius = np.linalg.norm(fit.transport.inverse(mode[None]))
+            if rival > mass - _RIVAL_DROP and radius > _OUT_OF_REACH:
+                return mode
+    return None

@@ -1,0 +1,42 @@
+"""Whether the data make up for a hyperparameter's improper prior."""
+
+import numpy as np
+
+from pymc_binreg.approximation.multilevel.nested import by_ep, fit_at
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.multilevel import Multilevel
+
+# On the log of a scale the density falls at a whole rate, or not at all.
+_LEAST_RATE = 0.4
+_NEGLIGIBLE = 60.0
+_DISTANCES = 2.0 ** np.arange(1, 12)
+
+
+def _falls(model: Multilevel, index: int, side: float) -> bool:
+    """Follow EP's evidence outwards, for as far as double precision allows."""
+    heights, reached = [], []
+    for distance in _DISTANCES:
+        theta = model.hyperprior.start.copy()
+        theta[index] += side * distance
+        log_prior, multipliers = model.evaluate_hyperprior(theta[None])
+        if not np.isfinite(log_prior[0]) or np.abs(multipliers).max() > 1e5:
+            break
+        try:
+            with np.errstate(all="ignore"):
+                height = fit_at(model, by_ep, None, 1e-3, theta)[1].log_evidence
+        except UnsupportedModelError:
+            break
+        heights.append(height)
+        reached.append(distance)
+        if height < max(heights) - _NEGLIGIBLE and len(heights) > 2:
+            if heights[-2] - height > _LEAST_RATE * distance / 2.0:
+                return True
+    return len(heights) < 2 or heights[-2] - heights[-1] > _LEAST_RATE * (reached[-1] - reached[-2])
+
+
+def improper_hyperparameter(model: Multilevel) -> int | None:
+    """Return a coordinate of θ along which the posterior has no finite mass, if there is one."""
+    for index in model.hyperprior.improper:
+        if not (_falls(model, index, -1.0) and _falls(model, index, 1.0)):
+            return index
+    return None

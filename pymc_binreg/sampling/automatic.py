@@ -23,7 +23,7 @@ from pymc_binreg.sampling.evidence.heavy_tailed import heavy_tailed_evidence
 from pymc_binreg.sampling.importance import importance_sampling, proposal_df
 from pymc_binreg.sampling.ladder import Ladder, pool_evidence
 from pymc_binreg.sampling.moves.coordinatewise import Coordinatewise, suits_coordinatewise
-from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, Hamiltonian
+from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, FOR_TEMPERING, Hamiltonian
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.walkers import Walkers
@@ -52,13 +52,15 @@ def sample_automatically(
             "With more coefficients than rows, heavy tails are sampled only for one link and for "
             "Normal, Cauchy and StudentT priors. Use only those, or use `pm.sample()`."
         )
-    if ridges is None and (result := _try_importance(target, draws, chains, rng)) is not None:
+    if ridges is None and (result := try_importance(target, draws, chains, rng, _LEAST_EFFICIENCY)):
         return result
     start = partial(_start, target, ridges)
     if ridges is None:
         # The Gaussian's draws are cheap, so they go some way past the goal.
         recipe = Recipe(
-            start, partial(bridge_to_gaussian, target, goal=0.7 * goal), can_temper=True
+            start,
+            partial(bridge_to_gaussian, target, goal=0.7 * goal),
+            partial(Hamiltonian, pace=FOR_TEMPERING),
         )
     else:
         evidence = partial(heavy_tailed_evidence, target, ridges)
@@ -66,12 +68,13 @@ def sample_automatically(
     return run_walkers(target, recipe, draws, chains, rng, goal)
 
 
-def _try_importance(
-    target: Target, draws: int, chains: int, rng: np.random.Generator
+def try_importance(
+    target: Target, draws: int, chains: int, rng: np.random.Generator, least: float
 ) -> Draws | None:
+    """Return draws if the weights are tame, and their efficiency is above `least`."""
     gaussian = target.gaussian
     pilot = target.log_weights(rng.standard_normal((_PILOT, gaussian.size)))
-    if not (factor := weights.efficiency(pilot)) > _LEAST_EFFICIENCY:
+    if not (factor := weights.efficiency(pilot)) > least:
         return None
     particles = max(math.ceil(max(draws * chains, FEWEST_DRAWS) / factor), chains)
     df = proposal_df(target.regression, gaussian.size)
@@ -82,7 +85,7 @@ def _try_importance(
         found["pareto_k"] < _FINITE_VARIANCE_K
         or found["largest_weight"] * particles < _HARMLESS_WEIGHT
     )
-    return result if is_tame and found["efficiency_factor"] > _LEAST_EFFICIENCY else None
+    return result if is_tame and found["efficiency_factor"] > least else None
 
 
 def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> Walkers:

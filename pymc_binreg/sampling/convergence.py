@@ -12,6 +12,7 @@ from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
 from pymc_binreg.sampling.evidence.tempered import tempered_evidence
 from pymc_binreg.sampling.history import History
+from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.target import Target
 
@@ -28,7 +29,7 @@ class Recipe(NamedTuple):
 
     start: Callable[[np.random.Generator], Walkers]
     evidence: Callable[[History, np.random.Generator], Evidence]
-    can_temper: bool = False
+    tempering_move: Callable[[], Move] | None = None
     heavy_tailed: int = 0
     evidence_improves: bool = True
 
@@ -47,19 +48,31 @@ def _shortfall(found: Mixing, total: int) -> float:
     )
 
 
+def start_populations(
+    start: Callable[[np.random.Generator], Walkers], chains: int, rng: np.random.Generator
+) -> list[Walkers]:
+    workers.begin("Warming up")
+    return workers.share(start, rng.spawn(chains * math.ceil(4 / chains)))
+
+
 def run_walkers(
-    target: Target, recipe: Recipe, draws: int, chains: int, rng: np.random.Generator, goal: float
+    target: Target,
+    recipe: Recipe,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+    goal: float,
+    populations: list[Walkers] | None = None,
 ) -> Draws:
     """Lengthen the run until the draws and the evidence are good enough, or the budget ends."""
-    groups = chains * math.ceil(4 / chains)
+    populations = populations or start_populations(recipe.start, chains, rng)
+    groups = len(populations)
     judged = max(draws, math.ceil(FEWEST_DRAWS / chains))
     length = math.ceil(judged * chains / (groups * WALKERS))
     size = target.gaussian.size
     longest = max(
         min(_MOST_THINNING * length, _LONGEST_HISTORY // (groups * WALKERS * size)), length
     )
-    workers.begin("Warming up")
-    populations = workers.share(recipe.start, rng.spawn(groups))
 
     def extend(iterations: int) -> History:
         workers.begin("Sampling", groups * WALKERS * iterations)
@@ -75,9 +88,10 @@ def run_walkers(
             whole = history.as_chains(groups)
             evidence = recipe.evidence(whole, rng)
             needed = (evidence.standard_error / goal) ** 2 * recipe.evidence_improves
-            if recipe.can_temper and done * needed > longest / 4:
+            if recipe.tempering_move and done * needed > longest / 4:
                 # The Gaussian overlaps too little for bridging, and tempering is the quicker.
-                evidence = tempered_evidence(target, whole, rng, goal) if needed > 1.0 else evidence
+                if needed > 1.0:
+                    evidence = tempered_evidence(target, whole, rng, goal, recipe.tempering_move)
                 break
             if needed <= 1.0 or done >= longest or done * needed > 30 * longest:
                 break

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.compute.jit import Array
@@ -59,3 +62,16 @@ class Target:
         else:
             values = self.whitened.log_density(standard)
         return values - self.gaussian.log_density_of_standard(standard)
+
+    def evaluate(self, state: Any, with_force: bool, with_density: bool) -> None:
+        """Bring the wanted parts of a state (see `moves/forces.py`) up to date."""
+        position, force, density = state
+        regression, points = self.regression, self.gaussian.colour(position.T)
+        if not with_force:
+            density[:] = regression.log_density(points)
+            return
+        if with_density:
+            density[:], gradients = regression.log_density_and_gradient(points)
+        else:
+            gradients = regression.gradient(points)
+        np.add(self.gaussian.pull_back(gradients).T, position, out=force)

@@ -5,6 +5,7 @@ rest of the way is bridged. That spares the last stages, whose moves cost the mo
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_binreg.sampling.evidence.stein_control import SteinControl
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.ladder import FixedLadder, Ladder, pool_evidence
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian
+from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.target import Target
 
@@ -28,10 +30,15 @@ _MOST_PARTICLES = 8192
 _THRESHOLD = 0.9
 _SPAN = 1.5  # the standard deviation of the log ratio across the bridge
 _WIDEST_GAP = 0.9  # in temperature
+_HAMILTONIAN = partial(Hamiltonian, pace=FOR_TEMPERING)
 
 
 def tempered_evidence(
-    target: Target, chains: History, rng: np.random.Generator, goal: float
+    target: Target,
+    chains: History,
+    rng: np.random.Generator,
+    goal: float,
+    new_move: Callable[[], Move] = _HAMILTONIAN,
 ) -> Evidence:
     """Add independent runs until the standard error is at most `goal`, or the budget is spent."""
     assert chains.excess is not None
@@ -44,19 +51,20 @@ def tempered_evidence(
     rest, rest_variance = middle - math.log(shares.mean()), relative_variance(shares)
 
     workers.begin("Estimating the evidence")
-    control, top = SteinControl.of(target), 1.0 - gap
+    control, top = SteinControl.of(target) if target.sites else None, 1.0 - gap
     pilot = Ladder(LANES, _THRESHOLD, top)
-    temper(target, Hamiltonian(pace=FOR_TEMPERING), pilot, 1, rng)
+    temper(target, new_move(), pilot, 1, rng)
 
     def run(particles: int, own: np.random.Generator) -> Ladder:
-        move, ladder = Hamiltonian(pace=FOR_TEMPERING), FixedLadder(particles, pilot)
+        move, ladder = new_move(), FixedLadder(particles, pilot)
         walkers = temper(target, move, ladder, 1, own, control).equalise()
         walkers.tune(target.at(top), 1)
         logs = special.log_expit(gap * walkers.log_weights(target) - middle)
         ladder.reweigh(logs)
         # To first order these weights are those of a further step of this size.
         step = gap * (1.0 - math.exp(weights.log_sum(2.0 * logs) - weights.log_sum(logs)))
-        ladder.control(control(top, step, walkers.points))
+        if control is not None:
+            ladder.control(control(top, step, walkers.points))
         return ladder
 
     ladders = workers.share(partial(run, _SMALLEST_RUN), rng.spawn(_FIRST_RUNS))

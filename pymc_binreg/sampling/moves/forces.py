@@ -7,7 +7,6 @@ the gradient of the log of posterior over Gaussian.
 
 from typing import Any
 
-import numpy as np
 from numba.extending import overload
 
 from pymc_binreg.compute.jit import INLINE_OPTIONS
@@ -16,16 +15,7 @@ from pymc_binreg.core.whitened import fill_force, fill_log_density
 
 def evaluate(evaluator: Any, state: Any, with_force: bool, with_density: bool) -> None:
     """Bring the wanted parts of the state up to date with its position."""
-    position, force, density = state
-    regression, points = evaluator.regression, evaluator.gaussian.colour(position.T)
-    if not with_force:
-        density[:] = regression.log_density(points)
-        return
-    if with_density:
-        density[:], gradients = regression.log_density_and_gradient(points)
-    else:
-        gradients = regression.gradient(points)
-    np.add(evaluator.gaussian.pull_back(gradients).T, position, out=force)
+    evaluator.evaluate(state, with_force, with_density)
 
 
 @overload(evaluate, jit_options=INLINE_OPTIONS, strict=False, prefer_literal=False)

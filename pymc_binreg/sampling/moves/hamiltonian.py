@@ -6,7 +6,7 @@ a nearly Gaussian posterior needs one gradient a draw. The leapfrog integrator i
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,8 @@ class Hamiltonian(Move):
     `ridge_moves`, once set, follow each trajectory.
     """
 
+    repeats = 1  # trajectories in one of an `Alternation`'s iterations
+
     def __init__(
         self, integrator: str = "split", n_steps: int | None = None, pace: Pace | None = None
     ) -> None:
@@ -68,32 +70,48 @@ class Hamiltonian(Move):
     ) -> tuple[Array, Statistics]:
         points, history = self.repeat(target, points, rng, 1)
         if tuning:
-            self._adapt(history.statistics["accepted"])
+            self.adapt(history.statistics["accepted"])
         return points, {name: values[:, 0] for name, values in history.statistics.items()}
 
     def repeat(
         self, target: Target, points: Array, rng: np.random.Generator, iterations: int
     ) -> tuple[Array, History]:
+        n_steps, steps, flows = self.plan(len(points), iterations, target.temperature, rng)
+        start = self._known(target, points) or State(target.gaussian.whiten(points))
+        state, path, density, error = follow(target, start, flows, n_steps, self.ridge_moves, rng)
+
+        statistics = self.statistics(n_steps, steps, error)
+        excess = density + 0.5 * np.einsum("wij,wij->wi", path, path)
+        path = target.gaussian.colour(path.reshape(-1, path.shape[-1])).reshape(path.shape)
+        self._last = _Stop(target, path[:, -1], state)
+        return self._last.points, History(path, statistics, excess)
+
+    def plan(
+        self, count: int, iterations: int, heat: float, rng: np.random.Generator
+    ) -> tuple[Indices, Array, Array]:
+        """Return each iteration's number of steps, and each walker's step sizes and flows."""
         if self.n_steps:
             n_steps, step = np.full(iterations, self.n_steps), np.full(iterations, self.step_size)
         else:  # rounding at random keeps acceptance a smooth function of the step size
             n_steps = (self.duration / self.step_size + rng.random(iterations)).astype(int)
             step = self.duration / n_steps
-        steps = step * rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, (len(points), iterations))
-        flows = self._flows(steps, target.temperature)
-        start = self._known(target, points) or State(target.gaussian.whiten(points))
-        state, path, density, error = follow(target, start, flows, n_steps, self.ridge_moves, rng)
+        steps = step * rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, (count, iterations))
+        return n_steps, steps, self._flows(steps, heat)
 
-        statistics = {
+    def statistics(self, n_steps: Indices, steps: Array, error: Array) -> Statistics:
+        """Report on trajectories that ended with these errors in the energy."""
+        error = np.where(np.isnan(error), np.inf, error)
+        return {
             "accepted": np.exp(-np.maximum(error, 0.0)),
             "diverging": error > _DIVERGENT_ERROR,
             "n_steps": n_steps + np.zeros(steps.shape),
             "step_size": steps,
         }
-        excess = density + 0.5 * np.einsum("wij,wij->wi", path, path)
-        path = target.gaussian.colour(path.reshape(-1, path.shape[-1])).reshape(path.shape)
-        self._last = _Stop(target, path[:, -1], state)
-        return self._last.points, History(path, statistics, excess)
+
+    def evaluator_for(self, target: Any, state: Any) -> Any:
+        """Return what gives a trajectory its forces, having found the force at its start."""
+        target.evaluate(state, True, False)
+        return target
 
     def _flows(self, steps: Array, heat: float) -> Array:
         """Return each step's kick, and the linear map that moves it under the Gaussian alone."""
@@ -127,7 +145,7 @@ class Hamiltonian(Move):
         self._last = _Stop(self._last.target, points[chosen], state)
         return self._last.points
 
-    def _adapt(self, acceptance: Array) -> None:
+    def adapt(self, acceptance: Array) -> None:
         """Robbins and Monro's rule. Many walkers make the signal precise, so the gain stays up."""
         self._updates += 1
         gain = min(1.5, 2.0 * math.sqrt(acceptance.size) / (self._updates + 4) ** 0.7)

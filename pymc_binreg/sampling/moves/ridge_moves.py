@@ -33,7 +33,7 @@ class RidgeMoves(NamedTuple):
     @staticmethod
     def of(target: Target, ridges: Ridges) -> "RidgeMoves":
         gaussian, centre = target.gaussian, target.regression.prior.centre
-        units = np.eye(gaussian.size)[ridges.index] / ridges.widths[:, None]
+        units = (ridges.index[:, None] == np.arange(gaussian.size)) / ridges.widths[:, None]
         return RidgeMoves(
             units @ (gaussian.mean - centre),
             gaussian.pull_back(units),

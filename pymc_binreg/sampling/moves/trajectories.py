@@ -85,7 +85,7 @@ def _note(state: Any, position: Array, density: Array) -> None:
         density[w] = state[2][w]
 
 
-def _iterate(
+def iterate(
     evaluator: Any, heat: float, is_new: bool, states: Any, plan: Any, ridges: Any, noise: Any
 ) -> None:
     """Carry out the plan. Positions replace its momenta, and log densities its margins."""
@@ -104,7 +104,7 @@ def _iterate(
         _note(state, momentum, margins[iteration])
 
 
-_iterate_compiled = lean_kernel(_iterate)
+_iterate_compiled = lean_kernel(iterate)
 
 
 def follow(
@@ -122,9 +122,9 @@ def follow(
     """
     (count, size), iterations = start.position.shape, n_steps.size
     evaluator: Any = target
-    iterate, width = _iterate, count
+    run, width = iterate, count
     if count >= _FEWEST_IN_LANES and target.whitened is not None:
-        evaluator, iterate, width = target.whitened.workspace(), _iterate_compiled, LANES
+        evaluator, run, width = target.whitened.workspace(), _iterate_compiled, LANES
     scratch = aligned_zeros(2, 2 * size + 1, width)
     states = tuple((rows[:size], rows[size:-1], rows[-1]) for rows in scratch)
     end = State(np.empty((count, size)), np.empty((count, size)), np.empty(count))
@@ -152,11 +152,10 @@ def follow(
             noise = None if ridges is None else ridges.draw(length, width, rng)
             is_new = start.force is None and done == 0
             with np.errstate(over="ignore", invalid="ignore"):  # a divergence is simply rejected
-                iterate(evaluator, target.temperature, is_new, states, plan, ridges, noise)
+                run(evaluator, target.temperature, is_new, states, plan, ridges, noise)
             path[walkers, some] = momenta[..., :used].transpose(2, 0, 1)
             densities[walkers, some], errors[walkers, some] = margins.T[:used], own_errors.T[:used]
             workers.advance()
         for lanes, rows in zip(states[0], end, strict=True):
             rows[walkers] = lanes[..., :used].T
-    errors[np.isnan(errors)] = np.inf
     return end, path, densities, errors

@@ -1,0 +1,110 @@
+"""Exact draws and the evidence for a model with hyperparameters, by the standards of any other."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_binreg.approximation.multilevel.nested import NestedFit, by_ep, probed
+from pymc_binreg.approximation.ridges import find_ridges
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.gaussian import StandardGaussian
+from pymc_binreg.sampling.automatic import try_importance
+from pymc_binreg.sampling.convergence import WALKERS, Recipe, run_walkers, start_populations
+from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
+from pymc_binreg.sampling.ladder import Ladder
+from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, FOR_TEMPERING, Hamiltonian
+from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
+from pymc_binreg.sampling.moves.tempering import temper
+from pymc_binreg.sampling.moves.walkers import Walkers
+from pymc_binreg.sampling.multilevel.alternation import Alternation
+from pymc_binreg.sampling.multilevel.target import JointTarget
+from pymc_binreg.sampling.target import Target
+
+# Lower than without hyperparameters, since a walker's move costs more here beside a particle.
+_LEAST_EFFICIENCY = 0.25
+# How far t's mean and deviation may be from a standard normal's: a little past their noise.
+_LARGEST_SHIFT, _LARGEST_LOG_RATIO, _MOST_REFITS = 0.25, 0.18, 4
+_EXTRA_WIDTH = 0.15
+
+
+def ridge_moves_for(nested: NestedFit) -> RidgeMoves | None:
+    """Return moves along the ridges that the coefficients have at the centre of θ, if any."""
+    regression = nested.joint.regression
+    if (ridges := find_ridges(regression, nested.joint.fit)) is None:
+        return None
+    return RidgeMoves.of(Target(regression, StandardGaussian.of_size(regression.size)), ridges)
+
+
+def tempered_walkers(
+    target: JointTarget, ridges: RidgeMoves | None, rng: np.random.Generator
+) -> Walkers:
+    move = Alternation(Hamiltonian(pace=FOR_DRAWS))
+    walkers = temper(target, move, Ladder(WALKERS, 0.5), 1, rng).equalise()
+    move.ridge_moves = ridges
+    return walkers
+
+
+def _tune(target: JointTarget, iterations: int, walkers: Walkers) -> Array:
+    """Return the values of t in the later iterations."""
+    visited = []
+    for _ in range(iterations):
+        walkers.tune(target, 1)
+        visited.append(walkers.points[:, : target.split].copy())
+    return np.vstack(visited[iterations // 3 :])
+
+
+def warm_up(
+    nested: NestedFit, ridges: RidgeMoves | None, chains: int, rng: np.random.Generator
+) -> tuple[JointTarget, list[Walkers]]:
+    """Tune populations of walkers, and fit the transport to them wherever EP's θ was off."""
+    target = JointTarget.of(nested)
+    populations = start_populations(partial(tempered_walkers, target, ridges), chains, rng)
+    iterations = 8 + target.split + 30 * (ridges is not None)
+    for _ in range(_MOST_REFITS):
+        t = np.vstack(workers.share(partial(_tune, target, iterations), populations))
+        shift = np.abs(t.mean(axis=0)).max()
+        if shift < _LARGEST_SHIFT and np.abs(np.log(t.std(axis=0))).max() < _LARGEST_LOG_RATIO:
+            break
+        transport, joint = (
+            nested.transport.rematched(t, np.full(len(t), 1.0 / len(t))),
+            nested.joint,
+        )
+        joint = probed(by_ep, joint, transport) if shift > 2 * _LARGEST_SHIFT else joint
+        nested = replace(nested, joint=joint, transport=transport)
+        target = _carry_over(populations, target, nested)
+    # A walker is held for long wherever proposals are too rare, so they err on the wide side.
+    wider = nested.transport.widened(1.0 + _EXTRA_WIDTH / math.sqrt(target.split))
+    return _carry_over(populations, target, replace(nested, transport=wider)), populations
+
+
+def _carry_over(populations: list[Walkers], old: JointTarget, nested: NestedFit) -> JointTarget:
+    """Return the target of a new fit, having put the walkers in its coordinates."""
+    target = JointTarget.of(nested)
+    for walkers in populations:
+        old.leave_standard(walkers.points)
+        walkers.points = target.to_standard(walkers.points)
+    return target
+
+
+def sample_multilevel(
+    nested: NestedFit, draws: int, chains: int, rng: np.random.Generator, goal: float
+) -> Draws:
+    """Return draws of θ and the coefficients, side by side."""
+    target, ridges = JointTarget.of(nested), ridge_moves_for(nested)
+    result = None if ridges else try_importance(target, draws, chains, rng, _LEAST_EFFICIENCY)
+    if result is None:
+        target, populations = warm_up(nested, ridges, chains, rng)
+        recipe = Recipe(
+            partial(tempered_walkers, target, ridges),
+            partial(bridge_to_gaussian, target, goal=0.7 * goal),
+            None if ridges else lambda: Alternation(Hamiltonian(pace=FOR_TEMPERING)),
+            heavy_tailed=ridges.origins.size if ridges else 0,
+        )
+        result = run_walkers(target, recipe, draws, chains, rng, goal, populations)
+    points = np.ascontiguousarray(result.coefficients)
+    target.leave_standard(points.reshape(-1, points.shape[-1]))
+    return replace(result, coefficients=points, gaussian=None)

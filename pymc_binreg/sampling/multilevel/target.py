@@ -1,0 +1,99 @@
+"""The joint posterior in the coordinates (t, z) that make its approximation standard normal.
+
+θ is the transport of t, and the coefficients are z coloured by the Gaussian at that θ. The two are
+then nearly independent, so there is no funnel whether the data are weak or strong.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_binreg.approximation.multilevel.conditionals import LaneGaussians
+from pymc_binreg.approximation.multilevel.nested import NestedFit
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.gaussian import StandardGaussian
+from pymc_binreg.core.multilevel_density import LaneDensity
+from pymc_binreg.sampling.target import Target
+
+_NUMBERS_AT_ONCE = 1 << 18
+
+
+@dataclass
+class GivenTheta:
+    """The density of z, with one θ held in each lane. `base` has all that z does not enter."""
+
+    density: LaneDensity
+    gaussians: LaneGaussians
+    base: Array
+
+    def evaluate(self, state: Any, with_force: bool, with_density: bool) -> None:
+        """Do as `Target.evaluate`."""
+        position, force, values = state
+        self.gaussians.colour(position, self.density.coefficients)
+        found = self.density.evaluate(self.gaussians.multipliers, with_force, with_density)
+        if with_density:
+            values[:] = np.where(self.base > -np.inf, self.base + found, -np.inf)
+        if with_force:
+            self.gaussians.pull_back(self.density.gradient)
+            np.add(self.density.gradient, position, out=force)
+
+    def take_from(self, other: "GivenTheta", chosen: np.ndarray) -> None:
+        self.gaussians.take_from(other.gaussians, chosen)
+        self.base = np.where(chosen, other.base, self.base)
+
+
+@dataclass(frozen=True, eq=False)
+class JointTarget(Target):
+    """Its `regression` is the one at the centre of θ, and serves only to judge sizes and tails."""
+
+    nested: NestedFit = field(kw_only=True)
+
+    @classmethod
+    def of(cls, nested: NestedFit) -> "JointTarget":
+        size = nested.transport.size + nested.joint.model.size
+        return cls(nested.joint.regression, StandardGaussian.of_size(size), nested=nested)
+
+    @property
+    def split(self) -> int:
+        """Where t ends and z begins."""
+        return self.nested.transport.size
+
+    def given(self, t: Array, density: LaneDensity) -> Any:
+        """Yield rows of t by lanes, each with the log density of (t, z) over that of t's normal."""
+        theta, log_jacobian = self.nested.transport(t)
+        extra = np.zeros(len(t) + LANES)
+        extra[: len(t)] = log_jacobian + 0.5 * np.einsum("ij,ij->i", t, t)
+        for rows, gaussians, log_prior in self.nested.joint.batches(theta):
+            base = log_prior + gaussians.log_volume + extra[rows.start : rows.start + LANES]
+            yield rows, GivenTheta(density, gaussians, np.where(log_prior > -np.inf, base, -np.inf))
+
+    def log_weights(self, standard: Array) -> Array:
+        t, z = standard[:, : self.split], standard[:, self.split :]
+        logs, lanes, values = np.empty(len(t)), np.zeros((z.shape[1], LANES)), np.empty(LANES)
+        for rows, given in self.given(t, LaneDensity(self.nested.joint.model)):
+            count = rows.stop - rows.start
+            lanes[:, :count] = z[rows].T
+            with np.errstate(invalid="ignore"):
+                given.evaluate((lanes, None, values), False, True)
+            logs[rows] = values[:count]
+        return logs + 0.5 * np.einsum("ij,ij->i", z, z) - self.gaussian.log_peak
+
+    def leave_standard(self, points: Array) -> None:
+        """Turn rows of (t, z) into θ and the coefficients, in place."""
+        stride = LANES * max(_NUMBERS_AT_ONCE // (LANES * points.shape[1]), 1)
+
+        def convert(start: int) -> None:
+            t, z = np.split(points[start : start + stride], [self.split], axis=1)
+            t[:] = self.nested.transport(t)[0]
+            self.nested.joint.colour(t, z)
+
+        workers.share(convert, range(0, len(points), stride))
+
+    def to_standard(self, points: Array) -> Array:
+        """Undo `leave_standard`."""
+        theta, coefficients = np.split(points, [self.split], axis=1)
+        t = self.nested.transport.inverse(theta)
+        return np.hstack([t, self.nested.joint.whiten(theta, coefficients)])

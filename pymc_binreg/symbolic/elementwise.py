@@ -15,8 +15,9 @@ from pymc_binreg.symbolic.affine import Affine, uniform_value
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.formula import Apply, Term
 from pymc_binreg.symbolic.op_identity import op_name
+from pymc_binreg.symbolic.tape import Traced
 
-Value = Any  # a NumPy or sparse constant, an `Affine` or a `Curve`
+Value = Any  # a NumPy or sparse constant, an `Affine`, a `Curve` or a `Traced`
 
 NON_LINEAR = "is not a link function of a predictor that is linear in the coefficients"
 CLIPPED = "is clipped, or its predictor is"
@@ -57,10 +58,10 @@ class NotReadable(Exception):
 
 
 def is_constant(value: Value) -> bool:
-    return not isinstance(value, Affine | Curve)
+    return not isinstance(value, Affine | Curve | Traced)
 
 
-def _numpy_function(scalar_op: Any, dtype: str) -> Callable[..., Array]:
+def numpy_function(scalar_op: Any, dtype: str) -> Callable[..., Array]:
     """Return a scalar operation as a function of arrays, with PyTensor's types, not NumPy's."""
     name = op_name(scalar_op)
     if name in _OWN_FUNCTIONS:
@@ -88,7 +89,7 @@ def _numpy_function(scalar_op: Any, dtype: str) -> Callable[..., Array]:
 
 def _cast(scalar_op: Any, value: Value, dtype: str) -> Value:
     if isinstance(value, Curve) and not getattr(value.formula, "dtype", "float").startswith("f"):
-        step = Apply("Cast", dtype, _numpy_function(scalar_op, dtype), [value.formula])
+        step = Apply("Cast", dtype, numpy_function(scalar_op, dtype), [value.formula])
         return replace(value, formula=step)
     if dtype not in ("float32", "float64"):
         raise NotReadable(NON_LINEAR)
@@ -112,7 +113,7 @@ def apply_elementwise(scalar_op: Any, inputs: Sequence[Value], dtype: str) -> Va
         if dtype == "float32" and name != "Cast" and math.prod(shape) == 1:
             dtype = "float64"  # PyMC 5 would take the root of a literal 2 in single precision
         with np.errstate(all="ignore"):
-            result = _numpy_function(scalar_op, dtype)(*inputs)
+            result = numpy_function(scalar_op, dtype)(*inputs)
         return result if result.shape == shape else np.broadcast_to(result, shape)
 
     if name == "Cast":
@@ -210,5 +211,5 @@ def _bend(scalar_op: Any, inputs: Sequence[Value], shape: tuple[int, ...], dtype
     is_threshold = name in _THRESHOLDS or (
         name in ("AND", "OR", "Invert") and any(getattr(v, "is_threshold", False) for v in inputs)
     )
-    step = Apply(name, dtype, _numpy_function(scalar_op, dtype), arguments[: len(inputs)])
+    step = Apply(name, dtype, numpy_function(scalar_op, dtype), arguments[: len(inputs)])
     return Curve(base, step, lines, is_threshold)

@@ -1,6 +1,6 @@
 """Evaluate a PyTensor graph with the coefficients left symbolic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -13,6 +13,8 @@ from pymc_binreg.symbolic import named_dims
 from pymc_binreg.symbolic.elementwise import NON_LINEAR, NotReadable, Value, is_constant
 from pymc_binreg.symbolic.op_identity import is_known, op_name
 from pymc_binreg.symbolic.operations import apply_operation
+
+Applier = Callable[[Apply, Sequence[Value]], list[Value]]
 
 MASKED = "depends on data with masked entries"
 RANDOM = "depends on a random draw, such as a minibatch"
@@ -39,8 +41,8 @@ def _has_only_a_shape(variable: Variable, values: Mapping[Variable, Value]) -> b
 class Graph:
     """The values of a graph's variables, each worked out once, given those of some of them."""
 
-    def __init__(self, given: Mapping[Variable, Value]) -> None:
-        self.values = dict(given)
+    def __init__(self, given: Mapping[Variable, Value], apply: Applier = apply_operation) -> None:
+        self.values, self._apply = dict(given), apply
 
     def __getitem__(self, wanted: Variable) -> Value:
         # A stack, since a predictor summed in a Python loop is deeper than the recursion limit.
@@ -65,7 +67,7 @@ class Graph:
                 stack.extend(missing)
             else:
                 try:
-                    outputs = _apply(node, [values[item] for item in node.inputs])
+                    outputs = _outputs(node, [values[item] for item in node.inputs], self._apply)
                 except NotReadable as refusal:
                     raise NotReadable(refusal.cause, variable) from None
                 values.update(zip(node.outputs, outputs, strict=True))
@@ -111,19 +113,19 @@ def parameters(variable: Variable, graph: Graph) -> list[Value]:
     ]
 
 
-def inner_graph(node: Apply, inputs: Sequence[Value]) -> Graph:
+def inner_graph(node: Apply, inputs: Sequence[Value], apply: Applier = apply_operation) -> Graph:
     """Return the graph inside an operation such as `einsum`, with its inputs given."""
-    return Graph(dict(zip(node.op.inner_inputs, inputs, strict=True)))
+    return Graph(dict(zip(node.op.inner_inputs, inputs, strict=True)), apply)
 
 
-def _apply(node: Apply, inputs: Sequence[Value]) -> list[Value]:
+def _outputs(node: Apply, inputs: Sequence[Value], apply: Applier) -> list[Value]:
     if isinstance(node.op, OpFromGraph) and is_known(type(node.op).perform):
-        inner = inner_graph(node, inputs)
+        inner = inner_graph(node, inputs, apply)
         return [inner[output] for output in node.op.inner_outputs]
     if named_dims.has_named_dims(node.op):
         if op_name(node.op) in named_dims.CONVERSIONS:
             return [inputs[0]]
         stand_ins, outputs = named_dims.lower(node)
-        lowered = Graph(dict(zip(stand_ins, inputs, strict=True)))
+        lowered = Graph(dict(zip(stand_ins, inputs, strict=True)), apply)
         return [lowered[output] for output in outputs]
-    return apply_operation(node, inputs)
+    return apply(node, inputs)

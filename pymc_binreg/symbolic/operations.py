@@ -30,15 +30,15 @@ from pymc_binreg.symbolic.elementwise import (
 from pymc_binreg.symbolic.op_identity import op_name
 
 # These copy elements of their first input, so running them on positions shows where each goes.
-_REARRANGING = frozenset(
+REARRANGING = frozenset(
     "DimShuffle Subtensor AdvancedSubtensor AdvancedSubtensor1 Reshape Alloc Split Repeat "
     "ExtractDiag JoinDims SplitDims".split()
 )
-_PASSING = frozenset(
+PASSING = frozenset(
     "ViewOp SpecifyShape DeepCopyOp Unbroadcast TensorFromScalar ScalarFromTensor "
     "SpecifyAssumptions ZeroGrad DisconnectedGrad GradClip GradScale".split()
 )
-_CHECKING = frozenset("CheckAndRaise CheckParameterValue Assert".split())
+CHECKING = frozenset("CheckAndRaise CheckParameterValue Assert".split())
 WRITING = frozenset("IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1".split())
 _PRODUCTS = frozenset("Dot StructuredDot TrueDot".split())
 
@@ -112,17 +112,17 @@ def _outputs(node: Apply, inputs: Sequence[Value]) -> list[Value]:
         return [_product(*inputs)]
     only_first = all(map(is_constant, inputs[1:]))
     if only_first:
-        if name in _PASSING:
+        if name in PASSING:
             return [first]
-        if name in _CHECKING:
+        if name in CHECKING:
             perform(node, [np.zeros(()), *inputs[1:]])
             return [first]
-        if name in _REARRANGING:
+        if name in REARRANGING:
             moved = perform(node, [inputs[0].positions(), *inputs[1:]])
             return [inputs[0].gather(np.asarray(index).astype(np.intp)) for index in moved]
     if not any(isinstance(value, Curve) for value in inputs):
         if name in ("Sum", "Mean"):
-            total = _sum(inputs[0], op.axis)
+            total = sum_over(inputs[0], op.axis)
             count = inputs[0].constant.size
             share = total.constant.size / count if count else np.nan
             return [total.times(np.array(share)) if name == "Mean" else total]
@@ -160,18 +160,18 @@ def _product(left: Value, right: Value) -> Affine:
     # Vectors and batches: multiply elementwise, then sum over the shared axis.
     index, matrix = tensor.positions(), to_dense(matrix)
     if len(right_shape) == 1:
-        return _sum(tensor.times(matrix), (-1,))
+        return sum_over(tensor.times(matrix), (-1,))
     if tensor is right:
-        return _sum(
+        return sum_over(
             tensor.times(matrix[..., None])
             if matrix.ndim == 1
             else tensor.gather(index[..., None, :, :]).times(matrix[..., None]),
             (-2,),
         )
-    return _sum(tensor.gather(index[..., None]).times(matrix[..., None, :, :]), (-2,))
+    return sum_over(tensor.gather(index[..., None]).times(matrix[..., None, :, :]), (-2,))
 
 
-def _sum(tensor: Affine, axes: Sequence[int] | None) -> Affine:
+def sum_over(tensor: Affine, axes: Sequence[int] | None) -> Affine:
     ndim = len(tensor.shape)
     summed = range(ndim) if axes is None else [axis % ndim for axis in axes]
     kept = [1 if axis in summed else length for axis, length in enumerate(tensor.shape)]

@@ -3,10 +3,13 @@
 import importlib
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
+from scipy import special
 
 IS_PYMC_5 = pm.__version__.startswith("5.")
 
@@ -69,3 +72,20 @@ def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, squares: float, **s
 def observed_variables(model: pm.Model) -> list[Any]:
     """Return each once. PyMC 5's `sample_posterior_predictive` can append to the model's list."""
     return [v for v in dict.fromkeys(model.observed_RVs) if v in model.rvs_to_values]
+
+
+def lkj_correction(eta: float, n: int) -> float:
+    """Return what `LKJCholeskyCov`'s log density lacks. PyMC 5 has its constant wrong."""
+    if not IS_PYMC_5:
+        return 0.0
+    k = np.arange(1, n)
+    right = (n - 1) * special.gammaln(eta + 0.5 * (n - 1))
+    right -= np.sum(0.5 * k * np.log(np.pi) + special.gammaln(eta + 0.5 * (n - 1 - k)))
+    return float(right - _added_for_lkj(eta, n))
+
+
+@cache
+def _added_for_lkj(eta: float, n: int) -> float:
+    from pymc.distributions.multivariate import _lkj_normalizing_constant
+
+    return float(_lkj_normalizing_constant(eta, n).eval(mode="FAST_COMPILE"))

@@ -13,10 +13,13 @@ from pymc_binreg.approximation.improved_laplace import improved_laplace_marginal
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.laplace_em import laplace_em
 from pymc_binreg.approximation.marginals import follow_marginals
+from pymc_binreg.approximation.multilevel.nested import by_ep, by_laplace
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.fitting import arguments, result_warnings
+from pymc_binreg.fitting import arguments, multilevel, result_warnings
+from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.fitting.run import Job, fitting_function, run
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.sampling.spike_and_slab import has_mixture, slab_probabilities_of_ep
 
 
@@ -72,7 +75,8 @@ def run_laplace(job: Job) -> Draws:
 def fit_ep(draws: int = 1000, *, correct_marginals: bool = False, **shared: Any) -> Result:
     """Approximate the posterior and the evidence by expectation propagation.
 
-    This is the most accurate Gaussian approximation here. A sweep costs O(np²).
+    This is the most accurate Gaussian approximation here. A sweep costs O(np²). Hyperparameters
+    are integrated over in the manner of INLA.
 
     Parameters
     ----------
@@ -99,7 +103,12 @@ def fit_ep(draws: int = 1000, *, correct_marginals: bool = False, **shared: Any)
     """
     arguments.flag("correct_marginals", correct_marginals)
 
-    return run(partial(run_ep, correct_marginals=correct_marginals), draws, shared)
+    def nested(job: Job, parsed: ParsedMultilevel) -> Draws:
+        if correct_marginals:
+            raise refuse_hyperparameters(parsed, "`correct_marginals`")
+        return multilevel.approximate("EP", by_ep, job, parsed)
+
+    return run(partial(run_ep, correct_marginals=correct_marginals), draws, shared, nested)
 
 
 @fitting_function
@@ -107,6 +116,7 @@ def fit_laplace(draws: int = 1000, **shared: Any) -> Result:
     """Approximate the posterior and the evidence by a Gaussian at the mode.
 
     A Laplace prior has no curvature at its centre, so it is rounded off over one scale.
+    Hyperparameters are integrated over in the manner of INLA.
 
     Parameters
     ----------
@@ -127,7 +137,7 @@ def fit_laplace(draws: int = 1000, **shared: Any) -> Result:
     >>> round(br.log_evidence(br.fit_laplace(model=model)).value, 1)
     -256.4
     """
-    return run(run_laplace, draws, shared)
+    return run(run_laplace, draws, shared, partial(multilevel.approximate, "Laplace", by_laplace))
 
 
 @fitting_function

@@ -1,6 +1,9 @@
 """How to get the exact answer, worded so that the call runs on the regression at hand."""
 
+from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.regression import Regression
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.sampling.moves.coordinatewise import suits_coordinatewise
 from pymc_binreg.sampling.spike_and_slab import MOST_COEFFICIENTS, has_mixture
 
@@ -26,3 +29,13 @@ def use_sample(
     if is_heavy and regression.is_wide and not suits_coordinatewise(regression):
         advice += ", with one link and only Normal, Cauchy or StudentT priors"
     return f"{advice}."
+
+
+def refuse_hyperparameters(parsed: ParsedMultilevel, method: str) -> UnsupportedModelError:
+    names = list(parsed.inner.theta_layout.shapes)
+    has = f"hyperparameters ({listed(names)})" if names else "priors that link its coefficients"
+    return refuse(
+        f"{method} takes only plain regressions, and this model has {has}",
+        "use `br.sample()`, `br.fit_ep()`, `br.fit_laplace()`, or the step `br.EPCalibratedHMC()` "
+        "or `br.EPCalibratedRWMH()`",
+    )

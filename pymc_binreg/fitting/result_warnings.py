@@ -20,7 +20,7 @@ from pymc_binreg.sampling.diagnostics.mixing import mixing
 from pymc_binreg.sampling.spike_and_slab import has_mixture
 
 # The least overlap with the posterior that passes, for the worst coefficient.
-_LEAST_ACCURACY = 0.8
+LEAST_ACCURACY = 0.8
 # The series understates a large skew, so the overlap of even the best Gaussian has its own bar.
 _LEAST_GAUSSIANITY = 0.85
 _WIDEST_GAP = 0.3
@@ -68,16 +68,20 @@ def warn_if_inaccurate(method: str, job: Subject, ep: Fit, judged: Gaussian) -> 
     if warn_of_shape(method, job, ep):
         return
     best, accuracy = estimated_accuracy(job.regression, ep, [ep.gaussian, judged])
-    if not (best.min() >= _LEAST_GAUSSIANITY and accuracy.min() >= _LEAST_ACCURACY):
+    if not (best.min() >= _LEAST_GAUSSIANITY and accuracy.min() >= LEAST_ACCURACY):
         worst = int(accuracy.argmin())
         remedy = use_sample(job.regression)
         if best.min() >= _LEAST_GAUSSIANITY:
             module = "br" if job.regression.is_in_memory else "pymc_binreg.distributed"
             remedy += f" Or use `{module}.fit_ep()`, which is closer than this."
-        warn(
-            f"{method} is a poor approximation here: its marginal of {job.labels[worst]} has "
-            f"an estimated accuracy of only {accuracy[worst]:.2f}, where 1 is exact. {remedy}"
-        )
+        warn_of_poor_marginal(method, job.labels[worst], accuracy[worst], remedy)
+
+
+def warn_of_poor_marginal(method: str, label: str, accuracy: float, remedy: str) -> None:
+    warn(
+        f"{method} is a poor approximation here: its marginal of {label} has an estimated accuracy "
+        f"of only {accuracy:.2f}, where 1 is exact. {remedy}"
+    )
 
 
 def warn_if_beyond_correction(method: str, job: Subject, ep: Fit, means: Array) -> None:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,7 +19,9 @@ from pymc_binreg.fitting.extras import Groups
 from pymc_binreg.fitting.multitrace import as_multitrace
 from pymc_binreg.fitting.options import Options
 from pymc_binreg.fitting.progress import progress_display
+from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.results.labelling import check_var_names, label
 from pymc_binreg.results.model_checksum import checksum_attrs
 from pymc_binreg.results.user_model import UserModel
@@ -115,8 +118,16 @@ class Job:
         )
 
 
-def run(method: Callable[[Job], Draws], draws: int, shared: Mapping[str, Any]) -> compat.Result:
-    """Run `method` on the model, under the arguments that every fitting function takes."""
+def run(
+    method: Callable[[Job], Draws],
+    draws: int,
+    shared: Mapping[str, Any],
+    multilevel: Callable[[Job, ParsedMultilevel], Draws] | None = None,
+) -> compat.Result:
+    """Run `method` on the model, under the arguments that every fitting function takes.
+
+    `multilevel` runs instead if the model has hyperparameters. Without it, such a model is refused.
+    """
     started = time.perf_counter()
     options = Options.of(draws, **shared)
     user_model, var_names = UserModel.of(options.model), options.var_names
@@ -124,6 +135,10 @@ def run(method: Callable[[Job], Draws], draws: int, shared: Mapping[str, Any]) -
 
     with working(options, options.cores or workers.default_cores()):
         parsed, needed = user_model.read(), user_model.needed(var_names)
+        if isinstance(parsed, ParsedMultilevel):
+            if multilevel is None:
+                raise refuse_hyperparameters(parsed, "This method")
+            method = partial(multilevel, parsed=parsed)  # type: ignore[call-arg]
         options.extras.check(parsed, options.draws * options.chains, needed)
         if not options.quiet:
             user_model.announce_success()

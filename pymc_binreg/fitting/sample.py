@@ -6,11 +6,13 @@ from pymc_binreg._compat import Result
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.fitting import result_warnings
+from pymc_binreg.fitting.multilevel import sample_exactly
 from pymc_binreg.fitting.remedies import (
     SELECT_INSTEAD,
     is_too_large_a_mixture,
 )
 from pymc_binreg.fitting.run import Job, fitting_function, run
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.sampling.automatic import sample_automatically
 from pymc_binreg.sampling.convergence import evidence_goal
@@ -43,7 +45,8 @@ def sample(draws: int = 1000, **shared: Any) -> Result:
     EP is fitted first. If its importance weights are tame, they give the draws. Otherwise split
     HMC does, with extra moves where separation leaves heavy tails or a spike-and-slab prior
     several modes, and runs until the effective sample sizes, R-hat and the evidence's error meet
-    fixed standards.
+    fixed standards. Hyperparameters, such as the scales of group effects, are sampled jointly with
+    the coefficients.
 
     Parameters
     ----------
@@ -66,10 +69,10 @@ def sample(draws: int = 1000, **shared: Any) -> Result:
     ((4, 1000, 8), -256.4)
     """
 
-    def method(job: Job) -> Draws:
-        result = job.in_row_space(_sample)
+    def method(job: Job, parsed: ParsedMultilevel | None = None) -> Draws:
+        result = job.in_row_space(_sample) if parsed is None else sample_exactly(job, parsed)
         nuts_call = "`pm.sample()`" if job.user_model.bambi is None else "the model's own `fit()`"
         result_warnings.warn_if_short_of_standards(result, nuts_call)
         return result
 
-    return run(method, draws, shared)
+    return run(method, draws, shared, method)

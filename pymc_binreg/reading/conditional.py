@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.reading.model import Point, on_their_own_scale, read_posterior
+from pymc_binreg.reading.model import ParsedModel, Point, on_their_own_scale, read_posterior
 from pymc_binreg.reading.outcome import read_outcome
 from pymc_binreg.reading.prior import join_laws, read_laws
 from pymc_binreg.reading.refusals import free_variables_under
@@ -38,11 +38,17 @@ def data_checksum(model: pm.Model) -> int:
 class Conditional:
     """Reads the model once, and afterwards only the parts that the other variables reach."""
 
-    def __init__(self, model: pm.Model, block: Sequence[Variable], point: Point) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        block: Sequence[Variable],
+        point: Point,
+        parsed: ParsedModel | None = None,
+    ) -> None:
         self.model, self.block = model, block
         others = [variable for variable in model.free_RVs if variable not in block]
         self._given = on_their_own_scale(model, others)
-        self.parsed = parsed = read_posterior(model, block, self._given(point))
+        self.parsed = parsed = parsed or read_posterior(model, block, self._given(point))
 
         # A graph lists each variable after its inputs, so one pass finds all that can change.
         changing: set[Variable] = set(others)

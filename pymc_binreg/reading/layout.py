@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.reading.coordinates import element_labels
 from pymc_binreg.reading.labeller import Labeller
 
@@ -27,6 +27,10 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes.values())
+
+    def positions(self, name: str) -> Indices:
+        """Return where a variable's elements lie, in its shape."""
+        return np.arange(self.size)[self.slices[name]].reshape(self.shapes[name])
 
     def split(self, coefficients: Array) -> dict[str, Array]:
         """Cut the last axis into the variables."""

@@ -1,7 +1,7 @@
 """Turn a PyMC model into a `Regression`, or refuse it. The model is only looked at."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,12 +10,14 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_binreg._compat import observed_variables
+from pymc_binreg.compute.jit import Indices
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.propriety import impropriety
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.obstacles import (
     check_lasting_obstacles,
+    check_linear_given_hyperparameters,
     check_linear_in_hyperparameters,
     check_other_discrete_values,
     parents,
@@ -55,6 +57,11 @@ class ParsedModel:
     def labels(self) -> list[str]:
         return self.layout.labels(self.model)
 
+    @property
+    def is_proper(self) -> bool:
+        """Whether the prior integrates to one, so that the evidence means something."""
+        return self.regression.prior.is_proper
+
 
 def _check_priors(model: pm.Model, block: Sequence[Variable], is_whole: bool) -> None:
     for variable in model.free_RVs:
@@ -87,7 +94,8 @@ def read_model(
     ]
     given = given or {}
     restore_distributions(model)
-    check_lasting_obstacles(model, block, observed, given)
+    check_lasting_obstacles(model, block, observed)
+    check_linear_given_hyperparameters(model, block, observed, given)
     try:
         _check_priors(model, block, is_whole)
     except UnsupportedModelError:
@@ -121,14 +129,20 @@ def _read_proper(
         shapes = {model[name]: np.zeros(shape) for name, shape in parsed.layout.shapes.items()}
         observed = [model[outcome.name] for outcome in parsed.outcomes]
         check_other_discrete_values(model, observed, list(shapes), {**given, **shapes})
-    if (fault := impropriety(parsed.regression)) is not None:
+    require_proper(parsed.regression, parsed.labels)
+    return parsed
+
+
+def require_proper(
+    regression: Regression, labels: Sequence[str], flat: Indices | None = None
+) -> None:
+    """Refuse a regression whose flat priors, or these of them, leave it no posterior."""
+    if (fault := impropriety(regression, flat)) is not None:
         culprits, cause = fault
         raise refuse(
-            f"With a Flat prior on {listed(parsed.labels[j] for j in culprits)} the posterior "
-            f"{cause}",
+            f"With a Flat prior on {listed(labels[j] for j in culprits)} the posterior {cause}",
             "give them a proper prior, such as `pm.Normal` or `pm.Cauchy`",
         )
-    return parsed
 
 
 def _largest_readable_block(model: pm.Model) -> list[str]:
@@ -147,25 +161,31 @@ def _largest_readable_block(model: pm.Model) -> list[str]:
     return [str(variable.name) for variable in model.free_RVs if variable in block]
 
 
-def _pymc_step_call(names: Sequence[str]) -> str:
+def pymc_step_call(names: Sequence[str]) -> str:
     shown = ", ".join(name if name.isidentifier() else f"model[{name!r}]" for name in names)
     return f"`pm.sample(step=br.EPCalibratedRWMH([{shown}]))`"
+
+
+@contextmanager
+def advising_a_step(model: pm.Model, step_call: Callable[[Sequence[str]], str]) -> Iterator[None]:
+    """Add to a refusal the call of a step method on the part of the model that is a regression."""
+    try:
+        yield
+    except UnsupportedModelError as error:
+        # A step leaves the rest to PyMC, so it is no remedy where `pm.sample` is none.
+        if USE_NUTS[1:] not in str(error) or not (names := _largest_readable_block(model)):
+            raise
+        raise UnsupportedModelError(
+            f"{error} Given the other variables, part of it is a binary regression, so you can "
+            f"also use {step_call(names)}."
+        ) from error.__cause__
 
 
 def read_posterior(
     model: pm.Model,
     block: Sequence[Variable] | None = None,
     given: Mapping[Variable, Value] | None = None,
-    step_call: Callable[[Sequence[str]], str] = _pymc_step_call,
 ) -> ParsedModel:
     """Do as `read_model`, and also make sure that there is a posterior."""
-    try:
+    with nullcontext() if given else advising_a_step(model, pymc_step_call):
         return _read_proper(model, block, given)
-    except UnsupportedModelError as error:
-        # A step leaves the rest to PyMC, so it is no remedy where `pm.sample` is none.
-        if given or USE_NUTS[1:] not in str(error) or not (names := _largest_readable_block(model)):
-            raise
-        raise UnsupportedModelError(
-            f"{error} Given the other variables, part of it is a binary regression, so you can "
-            f"also use {step_call(names)}."
-        ) from error.__cause__

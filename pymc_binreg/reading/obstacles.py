@@ -119,15 +119,9 @@ def _refuse_discrete(model: pm.Model, discrete: Sequence[Variable]) -> Unsupport
 
 
 def check_lasting_obstacles(
-    model: pm.Model,
-    block: Sequence[Variable],
-    observed: Sequence[Variable],
-    given: Mapping[Variable, Value],
+    model: pm.Model, block: Sequence[Variable], observed: Sequence[Variable]
 ) -> None:
-    """Refuse a model that is no binary regression even with its hyperparameters given.
-
-    No prior is read. Without hyperparameters, predictors are left to the reading that follows.
-    """
+    """Refuse a model for its likelihood or its discrete variables. It reads no prior."""
     is_whole = len(block) == len(model.free_RVs)
     reached = [v for v in model.free_RVs if v in block or set(parents(v, model)) & set(block)]
     _check_potentials(model, block, is_whole)
@@ -149,6 +143,14 @@ def check_lasting_obstacles(
     if discrete := list(filter(is_discrete, reached)):
         raise _refuse_discrete(model, discrete)
 
+
+def check_linear_given_hyperparameters(
+    model: pm.Model,
+    block: Sequence[Variable],
+    observed: Sequence[Variable],
+    given: Mapping[Variable, Value],
+) -> None:
+    """Refuse a block that is no regression even with its hyperparameters given."""
     if (fixed := hyperparameters(model, block)) and (values := trial_values(model)) is not None:
         for variable in observed:
             under = [v for v in parents(variable, model) if v in block]

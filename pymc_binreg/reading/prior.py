@@ -36,7 +36,7 @@ def _multivariate(mean: Array, covariance: Array) -> Law:
     return Law("MvNormal", mean, scale, covariance=covariance)
 
 
-_LAWS: dict[str, Callable[..., Law]] = {
+LAWS: dict[str, Callable[..., Law]] = {
     "Normal": lambda mu, sigma: Law("Normal", mu, sigma),
     "MvNormal": _multivariate,
     "Cauchy": lambda alpha, beta: Law("Cauchy", alpha, beta, Student(), np.ones(())),
@@ -51,7 +51,7 @@ def has_known_prior(variable: Variable) -> bool:
     name = distribution(variable)
     if name == "Mixture":
         return all(distribution(part) == "Normal" for part in variable.owner.inputs[2:])
-    return name in _LAWS or name == "JoinedPrior"
+    return name in LAWS or name == "JoinedPrior"
 
 
 def check_family(variable: Variable, model: pm.Model) -> None:
@@ -59,7 +59,7 @@ def check_family(variable: Variable, model: pm.Model) -> None:
     if not has_known_prior(variable):
         raise refuse(
             f"'{variable.name}' has {a_distribution(variable)} prior, and only "
-            f"{', '.join(_LAWS)} and two-component NormalMixture are read"
+            f"{', '.join(LAWS)} and two-component NormalMixture are read"
         )
     if (transform := model.rvs_to_transforms.get(variable)) is not None:
         raise refuse(
@@ -69,7 +69,7 @@ def check_family(variable: Variable, model: pm.Model) -> None:
         )
 
 
-def _declared_shape(variable: Variable, graph: Graph, law: Law) -> tuple[int, ...]:
+def declared_shape(variable: Variable, graph: Graph, law: Law) -> tuple[int, ...]:
     node = variable.owner
     implied = np.broadcast_shapes(law.centre.shape, law.scale.shape, law.tag.shape)
     if named_dims.has_named_dims(node.op):
@@ -136,8 +136,8 @@ def read_laws(
     values = parameters(variable, graph)
     if not all(isinstance(value, np.ndarray) for value in values):
         raise NotReadable("depends on a free variable", variable)
-    law = _LAWS[distribution(variable)](*(np.asarray(value, float) for value in values))
-    shape = _declared_shape(variable, graph, law)
+    law = LAWS[distribution(variable)](*(np.asarray(value, float) for value in values))
+    shape = declared_shape(variable, graph, law)
     try:
         centre, scale, tag = (
             np.broadcast_to(array, shape).ravel() for array in (law.centre, law.scale, law.tag)

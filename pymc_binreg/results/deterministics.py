@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
@@ -18,20 +19,27 @@ from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable, is_constant
 from pymc_binreg.symbolic.graph import MASKED
+from pymc_binreg.symbolic.tape import Traced
 
 _VALUES_AT_ONCE = 1 << 21
 
 Evaluator = Callable[[Array], np.ndarray]
 
 
-def _interpreted(variable: Variable, parsed: ParsedModel) -> Evaluator:
-    """Evaluate most graphs, on all draws at once and with no compiler."""
-    model = parsed.model
+def _on_stand_ins(variable: Variable, model: pm.Model) -> tuple[list[Variable], Variable]:
+    """Return inputs for the free variables, on their own scale, and the variable made from them."""
     stand_ins = {v: v.type() for v in model.free_RVs}
     data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in observed_variables(model)}
     output = clone_replace(variable, stand_ins | data)
+    return list(stand_ins.values()), output
+
+
+def _interpreted(variable: Variable, parsed: ParsedModel) -> Evaluator:
+    """Evaluate most graphs, on all draws at once and with no compiler."""
+    model = parsed.model
+    stand_ins, output = _on_stand_ins(variable, model)
     batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in model.free_RVs]
-    batched = vectorize_graph(output, dict(zip(stand_ins.values(), batches, strict=True)))
+    batched = vectorize_graph(output, dict(zip(stand_ins, batches, strict=True)))
     options = {"on_unused_input": "ignore", "allow_input_downcast": True}
     function = pytensor.function(
         batches, batched, mode=Mode("py", None), accept_inplace=True, **options
@@ -42,12 +50,12 @@ def _interpreted(variable: Variable, parsed: ParsedModel) -> Evaluator:
 def _compiled(variable: Variable, parsed: ParsedModel) -> Evaluator:
     """Evaluate one draw at a time, as `pm.sample` does."""
     model = parsed.model
-    outputs = model.replace_rvs_by_values([variable])
-    function = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
+    stand_ins, output = _on_stand_ins(variable, model)
+    function = pytensor.function(stand_ins, output, on_unused_input="ignore")
 
     def at(row: Array) -> np.ndarray:
         point = parsed.layout.split(row)
-        return function({name: x.astype(model[name].dtype) for name, x in point.items()})[0]
+        return function(*(x.astype(model[name].dtype) for name, x in point.items()))
 
     return lambda points: np.stack([at(row) for row in points])
 
@@ -71,7 +79,10 @@ def _quick(variable: Variable, parsed: ParsedModel) -> Evaluator | None:
         if is_constant(value):
             return lambda points: np.broadcast_to(value, (len(points), *value.shape))
         # Symbolically, a coefficient times inf is NaN, which a comparison would then hide.
-        is_finite = (value.base if isinstance(value, Curve) else value).is_finite()
+        is_finite = (
+            isinstance(value, Traced)
+            or (value.base if isinstance(value, Curve) else value).is_finite()
+        )
         if is_finite and not _loses_precision(variable, parsed):
             return value.at
     except NotReadable as refusal:

@@ -160,7 +160,7 @@ def label(
         pymc_binreg_format=FORMAT,
         log_evidence=draws.evidence.value,
         log_evidence_se=draws.evidence.standard_error,
-        proper_prior=int(parsed.regression.prior.is_proper),
+        proper_prior=int(parsed.is_proper),
         **{"outcome_digest": outcome_checksum(parsed.outcomes), **draws.diagnostics, **attrs},
     )
     evidence = np.full(draws.coefficients.shape[:2], draws.evidence.value)

@@ -14,6 +14,7 @@ from scipy import sparse
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.results.labelling import outcome_checksum
 from pymc_binreg.results.outcome_checksum import mix
 from pymc_binreg.results.user_model import CODING, UserModel
@@ -53,6 +54,8 @@ def _column_sums(user_model: UserModel, parsed: ParsedModel) -> Array:
 
 
 def _checksum(user_model: UserModel, parsed: ParsedModel) -> float:
+    if isinstance(parsed, ParsedMultilevel):
+        return 0.0
     if not hasattr(user_model.model, CODING):
         return _fold(_column_sums(user_model, parsed))
     return _built_checksum(user_model.model["X"].get_value(borrow=True))

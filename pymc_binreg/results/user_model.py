@@ -15,8 +15,9 @@ from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.layout import Layout
-from pymc_binreg.reading.model import ParsedModel, read_posterior
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.refusals import refuse
+from pymc_binreg.reading.whole import read_whole_posterior
 from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
 
 # The attribute of a built model, and of its results, that holds the coding as JSON.
@@ -45,15 +46,15 @@ class UserModel:
 
     def read(self) -> ParsedModel:
         """Read a model that is about to be fitted."""
-        parsed = self._read_posterior()
+        parsed = self.read_posterior()
         check_labels(parsed)
         warn_of_half_a_change(self.model)
         return parsed
 
-    def _read_posterior(self) -> ParsedModel:
-        """Do as `read_posterior`, with remedies in Bambi's terms for its models."""
+    def read_posterior(self) -> ParsedModel:
+        """Do as `read_whole_posterior`, with remedies in Bambi's terms for its models."""
         if self.bambi is None:
-            return read_posterior(self.model)
+            return read_whole_posterior(self.model)
         if (family := self.bambi.family).likelihood.name not in ("Bernoulli", "Binomial"):
             raise refuse(
                 f"The Bambi model's family is '{family.name}'",
@@ -61,7 +62,7 @@ class UserModel:
                 '`family="binomial"`; otherwise use its own `fit()`',
             )
         try:
-            return read_posterior(self.model, step_call=_bambi_step_call)
+            return read_whole_posterior(self.model, step_call=_bambi_step_call)
         except UnsupportedModelError as error:
             # On Bambi's graph `pm.sample` would report the intercept of the centred columns.
             raise UnsupportedModelError(

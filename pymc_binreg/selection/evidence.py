@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.sampling.importance import proposal_df
 from pymc_binreg.sampling.indicators.linear import LinearModel
 from pymc_binreg.sampling.indicators.space import Subsets
-from pymc_binreg.sampling.importance import proposal_df
 from pymc_binreg.sampling.weights import evenly, log_student, refuse_nan
 from pymc_binreg.selection.fits import ENTRIES_AT_ONCE, Fits, Subproblems
 

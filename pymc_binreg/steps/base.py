@@ -13,7 +13,8 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.model import Point
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.moves.move import Move
-from pymc_binreg.steps.calibration import Calibration, Chain
+from pymc_binreg.sampling.multilevel.alternation import Alternation
+from pymc_binreg.steps.calibration import Calibration
 from pymc_binreg.steps.state import ChainState, SavedChain
 
 
@@ -22,7 +23,7 @@ class ChainHooks:
 
     name: str
     _calibration: Calibration
-    _chain: Chain
+    _chain: Any  # a `Chain`, or a `JointChain` if the step has hyperparameters to sample
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Hand PyMC the graph of a Bambi model. `__init__` still sees the model as it was given."""
@@ -75,31 +76,44 @@ class CalibratedStep(ChainHooks, BlockedStep):
     _state_class = _StepState
 
     def __init__(self, variables: Any, model: Any, rng: Any) -> None:
-        self._calibration = Calibration(UserModel.of(model), variables)
+        refusing = None if self._new_joint_move() else type(self).__name__
+        self._calibration = Calibration(UserModel.of(model), variables, refusing)
         self.vars = self._calibration.value_vars
         self.var_names = [variable.name for variable in self.vars]
         self.rng = np.random.default_rng(rng)
-        # A trial move loads the kernels once, before chains are forked.
-        target = self._calibration.fitted.target
-        self._check(target.regression)
-        with single_threaded_blas():
-            self._new_move()(target, target.gaussian.mean[None], np.random.default_rng(0), True)
+        if self._calibration.joint is None:
+            # A trial move loads the kernels once, before chains are forked.
+            target = self._calibration.fitted.target
+            self._check(target.regression)
+            with single_threaded_blas():
+                self._new_move()(target, target.gaussian.mean[None], np.random.default_rng(0), True)
         self._start_chain()
 
     @abstractmethod
     def _new_move(self) -> Move:
         """Return the move for one chain."""
 
+    def _new_joint_move(self) -> Alternation | None:
+        """Return the move for the whole of a model with hyperparameters, if the step has one."""
+        return None
+
     def _check(self, regression: Regression) -> None:
         """Refuse a regression that the move cannot sample."""
 
     def _start_chain(self) -> None:
-        self._chain = self._calibration.start(self._new_move())
+        is_joint = self._calibration.joint is not None
+        self._chain = self._calibration.start(
+            self._new_joint_move() if is_joint else self._new_move()
+        )
         self.tune = True
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one draw. PyMC calls this."""
         calibration, chain = self._calibration, self._chain
+        if calibration.joint is not None:
+            wanted = self.stats_dtypes_shapes
+            moved, found = calibration.joint.step(chain, point, self.rng, self.tune, wanted)
+            return moved, [found | calibration.statistics]
         with single_threaded_blas():
             target, position = calibration.advance(chain, point, self.rng, self.tune)
             if chain.iteration == 1:

@@ -11,18 +11,20 @@ from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.fixed_sites import FixedSites
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.regression import Regression
+from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.fitting.result_warnings import warn_of_shape
 from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.conditional import Conditional, data_checksum
 from pymc_binreg.reading.model import Point
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_checksum
 from pymc_binreg.results.outcome_checksum import CHECKSUM_STATISTIC, as_statistic
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.target import Target
+from pymc_binreg.steps.joint import JointChain, JointSampler
 
 # A step can tell `pm.sample`'s result about the model only through its statistics.
 MODEL_STATISTICS: dict[str, Any] = {
@@ -59,7 +61,10 @@ class Chain:
 class Calibration:
     """Gives a step its target at each point of a chain. It changes only when the data do."""
 
-    def __init__(self, user_model: UserModel, variables: Any) -> None:
+    def __init__(self, user_model: UserModel, variables: Any, refusing: str | None = None) -> None:
+        """`refusing` names a step that cannot take the whole of a model with hyperparameters."""
+        self._user_model, self._refusing = user_model, refusing
+        self.joint: JointSampler | None = None
         self.model = model = user_model.model
         chosen = (
             model.value_vars
@@ -73,32 +78,33 @@ class Calibration:
         self.is_whole = len(self.block) == len(model.free_RVs)
         # Two numbers that identify each posterior read so far, the current one last.
         self.identities: list[tuple[int, float]] = []
-        try:
-            self._read()
-        except UnsupportedModelError:
-            if self.is_whole and user_model.bambi is not None:
-                user_model.read()  # refuses too, with remedies in Bambi's terms
-            raise
+        self._read()
 
     @single_threaded_blas()
     def _read(self) -> None:
-        point = {} if self.is_whole else self.model.initial_point(random_seed=0)
-        self.conditional = conditional = Conditional(self.model, self.block, point)
+        parsed = self._user_model.read_posterior() if self.is_whole else None
         warn_of_half_a_change(self.model)
-        self.layout = conditional.parsed.layout
-        regression = conditional.regression(point)
-        self.fitted = Fitted.to(regression)
-        fit = self.fitted.fit
-        if not conditional.varies:
-            warn_of_shape("A step method", conditional.parsed, fit, self.is_whole)
+        if isinstance(parsed, ParsedMultilevel):
+            if self._refusing:
+                raise refuse_hyperparameters(parsed, f"On a whole model {self._refusing}")
+            self.joint = JointSampler(parsed)
+            evidence = self.joint.log_evidence
+            height = float(np.nan_to_num(evidence))
+        else:
+            point = {} if self.is_whole else self.model.initial_point(random_seed=0)
+            self.conditional = conditional = Conditional(self.model, self.block, point, parsed)
+            self.layout = conditional.parsed.layout
+            self.fitted = Fitted.to(conditional.regression(point))
+            fit = self.fitted.fit
+            if not conditional.varies:
+                warn_of_shape("A step method", conditional.parsed, fit, self.is_whole)
+            evidence = fit.log_evidence if fit.converged else np.nan
+            height = 0.0 if conditional.varies else fit.log_evidence
         self.statistics = dict.fromkeys(MODEL_STATISTICS, np.nan)
-        if self.is_whole:
-            checksum = outcome_checksum(conditional.parsed.outcomes)
-            self.statistics[CHECKSUM_STATISTIC] = as_statistic(checksum)
-            if regression.prior.is_proper and fit.converged:
-                self.statistics[EVIDENCE_STATISTIC] = fit.log_evidence
+        if parsed is not None:
+            self.statistics[CHECKSUM_STATISTIC] = as_statistic(outcome_checksum(parsed.outcomes))
+            self.statistics[EVIDENCE_STATISTIC] = evidence if parsed.is_proper else np.nan
         # Last, so that a refusal is repeated for the next chain and never forgotten.
-        height = 0.0 if conditional.varies else fit.log_evidence
         self.identities.append((data_checksum(self.model), height))
 
     def refresh(self) -> None:
@@ -108,13 +114,15 @@ class Calibration:
 
     def constants(self) -> list[Any]:
         """Return what chains refer to but never change, so that a saved state need not hold it."""
+        if self.joint is not None:
+            return []
         regression, target = self.conditional.parsed.regression, self.fitted.target
         return [self.fitted, target, target.gaussian, regression, *regression.likelihood]
 
-    def start(self, move: Any = None) -> Chain:
+    def start(self, move: Any = None) -> Any:
         """Begin a chain. The data may have been replaced since the last one."""
         self.refresh()
-        return Chain(move, self.fitted)
+        return Chain(move, self.fitted) if self.joint is None else JointChain(move)
 
     def advance(
         self, chain: Chain, point: Point, rng: np.random.Generator, tuning: bool

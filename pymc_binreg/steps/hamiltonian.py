@@ -14,8 +14,9 @@ from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.model import Point
 from pymc_binreg.results.user_model import UserModel
-from pymc_binreg.sampling.moves.hamiltonian import INTEGRATORS, Hamiltonian
+from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, INTEGRATORS, Hamiltonian
 from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.multilevel.alternation import Alternation
 from pymc_binreg.steps.base import CalibratedStep, ChainHooks
 from pymc_binreg.steps.calibration import MODEL_STATISTICS, Calibration
 from pymc_binreg.steps.state import ChainState
@@ -23,6 +24,8 @@ from pymc_binreg.steps.state import ChainState
 
 class EPCalibratedHMC(CalibratedStep):
     """Hamiltonian Monte Carlo around the EP Gaussian. The step size adapts while tuning.
+
+    It also takes the whole of a model with hyperparameters.
 
     Parameters
     ----------
@@ -70,6 +73,10 @@ class EPCalibratedHMC(CalibratedStep):
     def _new_move(self) -> Move:
         return Hamiltonian(self.integrator, self.n_steps)
 
+    def _new_joint_move(self) -> Alternation:
+        pace = FOR_DRAWS if self.integrator == "split" else None
+        return Alternation(Hamiltonian(self.integrator, self.n_steps, pace))
+
 
 @dataclass_state
 class _NUTSState(NUTSState, ChainState):
@@ -102,7 +109,9 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
     def __init__(self, vars: Any = None, *, model: Any = None, **kwargs: Any) -> None:
         if refused := sorted({"potential", "scaling", "is_cov"} & set(kwargs)):
             raise TypeError(f"EP sets the mass matrix, so {refused} cannot be given.")
-        self._calibration = calibration = Calibration(UserModel.of(model), vars)
+        self._calibration = calibration = Calibration(
+            UserModel.of(model), vars, type(self).__name__
+        )
         potential = QuadPotentialFull(calibration.fitted.target.gaussian.covariance)
         super().__init__(
             calibration.value_vars, model=calibration.model, potential=potential, **kwargs

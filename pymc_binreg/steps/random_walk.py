@@ -7,8 +7,10 @@ import numpy as np
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.model import Point
+from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
 from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.moves.random_walk import RandomWalk
+from pymc_binreg.sampling.multilevel.alternation import Alternation
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS
 
@@ -30,6 +32,9 @@ class EPCalibratedRWMH(CalibratedStep):
 
     It needs no tuning. Chains start from different draws of the EP Gaussian, unless `initvals`
     puts them somewhere other than PyMC's default point.
+
+    It also takes the whole of a model with hyperparameters. The coefficients' steps then leave
+    EP's Gaussian as it is, so they stay long however many group effects there are.
 
     Parameters
     ----------
@@ -72,13 +77,18 @@ class EPCalibratedRWMH(CalibratedStep):
     def _new_move(self) -> Move:
         return _WalkAhead(self.n_steps)
 
+    def _new_joint_move(self) -> Alternation:
+        return Alternation(CrankNicolson(self.n_steps))
+
     def stop_tuning(self) -> None:
         """End the warm-up. PyMC calls this."""
-        self.tune, self._chain.move.ahead = False, []
+        self.tune = False
+        if self._calibration.joint is None:
+            self._chain.move.ahead = []
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one draw. PyMC calls this."""
-        if not self._calibration.is_whole:
+        if not self._calibration.is_whole or self._calibration.joint is not None:
             return super().step(point)
         # With the whole model to itself the walk runs ahead, which spares most of the overhead.
         walk = self._chain.move

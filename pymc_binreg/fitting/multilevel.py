@@ -1,0 +1,93 @@
+"""What the fitting functions do with a model that has hyperparameters."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.approximation.multilevel.nested import (
+    Method,
+    NestedFit,
+    by_ep,
+    integrate,
+    nested_fit,
+    rival_mode,
+)
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.errors import warn
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.fitting import result_warnings
+from pymc_binreg.fitting.run import Job
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.convergence import FEWEST_DRAWS, evidence_goal
+from pymc_binreg.sampling.multilevel.accuracy import measured_accuracy
+from pymc_binreg.sampling.multilevel.automatic import sample_multilevel
+
+_USE_SAMPLE = "Use `br.sample()`, which is exact."
+
+
+class _AtTheCentre(NamedTuple):
+    regression: Regression
+    labels: list[str]
+
+
+def calibrate(
+    parsed: ParsedMultilevel, rng: np.random.Generator, method: Method = by_ep
+) -> NestedFit:
+    """Approximate the posterior, and warn if it has a mode that lies out of that one's reach."""
+    nested = nested_fit(parsed.multilevel, method, rng)
+    if (mode := rival_mode(nested)) is not None:
+        gaps = np.abs(mode - nested.joint.anchor) / np.sqrt(nested.covariance.diagonal())
+        label = parsed.multilevel.hyperprior.labels[int(gaps.argmax())]
+        warn(
+            f"The posterior has several modes, which differ in {label}, and the draws and the "
+            "evidence are of only one. Give it a prior that picks one, such as a positive prior "
+            "where only the sign differs."
+        )
+    return nested
+
+
+def in_variables(parsed: ParsedMultilevel, result: Draws) -> Draws:
+    points = result.coefficients
+    rows = parsed.to_variables(points.reshape(-1, points.shape[-1]))
+    return replace(result, coefficients=rows.reshape(*points.shape[:2], -1))
+
+
+def sample_exactly(job: Job, parsed: ParsedMultilevel) -> Draws:
+    nested, goal = calibrate(parsed, job.rng), evidence_goal(parsed.layout.size)
+    return in_variables(parsed, sample_multilevel(nested, job.draws, job.chains, job.rng, goal))
+
+
+def approximate(name: str, method: Method, job: Job, parsed: ParsedMultilevel) -> Draws:
+    """Draw θ from its approximate marginal, and the coefficients from their Gaussian given it."""
+    nested, total = calibrate(parsed, job.rng, method), job.draws * job.chains
+    workers.begin("Integrating over the hyperparameters")
+    theta, logs, log_evidence = integrate(nested, max(total, FEWEST_DRAWS), job.rng)
+    theta = theta[weights.systematic(logs, total, job.rng)]
+    coefficients = standard_normal(job.rng, total, parsed.multilevel.size)
+    nested.joint.colour(theta, coefficients)
+    _warn_if_poor(name, nested, parsed, job.rng)
+    result = Draws(
+        name.lower(),
+        np.hstack([theta, coefficients]).reshape(job.chains, job.draws, -1),
+        None,
+        Evidence(log_evidence, np.nan),
+        diagnostics={"iterations": nested.iterations, "converged": int(nested.converged)},
+    )
+    return in_variables(parsed, result)
+
+
+def _warn_if_poor(
+    name: str, nested: NestedFit, parsed: ParsedMultilevel, rng: np.random.Generator
+) -> None:
+    centre = _AtTheCentre(nested.joint.regression, parsed.coefficient_labels)
+    if not nested.converged:
+        warn(f"{name} did not converge in {nested.iterations} iterations. {_USE_SAMPLE}")
+    elif not result_warnings.warn_of_shape(name, centre, nested.joint.fit):
+        accuracy = measured_accuracy(nested, rng)
+        if not accuracy.min() >= result_warnings.LEAST_ACCURACY:
+            label = [*parsed.multilevel.hyperprior.labels, *centre.labels][accuracy.argmin()]
+            result_warnings.warn_of_poor_marginal(name, label, accuracy.min(), _USE_SAMPLE)

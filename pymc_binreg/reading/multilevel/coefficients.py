@@ -1,0 +1,257 @@
+"""Write each variable of coefficients in terms of ones whose prior is free of the hyperparameters.
+
+A location and a scale are taken out: x = centre + scale v. A chain or a map is left as it is, and
+its prior becomes sparse rows of standard normal terms.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor.type_other import NoneTypeT
+from scipy import sparse
+
+from pymc_binreg.compute.jit import Indices
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
+from pymc_binreg.reading.prior import LAWS, Law, declared_shape, has_known_prior, read_laws
+from pymc_binreg.reading.refusals import refuse
+from pymc_binreg.symbolic.affine import Affine, one_hot
+from pymc_binreg.symbolic.batching import cholesky
+from pymc_binreg.symbolic.curve import Curve
+from pymc_binreg.symbolic.elementwise import NON_LINEAR, NotReadable, Value, add, is_constant
+from pymc_binreg.symbolic.features import FeatureSpace
+from pymc_binreg.symbolic.graph import Graph, distribution, parameters
+from pymc_binreg.symbolic.operations import sum_over
+from pymc_binreg.symbolic.tape import Traced
+
+
+def can_be_coefficient(variable: Variable, model: pm.Model, plainly: bool = False) -> bool:
+    """Say whether a prior is one that coefficients can have; `plainly`, in a plain regression."""
+    name, transform = distribution(variable), model.rvs_to_transforms.get(variable)
+    if has_known_prior(variable):
+        if name == "Mixture" and not plainly:
+            raise refuse(
+                f"'{variable.name}' has a mixture prior, whose modes are crossed only in models "
+                "without hyperparameters"
+            )
+        return transform is None
+    if plainly or hasattr(variable.type, "dims"):
+        return False
+    if name == "ZeroSumNormal":
+        return type(transform).__name__ == "ZeroSumTransform"
+    inputs = variable.owner.inputs
+    if name == "RandomWalk":
+        return (
+            transform is None
+            and distribution(inputs[0]) in LAWS
+            and distribution(inputs[1]) == "Normal"
+        )
+    if name == "AutoRegressive":
+        return transform is None and distribution(inputs[2]) in LAWS
+    return transform is None and name == "ICAR"
+
+
+def other_parameters(variable: Variable) -> Sequence[Variable]:
+    """Return what a variable of coefficients depends on, apart from its location."""
+    if (name := distribution(variable)) not in LAWS:
+        return variable.owner.inputs
+    symbols = variable.owner.op.dist_params(variable.owner)
+    return [symbol for k, symbol in enumerate(symbols) if k != (name == "StudentT")]
+
+
+@dataclass
+class CoefficientPriors:
+    """What the standardised coefficients' prior is made of, in the order that they were added.
+
+    `rows` are standard normal terms. `log_terms` is what the log prior of θ must add for them, and
+    for parameters out of range. `unconstrained` has each variable as PyMC's samplers hold it.
+    """
+
+    space: FeatureSpace
+    graph: Graph
+    laws: list[Law] = field(default_factory=list)
+    tag_multipliers: list[Indices] = field(default_factory=list)
+    rows: list[Affine] = field(default_factory=list)
+    log_terms: list[Value] = field(default_factory=list)
+    unconstrained: dict[str, Affine] = field(default_factory=dict)
+    is_normalised: bool = True
+
+    def add(self, variable: Variable, model: pm.Model) -> None:
+        """Give the variable its value in the graph."""
+        name, kind = str(variable.name), distribution(variable)
+        if kind == "ZeroSumNormal":
+            value = self._zero_sum(variable, model)
+        elif kind in ("RandomWalk", "AutoRegressive"):
+            value = self._chain(variable, name)
+        elif kind == "ICAR":
+            value = self._map(variable, name)
+        else:
+            value = self._located(variable, name)
+        self.unconstrained.setdefault(name, value)
+        self.graph.values[variable] = value
+
+    def standard(self, shape: tuple[int, ...], law: Law | None = None) -> Affine:
+        """Add coefficients with this law's family and tag, or else standard normal ones."""
+        law = law or Law("Normal", np.zeros(()), np.ones(()))
+        tag: Value = law.tag
+        multiplier: Value = np.zeros((), np.intp)
+        count = math.prod(shape)
+        if isinstance(tag, Traced):
+            tag, multiplier = np.ones(()), self.space.as_multipliers(tag)
+        tag, multiplier = (np.broadcast_to(x, shape).ravel() for x in (tag, multiplier))
+        scale = np.full(count, np.inf if law.name in ("Flat", "rows") else 1.0)
+        self.is_normalised &= law.name != "Flat"
+        self.laws.append(Law(law.name, np.zeros(count), scale, law.family, tag.astype(float)))
+        self.tag_multipliers.append(multiplier)
+        return self.space.new_coefficients(shape)
+
+    def _require_positive(self, value: Value, name: str) -> None:
+        if isinstance(value, Traced):
+            self.log_terms.append(Traced.of(lambda x: np.where(x > 0.0, 0.0, -np.inf), value))
+        elif not np.all(np.isfinite(value) & (value > 0)):
+            raise refuse(
+                f"The prior of '{name}' has a parameter that is NaN, inf or out of range",
+                "give it a positive and finite scale and degrees of freedom",
+            )
+
+    def _law(self, variable: Variable) -> tuple[tuple[int, ...], Law]:
+        values, name = parameters(variable, self.graph), distribution(variable)
+        if isinstance(values[name == "StudentT"] if values else None, Curve):
+            location = variable.owner.op.dist_params(variable.owner)[name == "StudentT"]
+            raise NotReadable(NON_LINEAR, location)
+        values = [np.asarray(x, float) if is_constant(x) else x for x in values]
+        if name == "MvNormal":
+            law = Law(name, values[0], np.empty(values[1].shape[:-1]), covariance=values[1])
+        else:
+            law = LAWS[name](*values)
+        return declared_shape(variable, self.graph, law), law
+
+    def _located(self, variable: Variable, name: str) -> Affine:
+        if distribution(variable) not in LAWS:  # several laws end to end, with fixed parameters
+            shape, laws = read_laws(variable, self.graph, name)
+            starts = np.cumsum([0] + [law.centre.size for law in laws])
+            pieces = [
+                self._with_law(law.centre.shape, law, name).sum_into(np.arange(a, b), shape)
+                for law, a, b in zip(laws, starts, starts[1:], strict=False)
+            ]
+            return add(*pieces)
+        return self._with_law(*self._law(variable), name)
+
+    def _with_law(self, shape: tuple[int, ...], law: Law, name: str) -> Affine:
+        standard = self.standard(shape, law)
+        if law.name == "Flat":
+            return standard
+        if law.name == "StudentT":
+            self._require_positive(law.tag, name)
+        if law.covariance is None:
+            self._require_positive(law.scale, name)
+            spread = self.space.times(standard, law.scale)
+        else:
+            spread = self._correlated(standard, law.covariance, name)
+        value = add(spread, self.space.lift(law.centre))
+        if value.shape != shape or not value.is_finite():
+            raise refuse(
+                f"The parameters of '{name}' are not finite, or do not fit its shape {shape}",
+                "correct them",
+            )
+        return value
+
+    def _correlated(self, standard: Affine, covariance: Value, name: str) -> Affine:
+        is_fixed = is_constant(covariance)
+        root = cholesky(covariance[None])[0] if is_fixed else Traced.of(cholesky, covariance)
+        if is_fixed and not (np.isfinite(root).all() and np.allclose(covariance, covariance.mT)):
+            raise refuse(
+                f"The covariance of '{name}' is not symmetric and positive definite", "correct it"
+            )
+        if not is_fixed:
+            root = self.space.lift(root).zero_unless(np.tri(root.shape[-1], dtype=bool))
+        rows = standard.gather(standard.positions()[..., None, :])
+        return sum_over(self.space.times(rows, root), (-1,))
+
+    def _zero_sum(self, variable: Variable, model: pm.Model) -> Affine:
+        """PyMC's transform is an isometry, so the unconstrained values are independent normals."""
+        _, size, sigma, support = variable.owner.inputs
+        scale, name = self.graph[sigma], str(variable.name)
+        core = tuple(int(length) - 1 for length in self.graph.constant(support))
+        batch = scale.shape[: -len(core)]
+        if not isinstance(size.type, NoneTypeT):
+            batch = tuple(self.graph.constant(size).tolist())
+        self._require_positive(scale, name)
+        symbol = model.rvs_to_values[variable]
+        self.unconstrained[name] = self.space.times(self.standard(batch + core), scale)
+        self.graph.values[symbol] = self.unconstrained[name]
+        return self.graph[
+            model.rvs_to_transforms[variable].backward(symbol, *variable.owner.inputs)
+        ]
+
+    def _held_by_rows(self, shape: tuple[int, ...]) -> Affine:
+        return self.standard(shape, Law("rows", np.zeros(()), np.ones(())))
+
+    def _chain(self, variable: Variable, name: str) -> Affine:
+        """Read an autoregression. A random walk is the one with a drift and a weight of one."""
+        op: Any = variable.owner.op
+        if distribution(variable) == "RandomWalk":
+            first, innovation, steps = variable.owner.inputs[:3]
+            drift, sigma = innovation.owner.op.dist_params(innovation.owner)
+            weights, order = [drift[..., None], 1.0], 1
+            batch = np.broadcast_shapes(self._law(first)[0], self._law(innovation)[0])
+            start = self._with_law(batch, self._law(first)[1], name)
+            start = start.gather(start.positions()[..., None])
+        else:
+            rho, sigma, first, steps = variable.owner.inputs[:4]
+            order, start = op.ar_order, self._located(first, name)
+            weights = [0.0] * (not op.constant_term)
+            weights += [rho[..., k, None] for k in range(order + op.constant_term)]
+        later = self._held_by_rows((*start.shape[:-1], int(self.graph.constant(steps))))
+        head, rest = (pt.tensor(dtype="float64", shape=part.shape) for part in (start, later))
+        self.graph.values |= {head: start, rest: later}
+        chain = pt.concatenate([head, rest], axis=-1)
+        past = (weights[lag] * chain[..., order - lag : -lag] for lag in range(1, order + 1))
+        residual = rest - weights[0] - sum(past)
+        self._add_rows(self.graph[residual], self.graph[sigma[..., None]], name, True)
+        return self.graph[chain]
+
+    def _add_rows(self, residual: Affine, scale: Value, name: str, has_normaliser: bool) -> None:
+        self._require_positive(scale, name)
+        copies = residual.constant.size / max(math.prod(scale.shape), 1)
+        change: Any = (
+            Traced.of if isinstance(scale, Traced) else lambda function, x: function(1.0 * x)
+        )
+        self.rows.append(self.space.times(residual, change(np.reciprocal, scale)))
+        if has_normaliser:
+            self.log_terms.append(change(lambda x: -copies * (np.log(x) + HALF_LOG_2PI), scale))
+
+    def _map(self, variable: Variable, name: str) -> Affine:
+        """Read `pm.ICAR`: differences between neighbours, and a tight prior on the sum."""
+        neighbours, sigma, tightness = parameters(variable, self.graph)
+        if not is_constant(neighbours) or neighbours.ndim != 2 or variable.ndim != 1:
+            raise refuse(
+                f"'{name}' is not one ICAR vector on a fixed map", "give it one matrix `W`"
+            )
+        count = len(neighbours)
+        value, (left, right) = self._held_by_rows((count,)), np.nonzero(np.tril(neighbours) == 1)
+        differences = one_hot(left, count) - one_hot(right, count)
+        self._add_rows(value.transform(differences, left.shape), sigma, name, False)
+        mean = value.transform(sparse.csr_array(np.full((1, count), 1.0 / count)), (1,))
+        self._add_rows(mean, tightness, name, True)
+        self.log_terms.append(np.array(-math.log(count)))
+        # PyMC leaves out the differences' constant, which the evidence needs.
+        if (
+            isinstance(sigma, np.ndarray)
+            and sparse.csgraph.connected_components(neighbours)[0] == 1
+        ):
+            trees = np.linalg.slogdet((differences.T @ differences).toarray()[1:, 1:])[1]
+            constant = (
+                0.5 * trees
+                + math.log(count)
+                - (count - 1) * (math.log(sigma.item()) + HALF_LOG_2PI)
+            )
+            self.log_terms.append(constant)
+        else:
+            self.is_normalised = False
+        return value

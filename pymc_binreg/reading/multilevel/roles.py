@@ -1,0 +1,100 @@
+"""Coefficients are the free variables for which the model is a regression, given the rest.
+
+A variable starts as a coefficient if its prior allows. It becomes a hyperparameter if it enters a
+hyperparameter's prior, a scale, or the predictor in any way but linearly.
+"""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple, TypeVar
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_binreg._compat import observed_variables
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.multilevel.coefficients import can_be_coefficient, other_parameters
+from pymc_binreg.reading.obstacles import parents
+from pymc_binreg.reading.outcome import counts_and_chance
+from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, refuse
+from pymc_binreg.symbolic.curve import Curve
+from pymc_binreg.symbolic.elementwise import NotReadable
+from pymc_binreg.symbolic.features import FeatureSpace, OutOfRoom
+from pymc_binreg.symbolic.graph import Graph
+
+Found = TypeVar("Found")
+_FIRST_ROOM = 256
+
+
+class Roles(NamedTuple):
+    """`demoted` are the hyperparameters that are so only for how they enter the predictor."""
+
+    coefficients: list[Variable]
+    hyperparameters: list[Variable]
+    demoted: list[Variable]
+
+
+def assign_roles(model: pm.Model, demoted: Collection[Variable] = ()) -> Roles:
+    hyper = {*demoted, *(v for v in model.free_RVs if not can_be_coefficient(v, model))}
+    for variable in reversed(model.free_RVs):  # children come after their parents
+        symbols = variable.owner.inputs if variable in hyper else other_parameters(variable)
+        hyper.update(free_variables_under(symbols, model))
+    return Roles(
+        [v for v in model.free_RVs if v not in hyper],
+        [v for v in model.free_RVs if v in hyper],
+        [v for v in model.free_RVs if v in demoted],
+    )
+
+
+def has_hyperparameters(model: pm.Model) -> bool:
+    """Say whether the priors alone show that the model is more than a plain regression."""
+    return any(
+        not can_be_coefficient(v, model, plainly=True) or parents(v, model) for v in model.free_RVs
+    )
+
+
+def _culprits(step: Variable, model: pm.Model, roles: Roles, graph: Graph) -> list[Variable]:
+    """Return the fewest coefficients that, once given, would let this step through."""
+    sides = []
+    for symbol in [step] if step in graph.values else step.owner.inputs:
+        under = [v for v in free_variables_under([symbol], model) if v in roles.coefficients]
+        if under := [v for v in under if v in graph.values]:
+            count = sum(graph.values[v].constant.size for v in under)
+            sides.append((not isinstance(graph.values.get(symbol), Curve), count, under))
+    # Of two that are alike the later is given, as is c in `b * (x - c)`.
+    return min(reversed(sides), key=lambda side: side[:2])[2] if sides else []
+
+
+def _explain(model: pm.Model, refusal: NotReadable, graph: Graph) -> UnsupportedModelError:
+    """Say why the model is no regression, in the words that serve one without hyperparameters."""
+    if unread := [v for v in model.free_RVs if v not in graph.values]:
+        remedy = REMEDIES.get(refusal.cause, USE_NUTS)
+        return refuse(f"The prior of '{unread[0].name}' {refusal.cause}", remedy)
+    for variable in observed_variables(model):
+        try:
+            counts_and_chance(variable, model, graph)
+        except UnsupportedModelError as error:
+            return error
+    return refuse(f"The model {refusal.cause}")
+
+
+def with_roles(model: pm.Model, read: Callable[[Roles, FeatureSpace, Graph], Found]) -> Found:
+    """Call `read` until the roles and the room suit it. `NotReadable` says that they do not."""
+    roles = assign_roles(model)
+    room = _FIRST_ROOM
+    inputs = [symbol for v in observed_variables(model) for symbol in v.owner.inputs]
+    first: tuple[NotReadable, Graph] | None = None
+    while True:
+        space = FeatureSpace(room)
+        graph = Graph({}, space.apply)
+        try:
+            return read(roles, space, graph)
+        except OutOfRoom as shortage:
+            room = 4 * shortage.args[0]
+        except NotReadable as refusal:
+            step, first = refusal.variable, first or (refusal, graph)
+            culprits = _culprits(step, model, roles, graph) if getattr(step, "owner", None) else []
+            roles = assign_roles(model, [*roles.demoted, *culprits])
+            if not (
+                culprits and set(free_variables_under(inputs, model)) & set(roles.coefficients)
+            ):
+                raise _explain(model, *first) from None

@@ -1,1 +1,0 @@
-"""Internal: reading a PyMC model, building one, and labelling results."""

@@ -11,21 +11,21 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_binreg.building import response
 from pymc_binreg.building.outcome import add_outcome
 from pymc_binreg.building.prior import add_coefficients
 from pymc_binreg.building.typed_tables import warn_of_slips
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError, warn
+from pymc_binreg.core.links import link_names
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
+from pymc_binreg.reading import response
 from pymc_binreg.reading.changed_data import OUTCOME, remember_rows
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.columns import code_predictors, refuse_repeats
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.user_model import CODING
 
-_LINKS = ("logit", "probit", "cloglog", "robit")
 # Liu (2004): a robit with seven degrees of freedom is close to a rescaled logit.
 _DEFAULT_ROBIT_DF = 7.0
 _WORTH_SINGLE_PRECISION = 1 << 22
@@ -102,8 +102,8 @@ def assemble_model(
 
 
 def check_options(link: str, robit_df: Any, intercept: bool, intercept_prior: Any) -> float | None:
-    if link not in _LINKS:
-        raise ValueError(f"`link` must be one of {', '.join(map(repr, _LINKS))}, not {link!r}.")
+    if link not in (names := link_names()):
+        raise ValueError(f"`link` must be one of {', '.join(map(repr, names))}, not {link!r}.")
     if intercept_prior is not None and not intercept:
         raise ValueError("`intercept_prior` is given, but `intercept` is False.")
     if robit_df is None:

@@ -6,19 +6,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_binreg._pickled import Bernoulli, Binomial, WeightedBinomial
+from pymc_binreg.core.links import fixed_link
 
 
 def _log_odds(predictor: Variable, link: str, df: float | None) -> Variable:
-    if link == "logit":
-        return predictor
-    if link == "cloglog":
-        return pt.log1mexp(-pt.exp(predictor)) + pt.exp(predictor)
-    if link == "probit":
-        # One tail through erfcx gives both logarithms, with no branch that overflows.
-        side = pt.switch(predictor < 0, -1.0, 1.0)
-        size = side * predictor / np.sqrt(2.0)
-        log_tail = pt.log(0.5 * pt.erfcx(size)) - size**2
-        return side * (pt.log1mexp(log_tail) - log_tail)
+    if df is None:
+        return fixed_link(link).log_odds(predictor, pt)
     student = pm.StudentT.dist(np.float64(df), mu=0.0, sigma=1.0)
     return pm.logcdf(student, predictor) - pm.logcdf(student, -predictor)
 

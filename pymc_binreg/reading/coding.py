@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
-from pymc_binreg.core.links import Cloglog, Link, Logit, Probit, Robit
+from pymc_binreg.core.links import Link, Robit, fixed_link
 from pymc_binreg.reading.columns import Column
 
 
@@ -36,7 +36,4 @@ class Coding:
         return ["Intercept"] * self.intercept + [column.name for column in self.coded_columns]
 
     def link_factor(self) -> Link:
-        if self.robit_df is not None:
-            return Robit.with_df(self.robit_df)
-        links: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog()}
-        return links[self.link]
+        return fixed_link(self.link) if self.robit_df is None else Robit.with_df(self.robit_df)

@@ -1,6 +1,7 @@
 """Find the link that a curve is. Its base is then the predictor, up to a scale and a shift."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import optimize, special
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.factor import evaluate
-from pymc_binreg.core.links import Cloglog, Link, Logit, Probit, Robit
+from pymc_binreg.core.links import FIXED_LINKS, Link, Logit, Robit
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.curve import AROUND_ZERO, Curve
 from pymc_binreg.symbolic.formula import (
@@ -23,12 +24,6 @@ from pymc_binreg.symbolic.formula import (
     steps,
 )
 
-_FIXED_LINKS: list[tuple[Link, bool]] = [
-    (Logit(), False),
-    (Probit(), False),
-    (Cloglog(), False),
-    (Cloglog(), True),
-]
 _PREDICTORS = np.concatenate([np.linspace(-40.0, 40.0, 321), AROUND_ZERO])
 _CENTRE = np.linspace(-3.0, 3.0, 7)
 _GUARD = 1.5 * np.finfo(float).eps  # Bambi moves an exact 0 or 1 inwards by one epsilon
@@ -114,7 +109,7 @@ def _central_link(formula: Term, u: Array) -> LinkMatch | None:
     u, p = u[chosen], p[chosen]
     if not 0.0 < p[0] < p[1] < p[2] < 1.0:
         return None
-    for link, flipped in _FIXED_LINKS:
+    for flipped, link in product((False, True), FIXED_LINKS):  # a symmetric link needs no flip
         if (match := _fit(formula, link, flipped, u, p)) is not None:
             return match
     df = _student_df(u, p)

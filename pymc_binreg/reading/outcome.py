@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.links import Link
+from pymc_binreg.core.links import Link, link_names
 from pymc_binreg.core.terms import Terms, likelihood_terms
 from pymc_binreg.reading.link_matching import LinkMatch, match_link
 from pymc_binreg.reading.refusals import (
@@ -29,7 +29,7 @@ from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
 from pymc_binreg.symbolic.graph import MASKED, Graph, distribution, parameters
 from pymc_binreg.symbolic.op_identity import op_name
 
-_LINKS = "logit, probit, cloglog or robit"
+_LINKS = " or ".join([", ".join(link_names()[:-1]), link_names()[-1]])
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_binreg import _compat as compat
-from pymc_binreg.building import response
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.reading import response
 from pymc_binreg.reading.changed_data import ROW_DATA
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.columns import Column, code_predictors, named_series

@@ -13,10 +13,10 @@ from pytensor.graph.traversal import ancestors, toposort
 from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
-from pymc_binreg.building import response
 from pymc_binreg.compute.jit import Indices
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.reading import response
 from pymc_binreg.reading.columns import as_array, named_series, refuse_missing
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome

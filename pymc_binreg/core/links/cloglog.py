@@ -1,7 +1,7 @@
 """The complementary log-log link."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,3 +46,6 @@ class Cloglog(NamedTuple):
 
     def quantile(self, probability: Array) -> Array:
         return np.log(-np.log1p(-probability))
+
+    def log_odds(self, x: Any, ops: Any) -> Any:
+        return ops.log1mexp(-ops.exp(x)) + ops.exp(x)

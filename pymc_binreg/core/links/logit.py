@@ -1,6 +1,6 @@
 """The logistic link."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scipy import special
 
@@ -43,3 +43,6 @@ class Logit(NamedTuple):
 
     def quantile(self, probability: Array) -> Array:
         return special.logit(probability)
+
+    def log_odds(self, x: Any, ops: Any) -> Any:
+        return x

@@ -1,7 +1,8 @@
 """The probit link."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from scipy import special
 
 from pymc_binreg.compute.jit import Array, Single, inline
@@ -87,3 +88,10 @@ class Probit(NamedTuple):
 
     def quantile(self, probability: Array) -> Array:
         return special.ndtri(probability)
+
+    def log_odds(self, x: Any, ops: Any) -> Any:
+        # One tail through erfcx gives both logarithms, with no branch that overflows.
+        side = ops.switch(x < 0, -1.0, 1.0)
+        size = side * x / np.sqrt(2.0)
+        log_tail = ops.log(0.5 * ops.erfcx(size)) - size**2
+        return side * (ops.log1mexp(log_tail) - log_tail)

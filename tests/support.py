@@ -1,11 +1,15 @@
 """Independent truths, and comparisons with them in standard errors."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 from scipy import special, stats
 
 import pymc_binreg as br
@@ -39,6 +43,12 @@ def simulate(n, p, seed=0, size=1.0):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, p))
     return X, rng.binomial(1, special.expit(0.3 + X @ rng.normal(0, size, p)))
+
+
+def correlated_pair():
+    X, y = simulate(30, 2, seed=6, size=0.7)
+    X[:, 1] += 0.8 * X[:, 0]
+    return X, y
 
 
 def pymc_log_density(model, points):
@@ -114,3 +124,56 @@ def logit_model(X, y, sigma=2.0):
         beta = pm.Normal("beta", 0, sigma, shape=X.shape[1])
         pm.Bernoulli("y", logit_p=alpha + pm.Data("X", X) @ beta, observed=pm.Data("outcome", y))
     return model
+
+
+def assert_same_density(model):
+    regression = regression_of(model)
+    points = np.random.default_rng(1).normal(0, 0.3, (3, regression.size))
+    found, gradients = regression.log_density_and_gradient(points)
+    np.testing.assert_allclose(found, pymc_log_density(model, points), rtol=1e-6)
+    steps = 1e-6 * np.eye(regression.size)
+    slopes = (
+        regression.log_density(points[0] + steps) - regression.log_density(points[0] - steps)
+    ) / 2e-6
+    np.testing.assert_allclose(gradients[0], slopes, atol=1e-5)
+
+
+def covariance(result):
+    fit = result["fit"]
+    if "covariance_matrix" in fit:
+        return fit["covariance_matrix"].values
+    factor = fit["covariance_factor"].values
+    return (
+        np.diag(fit["covariance_diagonal"]) + factor * fit["covariance_weights"].values @ factor.T
+    )
+
+
+def assert_same_fit(first, second, tolerance=2e-4):
+    sd = np.sqrt(np.diag(covariance(first)))
+    np.testing.assert_allclose(
+        first["fit"]["mean_vector"] / sd, second["fit"]["mean_vector"] / sd, atol=tolerance
+    )
+    np.testing.assert_allclose(
+        (covariance(first) - covariance(second)) / np.outer(sd, sd), 0, atol=tolerance
+    )
+    assert first.posterior.attrs["log_evidence"] == pytest.approx(
+        second.posterior.attrs["log_evidence"], abs=tolerance
+    )
+
+
+def chances(result):
+    return result["selection"]["inclusion_probability"].values, result["selection"][
+        "inclusion_mcse"
+    ].values
+
+
+def run_python(code, folder, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=folder,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()

@@ -1,53 +1,100 @@
 import ast
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import pymc_binreg as br
+from tests.support import run_python
 
 PACKAGE = Path(br.__file__).parent
-# Imports may point only to the same layer or to an earlier one.
+TESTS = Path(__file__).parent
+# Imports may point only to the same layer or to an earlier one. The longest name that fits counts.
 LAYERS = [
-    {"core", "_version", "datasets"},
+    {"compute", "_version", "datasets"},
+    {"core"},
     {"approximation"},
-    {"sampling"},
+    {"sampling.target", "sampling.history", "sampling.weights", "sampling.ladder"},
+    {"sampling.diagnostics"},
+    {"sampling.moves"},
+    {"sampling.evidence"},
+    {"sampling.indicators"},
+    {"sampling"},  # the drivers
+    {"sampling.multilevel"},
     {"selection"},
-    {"bridge"},
-    {"fitting", "steps", "workflow", "distributed", "__init__"},
+    {"symbolic"},
+    {"_compat", "_pickled", "_old_paths"},
+    {"reading"},
+    {"results"},
+    {"building"},
+    {"fitting"},
+    {"steps", "workflow", "distributed"},
+    {"__init__"},
 ]
+RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 FRONT_ENDS = {"pymc", "pytensor", "arviz", "arviz_stats", "xarray", "bambi"}
+# It knows nothing of regression, so of `core` it has only the matrices.
+OPEN_TO_SYMBOLIC = ("symbolic.", "compute.", "core.design.", "core.product_design.")
 
 
-def layer_of(name):
-    return next(rank for rank, layer in enumerate(LAYERS) if name in layer)
+def rank_of(name):
+    parts = name.split(".")
+    return RANKS.get(".".join(parts[:2]), RANKS[parts[0]])
+
+
+def imports_under(folder):
+    """Each module's dotted name within the folder, with each full name that it imports."""
+    for path in folder.rglob("*.py"):
+        module = ".".join(path.relative_to(folder).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{module} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((module, prefix + alias.name) for alias in node.names)
+
+
+def may_import(module, imported):
+    top, _, inner = imported.partition(".")
+    is_symbolic = module.startswith("symbolic.")
+    if top in FRONT_ENDS:
+        if is_symbolic:  # it must know where a graph turns random, in PyMC's way too
+            return top == "pytensor" or imported.endswith(".SymbolicRandomVariable")
+        return rank_of(module) > RANKS["symbolic"]
+    if top != "pymc_binreg":
+        return True
+    if is_symbolic:
+        return f"{inner}.".startswith(OPEN_TO_SYMBOLIC)
+    return rank_of(inner or "__init__") <= rank_of(module)
 
 
 def test_imports_respect_the_layers():
-    for path in PACKAGE.rglob("*.py"):
-        rank = layer_of(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                    top, *rest = (prefix + alias.name).split(".")
-                    assert top != "pymc_binreg" or layer_of(rest[0]) <= rank, (path, rest)
-                    assert top not in FRONT_ENDS or rank >= layer_of("bridge"), (path, top)
+    assert [pair for pair in imports_under(PACKAGE) if not may_import(*pair)] == []
 
 
-def run_python(code, folder, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        cwd=folder,
-        env=os.environ | environment,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.split()
+@pytest.mark.parametrize(
+    ("module", "imported"),
+    [
+        ("compute.jit", "pymc_binreg.core.factor.Factor"),
+        ("sampling.moves.gibbs", "pymc_binreg.sampling.evidence.bridge"),
+        ("sampling.automatic", "pymc_binreg.sampling.multilevel"),
+        ("selection.smc", "pytensor.tensor"),
+        ("symbolic.graph", "pymc"),
+        ("symbolic.graph", "pymc_binreg.core.regression.Regression"),
+        ("results.fitted", "pymc_binreg.building.model"),
+    ],
+)
+def test_an_import_against_the_layers_is_seen(module, imported):
+    assert not may_import(module, imported)
+
+
+def test_no_test_module_is_imported():
+    pairs = [pair for pair in imports_under(TESTS) if pair[1].startswith("tests.")]
+    assert [pair for pair in pairs if ".test_" in pair[1]] == []
+
+
+def test_every_folder_of_tests_mirrors_one_of_the_package():
+    folders = {path.parent.relative_to(TESTS) for path in TESTS.rglob("test_*.py")}
+    assert [folder for folder in folders if not (PACKAGE / folder).is_dir()] == []
 
 
 COUNT_COMPILATIONS = """
@@ -88,26 +135,3 @@ def test_it_works_where_no_cache_can_be_written(tmp_path):
     code = f"import pymc, os; os.environ['XDG_CACHE_HOME'] = {blocked!r}\n{COUNT_COMPILATIONS}"
     assert run_python(code, tmp_path, NUMBA_CACHE_DIR="")[1] == "-256.4"
     assert not list(tmp_path.rglob("*.nb?"))
-
-
-@pytest.mark.parametrize(
-    ("name", "shape", "successes"),
-    [
-        ("pima", (532, 7), 177),
-        ("breast", (683, 9), 239),
-        ("plasma", (32, 2), 6),
-        ("sonar", (208, 60), 111),
-        ("musk", (476, 166), 207),
-        ("musk95", (476, 94), 207),
-        ("dna", (400, 180), 216),
-    ],
-)
-def test_datasets(name, shape, successes):
-    X, y = br.datasets.load(name)
-    assert (X.shape, y.sum()) == (shape, successes)
-    assert "R package" in X.attrs["credit"]
-
-
-def test_an_unknown_dataset_lists_the_known_ones():
-    with pytest.raises(ValueError, match="pima, plasma"):
-        br.datasets.load("german")

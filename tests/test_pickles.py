@@ -1,16 +1,19 @@
 """Models and evidence that earlier releases pickled still load and fit."""
 
+import importlib
 import pickle
+import pickletools
 from pathlib import Path
 
 import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import pymc_binreg as br
-from tests.support import pymc_log_density, regression_of, simulate
+from pymc_binreg import _old_paths
+from tests.support import pymc_log_density, regression_of, run_python, simulate
 
 # Written by commit 8a42de3 with cloudpickle, under Python 3.11 (PyMC 5) and 3.12 (PyMC 6).
 SAVED = Path(__file__).with_name("saved") / f"models-pymc{pm.__version__[0]}.pkl"
@@ -61,3 +64,46 @@ def test_a_new_pickle_refers_to_types_that_bring_their_density():
     assert pymc_log_density(model, point[None])[0] == pytest.approx(truth)
     prior_draws = pm.sample_prior_predictive(3, model=model, random_seed=1)
     assert prior_draws.prior_predictive["y"].shape == (1, 3, 20)
+
+
+KINDS = {
+    "bernoulli": {},
+    "binomial": {"trials": 3, "link": "probit"},
+    "weighted": {"weights": np.linspace(0.5, 2, 300), "link": "cloglog"},
+    "joined": {"prior": pm.Laplace.dist(0, 1), "intercept_prior": "gaussian"},
+    "robit": {"link": "robit", "offset": 0.3, "standardize": False},
+    "sparse": {"prior": "gaussian"},
+}
+LOAD_AND_FIT = """
+import pickle, sys
+for model, evidence in pickle.load(open({path!r}, "rb")):
+    br = sys.modules["pymc_binreg"]  # loading imported it
+    found = br.log_evidence(br.fit_ep(1, model=model))
+    print(type(found) is type(evidence) and abs(found.value - evidence.value) < 1e-9)
+"""
+
+
+@pytest.fixture(scope="module")
+def new_pickle():
+    X, y = simulate(300, 2, size=0.5)
+    models = [
+        br.build_model(sparse.csr_array(X) if kind == "sparse" else X, y, **options)
+        for kind, options in KINDS.items()
+    ]
+    return cloudpickle.dumps([(m, br.log_evidence(br.fit_ep(1, model=m))) for m in models])
+
+
+def test_new_pickles_name_only_the_module_that_never_moves(new_pickle):
+    texts = {text for _, text, _ in pickletools.genops(new_pickle) if isinstance(text, str)}
+    assert {text for text in texts if text.startswith("pymc_binreg.")} == {"pymc_binreg._pickled"}
+
+
+def test_new_pickles_load_in_a_fresh_process(new_pickle, tmp_path):
+    (path := tmp_path / "models.pkl").write_bytes(new_pickle)
+    said = run_python(LOAD_AND_FIT.format(path=str(path)), Path(br.__file__).parents[1])
+    assert said == ["True"] * len(KINDS)
+
+
+@pytest.mark.parametrize(("path", "module"), _old_paths._MOVED.items())
+def test_old_paths_import(path, module):
+    assert importlib.import_module(f"pymc_binreg.{path}") is module

@@ -11,21 +11,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_binreg as br
-from tests.support import BOUND, LOG_CDF, pymc_log_density, regression_of, simulate
+from tests.support import BOUND, LOG_CDF, pymc_log_density, regression_of
+from tests.tables import CODED, FRAME, LABELS, X, Y
 
-X, Y = simulate(90, 2)
-FRAME = pd.DataFrame(
-    {
-        "dose": X[:, 0],
-        "visits": np.arange(90) % 7,
-        "smoker": X[:, 1] > 0,
-        "site": np.array(["north", "east", "west"])[np.arange(90) % 3],
-    }
-)
 NAMES = ("Intercept", "dose", "visits", "smoker", "site[north]", "site[west]")
-CODED = np.column_stack(
-    [FRAME.iloc[:, :3].astype(float), FRAME.site == "north", FRAME.site == "west"]
-)
 
 
 def density(model):
@@ -79,9 +68,6 @@ def test_every_kind_of_frame_gives_the_same_model(convert):
     model = br.build_model(convert(FRAME), Y)
     assert model.coords["coef"] == NAMES
     np.testing.assert_allclose(density(model), density(br.build_model(CODED, Y)))
-
-
-LABELS = np.where(Y, "yes", "no")
 
 
 @pytest.mark.parametrize(

@@ -18,35 +18,20 @@ from pymc_binreg.core import regression, terms
 from pymc_binreg.core.product_design import Product, ProductDesign
 from pymc_binreg.sampling import automatic
 from pymc_binreg.symbolic import affine
-from tests.support import BOUND, QUIET, Quadrature, regression_of, simulate
+from tests.support import (
+    BOUND,
+    QUIET,
+    Quadrature,
+    assert_same_fit,
+    covariance,
+    regression_of,
+    simulate,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(poor approximation|heavy tails, as)")
 TALL_X, TALL_Y = simulate(3000, 4)
 WIDE_X, WIDE_Y = simulate(12, 30, size=0.3)
 GROUPS = np.random.default_rng(0).integers(0, 25, 3000)
-
-
-def covariance(result):
-    fit = result["fit"]
-    if "covariance_matrix" in fit:
-        return fit["covariance_matrix"].values
-    factor = fit["covariance_factor"].values
-    return (
-        np.diag(fit["covariance_diagonal"]) + factor * fit["covariance_weights"].values @ factor.T
-    )
-
-
-def assert_same_fit(first, second, tolerance=2e-4):
-    sd = np.sqrt(np.diag(covariance(first)))
-    np.testing.assert_allclose(
-        first["fit"]["mean_vector"] / sd, second["fit"]["mean_vector"] / sd, atol=tolerance
-    )
-    np.testing.assert_allclose(
-        (covariance(first) - covariance(second)) / np.outer(sd, sd), 0, atol=tolerance
-    )
-    assert first.posterior.attrs["log_evidence"] == pytest.approx(
-        second.posterior.attrs["log_evidence"], abs=tolerance
-    )
 
 
 def as_if_large(monkeypatch):

@@ -13,8 +13,7 @@ from distributed import Client, LocalCluster
 import pymc_binreg as br
 from pymc_binreg import distributed
 from pymc_binreg.distributed._blocks import RemoteRegression
-from tests.scale.test_in_memory import assert_same_fit
-from tests.support import simulate
+from tests.support import assert_same_fit, simulate
 
 X, Y = simulate(2000, 3)
 FRAME = pd.DataFrame({"a": X[:, 0], "year": 2000 + X[:, 1], "flag": X[:, 2] > 0, "y": Y})

@@ -13,22 +13,15 @@ from scipy import sparse, special
 import pymc_binreg as br
 from pymc_binreg.reading.model import read_posterior
 from pymc_binreg.symbolic import affine
-from tests.support import logit_model, pymc_log_density, regression_of, simulate
+from tests.support import (
+    assert_same_density,
+    logit_model,
+    regression_of,
+    simulate,
+)
 
 X, Y = simulate(24, 3)
 GROUP = np.arange(24) % 3
-
-
-def assert_same_density(model):
-    regression = regression_of(model)
-    points = np.random.default_rng(1).normal(0, 0.3, (3, regression.size))
-    found, gradients = regression.log_density_and_gradient(points)
-    np.testing.assert_allclose(found, pymc_log_density(model, points), rtol=1e-6)
-    steps = 1e-6 * np.eye(regression.size)
-    slopes = (
-        regression.log_density(points[0] + steps) - regression.log_density(points[0] - steps)
-    ) / 2e-6
-    np.testing.assert_allclose(gradients[0], slopes, atol=1e-5)
 
 
 def student_cdf(df):

@@ -6,9 +6,17 @@ from scipy import special, stats
 import pymc_binreg as br
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.priors import SpikeAndSlab
-from tests.bridge.test_read import assert_same_density
-from tests.selection.test_select import X, Y, chances
-from tests.support import BOUND, Quadrature, benchmark_model, quantile_errors
+from tests.support import (
+    BOUND,
+    Quadrature,
+    assert_same_density,
+    benchmark_model,
+    chances,
+    correlated_pair,
+    quantile_errors,
+)
+
+X, Y = correlated_pair()
 
 
 def mixture_model(link, prior):

@@ -7,36 +7,34 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_binreg as br
 from pymc_binreg.reading.model import read_posterior
 from pymc_binreg.sampling.indicators.linear import LinearModel
-from pymc_binreg.sampling.indicators.proposal import NestedLogistic
-from pymc_binreg.sampling.indicators.space import KEPT, SubsetSpace
+from pymc_binreg.sampling.indicators.space import SubsetSpace
 from pymc_binreg.selection import smc, summary, swaps
 from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems, transposed_design
-from tests.bridge.test_build import FRAME
-from tests.bridge.test_build import Y as OUTCOME
-from tests.support import BOUND, LOG_CDF, Quadrature, benchmark_model, simulate
+from tests.support import (
+    BOUND,
+    LOG_CDF,
+    Quadrature,
+    benchmark_model,
+    chances,
+    correlated_pair,
+    simulate,
+)
+from tests.tables import FRAME
+from tests.tables import Y as OUTCOME
 
 METHODS = ["enumerate", "smc", "gibbs"]
-X, Y = simulate(30, 2, seed=6, size=0.7)
-X[:, 1] += 0.8 * X[:, 0]
+X, Y = correlated_pair()
 
 
 @pytest.fixture
 def _shorter_runs(monkeypatch):
     monkeypatch.setattr(summary, "error_goal", lambda draws: 0.02)
-
-
-def chances(result):
-    return result["selection"]["inclusion_probability"].values, result["selection"][
-        "inclusion_mcse"
-    ].values
 
 
 def by_quadrature(link, law, prior_of):
@@ -290,38 +288,3 @@ def test_a_subset_that_separates_the_data_warns():
     with pytest.warns(br.ApproximationWarning) as caught:
         br.select_variables(model=br.build_model(X, X[:, 0] > 0), random_seed=1)
     assert any("separates the data" in str(warning.message) for warning in caught)
-
-
-@given(st.integers(0, 10**6), st.integers(1, 5), st.booleans())
-def test_the_linear_models_updates_match_direct_algebra(seed, most, is_gram):
-    rng = np.random.default_rng(seed)
-    columns, shift, centre = rng.normal(size=(7, 4)), rng.normal(size=7), rng.normal(size=7)
-    precision, gram = rng.uniform(0.2, 2, 7), columns @ columns.T
-    space = SubsetSpace(
-        np.array([KEPT, 0, 1, 1, 2, 3, 4]), rng.normal(size=5), rng.normal(size=most + 1)
-    )
-    assert special.logsumexp(
-        space.log_prior(np.concatenate(list(space.every_subset(9))))
-    ) == pytest.approx(0, abs=1e-9)
-    model = LinearModel(gram if is_gram else columns, is_gram, shift, precision, centre)
-    subsets, _, found = model.walk(space, space.draw(3, rng), 60, rng)
-    for flags, value in zip(space.per_coefficient(subsets), found, strict=True):
-        matrix, pull = (
-            (gram + np.diag(precision))[np.ix_(flags, flags)],
-            (shift + precision * centre)[flags],
-        )
-        own = np.sum((np.log(precision) - precision * centre**2)[flags])
-        assert 2 * value == pytest.approx(
-            pull @ np.linalg.solve(matrix, pull) - np.linalg.slogdet(matrix)[1] + own
-        )
-    assert subsets.sum(axis=1).max() <= most
-
-
-def test_the_nested_logistic_law_learns_substitutes_and_draws_what_it_scores():
-    rng = np.random.default_rng(0)
-    first = rng.random(500) < 0.5
-    law = NestedLogistic.fit(np.column_stack([first, ~first, rng.random(500) < 0.2]))
-    mass = np.exp(law.log_mass(np.array(list(product([False, True], repeat=3)))))
-    assert mass[2:6].sum() > 0.95
-    counts = np.bincount(law.draw(50_000, rng) @ [4, 2, 1], minlength=8)
-    assert stats.chisquare(counts, 50_000 * mass).pvalue > 1e-3

@@ -14,8 +14,8 @@ from scipy import sparse, special
 import pymc_binreg as br
 from pymc_binreg import _compat as compat
 from pymc_binreg.workflow import rows
-from tests.bridge.test_build import CODED, FRAME, LABELS, X, Y
 from tests.support import LOG_CDF, benchmark_model, logit_model, reference
+from tests.tables import CODED, FRAME, LABELS, X, Y
 
 GROUP = np.arange(90) % 3
 

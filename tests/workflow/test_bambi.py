@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pymc_binreg as br
-from tests.bridge.test_build import FRAME, LABELS
 from tests.support import BOUND
+from tests.tables import FRAME, LABELS
 
 DATA = FRAME.assign(
     y=LABELS, k=np.arange(90) % 4, n=5, year=FRAME.visits + 2000.0, shift=FRAME.dose / 4

@@ -1,4 +1,4 @@
-"""Benchmark datasets from Chopin and Ridgway (2017). `CREDITS.md`, beside them, has the sources."""
+"""Datasets of Chopin and Ridgway (2017), and four with groups. `CREDITS.md` has the sources."""
 
 from importlib import resources as _resources
 
@@ -8,12 +8,23 @@ __all__ = ["load"]
 
 _CREDITS = {
     "breast": "William H. Wolberg, University of Wisconsin Hospitals; R package mlbench",
+    "cbpp": "Lesnoff and others (2004); R package lme4",
+    "contraception": "1988 Bangladesh Fertility Survey; R package mlmRev",
     "dna": "GenBank 64.1; G. Towell, M. Noordewier and J. Shavlik; R package mlbench",
     "musk": "David Chapman and Ajay Jain, Arris Pharmaceutical; R package kernlab",
     "musk95": "David Chapman and Ajay Jain, Arris Pharmaceutical; R package kernlab",
     "pima": "US National Institute of Diabetes and Digestive and Kidney Diseases; R package MASS",
     "plasma": "Collett and Jemain (1985); R package HSAUR3",
     "sonar": "R. Paul Gorman and Terry Sejnowski; R package mlbench",
+    "toenail": "De Backer, De Vroey, Lesaffre, Scheys and De Keyser (1998); R package HSAUR3",
+    "verbagg": "De Boeck and Wilson (2004), UC Berkeley BEAR Center; R package lme4",
+}
+# Labels, though some look like numbers.
+_CATEGORIES = {
+    "cbpp": ["herd", "period"],
+    "contraception": ["district", "livch", "urban"],
+    "toenail": ["patientID", "treatment"],
+    "verbagg": ["Gender", "item", "id", "btype", "situ", "mode"],
 }
 
 
@@ -22,14 +33,17 @@ def load(name: str) -> tuple[_pd.DataFrame, _pd.Series]:
 
     Parameters
     ----------
-    name : {"breast", "dna", "musk", "musk95", "pima", "plasma", "sonar"}
+    name : str
+        "breast", "dna", "musk", "musk95", "pima", "plasma" or "sonar"; or one with groups: "cbpp"
+        (by ``herd``), "contraception" (``district``), "toenail" (``patientID``) or "verbagg"
+        (``id`` and ``item``).
 
     Returns
     -------
     X : pandas.DataFrame
         The raw predictors, with no intercept column. ``X.attrs["credit"]`` names the source.
     y : pandas.Series
-        Zeros and ones.
+        Zeros and ones. For "cbpp" it counts successes, and ``X.pop("size")`` gives the trials.
 
     Examples
     --------
@@ -42,6 +56,7 @@ def load(name: str) -> tuple[_pd.DataFrame, _pd.Series]:
     file = "musk.csv" if name == "musk95" else f"{name}.csv"
     with _resources.files(__package__).joinpath(file).open(encoding="utf-8") as stream:
         table = _pd.read_csv(stream)
+    table = table.astype(dict.fromkeys(_CATEGORIES.get(name, ()), "category"))
     y = table.pop("y")
     X = table.iloc[:, :94].copy() if name == "musk95" else table
     X.attrs["credit"] = _CREDITS[name]

@@ -32,6 +32,7 @@ class Recipe(NamedTuple):
     tempering_move: Callable[[], Move] | None = None
     heavy_tailed: int = 0
     evidence_improves: bool = True
+    most_thinning: int = _MOST_THINNING
 
 
 def evidence_goal(size: int) -> float:
@@ -71,7 +72,7 @@ def run_walkers(
     length = math.ceil(judged * chains / (groups * WALKERS))
     size = target.gaussian.size
     longest = max(
-        min(_MOST_THINNING * length, _LONGEST_HISTORY // (groups * WALKERS * size)), length
+        min(recipe.most_thinning * length, _LONGEST_HISTORY // (groups * WALKERS * size)), length
     )
 
     def extend(iterations: int) -> History:
@@ -87,7 +88,7 @@ def run_walkers(
         if needed <= 1.0 or done >= longest:
             whole = history.as_chains(groups)
             evidence = recipe.evidence(whole, rng)
-            needed = (evidence.standard_error / goal) ** 2 * recipe.evidence_improves
+            needed = (evidence.standard_error / goal) ** 2 if recipe.evidence_improves else 0.0
             if recipe.tempering_move and done * needed > longest / 4:
                 # The Gaussian overlaps too little for bridging, and tempering is the quicker.
                 if needed > 1.0:

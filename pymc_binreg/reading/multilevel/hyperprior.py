@@ -94,6 +94,11 @@ def _log_density(
     return [graph[model.logp([variable])]]
 
 
+def log_terms_of(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
+    """Return the terms of a hyperparameter that has been traced."""
+    return _log_density(variable, _symbols(variable, model), model, graph)
+
+
 def total(terms: Sequence[Value], theta: Traced) -> Traced:
     """Add up all the elements of traced and constant terms."""
     traced = [term for term in terms if isinstance(term, Traced)]

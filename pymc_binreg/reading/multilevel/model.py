@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -39,6 +39,15 @@ _NUMBERS_AT_ONCE = 1 << 19
 _MAY_BE_IMPROPER = ("Flat", "HalfFlat", "")
 
 
+class Recording(NamedTuple):
+    """What was traced from θ: the terms of its log prior, and the multipliers."""
+
+    theta: Traced
+    log_terms: Sequence[Value]
+    multipliers: Traced
+    graph: Graph
+
+
 @dataclass(frozen=True)
 class InnerCoordinates:
     """The maps between a `Multilevel`'s points, θ then coefficients, and the model's variables."""
@@ -50,6 +59,7 @@ class InnerCoordinates:
     natural_hyperparameters: Replay
     natural: Mapping[str, Affine]
     unconstrained: Mapping[str, Affine]
+    recording: Recording
 
     @cached_property
     def _matrices(self) -> dict[int, Any]:
@@ -227,9 +237,8 @@ def _read(
         priors.standard((1,))
     outcomes = read_outcomes(model, space, graph)
 
-    replay = Replay(
-        [theta], [hyperprior.total(log_terms + priors.log_terms, theta), space.multipliers(theta)]
-    )
+    recording = Recording(theta, log_terms + priors.log_terms, space.multipliers(theta), graph)
+    replay = Replay([theta], [hyperprior.total(recording.log_terms, theta), recording.multipliers])
     kinds = {v.name: distribution(v) for v in roles.hyperparameters}
     improper = _coordinates(theta_layout, [k for k in kinds if kinds[k] in _MAY_BE_IMPROPER])
     prior = join_laws(priors.laws)
@@ -259,6 +268,7 @@ def _read(
         Replay([theta], [graph[v] for v in roles.hyperparameters]),
         {str(v.name): graph[v] for v in roles.coefficients},
         priors.unconstrained,
+        recording,
     )
     layout = Layout({v.name: graph[v].shape for v in model.free_RVs})
     is_normalised = priors.is_normalised and not {"Flat", "HalfFlat"} & set(kinds.values())

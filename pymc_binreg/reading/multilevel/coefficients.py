@@ -197,11 +197,11 @@ class CoefficientPriors:
         op: Any = variable.owner.op
         if distribution(variable) == "RandomWalk":
             first, innovation, steps = variable.owner.inputs[:3]
-            drift, sigma = innovation.owner.op.dist_params(innovation.owner)
+            # PyMC gives both distributions a first axis for time.
+            drift, sigma = (x[0] for x in innovation.owner.op.dist_params(innovation.owner))
             weights, order = [drift[..., None], 1.0], 1
-            batch = np.broadcast_shapes(self._law(first)[0], self._law(innovation)[0])
-            start = self._with_law(batch, self._law(first)[1], name)
-            start = start.gather(start.positions()[..., None])
+            start = self._with_law(*self._law(first), name)
+            start = start.gather(start.positions()[0, ..., None])
         else:
             rho, sigma, first, steps = variable.owner.inputs[:4]
             order, start = op.ar_order, self._located(first, name)

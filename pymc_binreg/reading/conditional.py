@@ -23,9 +23,8 @@ from pymc_binreg.symbolic.graph import Graph
 def data_checksum(model: pm.Model) -> int:
     """Return a number that changes when the model's mutable data do."""
     checksum = 0
-    for leaf in ancestors(
-        [*model.basic_RVs, *map(model.rvs_to_values.get, observed_variables(model))]
-    ):
+    outcomes = map(model.rvs_to_values.get, observed_variables(model))
+    for leaf in ancestors([*model.basic_RVs, *model.potentials, *outcomes]):
         value: Any = leaf.get_value(borrow=True) if isinstance(leaf, SharedVariable) else None
         parts = [value.data, value.indices, value.indptr] if sparse.issparse(value) else [value]
         for part in parts:
@@ -45,10 +44,11 @@ class Conditional:
         point: Point,
         parsed: ParsedModel | None = None,
     ) -> None:
-        self.model, self.block = model, block
         others = [variable for variable in model.free_RVs if variable not in block]
         self._given = on_their_own_scale(model, others)
         self.parsed = parsed = parsed or read_posterior(model, block, self._given(point))
+        model = parsed.model  # in which a weighted Potential is an observed variable
+        self.model, self.block = model, block
 
         # A graph lists each variable after its inputs, so one pass finds all that can change.
         changing: set[Variable] = set(others)

@@ -17,8 +17,6 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.obstacles import (
     check_lasting_obstacles,
-    check_linear_given_hyperparameters,
-    check_linear_in_hyperparameters,
     check_other_discrete_values,
     parents,
 )
@@ -27,6 +25,7 @@ from pymc_binreg.reading.outcome import Outcome, read_outcome
 from pymc_binreg.reading.points import Point as Point
 from pymc_binreg.reading.points import graph_with_data, make_symbolic, trial_values
 from pymc_binreg.reading.points import on_their_own_scale as on_their_own_scale
+from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.prior import Law, check_family, join_laws, read_laws
 from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, listed, refuse
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
@@ -85,6 +84,7 @@ def read_model(
     given: Mapping[Variable, Value] | None = None,
 ) -> ParsedModel:
     """Read all of a model, or the regression of a `block` of it `given` the other variables."""
+    model = with_weighted_likelihoods(model)
     block = [v for v in model.free_RVs if block is None or v in block]
     is_whole = len(block) == len(model.free_RVs)
     observed = [
@@ -95,12 +95,7 @@ def read_model(
     given = given or {}
     restore_distributions(model)
     check_lasting_obstacles(model, block, observed)
-    check_linear_given_hyperparameters(model, block, observed, given)
-    try:
-        _check_priors(model, block, is_whole)
-    except UnsupportedModelError:
-        check_linear_in_hyperparameters(model, block, observed, given)
-        raise
+    _check_priors(model, block, is_whole)
 
     graph = graph_with_data(model, given)
     shapes, laws = {}, {}
@@ -126,6 +121,7 @@ def _read_proper(
 ) -> ParsedModel:
     parsed = read_model(model, block, given)
     if given:
+        model = parsed.model
         shapes = {model[name]: np.zeros(shape) for name, shape in parsed.layout.shapes.items()}
         observed = [model[outcome.name] for outcome in parsed.outcomes]
         check_other_discrete_values(model, observed, list(shapes), {**given, **shapes})
@@ -151,6 +147,7 @@ def _largest_readable_block(model: pm.Model) -> list[str]:
         return []
     if (values := trial_values(model)) is None:
         return []
+    model = with_weighted_likelihoods(model)
     inputs = [symbol for outcome in observed_variables(model) for symbol in outcome.owner.inputs]
     block: list[Variable] = []
     for variable in sorted(free_variables_under(inputs, model), key=lambda v: -values[v].size):

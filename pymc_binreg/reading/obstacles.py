@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
@@ -16,16 +15,13 @@ from pymc_binreg.reading.outcome import (
     check_likelihood,
     counts_and_chance,
     read_chance,
-    read_outcome,
 )
-from pymc_binreg.reading.points import is_discrete, trial_graph, trial_values
+from pymc_binreg.reading.points import is_discrete, trial_graph
 from pymc_binreg.reading.prior import has_known_prior
 from pymc_binreg.reading.refusals import (
     USE_NUTS,
-    USE_WEIGHTS,
     a_distribution,
     free_variables_under,
-    listed,
     refuse,
 )
 from pymc_binreg.reading.selection_advice import selection_remedy
@@ -43,32 +39,13 @@ def parents(variable: Variable, model: pm.Model) -> list[Variable]:
     return free_variables_under(symbols, model)
 
 
-def hyperparameters(model: pm.Model, block: Sequence[Variable]) -> list[Variable]:
-    """Return the variables that others' priors depend on, or whose own prior is not read."""
-    above = {parent for variable in model.free_RVs for parent in parents(variable, model)}
-    return [
-        v for v in block if v in above or not has_known_prior(v) or model.rvs_to_transforms.get(v)
-    ]
-
-
 def _check_potentials(model: pm.Model, block: Sequence[Variable], is_whole: bool) -> None:
     for potential in model.potentials:
         if is_whole or set(free_variables_under([potential], model)) & set(block):
-            steps = {
-                op_name(getattr(symbol.owner.op, "scalar_op", None))
-                for symbol in ancestors([potential], blockers=model.basic_RVs)
-                if symbol.owner is not None
-            }
-            may_be_likelihood = not model.observed_RVs or steps & {
-                "Sigmoid",
-                "Softplus",
-                "Erfc",
-                "Erf",
-            }
-            remedy = f"write it as a prior or as an observed Bernoulli or Binomial, or {USE_NUTS}"
             raise refuse(
-                f"The Potential '{potential.name}' adds a term that cannot be read",
-                f"{USE_WEIGHTS}; otherwise {remedy}" if may_be_likelihood else remedy,
+                f"The Potential '{potential.name}' adds a term that cannot be read. The only one "
+                "that can is fixed weights times the `pm.logp` of a Bernoulli or a Binomial",
+                f"write it so, or as a prior, or as an observed variable, or {USE_NUTS}",
             )
 
 
@@ -142,49 +119,6 @@ def check_lasting_obstacles(
         )
     if discrete := list(filter(is_discrete, reached)):
         raise _refuse_discrete(model, discrete)
-
-
-def check_linear_given_hyperparameters(
-    model: pm.Model,
-    block: Sequence[Variable],
-    observed: Sequence[Variable],
-    given: Mapping[Variable, Value],
-) -> None:
-    """Refuse a block that is no regression even with its hyperparameters given."""
-    if (fixed := hyperparameters(model, block)) and (values := trial_values(model)) is not None:
-        for variable in observed:
-            under = [v for v in parents(variable, model) if v in block]
-            symbolic = [v for v in under if v not in fixed] or under or block
-            read_outcome(variable, model, trial_graph(model, symbolic, {**values, **given})[0])
-
-
-def check_linear_in_hyperparameters(
-    model: pm.Model,
-    block: Sequence[Variable],
-    observed: Sequence[Variable],
-    given: Mapping[Variable, Value],
-) -> None:
-    """Refuse a predictor, such as `scale * z`, that is linear only given the hyperparameters."""
-    if not (fixed := hyperparameters(model, block)) or (values := trial_values(model)) is None:
-        return
-
-    def is_linear(variable: Variable, symbolic: Sequence[Variable]) -> bool:
-        try:
-            read_outcome(variable, model, trial_graph(model, symbolic, {**values, **given})[0])
-        except UnsupportedModelError:
-            return False
-        return True
-
-    for variable in observed:
-        if not is_linear(variable, block):
-            free = [v for v in block if v not in fixed]
-            suspects = [v for v in parents(variable, model) if v in fixed]
-            culprits = [v for v in suspects if not is_linear(variable, [*free, v])] or suspects
-            raise refuse(
-                f"The predictor of '{variable.name}' is not linear in the free variables together, "
-                f"but only once {listed(v.name for v in culprits)} "
-                f"{'is' if len(culprits) == 1 else 'are'} given"
-            )
 
 
 def check_other_discrete_values(

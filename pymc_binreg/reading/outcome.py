@@ -30,6 +30,7 @@ from pymc_binreg.symbolic.graph import MASKED, Graph, distribution, parameters
 from pymc_binreg.symbolic.op_identity import op_name
 
 _LINKS = " or ".join([", ".join(link_names()[:-1]), link_names()[-1]])
+_ARITHMETIC = ("Add", "Sub", "Mul", "Identity", "ViewOp")
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,18 @@ def check_likelihood(variable: Variable, name: str) -> None:
         )
 
 
+def _mixes_a_link(step: Variable, variable: Variable, graph: Graph) -> bool:
+    """Say whether this step is arithmetic on a link, with no other link applied afterwards."""
+    reached, stack = set(), list(variable.owner.op.dist_params(variable.owner))
+    while stack:
+        if (symbol := stack.pop()) not in reached and (node := symbol.owner) is not None:
+            if op_name(getattr(node.op, "scalar_op", node.op)) in _ARITHMETIC:
+                reached.add(symbol)
+                stack += node.inputs
+    operands = map(graph.values.get, step.owner.inputs) if step in reached else ()
+    return any(isinstance(value, Curve) and match_link(value) is not None for value in operands)
+
+
 def counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
     """Return the trials, the probability and the weights."""
     check_likelihood(variable, name := str(variable.name))
@@ -98,6 +111,11 @@ def counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list
         values = parameters(variable, graph)
     except NotReadable as refusal:
         involved = listed(v.name for v in free_variables_under([refusal.variable], model))
+        if _mixes_a_link(refusal.variable, variable, graph):
+            raise refuse(
+                f"The probability of '{name}' is not a link function alone: one is mixed with "
+                f"something else, as by a lapse or guessing rate (on {involved})"
+            ) from None
         node = refusal.variable.owner
         place = f"in '{refusal.variable}'" if node is None else f"at the step {node.op}"
         rewrite = f"write it as a {_LINKS} of a linear predictor on all the rows, or {USE_NUTS}"

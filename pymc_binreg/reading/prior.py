@@ -58,8 +58,8 @@ def check_family(variable: Variable, model: pm.Model) -> None:
     """Refuse a free variable that is transformed, or whose kind of prior is unknown."""
     if not has_known_prior(variable):
         raise refuse(
-            f"'{variable.name}' has {a_distribution(variable)} prior, and only "
-            f"{', '.join(LAWS)} and two-component NormalMixture are read"
+            f"'{variable.name}' has {a_distribution(variable)} prior, and a step method's block "
+            f"takes only {', '.join(LAWS)} and two-component NormalMixture"
         )
     if (transform := model.rvs_to_transforms.get(variable)) is not None:
         raise refuse(

@@ -21,6 +21,7 @@ from pymc_binreg.reading.multilevel.model import ParsedMultilevel, read_multilev
 from pymc_binreg.reading.multilevel.roles import has_hyperparameters
 from pymc_binreg.reading.obstacles import check_lasting_obstacles
 from pymc_binreg.reading.old_pickles import restore_distributions
+from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.symbolic.elementwise import Value
 
@@ -29,6 +30,7 @@ MOST_HYPERPARAMETERS = 40
 
 def read_whole(model: pm.Model, data: Mapping[Variable, Value] | None = None) -> ParsedModel:
     """Read a model, with `data` in place of its own."""
+    model = with_weighted_likelihoods(model)
     restore_distributions(model)
     refusal = None
     if not has_hyperparameters(model):

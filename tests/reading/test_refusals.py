@@ -22,13 +22,8 @@ def assert_refused(model, pattern):
 @pytest.mark.parametrize(
     ("probability", "pattern"),
     [
-        (lambda a, e: sigmoid(a * e), "not a link.*'a', 'b'"),
-        (lambda a, e: sigmoid(e + pt.exp(a)), "not a link"),
-        (lambda a, e: sigmoid(e + a**2 * X[:, 0]), "not a link"),
-        (lambda a, e: sigmoid(e / a), "not a link"),
         (lambda a, e: sigmoid(e + 1e-4 * e**3), "bends"),
         (lambda a, e: sigmoid(pt.abs(e + 500)), "bends"),
-        (lambda a, e: sigmoid(e + pt.maximum(a - 1000, 0)), "clipped"),
         (lambda a, e: sigmoid(e + pt.exp(-((1e6 * (e - 3.3)) ** 2))), "bends"),
         (lambda a, e: sigmoid(e.astype("int64")), "not a link"),
         (lambda a, e: sigmoid(e - e.max()), "not a link"),
@@ -57,15 +52,6 @@ def test_probabilities_that_are_no_link_of_a_linear_predictor(probability, patte
 @pytest.mark.parametrize(
     ("prior", "pattern"),
     [
-        (lambda: pm.HalfNormal("b", shape=3), "'b' has a HalfNormal prior"),
-        (lambda: pm.Uniform("b", -5, 5, shape=3), "'b' has a Uniform prior"),
-        (lambda: pm.TruncatedNormal("b", lower=0, shape=3), "'b' has a Truncated"),
-        (
-            lambda: pm.Normal("b", shape=3, transform=pm.distributions.transforms.ordered),
-            "'b'.*transform",
-        ),
-        (lambda: pm.Normal("b", 0, pm.HalfNormal("s"), shape=3), r"'b'.*'s'.*RWMH\(\[b\]\)"),
-        (lambda: pm.Normal("b", pm.Normal("m"), 1, shape=3), "'b'.*'m', a hyperprior"),
         (lambda: pm.Normal("b", 0, [1, -1, 1]), "'b'.*out of range"),
         (lambda: pm.Normal("b", [0, np.nan, 0]), "'b'.*NaN"),
         (lambda: pm.MvNormal("b", np.zeros(3), np.ones((3, 3))), "'b'.*positive definite"),
@@ -75,6 +61,29 @@ def test_priors(prior, pattern):
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=X @ prior(), observed=Y)
     assert_refused(model, pattern)
+
+
+@pytest.mark.parametrize(
+    ("prior", "pattern"),
+    [
+        (lambda: pm.HalfNormal("b", shape=3), "'b' has a HalfNormal prior"),
+        (lambda: pm.Uniform("b", -5, 5, shape=3), "'b' has a Uniform prior"),
+        (lambda: pm.TruncatedNormal("b", lower=0, shape=3), "'b' has a Truncated"),
+        (
+            lambda: pm.Normal("b", shape=3, transform=pm.distributions.transforms.ordered),
+            "'b'.*transform",
+        ),
+        (lambda: pm.Normal("b", 0, pm.HalfNormal("s"), shape=3), "'b'.*'s', a hyperprior"),
+        (lambda: pm.Normal("b", pm.Normal("m"), 1, shape=3), "'b'.*'m', a hyperprior"),
+    ],
+)
+def test_priors_that_a_block_does_not_take(prior, pattern):
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=X @ prior(), observed=Y)
+        block = list(model.free_RVs)
+        pm.Normal("other")
+        with pytest.raises(br.UnsupportedModelError, match=pattern):
+            br.EPCalibratedRWMH(block)
 
 
 def spoiled(array, value):

@@ -51,34 +51,33 @@ def hierarchy():
     return pm.Normal("u", 0, pm.HalfNormal("s"), shape=3)[GROUP]
 
 
-def weighted_potential():
-    pm.Potential("fit", (1 + GROUP) * pm.logp(pm.Bernoulli.dist(logit_p=linear()), Y))
+def penalty():
+    pm.Potential("fit", -((e := linear()) ** 4))
+    observe(sigmoid(e))
 
 
-def correlated():
-    root, *_ = pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
-    observe(sigmoid(X @ pm.MvNormal("b", 0, chol=root, shape=3)))
+def lapse(link=sigmoid, mix=lambda g, p: g + (1 - g) * p):
+    observe(mix(pm.Beta("g", 1, 9), link(linear())))
+
+
+def item_response():
+    answers = np.random.default_rng(0).integers(2, size=(50, 45))
+    gap = pm.Normal("ability", shape=(50, 1)) - pm.Normal("difficulty", shape=45)
+    pm.Bernoulli("y", logit_p=pm.LogNormal("slope", 0, 0.3, shape=45) * gap, observed=answers)
 
 
 @pytest.mark.parametrize(
     ("write", "pattern", "offers_a_step"),
     [
         (second_likelihood, "^'height' has a Normal likelihood", True),
-        (lambda: observe(sigmoid(pt.exp(linear(pm.HalfNormal)))), "^The prob.*not a logit", False),
-        (lambda: observe(sigmoid(hierarchy() + linear() ** 2)), "^The prob.*not a link", True),
-        (
-            lambda: observe((g := pm.Beta("g", 1, 9)) + (1 - g) * sigmoid(linear())),
-            "^The prob.*mixed with a constant",
-            False,
-        ),
-        (
-            lambda: observe(sigmoid(pm.Normal("a") * (1 + GROUP) ** pm.HalfNormal("k"))),
-            "^The predictor of 'y' is not linear.*once 'k' is given",
-            True,
-        ),
+        (lambda: observe(sigmoid(pt.exp(linear()))), "^The prob.*not a logit", False),
+        (lapse, "^The prob.*mixed.*lapse.*'g', 'b'", False),
+        (lambda: lapse(pm.math.invprobit, lambda g, p: g / 2 + p * (1 - g)), "lapse", False),
+        (lambda: lapse(mix=lambda g, p: pm.Deterministic("p", p - g * p)), "lapse", False),
+        (item_response, "only once 'slope' .*45 hyperparameters, and at most 40", True),
         (
             lambda: observe(sigmoid((e := linear()) + pm.Uniform("k", -1, 1) * e**3)),
-            "^The prob.*bends",
+            "^The prob.*not a link function of a predictor that is linear.*'b', 'k'",
             False,
         ),
         (occupancy, "^'z' is a discrete latent", False),
@@ -90,13 +89,7 @@ def correlated():
             "^'z' is a discrete latent",
             True,
         ),
-        (
-            lambda: observe(sigmoid(linear() + pm.Exponential("a", 1))),
-            "^'a' has an Exponential prior",
-            True,
-        ),
-        (correlated, "^The prior of 'b' depends on 'root'", True),
-        (weighted_potential, "^The Potential 'fit'.*weights=", False),
+        (penalty, "^The Potential 'fit'.*fixed weights times", False),
     ],
 )
 def test_the_cause_is_the_lasting_one_and_every_call_runs(write, pattern, offers_a_step):
@@ -105,7 +98,7 @@ def test_the_cause_is_the_lasting_one_and_every_call_runs(write, pattern, offers
     assert ("step=" in message) == offers_a_step, message
     assert "select_variables" not in message
     options = SHORT | {"initvals": {"z": np.ones(24, int)} if "`initvals`" in message else None}
-    names = {"br": br, "pm": pm, "options": options, "X": X, "y": Y, "weights": 1 + GROUP}
+    names = {"br": br, "pm": pm, "options": options}
     calls = re.findall(r"`((?:pm|br)\.\w+\(.*?\))`", message)
     assert calls
     for call in calls:
@@ -158,12 +151,6 @@ def test_a_forgotten_observed(others):
 @pytest.mark.parametrize(
     ("add", "words"),
     [
-        (lambda: pm.InverseGamma("v", 2, 1), "'v' has an InverseGamma prior"),
-        (lambda: pm.Uniform("v"), "'v' has a Uniform prior"),
-        (
-            lambda: pm.LKJCholeskyCov("v", n=2, eta=1, sd_dist=pm.HalfNormal.dist()),
-            "'v' has an LKJCholeskyCov prior",
-        ),
         (lambda: pm.Exponential("v", 1, observed=2.0), "'v' has an Exponential likelihood"),
         (lambda: pm.NegativeBinomial("v", 1, 1, observed=2), "a NegativeBinomial likelihood"),
         (lambda: pm.ZeroInflatedPoisson("v", 0.5, 1, observed=2), "a zero-inflated Poisson"),
@@ -172,6 +159,24 @@ def test_a_forgotten_observed(others):
 )
 def test_names_are_the_users(add, words):
     assert words in refusal_of(lambda: (observe(sigmoid(linear())), add()))[1]
+
+
+@pytest.mark.parametrize(
+    ("add", "words"),
+    [
+        (lambda: pm.InverseGamma("v", 2, 1), "'v' has an InverseGamma prior"),
+        (lambda: pm.Uniform("v"), "'v' has a Uniform prior"),
+        (
+            lambda: pm.LKJCholeskyCov("v", n=2, eta=1, sd_dist=pm.HalfNormal.dist()),
+            "'v' has an LKJCholeskyCov prior",
+        ),
+    ],
+)
+def test_names_of_priors_are_the_users(add, words):
+    with pm.Model() as model:
+        observe(sigmoid(linear())), add(), pm.Normal("other")
+        with pytest.raises(br.UnsupportedModelError, match=words):
+            br.EPCalibratedRWMH([model["b"], model["v"]])
 
 
 @pytest.mark.parametrize("name", ["WeightedBinomial", "Bernoulli", "BinomialRV"])
@@ -189,15 +194,6 @@ def test_a_users_likelihood_is_not_taken_for_another_by_its_name(name):
         )
 
     assert "has a CustomDist likelihood" in refusal_of(write)[1]
-
-
-@pytest.mark.parametrize("name", ["JoinedPrior", "Normal", "NormalRV", "Mixture"])
-def test_a_users_prior_is_not_taken_for_another_by_its_name(name):
-    def write():
-        b = pm.CustomDist(name, 0, 1, logp=lambda v, m, s: -(v**4), class_name=name, shape=3)
-        observe(sigmoid(X @ b))
-
-    assert "has a CustomDist prior" in refusal_of(write)[1]
 
 
 def test_a_coefficient_may_be_called_unobserved():

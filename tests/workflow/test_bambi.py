@@ -77,8 +77,9 @@ def test_interpret_and_describe(caplog):
         br.predict(result, DATA.assign(site="south"), model=model)
 
 
-def test_group_effects_are_refused_with_a_call_that_runs():
-    model = bmb.Model("y ~ year + (1|site)", DATA, family="bernoulli")
+def test_a_refusal_has_a_call_that_runs():
+    penalty = [("site", lambda effects: -(effects**4).sum())]
+    model = bmb.Model("y ~ year + site", DATA, family="bernoulli", potentials=penalty)
     with pytest.raises(br.UnsupportedModelError, match=r"with its own `fit\(\)`") as refusal:
         br.sample(model=model)
     options = "draws=20, tune=20, chains=1, random_seed=1, progressbar=False"

@@ -1,8 +1,9 @@
 """Wide data under heavy-tailed priors, where nearly every coefficient keeps its prior's tail.
 
 No Gaussian helps there. But any one coefficient matters little, so a fresh value from its prior
-is usually accepted, at a cost of O(n). Walkers are tempered from the prior, which also gives
-the evidence.
+is usually accepted, at a cost of O(n). The few large ones that hold the fit cannot move alone, so
+they move together, by `polytope.py`. Walkers are tempered from the prior, which also gives the
+evidence.
 """
 
 import math
@@ -17,11 +18,15 @@ from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.history import Statistics
 from pymc_binreg.sampling.ladder import Ladder
+from pymc_binreg.sampling.moves import polytope
 from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.target import Target
 
 _HEAVY_DF = 5.0
 _NORMAL_DF = 1e12
+_TOGETHER_A_ROW = 2  # coefficients on one path: twice as many as can meet every wall
+# A round between walls takes about n(p + 10n²) operations, so many rows get few rounds or none.
+_OPERATIONS_A_MOVE, _MOST_ROUNDS, _ROUNDS_A_STAGE = 1e8, 16, 3
 
 
 def suits_coordinatewise(regression: Regression) -> bool:
@@ -65,7 +70,7 @@ def _sweep(
 
 @dataclass
 class Coordinatewise(Move):
-    """Sweeps of Metropolis moves, one coefficient at a time."""
+    """Sweeps of Metropolis moves, one coefficient at a time, and rounds of moves between walls."""
 
     regression: Regression
 
@@ -78,12 +83,44 @@ class Coordinatewise(Move):
         self._df = np.full(self.regression.size, _NORMAL_DF)
         for part in self.regression.prior.independent:
             self._df[part.index] = part.tag
+        self._normals = self._rows[0] * tag * self.regression.prior.scale[:, None]
+        self._lengths = np.linalg.norm(self._normals, axis=1)
+        self._others = np.flatnonzero(self._df != 1.0)  # than Cauchy, which is quick to draw
+        self._together = min(_TOGETHER_A_ROW * tag.size, self._df.size)
+        cost = tag.size * (self._df.size + 10 * tag.size**2)
+        self._rounds = min(int(_OPERATIONS_A_MOVE / cost), _MOST_ROUNDS)
 
-    def _from_prior(self, rng: np.random.Generator) -> Array:
-        is_cauchy, standard = self._df == 1.0, np.empty(self._df.size)
-        standard[is_cauchy] = np.tan(np.pi * (rng.random(is_cauchy.sum()) - 0.5))
-        standard[~is_cauchy] = rng.standard_t(self._df[~is_cauchy])
+    def _from_prior(self, count: int, rng: np.random.Generator) -> Array:
+        standard = np.tan(np.pi * (rng.random((count, self._df.size)) - 0.5))
+        df = self._df[self._others]
+        standard[:, self._others] = rng.standard_t(df, (count, df.size))
         return standard
+
+    def _mixing_variances(self, standard: Array, rng: np.random.Generator) -> Array:
+        gammas, df = rng.standard_exponential(standard.shape), self._df[self._others]
+        gammas[:, self._others] = rng.standard_gamma(0.5 * (df + 1.0), (len(standard), df.size))
+        return 0.5 * (self._df + standard**2) / gammas
+
+    def _move_between_walls(
+        self, points: Array, heat: float, rounds: int, rng: np.random.Generator
+    ) -> Array:
+        if rounds == 0:
+            return points.copy()
+        prior, (columns, tag, weight) = self.regression.prior, self._rows
+        link, predictors = self.regression.likelihood[0].factor, points @ columns + self._offset
+        slack = polytope.draw_slack(link, predictors, tag, heat * weight, rng)
+        standard = (points - prior.centre) / prior.scale
+        for _ in range(rounds):
+            polytope.redraw_each(self._normals, slack, standard, self._from_prior(len(points), rng))
+            # The choice looks only at the variances, which the path leaves as they are.
+            variances = self._mixing_variances(standard, rng)
+            order = np.argpartition(variances * self._lengths**2, -self._together)
+            chosen = order[:, -self._together :].copy()
+            scales = np.sqrt(np.take_along_axis(variances, chosen, 1))
+            momenta = rng.standard_normal(chosen.shape)
+            polytope.bounce(self._normals, slack, standard, chosen, scales, momenta)
+            workers.advance(0)
+        return prior.centre + prior.scale * standard
 
     def _log_prior_of_angle(self, standard: Array, df: Array) -> Array:
         return 0.5 * (np.log1p(standard**2) - (df + 1.0) * np.log1p(standard**2 / df))
@@ -91,7 +128,7 @@ class Coordinatewise(Move):
     def _move(self, point: Array, heat: float, rng: np.random.Generator) -> float:
         """Move one walker in place, and return its log likelihood."""
         prior = self.regression.prior
-        old, new = (point - prior.centre) / prior.scale, self._from_prior(rng)
+        old, new = (point - prior.centre) / prior.scale, self._from_prior(1, rng)[0]
         hurdles = -rng.standard_exponential(point.size)
         # The few large coefficients that hold the fit cannot be redrawn, so they also walk.
         walk = np.flatnonzero(rng.random(point.size) < 0.3)
@@ -110,7 +147,7 @@ class Coordinatewise(Move):
     def __call__(
         self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
     ) -> tuple[Array, Statistics]:
-        points = points.copy()
+        points = self._move_between_walls(points, 1.0, self._rounds, rng)
         for point in points:
             self._move(point, 1.0, rng)
         return points, {}
@@ -118,12 +155,12 @@ class Coordinatewise(Move):
     def temper(self, count: int, rng: np.random.Generator) -> tuple[Array, Ladder]:
         """Carry draws of the prior to the posterior."""
         prior, ladder = self.regression.prior, Ladder(count, 0.7)
-        points = prior.centre + prior.scale * np.array(
-            [self._from_prior(rng) for _ in range(count)]
-        )
+        points = prior.centre + prior.scale * self._from_prior(count, rng)
+        rounds = min(self._rounds, _ROUNDS_A_STAGE)
         while True:
             values = np.array([self._move(point, ladder.temperature, rng) for point in points])
             if math.isclose(ladder.temperature, 1.0):
                 ladder.log_evidence += self.regression.log_constant
                 return points, ladder
             points = points[ladder.resample(ladder.climb(values), rng)]
+            points = self._move_between_walls(points, ladder.temperature, rounds, rng)

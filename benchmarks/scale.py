@@ -130,6 +130,19 @@ def ovarian(settings):
         )
 
 
+def ovarian_cauchy(settings):
+    """`br.sample()` on Ovarian with the default Cauchy prior, on two cores."""
+    if (data := settings.load("ovarian")) is None:
+        return
+    header("seed", "seconds", "CPU seconds", "smallest bulk ESS", "log evidence", "its error")
+    model = br.build_model(*data)
+    for seed in range(1 if settings.quick else 3):
+        started = time.process_time()
+        result, seconds = timed(br.sample, model=model, random_seed=seed, cores=2, **SILENT)
+        spent = time.process_time() - started
+        row(seed, seconds, spent, smallest_ess(result, ["beta_std"]), *br.log_evidence(result))
+
+
 def loo(settings):
     """`br.loo` with 4,000 draws of ten coefficients."""
     header("rows", "seconds", "MB added")
@@ -140,4 +153,4 @@ def loo(settings):
         )
 
 
-PARTS = [tall, wide, one_hot, ovarian, loo]
+PARTS = [tall, wide, one_hot, ovarian, ovarian_cauchy, loo]

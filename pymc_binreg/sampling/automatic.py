@@ -43,9 +43,8 @@ def sample_automatically(
     """Return exact draws, and the evidence with a standard error of about `goal` or less."""
     target = Target.around(regression, ep)
     if suits_coordinatewise(regression):
-        return replace(
-            run_walkers(target, _from_the_prior(target), draws, chains, rng, goal), method="smc"
-        )
+        recipe = _from_the_prior(target, draws * chains)
+        return replace(run_walkers(target, recipe, draws, chains, rng, goal), method="smc")
     ridges = find_ridges(regression, ep, probe_all=not regression.is_wide)
     if ridges is not None and regression.is_wide:
         raise UnsupportedModelError(
@@ -98,12 +97,12 @@ def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> W
     return walkers
 
 
-def _from_the_prior(target: Target) -> Recipe:
+def _from_the_prior(target: Target, total: int) -> Recipe:
     move = Coordinatewise(target.regression)
     ladders: dict[int, Ladder] = {}
-    count = int(
-        np.clip(_TEMPERED_TERMS / (target.regression.n_rows * target.regression.size), WALKERS, 500)
-    )
+    affordable = _TEMPERED_TERMS / (target.regression.n_rows * target.regression.size)
+    # The evidence comes from these runs alone, so asking for more draws must enlarge them.
+    count = int(np.clip(affordable, WALKERS, 500) * max(total / FEWEST_DRAWS, 1.0))
 
     def start(rng: np.random.Generator) -> Walkers:
         key = int(rng.integers(2**62))  # orders the runs, whichever thread finishes first

@@ -24,6 +24,7 @@ from pymc_binreg.sampling.target import Target
 
 _HEAVY_DF = 5.0
 _NORMAL_DF = 1e12
+_VECTOR = 32  # rows in one pass of a compiled loop
 _TOGETHER_A_ROW = 2  # coefficients on one path: twice as many as can meet every wall
 # A round between walls takes about n(p + 10n²) operations, so many rows get few rounds or none.
 _OPERATIONS_A_MOVE, _MOST_ROUNDS, _ROUNDS_A_STAGE = 1e8, 16, 3
@@ -68,6 +69,10 @@ def _sweep(
     return current
 
 
+def _log_prior_of_angle(standard: Array, df: Array) -> Array:
+    return 0.5 * (np.log1p(standard**2) - (df + 1.0) * np.log1p(standard**2 / df))
+
+
 @dataclass
 class Coordinatewise(Move):
     """Sweeps of Metropolis moves, one coefficient at a time, and rounds of moves between walls."""
@@ -78,16 +83,20 @@ class Coordinatewise(Move):
         parts = [
             (t.design.dense().T, t.offset, t.tag, t.weight) for t in self.regression.likelihood
         ]
+        n_rows = sum(terms.size for terms in self.regression.likelihood)
+        # Rows of no weight fill up the last vector, which is quicker than a loop's scalar tail.
+        idle = np.zeros(-n_rows % _VECTOR)
+        parts.append((np.zeros((self.regression.size, idle.size)), idle, idle + 1.0, idle))
         columns, self._offset, tag, weight = map(np.hstack, zip(*parts, strict=True))
         self._rows = np.ascontiguousarray(columns), tag, weight
         self._df = np.full(self.regression.size, _NORMAL_DF)
         for part in self.regression.prior.independent:
             self._df[part.index] = part.tag
-        self._normals = self._rows[0] * tag * self.regression.prior.scale[:, None]
-        self._lengths = np.linalg.norm(self._normals, axis=1)
+        self._normals = np.ascontiguousarray(columns * tag * self.regression.prior.scale[:, None])
+        self._squares = np.sum(self._normals**2, axis=1)
         self._others = np.flatnonzero(self._df != 1.0)  # than Cauchy, which is quick to draw
-        self._together = min(_TOGETHER_A_ROW * tag.size, self._df.size)
-        cost = tag.size * (self._df.size + 10 * tag.size**2)
+        self._together = min(_TOGETHER_A_ROW * n_rows, self._df.size)
+        cost = n_rows * (self._df.size + 10 * n_rows**2)
         self._rounds = min(int(_OPERATIONS_A_MOVE / cost), _MOST_ROUNDS)
 
     def _from_prior(self, count: int, rng: np.random.Generator) -> Array:
@@ -114,7 +123,7 @@ class Coordinatewise(Move):
             polytope.redraw_each(self._normals, slack, standard, self._from_prior(len(points), rng))
             # The choice looks only at the variances, which the path leaves as they are.
             variances = self._mixing_variances(standard, rng)
-            order = np.argpartition(variances * self._lengths**2, -self._together)
+            order = np.argpartition(variances * self._squares, -self._together)
             chosen = order[:, -self._together :].copy()
             scales = np.sqrt(np.take_along_axis(variances, chosen, 1))
             momenta = rng.standard_normal(chosen.shape)
@@ -122,34 +131,30 @@ class Coordinatewise(Move):
             workers.advance(0)
         return prior.centre + prior.scale * standard
 
-    def _log_prior_of_angle(self, standard: Array, df: Array) -> Array:
-        return 0.5 * (np.log1p(standard**2) - (df + 1.0) * np.log1p(standard**2 / df))
-
-    def _move(self, point: Array, heat: float, rng: np.random.Generator) -> float:
-        """Move one walker in place, and return its log likelihood."""
-        prior = self.regression.prior
-        old, new = (point - prior.centre) / prior.scale, self._from_prior(1, rng)[0]
-        hurdles = -rng.standard_exponential(point.size)
+    def _move_each(self, points: Array, heat: float, rng: np.random.Generator) -> Array:
+        """Sweep over each walker's coefficients in place, and return the log likelihoods."""
+        prior, link = self.regression.prior, self.regression.likelihood[0].factor
+        old, new = (points - prior.centre) / prior.scale, self._from_prior(len(points), rng)
+        hurdles = -rng.standard_exponential(points.shape)
         # The few large coefficients that hold the fit cannot be redrawn, so they also walk.
-        walk = np.flatnonzero(rng.random(point.size) < 0.3)
+        walk = np.flatnonzero(rng.random(points.shape) < 0.3)
         steps = rng.standard_normal(walk.size) * np.exp(rng.uniform(-2.0, 0.7, walk.size))
-        new[walk] = np.sinh(np.arcsinh(old[walk]) + steps)
-        hurdles[walk] += self._log_prior_of_angle(old[walk], self._df[walk])
-        hurdles[walk] -= self._log_prior_of_angle(new[walk], self._df[walk])
-        changes, predictor = (new - old) * prior.scale, point @ self._rows[0] + self._offset
-        value = _sweep(
-            self.regression.likelihood[0].factor, self._rows, predictor, changes, hurdles, heat
-        )
-        point += changes
-        workers.advance()
-        return value
+        start, df = old.take(walk), self._df[walk % self._df.size]
+        new.put(walk, end := np.sinh(np.arcsinh(start) + steps))
+        hurdles.reshape(-1)[walk] += _log_prior_of_angle(start, df) - _log_prior_of_angle(end, df)
+        changes, predictors = (new - old) * prior.scale, points @ self._rows[0] + self._offset
+        values = np.empty(len(points))
+        for k, own in enumerate(zip(predictors, changes, hurdles, strict=True)):
+            values[k] = _sweep(link, self._rows, *own, heat)
+            workers.advance()
+        points += changes
+        return values
 
     def __call__(
         self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
     ) -> tuple[Array, Statistics]:
         points = self._move_between_walls(points, 1.0, self._rounds, rng)
-        for point in points:
-            self._move(point, 1.0, rng)
+        self._move_each(points, 1.0, rng)
         return points, {}
 
     def temper(self, count: int, rng: np.random.Generator) -> tuple[Array, Ladder]:
@@ -158,7 +163,7 @@ class Coordinatewise(Move):
         points = prior.centre + prior.scale * self._from_prior(count, rng)
         rounds = min(self._rounds, _ROUNDS_A_STAGE)
         while True:
-            values = np.array([self._move(point, ladder.temperature, rng) for point in points])
+            values = self._move_each(points, ladder.temperature, rng)
             if math.isclose(ladder.temperature, 1.0):
                 ladder.log_evidence += self.regression.log_constant
                 return points, ladder

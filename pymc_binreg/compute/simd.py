@@ -32,12 +32,18 @@ def pack(matrix: np.ndarray, dtype: type) -> np.ndarray:
     return np.ascontiguousarray(whole.reshape(-1, PANEL, width).swapaxes(1, 2))
 
 
-def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
-    """Return zeros that start a cache line. A vector that straddles two costs two loads."""
+def aligned_empty(*shape: int, dtype: type = np.float64) -> np.ndarray:
+    """Return an array that starts a cache line. A vector that straddles two costs two loads."""
     count, width = math.prod(shape), np.dtype(dtype).itemsize
-    memory: np.ndarray = np.zeros(count + _CACHE_LINE // width, dtype)
-    start = -memory.ctypes.data % _CACHE_LINE // width
+    memory: np.ndarray = np.empty(count + _CACHE_LINE // width, dtype)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE // width
     return memory[start : start + count].reshape(shape)
+
+
+def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
+    array = aligned_empty(*shape, dtype=dtype)
+    array.fill(0)
+    return array
 
 
 def _rows_in_registers(item_bytes: int) -> int:

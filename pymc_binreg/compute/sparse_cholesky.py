@@ -11,16 +11,22 @@ from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vect
 from pymc_binreg.compute.simd_values import add_to, load, square_root, store, zero_for
 from pymc_binreg.compute.sparse_pattern import Pattern, seek
 
+# Below this share of its diagonal entry, a pivot has fewer than three correct digits.
+SMALLEST_PIVOT = 1e-13
+
 
 @lean_kernel
 def eliminate(pattern: Pattern, values: Array, scales: Array, stop: int) -> None:
-    """Eliminate the columns before `stop` in place. A pivot that is not positive leaves NaN."""
+    """Eliminate the columns before `stop` in place. A pivot lost in rounding leaves NaN."""
     use_widest_vectors()
     starts, rows, tail = pattern
     for j in range(stop):
+        store(scales, j, SMALLEST_PIVOT * load(values, starts[j]))
+    for j in range(stop):
         first, end = starts[j], starts[j + 1]
         inverse = 1.0 / load(values, first)
-        store(scales, j, square_root(inverse))
+        check = 0.0 * square_root(load(values, first) - load(scales, j))
+        store(scales, j, square_root(inverse) + check)
         for a in range(first + 1, end):
             column, ratio = rows[a], -1.0 * inverse * load(values, a)
             at = starts[column]

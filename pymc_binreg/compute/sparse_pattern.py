@@ -27,6 +27,10 @@ class Pattern(NamedTuple):
         return self.starts.size - 1
 
     @property
+    def columns(self) -> Indices:
+        return np.repeat(np.arange(self.size), np.diff(self.starts))
+
+    @property
     def work(self) -> float:
         """The multiplications that one factorisation takes."""
         return float(np.sum(np.diff(self.starts) ** 2.0) / 2.0)

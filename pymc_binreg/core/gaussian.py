@@ -8,11 +8,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.sparse_cholesky import SMALLEST_PIVOT
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.precision import DiagonalPlusRows
-
-# Below this share of its diagonal entry, a pivot has fewer than three correct digits.
-SMALLEST_PIVOT = 1e-13
 
 
 @dataclass(frozen=True)

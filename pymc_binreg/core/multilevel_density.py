@@ -17,15 +17,6 @@ Rows = tuple[Indices, Indices, Array, Array, Array, Array]
 
 
 @lean_kernel
-def _multiply(features: Features, size: int, multipliers: Array, values: Array) -> None:
-    use_widest_vectors()
-    store(values, size, 1.0)
-    for s in range(size + 1, len(values)):
-        multiplier = load(multipliers, features.multiplier[s])
-        store(values, s, load(values, features.coefficient[s]) * multiplier)
-
-
-@lean_kernel
 def _fold(features: Features, size: int, multipliers: Array, slopes: Array) -> None:
     """Carry the slopes in the features over to their coefficients."""
     use_widest_vectors()
@@ -108,9 +99,20 @@ def _add_slopes(
 
 
 @lean_kernel
-def _begin(precision: Array, values: Array, totals: Array, slopes: Array) -> None:
-    """Start the totals and any slopes at those of the normal priors."""
+def _begin(
+    features: Features,
+    precision: Array,
+    multipliers: Array,
+    values: Array,
+    totals: Array,
+    slopes: Array,
+) -> None:
+    """Fill in the features, and start the totals and any slopes at those of the normal priors."""
     use_widest_vectors()
+    store(values, precision.size, 1.0)
+    for s in range(precision.size + 1, len(values)):
+        multiplier = load(multipliers, features.multiplier[s])
+        store(values, s, load(values, features.coefficient[s]) * multiplier)
     total = zero_for(values)
     for j in range(precision.size):
         slope = -precision[j] * load(values, j)
@@ -143,8 +145,7 @@ class LaneDensity:
         """Fill in `gradient`, roughly, or return the coefficients' log density, or both."""
         model, values, totals = self._model, self._values, np.empty((1, LANES))
         slopes = self._slopes if with_gradient else self._slopes[:0]
-        _multiply(model.features, model.size, multipliers, values)
-        _begin(model.prior.normal_precision, values, totals, slopes)
+        _begin(model.features, model.prior.normal_precision, multipliers, values, totals, slopes)
         for factor, rows, index, precise in self._blocks:
             tags = None if index is None else rows[4][:, None] * multipliers[index]
             if with_density:
@@ -153,4 +154,4 @@ class LaneDensity:
                 _add_slopes(factor, rows, tags, precise, values, self._scratch, slopes)
         if with_gradient:
             _fold(model.features, model.size, multipliers, slopes)
-        return totals[0] + model.log_normaliser(multipliers)
+        return totals[0] + model.log_normaliser(multipliers) if with_density else totals[0]

@@ -6,13 +6,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pymc_binreg.compute import sparse_cholesky
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.compute.sparse_pattern import Pattern
-from pymc_binreg.core.gaussian import SMALLEST_PIVOT, Gaussian
-from pymc_binreg.core.precision import OnPattern
+from pymc_binreg.core.design import DenseDesign
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.precision import OnPattern, as_matrix
+
+_BLAS_ADVANTAGE, _FEW_PAIRS = 16, 1 << 17
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,9 @@ class SparseGaussian(Gaussian):
         pattern, values = precision.pattern, precision.values
         if (found := sparse_cholesky.factorise(pattern, values)) is None:
             return None
-        if not np.all(found[1] ** -2.0 > SMALLEST_PIVOT * values[pattern.starts[:-1]]):
+        if not np.all(
+            found[1] ** -2.0 > sparse_cholesky.SMALLEST_PIVOT * values[pattern.starts[:-1]]
+        ):
             return None
         return cls(np.zeros(pattern.size), pattern, *found)
 
@@ -88,14 +94,35 @@ class SparseDesign:
     def _transposed(self) -> Any:
         return self.matrix.T
 
+    @cached_property
+    def _as_dense(self) -> DenseDesign | None:
+        """The same design, if its rows are so full that BLAS forms their products sooner."""
+        n_rows, size = self.shape
+        pairs = np.sum(np.diff(self.matrix.indptr) ** 2.0)
+        is_full = pairs > max(n_rows * size**2 / _BLAS_ADVANTAGE, size**2, _FEW_PAIRS)
+        return DenseDesign(self.dense()) if is_full else None
+
     def predict(self, coefficients: Array) -> Array:
         return np.ascontiguousarray((self.matrix @ coefficients.T).T)
 
     def pull_back(self, slopes: Array) -> Array:
         return np.asarray((self._transposed @ slopes.T).T)
 
+    def sparse_gram(self, weights: Array) -> Any:
+        """Return X' diag(weights) X in compressed columns, whatever its pattern."""
+        if self._as_dense is not None:
+            return sparse.csc_array(self._as_dense.gram(weights))
+        matrix = self.matrix
+        data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+        return self._transposed @ sparse.csr_array(
+            (data, matrix.indices, matrix.indptr), matrix.shape
+        )
+
     def gram(self, weights: Array) -> OnPattern:
         assert self.pattern is not None
+        if self._as_dense is not None:
+            gram = as_matrix(self._as_dense.gram(weights))
+            return OnPattern(self.pattern, gram[self.pattern.rows, self.pattern.columns])
         values = np.zeros(self.pattern.rows.size)
         sparse_cholesky.pair_with_rows(self.pattern, self.arrays, values, weights, True)
         return OnPattern(self.pattern, values)
@@ -103,6 +130,14 @@ class SparseDesign:
     def variances(self, gaussian: Gaussian) -> Array:
         assert isinstance(gaussian, SparseGaussian)
         variances, covariance = np.empty(self.shape[0]), gaussian.covariance_on_pattern
+        if self._as_dense is not None:  # entries off the pattern meet only zeros
+            pattern, rows, lower = (
+                gaussian.pattern,
+                self._as_dense.matrix,
+                np.zeros((gaussian.size,) * 2),
+            )
+            lower[pattern.rows, pattern.columns] = covariance
+            return np.maximum(np.vecdot(rows @ (lower + np.tril(lower, -1).T), rows), 0.0)
         sparse_cholesky.pair_with_rows(self.pattern, self.arrays, covariance, variances, False)
         return variances
 

@@ -167,6 +167,12 @@ def warn_of_mixing(parsed: ParsedModel, draws: Draws, remedy: str) -> None:
 def warn_if_short_of_standards(draws: Draws, nuts_call: str) -> None:
     """Warn if `sample` spent its budget before its own checks passed."""
     found, remedy = draws.diagnostics, "Ask for more `draws`, or use priors with lighter tails."
+    if found.get("nears_rounding_limit"):
+        warn(
+            "The posterior reaches scales so extreme that double precision cannot follow, so its "
+            "far tail is cut off and the evidence is too low. Give the scales narrower priors, "
+            "such as `pm.HalfNormal`."
+        )
     if "largest_r_hat" in found:
         bulk, tail, r_hat = (
             found[name] for name in ("smallest_bulk_ess", "smallest_tail_ess", "largest_r_hat")

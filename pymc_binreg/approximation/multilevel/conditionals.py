@@ -5,7 +5,6 @@ the features is formed once, and each θ then costs one sparse factorisation.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,26 +13,30 @@ from scipy import sparse
 from pymc_binreg.approximation.fit import Sites
 from pymc_binreg.compute import sparse_cholesky
 from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vectors
-from pymc_binreg.compute.simd import LANES, aligned_zeros
+from pymc_binreg.compute.simd import LANES, aligned_empty, on_the_stack
 from pymc_binreg.compute.simd_values import add_to, load, store
+from pymc_binreg.compute.sparse_cholesky import eliminate, times_root, times_root_transposed
 from pymc_binreg.compute.sparse_pattern import Pattern
+from pymc_binreg.compute.vector_math import log
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.sparse_design import SparseDesign
 
+_LARGEST_CONSTANT = 1e13  # it all but cancels, so a larger one leaves the log mass to rounding
+
 
 @lean_kernel
-def copy_lanes(chosen: np.ndarray, source: Array, target: Array) -> None:
+def _copy_lanes(chosen: np.ndarray, source: Array, target: Array) -> None:
     use_widest_vectors()
     for row in range(len(source)):
         for w in range(LANES):
             target[row, w] = source[row, w] if chosen[w] else target[row, w]
 
 
-@dataclass
-class LaneGaussians:
-    """In each lane, the law of `R (centre + width z) / stretch`, where R is the factor's root.
+class LaneGaussians(NamedTuple):
+    """In each lane, the law of `shrink R (centre + width z)`, where R is the factor's root.
 
-    `log_mass` is the log integral of prior times sites, and `log_volume` the map's log Jacobian.
+    `logs` has two rows: the log integral of prior times sites, and the map's log Jacobian. Both are
+    NaN in a lane whose numbers are lost in rounding. `shrink` is None where it would be one.
     """
 
     pattern: Pattern
@@ -41,38 +44,51 @@ class LaneGaussians:
     factor: Array
     scales: Array
     centre: Array
-    log_mass: Array
-    log_volume: Array
-    width: Array | None = None
-    stretch: Array | None = None
+    width: Array
+    logs: Array
+    shrink: Array | None = None
 
     def colour(self, standard: Array, out: Array) -> None:
-        np.multiply(standard, 1.0 if self.width is None else self.width, out=out)
-        out += self.centre
-        sparse_cholesky.times_root(self.pattern, self.factor, self.scales, out)
-        if self.stretch is not None:
-            out /= self.stretch
+        _colour(self, self.shrink, standard, out)
 
-    def pull_back(self, gradients: Array) -> None:
-        """Map gradients to the standard coordinates, in place."""
-        if self.stretch is not None:
-            gradients /= self.stretch
-        sparse_cholesky.times_root_transposed(self.pattern, self.factor, self.scales, gradients)
-        if self.width is not None:
-            gradients *= self.width
+    def pull_back(self, gradients: Array, standard: Array, out: Array) -> None:
+        """Map gradients to the standard coordinates, and take off a standard normal's."""
+        _pull_back(self, self.shrink, gradients, standard, out)
 
     def whiten(self, points: Array) -> Array:
-        standard = np.multiply(points, 1.0 if self.stretch is None else self.stretch, order="C")
+        standard = np.divide(points, 1.0 if self.shrink is None else self.shrink, order="C")
         sparse_cholesky.over_root(self.pattern, self.factor, self.scales, standard)
-        standard -= self.centre
-        return standard if self.width is None else standard / self.width
+        return (standard - self.centre) / self.width
 
     def take_from(self, other: "LaneGaussians", chosen: np.ndarray) -> None:
         """Replace the chosen lanes. What all lanes share is the same object in both."""
-        for field in fields(self):
-            mine, theirs = getattr(self, field.name), getattr(other, field.name)
+        for mine, theirs in zip(self, other, strict=True):
             if mine is not theirs:
-                copy_lanes(chosen, theirs.reshape(-1, LANES), mine.reshape(-1, LANES))
+                _copy_lanes(chosen, theirs, mine)
+
+
+@lean_kernel
+def _colour(gaussians: LaneGaussians, shrink: Array | None, standard: Array, out: Array) -> None:
+    use_widest_vectors()
+    for j in range(len(out)):
+        store(out, j, load(gaussians.centre, j) + load(gaussians.width, j) * load(standard, j))
+    times_root(gaussians.pattern, gaussians.factor, gaussians.scales, out)
+    if shrink is not None:
+        for j in range(len(out)):
+            store(out, j, load(out, j) * load(shrink, j))
+
+
+@lean_kernel
+def _pull_back(
+    gaussians: LaneGaussians, shrink: Array | None, gradients: Array, standard: Array, out: Array
+) -> None:
+    use_widest_vectors()
+    if shrink is not None:
+        for j in range(len(out)):
+            store(gradients, j, load(gradients, j) * load(shrink, j))
+    times_root_transposed(gaussians.pattern, gaussians.factor, gaussians.scales, gradients)
+    for j in range(len(out)):
+        store(out, j, load(standard, j) + load(gaussians.width, j) * load(gradients, j))
 
 
 Conditionals = Callable[[Array], LaneGaussians]  # from one column of multipliers a lane
@@ -105,10 +121,9 @@ def quadratic_form(model: Multilevel, sites: Sequence[Sites]) -> tuple[Any, Arra
     gram = None
     for terms, own in zip(model.terms, sites, strict=True):
         assert isinstance(terms.design, SparseDesign)
-        matrix, precision = terms.design.matrix, terms.weight * own.precision
+        precision = terms.weight * own.precision
         pull += terms.design.pull_back(terms.weight * own.shift - precision * terms.offset)
-        data = matrix.data * np.repeat(precision, np.diff(matrix.indptr))
-        part = matrix.T @ sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+        part = terms.design.sparse_gram(precision)
         gram = part if gram is None else gram + part
     prior = sparse.csc_array((diagonal, np.arange(count), np.arange(count + 1)), (count, count))
     return (prior if gram is None else gram + prior), pull
@@ -138,13 +153,33 @@ class ExactConditionals:
         )
 
     def __call__(self, multipliers: Array) -> LaneGaussians:
-        pattern, first = self._pattern, self._pattern.rows.size
-        room = aligned_zeros(first + 2 * pattern.size + 1, LANES)
-        built, scales = room[: -pattern.size], room[-pattern.size :]
-        assemble(self._entries, multipliers, built)
-        factor, centre = built[:first], built[first:-1]
-        sparse_cholesky.eliminate(pattern, factor, scales, pattern.size)
-        sparse_cholesky.times_root_transposed(pattern, factor, scales, centre)
-        log_volume = np.log(scales).sum(axis=0)
-        log_mass = built[-1] + 0.5 * np.einsum("jw,jw->w", centre, centre) + log_volume
-        return LaneGaussians(pattern, multipliers, factor, scales, centre, log_mass, log_volume)
+        pattern, first, size = self._pattern, self._pattern.rows.size, self._pattern.size
+        room = aligned_empty(first + 3 * size + 2, LANES)
+        built, rest = room[: first + size + 1], room[first + size + 2 :]
+        centre, logs = built[first:-1], room[first + size : first + size + 2]
+        gaussians = LaneGaussians(
+            pattern, multipliers, built[:first], rest[:size], centre, rest[size:], logs
+        )
+        _factorise(self._entries, built, gaussians)
+        return gaussians
+
+
+@lean_kernel
+def _factorise(entries: Entries, built: Array, gaussians: LaneGaussians) -> None:
+    """`built` spans the factor, the centre and the first of the logarithms."""
+    use_widest_vectors()
+    pattern, multipliers, factor, scales, centre, width, logs, _ = gaussians
+    assemble(entries, multipliers, built)
+    eliminate(pattern, factor, scales, len(scales))
+    times_root_transposed(pattern, factor, scales, centre)
+    squares, volume = on_the_stack(), on_the_stack()
+    for w in range(LANES):
+        squares[w] = volume[w] = 0.0
+    for j in range(np.uintp(len(scales))):
+        for w in range(LANES):
+            squares[w] += centre[j, w] * centre[j, w]
+            volume[w] += log(scales[j, w])
+        store(width, j, 1.0)
+    for w in range(LANES):
+        logs[1, w] = volume[w] if abs(logs[0, w]) < _LARGEST_CONSTANT else np.nan
+        logs[0, w] += 0.5 * squares[w] + logs[1, w]

@@ -15,8 +15,10 @@ from pymc_binreg.approximation.multilevel.conditionals import (
 from pymc_binreg.approximation.multilevel.shared_factor import SharedFactorConditionals
 from pymc_binreg.approximation.multilevel.transport import Transport
 from pymc_binreg.compute import workers
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES
+from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
+from pymc_binreg.compute.vector_math import exp
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.multilevel import Multilevel
@@ -46,11 +48,12 @@ class Drift(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Some rows of θ, which fill the first lanes. `log_prior` has one entry a lane."""
+    """Some rows of θ, which fill the first lanes. The vectors have one entry a lane."""
 
     rows: slice
     gaussians: LaneGaussians
     log_prior: Array
+    drift_in_log_mass: Array
 
 
 def positive_sites(regression: Regression, fit: Fit) -> list[Sites]:
@@ -99,7 +102,7 @@ class JointApproximation:
         return cls(model, anchor, regression, fit, sites, conditionals)
 
     def batches(self, theta: Array) -> Iterator[Batch]:
-        """Yield the Gaussians at these rows. One that cannot be formed has a log prior of -inf."""
+        """Yield the Gaussians at these rows."""
         count = int(self.model.features.multiplier.max()) + 1
         stride = LANES * max(_MULTIPLIERS_AT_ONCE // (LANES * count), 1)
         for start in range(0, len(theta), stride):
@@ -110,19 +113,17 @@ class JointApproximation:
                 shares, gains = self._shares(some)
             for first in range(0, len(some), LANES):
                 lanes = slice(first, first + LANES)
-                with np.errstate(all="ignore"):
-                    gaussians = self.conditionals(multipliers[:, lanes].copy())
-                    if self.drift is not None:
-                        _follow(gaussians, self.drift, shares[:, lanes], gains[lanes])
-                is_formed = np.isfinite(gaussians.log_mass)
+                gaussians = self.conditionals(multipliers[:, lanes].copy())
+                if (drift := self.drift) is not None:
+                    _follow(gaussians, drift.centres, drift.log_widths, shares[:, lanes].copy())
                 rows = slice(start + first, min(start + first + LANES, len(theta)))
-                yield Batch(rows, gaussians, np.where(is_formed, log_prior[lanes], -np.inf))
+                yield Batch(rows, gaussians, log_prior[lanes], gains[lanes])
                 workers.advance()
 
     def _shares(self, theta: Array) -> tuple[Array, Array]:
         """Return the weight of each of the drift's columns, and the change in the log mass."""
         if self.drift is None:
-            return np.empty(0), np.empty(0)
+            return np.empty(0), np.zeros(len(theta))
         place = np.clip(self.drift.chart.inverse(theta).T / PROBE, -_REACH, _REACH)
         shares = np.vstack([np.ones(len(theta)), np.maximum(place, 0.0), np.maximum(-place, 0.0)])
         return shares, self.drift.slopes @ place + self.drift.bends @ place**2
@@ -130,15 +131,21 @@ class JointApproximation:
     def log_marginal(self, theta: Array) -> Array:
         """Return the log density of each row, up to a constant."""
         logs = np.empty(len(theta))
-        for rows, gaussians, log_prior in self.batches(theta):
-            values = log_prior + np.where(np.isfinite(log_prior), gaussians.log_mass, 0.0)
-            logs[rows] = values[: rows.stop - rows.start]
-        return logs
+        for rows, gaussians, log_prior, gain in self.batches(theta):
+            logs[rows] = (log_prior + gaussians.logs[0] + gain)[: rows.stop - rows.start]
+        return np.where(np.isfinite(logs), logs, -np.inf)
+
+    def is_lost(self, theta: Array) -> np.ndarray:
+        """Flag the rows that the prior allows, but where rounding leaves no Gaussian."""
+        flags = [
+            (b.log_prior > -np.inf) & np.isnan(b.gaussians.logs[1]) for b in self.batches(theta)
+        ]
+        return np.concatenate(flags)[: len(theta)]
 
     def colour(self, theta: Array, standard: Array) -> None:
         """Turn rows of standard normals into coefficients at these θ, in place."""
         lanes = np.zeros((self.model.size, LANES))
-        for rows, gaussians, _ in self.batches(theta):
+        for rows, gaussians, *_ in self.batches(theta):
             used = lanes[:, : rows.stop - rows.start]
             used[:] = standard[rows].T
             gaussians.colour(lanes, lanes)
@@ -148,23 +155,24 @@ class JointApproximation:
     def whiten(self, theta: Array, coefficients: Array) -> Array:
         """Undo `colour`."""
         standard, lanes = np.empty(coefficients.shape), np.zeros((self.model.size, LANES))
-        for rows, gaussians, _ in self.batches(theta):
+        for rows, gaussians, *_ in self.batches(theta):
             lanes[:, : rows.stop - rows.start] = coefficients[rows].T
             standard[rows] = gaussians.whiten(lanes).T[: rows.stop - rows.start]
         return standard
 
     def following(self, chart: Transport, theta: Array, fits: list[Fit]) -> "JointApproximation":
         """Return it with the drift that these fits show: at the anchor, and then at the probes."""
-        centres = self.whiten(theta, np.array([fit.gaussian.mean for fit in fits])).T
+        centres = self.whiten(theta, np.array([fit.gaussian.mean for fit in fits])).T.copy()
         log_widths = np.empty(centres.shape)
-        for rows, gaussians, _ in self.batches(theta):
-            scales = gaussians.scales / (1.0 if gaussians.stretch is None else gaussians.stretch)
+        for rows, gaussians, *_ in self.batches(theta):
+            scales = gaussians.scales * (1.0 if gaussians.shrink is None else gaussians.shrink)
             log_widths[:, rows] = -np.log(scales[:, : rows.stop - rows.start])
         for column, fit in zip(log_widths.T, fits, strict=True):
             assert isinstance(fit.gaussian, SparseGaussian)
             column += np.log(fit.gaussian.scales)
         gains = np.array([fit.log_evidence for fit in fits]) - self.log_marginal(theta)
         is_usable = np.isfinite(gains) & [fit.converged for fit in fits]
+        is_usable &= np.isfinite(centres + log_widths).all(axis=0)
         for changes in (centres, log_widths, gains[None]):
             changes[:, 1:] = np.where(is_usable[1:], changes[:, 1:] - changes[:, :1], 0.0)
         up, down = np.split(gains[1:], 2)
@@ -172,9 +180,17 @@ class JointApproximation:
         return replace(self, drift=drift)
 
 
-def _follow(gaussians: LaneGaussians, drift: Drift, shares: Array, gain: Array) -> None:
-    log_width = drift.log_widths @ shares
-    gaussians.centre += drift.centres @ shares
-    gaussians.log_volume += log_width.sum(axis=0)
-    gaussians.log_mass += gain
-    gaussians.width = np.exp(log_width, out=log_width)
+@lean_kernel
+def _follow(gaussians: LaneGaussians, centres: Array, log_widths: Array, shares: Array) -> None:
+    use_widest_vectors()
+    width = gaussians.width
+    for j in range(np.uintp(len(width))):
+        shift, log_width = zero_for(shares), zero_for(shares)
+        for k in range(len(shares)):
+            shift += centres[j, k] * load(shares, k)
+            log_width += log_widths[j, k] * load(shares, k)
+        add_to(gaussians.centre, j, shift)
+        add_to(gaussians.logs, 1, log_width)
+        store(width, j, log_width)
+        for w in range(LANES):
+            width[j, w] = exp(width[j, w])

@@ -135,7 +135,7 @@ def nested_fit(model: Multilevel, method: Method, rng: np.random.Generator) -> N
         assert joint.drift is not None
         units = PROBE * np.eye(size)
         spans = chart(units)[0] - chart(-units)[0]
-        theta, tilt = centre[0], np.linalg.solve(spans, 2.0 * joint.drift.slopes)
+        theta, tilt = centre[0], np.linalg.lstsq(spans, 2.0 * joint.drift.slopes)[0]
     assert joint is not None
     assert joint.drift is not None
     if np.abs(joint.drift.bends).max() > _MOST_BEND:  # the probes were not as far out as was meant

@@ -6,15 +6,15 @@ from pymc_binreg.approximation.multilevel.nested import by_ep, fit_at
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.multilevel import Multilevel
 
-# On the log of a scale the density falls at a whole rate, or not at all.
-_LEAST_RATE = 0.4
+# Each doubling of the distance must lower the log density by this. An integrable tail needs log 2.
+_LEAST_DROP = 1.0
 _NEGLIGIBLE = 60.0
 _DISTANCES = 2.0 ** np.arange(1, 12)
 
 
 def _falls(model: Multilevel, index: int, side: float) -> bool:
     """Follow EP's evidence outwards, for as far as double precision allows."""
-    heights, reached = [], []
+    heights: list[float] = []
     for distance in _DISTANCES:
         theta = model.hyperprior.start.copy()
         theta[index] += side * distance
@@ -27,11 +27,13 @@ def _falls(model: Multilevel, index: int, side: float) -> bool:
         except UnsupportedModelError:
             break
         heights.append(height)
-        reached.append(distance)
-        if height < max(heights) - _NEGLIGIBLE and len(heights) > 2:
-            if heights[-2] - height > _LEAST_RATE * distance / 2.0:
-                return True
-    return len(heights) < 2 or heights[-2] - heights[-1] > _LEAST_RATE * (reached[-1] - reached[-2])
+        if height < max(heights) - _NEGLIGIBLE and len(heights) > 2 and _is_falling(heights):
+            break
+    return len(heights) < 2 or _is_falling(heights)
+
+
+def _is_falling(heights: list[float]) -> bool:
+    return heights[-2] - heights[-1] > _LEAST_DROP
 
 
 def improper_hyperparameter(model: Multilevel) -> int | None:

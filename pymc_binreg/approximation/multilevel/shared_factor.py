@@ -54,6 +54,7 @@ class SharedFactorConditionals:
         assemble(self._scaled, multipliers, diagonal)
         return np.maximum(diagonal, 1e-200)
 
+    @np.errstate(all="ignore")
     def __call__(self, multipliers: Array) -> LaneGaussians:
         gaussian, (coefficient, multiplier) = self._gaussian, self._model.features
         stretch = np.sqrt(self._diagonal(multipliers) / self._scaled_here)
@@ -75,13 +76,14 @@ class SharedFactorConditionals:
         # The pivots give conditional variances, and the evidence's slope needs the marginal ones.
         missed = np.sum(self._missed_variance * change * self._pivots * scales**2, axis=0)
         log_mass = height + 0.5 * (np.einsum("jw,jw->w", step, step) - missed) + log_volume
+        logs, width = np.stack([log_mass, log_volume]), np.ones(mean.shape)
         return LaneGaussians(
             gaussian.pattern,
             multipliers,
             gaussian.factor,
             scales,
             mean + step,
-            log_mass,
-            log_volume,
-            stretch=stretch,
+            width,
+            logs,
+            1.0 / stretch,
         )

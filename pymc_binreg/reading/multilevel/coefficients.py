@@ -163,7 +163,7 @@ class CoefficientPriors:
 
     def _correlated(self, standard: Affine, covariance: Value, name: str) -> Affine:
         is_fixed = is_constant(covariance)
-        root = cholesky(covariance[None])[0] if is_fixed else Traced.of(cholesky, covariance)
+        root: Value = cholesky(covariance[None])[0] if is_fixed else Traced.of(cholesky, covariance)
         if is_fixed and not (np.isfinite(root).all() and np.allclose(covariance, covariance.mT)):
             raise refuse(
                 f"The covariance of '{name}' is not symmetric and positive definite", "correct it"
@@ -197,11 +197,11 @@ class CoefficientPriors:
         op: Any = variable.owner.op
         if distribution(variable) == "RandomWalk":
             first, innovation, steps = variable.owner.inputs[:3]
-            # PyMC gives both distributions a first axis for time.
-            drift, sigma = (x[0] for x in innovation.owner.op.dist_params(innovation.owner))
-            weights, order = [drift[..., None], 1.0], 1
-            start = self._with_law(*self._law(first), name)
-            start = start.gather(start.positions()[0, ..., None])
+            # Both distributions have time as their first axis.
+            drift, sigma = innovation.owner.op.dist_params(innovation.owner)
+            sigma, weights, order = sigma[0], [drift[0][..., None], 1.0], 1
+            start = self._located(first, name)
+            start = start.gather(np.moveaxis(start.positions(), 0, -1))
         else:
             rho, sigma, first, steps = variable.owner.inputs[:4]
             order, start = op.ar_order, self._located(first, name)

@@ -1,4 +1,4 @@
-"""The hyperparameters and their log prior, traced from θ, which is how PyMC's samplers hold them.
+"""The hyperparameters and their log prior, traced from θ, which is unconstrained.
 
 The graphs are PyMC's own, so any continuous prior and any transform will do.
 """
@@ -10,12 +10,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.transforms import CholeskyCovPacked
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 
 from pymc_binreg._compat import lkj_correction
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.multilevel import covariance_chart
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
 from pymc_binreg.symbolic.graph import Graph, distribution
@@ -50,16 +52,26 @@ def _symbols(variable: Variable, model: pm.Model) -> _Symbols:
     return _KNOWN[variable]
 
 
+def _has_own_chart(variable: Variable, model: pm.Model) -> bool:
+    return isinstance(model.rvs_to_transforms.get(variable), CholeskyCovPacked)
+
+
+def as_theta(variable: Variable, model: pm.Model, unconstrained: Array) -> Array:
+    """Return a variable's part of θ, given its value as PyMC's samplers hold it."""
+    value = np.asarray(unconstrained, float)
+    return covariance_chart.from_pymc(value) if _has_own_chart(variable, model) else value
+
+
 def starting_values(
     model: pm.Model, variables: Sequence[Variable], by_pymc: bool
 ) -> dict[str, Array]:
-    """Return unconstrained values by variable. Zeros suit a bounded one, and cost no compiling."""
+    """Return the parts of θ by variable. Zeros suit a bounded one, and cost no compiling."""
     symbols = {str(v.name): model.rvs_to_values[v] for v in variables}
     are_bounded = all(model.rvs_to_transforms.get(v) is not None for v in variables)
     if not by_pymc and are_bounded and not any(None in s.type.shape for s in symbols.values()):
         return {name: np.zeros(symbol.type.shape) for name, symbol in symbols.items()}
     point = model.initial_point(random_seed=0)
-    return {name: np.asarray(point[symbol.name], float) for name, symbol in symbols.items()}
+    return {name: as_theta(model[name], model, point[s.name]) for name, s in symbols.items()}
 
 
 def trace_hyperparameters(
@@ -69,7 +81,11 @@ def trace_hyperparameters(
     terms: list[Value] = []
     for name in layout.shapes:
         variable = model[name]
-        graph.values[model.rvs_to_values[variable]] = theta.gather(layout.positions(name))
+        unconstrained = theta.gather(layout.positions(name))
+        if _has_own_chart(variable, model):
+            chart, unconstrained = unconstrained, Traced.of(covariance_chart.to_pymc, unconstrained)
+            terms.append(Traced.of(covariance_chart.log_jacobian, chart, unconstrained))
+        graph.values[model.rvs_to_values[variable]] = unconstrained
         try:
             symbols = _symbols(variable, model)
             graph.values[variable] = graph[symbols.value]

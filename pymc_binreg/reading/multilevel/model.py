@@ -4,13 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute import workers
@@ -21,9 +20,10 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms, likelihood_terms
 from pymc_binreg.reading.layout import Layout
-from pymc_binreg.reading.model import ParsedModel, Point
+from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel import hyperprior
 from pymc_binreg.reading.multilevel.coefficients import CoefficientPriors
+from pymc_binreg.reading.multilevel.inner import InnerCoordinates, Recording
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, observed_values, read_outcome
 from pymc_binreg.reading.prior import join_laws
@@ -37,77 +37,6 @@ from pymc_binreg.symbolic.tape import Replay, Traced
 _NUMBERS_AT_ONCE = 1 << 19
 # PyMC does not check that these integrate.
 _MAY_BE_IMPROPER = ("Flat", "HalfFlat", "")
-
-
-class Recording(NamedTuple):
-    """What was traced from θ: the terms of its log prior, and the multipliers."""
-
-    theta: Traced
-    log_terms: Sequence[Value]
-    multipliers: Traced
-    graph: Graph
-
-
-@dataclass(frozen=True)
-class InnerCoordinates:
-    """The maps between a `Multilevel`'s points, θ then coefficients, and the model's variables."""
-
-    roles: Roles
-    theta_layout: Layout
-    multilevel: Multilevel
-    features: Features  # as they were read
-    natural_hyperparameters: Replay
-    natural: Mapping[str, Affine]
-    unconstrained: Mapping[str, Affine]
-    recording: Recording
-
-    @cached_property
-    def _matrices(self) -> dict[int, Any]:
-        tensors = {id(t): t for t in [*self.natural.values(), *self.unconstrained.values()]}
-        return {
-            key: as_sparse(t)[:, : self.features.coefficient.size] for key, t in tensors.items()
-        }
-
-    def _coefficients(self, points: Array, tensors: Mapping[str, Affine]) -> dict[str, Array]:
-        model, count = self.multilevel, len(points)
-        theta, inner = np.split(points, [model.n_hyperparameters], axis=1)
-        values = np.ones((model.size + 1, count))
-        values[model.order] = inner.T
-        features = values[self.features.coefficient]
-        features *= model.evaluate_hyperprior(theta)[1][self.features.multiplier]
-        return {
-            name: (self._matrices[id(t)] @ features).T.reshape(count, *t.shape) + t.constant
-            for name, t in tensors.items()
-        }
-
-    def to_variables(self, points: Array) -> dict[str, Array]:
-        """Return the free variables at each row."""
-        theta = points[:, : self.multilevel.n_hyperparameters]
-        hyper = zip(self.theta_layout.shapes, self.natural_hyperparameters(theta), strict=True)
-        return dict(hyper) | self._coefficients(points, self.natural)
-
-    def to_unconstrained(self, points: Array) -> dict[str, Array]:
-        """Do as `to_variables`, with each variable as PyMC's samplers hold it."""
-        return self.theta_layout.split(points) | self._coefficients(points, self.unconstrained)
-
-    def from_unconstrained(self, values: Point) -> Array:
-        """Undo `to_unconstrained` for one point."""
-        model = self.multilevel
-        theta = model.hyperprior.start.copy()
-        for name, place in self.theta_layout.slices.items():
-            theta[place] = np.ravel(values[name])
-        origin = np.append(theta, np.zeros(model.size))
-        if not self.unconstrained:
-            return origin
-        at_origin = self._coefficients(origin[None], self.unconstrained)
-        gaps = np.concatenate([np.ravel(values[name] - at_origin[name]) for name in at_origin])
-        coefficient, multiplier = self.features
-        scales = model.evaluate_hyperprior(theta[None])[1][multiplier, 0]
-        spread = sparse.csr_array((scales, coefficient, np.arange(scales.size + 1)))[:, :-1]
-        matrix = sparse.vstack([self._matrices[id(t)] for t in self.unconstrained.values()])
-        return np.append(
-            theta, np.atleast_1d(spsolve((matrix @ spread).tocsc(), gaps))[model.order]
-        )
 
 
 @dataclass(frozen=True)
@@ -261,11 +190,13 @@ def _read(
         np.repeat(np.arange(len(priors.laws)), [law.centre.size for law in priors.laws]),
     )
     inner = InnerCoordinates(
+        model,
         roles,
         theta_layout,
         multilevel,
         features,
         Replay([theta], [graph[v] for v in roles.hyperparameters]),
+        Replay([theta], [graph[model.rvs_to_values[v]] for v in roles.hyperparameters]),
         {str(v.name): graph[v] for v in roles.coefficients},
         priors.unconstrained,
         recording,

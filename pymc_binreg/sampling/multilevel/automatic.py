@@ -107,4 +107,13 @@ def sample_multilevel(
         result = run_walkers(target, recipe, draws, chains, rng, goal, populations)
     points = np.ascontiguousarray(result.coefficients)
     target.leave_standard(points.reshape(-1, points.shape[-1]))
-    return replace(result, coefficients=points, gaussian=None)
+    lost = int(_nears_the_limit(target, points[..., : target.split].reshape(-1, target.split)))
+    diagnostics = {**result.diagnostics, "nears_rounding_limit": lost}
+    return replace(result, coefficients=points, gaussian=None, diagnostics=diagnostics)
+
+
+def _nears_the_limit(target: JointTarget, theta: Array) -> bool:
+    """Say whether the draws' tails come close to a θ that is refused for rounding alone."""
+    places = [len(theta) // 200, -1 - len(theta) // 200]
+    ends, units = theta.argpartition(places, axis=0)[places].ravel(), np.eye(target.split)
+    return bool(target.nested.joint.is_lost(theta[ends] + np.vstack([-units, units])).any())

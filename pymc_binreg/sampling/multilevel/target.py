@@ -4,6 +4,7 @@
 then nearly independent, so there is no funnel whether the data are weak or strong.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,10 +36,10 @@ class GivenTheta:
         self.gaussians.colour(position, self.density.coefficients)
         found = self.density.evaluate(self.gaussians.multipliers, with_force, with_density)
         if with_density:
-            values[:] = np.where(self.base > -np.inf, self.base + found, -np.inf)
+            np.add(self.base, found, out=values)
+            values[self.base == -np.inf] = -np.inf
         if with_force:
-            self.gaussians.pull_back(self.density.gradient)
-            np.add(self.density.gradient, position, out=force)
+            self.gaussians.pull_back(self.density.gradient, position, force)
 
     def take_from(self, other: "GivenTheta", chosen: np.ndarray) -> None:
         self.gaussians.take_from(other.gaussians, chosen)
@@ -61,14 +62,14 @@ class JointTarget(Target):
         """Where t ends and z begins."""
         return self.nested.transport.size
 
-    def given(self, t: Array, density: LaneDensity) -> Any:
+    def given(self, t: Array, density: LaneDensity) -> Iterator[tuple[slice, GivenTheta]]:
         """Yield rows of t by lanes, each with the log density of (t, z) over that of t's normal."""
         theta, log_jacobian = self.nested.transport(t)
         extra = np.zeros(len(t) + LANES)
         extra[: len(t)] = log_jacobian + 0.5 * np.einsum("ij,ij->i", t, t)
-        for rows, gaussians, log_prior in self.nested.joint.batches(theta):
-            base = log_prior + gaussians.log_volume + extra[rows.start : rows.start + LANES]
-            yield rows, GivenTheta(density, gaussians, np.where(log_prior > -np.inf, base, -np.inf))
+        for rows, gaussians, log_prior, _ in self.nested.joint.batches(theta):
+            base = log_prior + gaussians.logs[1] + extra[rows.start : rows.start + LANES]
+            yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf))
 
     def log_weights(self, standard: Array) -> Array:
         t, z = standard[:, : self.split], standard[:, self.split :]

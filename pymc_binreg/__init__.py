@@ -25,6 +25,7 @@ from pymc_binreg.workflow.describe import describe
 from pymc_binreg.workflow.evidence import compare_evidence, log_evidence
 from pymc_binreg.workflow.loo import loo
 from pymc_binreg.workflow.marginals import marginal_accuracy
+from pymc_binreg.workflow.plot_groups import plot_groups
 from pymc_binreg.workflow.plots import plot_calibration, plot_inclusion, plot_marginals
 from pymc_binreg.workflow.predict import predict
 
@@ -51,6 +52,7 @@ __all__ = [
     "loo",
     "marginal_accuracy",
     "plot_calibration",
+    "plot_groups",
     "plot_inclusion",
     "plot_marginals",
     "predict",

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -33,6 +34,12 @@ def reference(name, link="logit", prior="gaussian"):
 
 def benchmark_model(name, link="logit", prior="gaussian"):
     return br.build_model(*br.datasets.load(name), link=link, prior=prior)
+
+
+def any_draws(model, draws=100, **options):
+    """A quick result, for tests of what is done with draws and not of how good they are."""
+    with warnings.catch_warnings(action="ignore", category=br.ApproximationWarning):
+        return br.fit_ep(draws, model=model, random_seed=1, **options)
 
 
 def regression_of(model):

@@ -11,6 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
+from pymc_binreg.building import horseshoe
+from pymc_binreg.building.groups import add_group_term, check_names, code_table
 from pymc_binreg.building.outcome import add_outcome
 from pymc_binreg.building.prior import add_coefficients
 from pymc_binreg.building.typed_tables import warn_of_slips
@@ -22,7 +24,7 @@ from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
 from pymc_binreg.reading import response
 from pymc_binreg.reading.changed_data import OUTCOME, remember_rows
 from pymc_binreg.reading.coding import Coding
-from pymc_binreg.reading.columns import code_predictors, refuse_repeats
+from pymc_binreg.reading.columns import refuse_repeats
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.user_model import CODING
 
@@ -80,6 +82,8 @@ def assemble_model(
     """Write the model for checked data. `scaling` has the columns' centres and scales."""
     names, first = coding.coefficient_names, int(coding.intercept)
     refuse_repeats(names)
+    is_horseshoe = isinstance(prior, horseshoe.Horseshoe)
+    check_names(coding.groups, horseshoe.VARIABLES * is_horseshoe)
     # `model=None` keeps it apart from any model that the caller has open.
     with pm.Model(coords={"coef": names, "predictor": names[first:]}, model=None) as model:
         predictors = _add_data(model, "X", matrix, ("obs", "predictor"))
@@ -87,7 +91,10 @@ def assemble_model(
         # As floats and outside "obs", so that any numbers can be set, and X alone to predict.
         observed = _add_data(model, OUTCOME, outcome.astype(float), None)
         name = "beta" if scaling is None else "beta_std"
-        beta = add_coefficients(name, prior, intercept_prior, coding.intercept, len(names))
+        if is_horseshoe:
+            beta = prior.add(name, intercept_prior, coding.intercept, scaling is not None)
+        else:
+            beta = add_coefficients(name, prior, intercept_prior, coding.intercept, len(names))
         if scaling is not None:
             slopes = beta[first:] / scaling[1]
             intercept = [beta[:1] - pt.dot(scaling[0], slopes)] if first else []
@@ -95,9 +102,11 @@ def assemble_model(
         predictor = _times(predictors, beta[first:])
         predictor = predictor + beta[0] if first else predictor
         predictor = predictor + data["offset"] if "offset" in data else predictor
+        for group in coding.groups:
+            predictor += add_group_term(group, data[group.index_name], predictors, coding, scaling)
         add_outcome(predictor, coding.link, coding.robit_df, observed, data)
     setattr(model, CODING, coding.to_json())
-    remember_rows(model)
+    remember_rows(model, [group.index_name for group in coding.groups])
     return model
 
 
@@ -129,6 +138,8 @@ def build_model(
     offset: Any = None,
     success: Any = None,
     robit_df: float | None = None,
+    groups: Any = None,
+    expected_nonzero: float | None = None,
 ) -> pm.Model:
     """Build a binary regression as a plain PyMC model.
 
@@ -140,10 +151,11 @@ def build_model(
     y : array_like
         Two levels of any type, or with `trials` the successes, as counts or proportions.
     link : {"logit", "probit", "cloglog", "robit"}
-    prior : {"cauchy", "gaussian"} or unnamed distribution
+    prior : {"cauchy", "gaussian", "horseshoe"} or unnamed distribution
         "cauchy" has scale 2.5 for slopes and 10 for the intercept; "gaussian" has standard
         deviations 5 and 20. A distribution, such as ``pm.Laplace.dist(0, 1)``, applies to all
-        coefficients unless `intercept_prior` is given.
+        coefficients unless `intercept_prior` is given. "horseshoe" is the regularised horseshoe of
+        Piironen and Vehtari (2017) on the slopes, with a standard deviation of 5 for the intercept.
     intercept_prior : {"cauchy", "gaussian"} or unnamed distribution, optional
     intercept : bool, default True
     standardize : bool, default True
@@ -158,6 +170,13 @@ def build_model(
         True, the later category, or the later label in the alphabet.
     robit_df : float, default 7
         The degrees of freedom of the robit link.
+    groups : list or dict, optional
+        Columns of `X` whose levels get their own intercepts, or a dict from such a column to the
+        columns whose slopes vary too: ``{"district": ["urban"], "school": []}``. Their values are
+        labels, even if they are numbers. Effects are normal, with half-normal scales of 2.5 and
+        LKJ(2) correlations, for standardised columns if `standardize` is on.
+    expected_nonzero : float, optional
+        How many slopes the horseshoe expects to be large. By default 5, or half of them if fewer.
 
     Returns
     -------
@@ -165,6 +184,9 @@ def build_model(
         Its free variable is ``beta_std``, and ``beta`` is a Deterministic in the units of `X`.
         Without standardising, ``beta`` is the free variable. Both have the dimension ``coef``.
         ``pm.set_data`` can set ``X`` and ``outcome``, which the variable ``y`` observes.
+        A factor adds ``sd_NAME``, the effects ``u_NAME`` and, with slopes, ``corr_NAME``, all in
+        the units of `X`, and the data ``NAME_index``. Under the horseshoe the free variables are
+        ``alpha``, ``tau``, ``local``, ``slab`` and ``z``.
 
     Raises
     ------
@@ -186,12 +208,15 @@ def build_model(
     robit_df = check_options(link, robit_df, intercept, intercept_prior)
     extras = {"trials": trials, "weights": weights, "offset": offset}
     response.check_indexes({"X": X, "y": y, **extras})
-    matrix, columns = code_predictors(np.empty((len(y), 0)) if X is None else X)
+    table = np.empty((len(y), 0)) if X is None else X
+    matrix, columns, factors, indices = code_table(table, groups)
     n_rows = matrix.shape[0]
     if n_rows == 0 or not (intercept or matrix.shape[1]):
+        if factors:
+            raise UnsupportedModelError("X has only groups, so it needs `intercept=True`.")
         raise UnsupportedModelError(f"The data are empty: X has shape {matrix.shape}.")
     column = response.one_column("y", y, n_rows)
-    rows = response.code_extras(extras, n_rows)
+    rows: dict[str, np.ndarray] = response.code_extras(extras, n_rows)
     copies = rows.get("weights", 1.0) * rows.get("trials", np.ones(n_rows))
     if not copies.any():
         raise UnsupportedModelError("The data are empty: all weights or trials are zero.")
@@ -202,10 +227,15 @@ def build_model(
         rows["trials"] = rows["trials"].astype(np.int32)
     else:
         raise ValueError("`success` does not apply with `trials`, where y counts the successes.")
-    coding = Coding(columns, bool(intercept), link, robit_df, offset is not None, level)
+    if horseshoe.is_horseshoe(prior):
+        prior = horseshoe.Horseshoe.expecting(expected_nonzero, matrix.shape[1], copies.sum())
+    elif expected_nonzero is not None:
+        raise ValueError("`expected_nonzero` is given, but `prior` is not 'horseshoe'.")
+    rows |= indices
+    coding = Coding(columns, bool(intercept), link, robit_df, offset is not None, level, factors)
     scaling = centres_and_scales(blocks_in_memory(matrix, copies)) if standardize else None
     model = assemble_model(coding, matrix, outcome, rows, prior, intercept_prior, scaling)
-    warn_of_slips(matrix, columns, column, outcome, rows)
+    warn_of_slips(matrix, columns, column, outcome, rows, factors)
     if not standardize:
         _warn_of_rounding(matrix, coding)
     return model

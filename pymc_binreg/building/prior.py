@@ -1,4 +1,4 @@
-"""The prior of a built model's one free variable."""
+"""The prior of a built model's coefficients."""
 
 from typing import Any
 
@@ -37,8 +37,9 @@ def _as_distribution(argument: str, prior: Any, scale: float) -> tuple[Variable,
         law = pm.Cauchy.dist(0.0, scale) if prior == "cauchy" else pm.Normal.dist(0.0, 2 * scale)
         return law, ()
     if not isinstance(prior, Variable) or prior.owner is None or not has_known_prior(prior):
+        named = "'cauchy', 'gaussian', " + "'horseshoe', " * (argument == "prior")
         raise UnsupportedModelError(
-            f"`{argument}` must be 'cauchy', 'gaussian', or an unnamed distribution that is read, "
+            f"`{argument}` must be {named}or an unnamed distribution that is read, "
             f"such as `pm.StudentT.dist(4, mu=0, sigma=2.5)`, not {prior!r}."
         )
     try:
@@ -57,6 +58,12 @@ def _resized(prior: Variable, shape: tuple[int, ...], length: int) -> Variable:
             "parameters or one a coefficient, or give the intercept an `intercept_prior`."
         )
     return change_dist_size(prior, () if distribution(prior) == "MvNormal" else (length,))
+
+
+def intercept_distribution(prior: Any) -> Variable:
+    """Return a new variable for an intercept that stands alone."""
+    law, shape = _as_distribution("intercept_prior", prior, _INTERCEPT_SCALE)
+    return _resized(law, shape, 1) if shape else change_dist_size(law, ())
 
 
 def add_coefficients(

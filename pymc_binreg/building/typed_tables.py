@@ -1,7 +1,6 @@
 """Slips of typing and exporting that leave a table valid. They are named, and fitted as given."""
 
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,10 +11,11 @@ from scipy import sparse
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.product_design import Matrix, to_dense
-from pymc_binreg.reading.columns import Column, as_numbers, level_name
+from pymc_binreg.reading.columns import Column, as_numbers, level_name, plain_text
+from pymc_binreg.reading.groups import Group
 from pymc_binreg.reading.refusals import listed
 
-# Matched with a level's `_plain` form.
+# Matched with a level's `plain_text`.
 _MISSING_TEXT = re.compile(
     r"[-–—?._*]*|[#<(\[]?(n[/.]?a\.?|nan|nat|null|nil|missing|unknown|blank|empty)[>)\]]?|\\n"
     r"|n[/.]d\.?|not(available|applicable|recorded|known)|nodata|undefined"
@@ -43,23 +43,17 @@ _MOST_WARNINGS = 10
 _MISSING_REMEDY = "If so, remove or impute those rows first"
 
 
-def _plain(text: str) -> str:
-    """Drop differences of case, spacing and Unicode form."""
-    folded = unicodedata.normalize("NFKC", text).casefold()
-    return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
-
-
 def _level_slips(name: str, levels: Sequence[str]) -> Iterator[str]:
     spellings: dict[str, list[str]] = {}
     for level in levels:
-        spellings.setdefault(_plain(level), []).append(level)
+        spellings.setdefault(plain_text(level), []).append(level)
     if twins := [level for group in spellings.values() if len(group) > 1 for level in group]:
         yield (
             f"Column '{name}' has levels that differ only in case, spacing or Unicode form: "
             f"{listed(twins, 12)}. They are fitted as different levels. If they are the same, "
             "spell them alike."
         )
-    marks = [level for level in levels if _MISSING_TEXT.fullmatch(_plain(level))]
+    marks = [level for level in levels if _MISSING_TEXT.fullmatch(plain_text(level))]
     marks += ["None"] * ("None" in levels and _GRADES.isdisjoint(spellings))
     if "+" in spellings:  # the result of a test
         marks = [mark for mark in marks if mark.strip() != "-"]
@@ -133,7 +127,7 @@ def _row_numbers(matrix: Matrix, columns: Sequence[Column]) -> Iterator[str]:
     first, last = to_dense(matrix[[0, n_rows - 1]])
     may_count = np.isin(first, (0, 1)) & (last - first == n_rows - 1)
     for position, name in enumerate(column.name for column in columns):
-        if _INDEX_NAME.fullmatch(_plain(name)):  # it may have been shuffled or filtered since
+        if _INDEX_NAME.fullmatch(plain_text(name)):  # it may have been shuffled or filtered since
             values = _column(matrix, position)
             is_whole = np.all(values == np.floor(values)) and values.min() >= 0
             is_index = is_whole and 2 * np.unique(values).size > n_rows
@@ -187,16 +181,38 @@ def _outcome_slips(column: pd.Series) -> Iterator[str]:
         yield from missing_numbers(numbers[:, None], [shown]).values()
 
 
+def _group_slips(group: Group, rows: dict[str, np.ndarray]) -> Iterator[str]:
+    numbers = pd.to_numeric(pd.Series(group.levels), errors="coerce").to_numpy(float)
+    if np.isfinite(numbers).all():  # among a thousand numbered groups, 999 is one more
+        yield from missing_numbers(numbers[:, None], [group.name]).values()
+    else:
+        yield from _level_slips(group.name, group.levels)
+    if len(group.levels) == 1:
+        yield (
+            f"Column '{group.name}' has one level, so the data say nothing of how its groups "
+            "differ. Leave it out of `groups`."
+        )
+    elif len(group.levels) == rows[group.index_name].size and all(
+        np.all(rows.get(name, 1) <= 1) for name in ("trials", "weights")
+    ):
+        yield (
+            f"Column '{group.name}' has a level for each row, and one binary outcome says next to "
+            "nothing of its group. If it is an identifier, drop it from X and from `groups`."
+        )
+
+
 def warn_of_slips(
     matrix: Matrix,
     columns: Sequence[Column],
     labels: pd.Series,
     outcome: Array,
     rows: dict[str, np.ndarray],
+    groups: Sequence[Group] = (),
 ) -> None:
     """Warn of all that looks unmeant. `labels` is the outcome before it was coded."""
     slips = [slip for c in columns if c.levels for slip in _level_slips(c.name, c.levels)]
     slips += missing_numbers(matrix, [n for c in columns for n in c.coded_names]).values()
+    slips += [slip for group in groups for slip in _group_slips(group, rows)]
     if "offset" in rows:
         slips += missing_numbers(rows["offset"][:, None], ["offset"]).values()
     if "trials" not in rows:

@@ -8,7 +8,9 @@ from typing import Any
 from distributed import get_client
 
 from pymc_binreg._compat import Result
+from pymc_binreg.building.horseshoe import is_horseshoe
 from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.distributed._data import read_collections
 from pymc_binreg.fitting.approximate import run_ep, run_laplace
 from pymc_binreg.fitting.arguments import Seed
@@ -52,6 +54,16 @@ def _run(
     options = Options.of(
         draws, chains=chains, random_seed=random_seed, progressbar=progressbar, **shared
     )
+    has_groups = model_options.pop("groups", None) is not None
+    if (
+        has_groups
+        or is_horseshoe(model_options.get("prior"))
+        or "expected_nonzero" in model_options
+    ):
+        raise UnsupportedModelError(
+            f"{'`groups`' if has_groups else 'The horseshoe prior'} cannot be fitted on Dask, "
+            "which takes no hyperparameters. Load the rows, and use `br.build_model`."
+        )
     if options.model is not None:
         raise TypeError("`model` cannot be honoured: the model is that of `X`, `y` and `link`.")
     if options.extras.log_likelihood:

@@ -1,7 +1,9 @@
 """What `idata_kwargs` asks for: pointwise log densities, and other labels."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,10 @@ from pymc_binreg.core.factor import evaluate
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.coordinates import storable
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.multilevel.natural import natural_outcomes, predictor_at
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.results.labelling import Labeller, label
 
 Groups = dict[str, xr.Dataset]
@@ -34,12 +39,11 @@ class Extras:
     log_prior: bool | Sequence[str] = False
     coords: Mapping[str, Any] = field(default_factory=dict)
     dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+    include_transformed: bool = False
 
     @classmethod
     def of(cls, idata_kwargs: Any) -> "Extras":
         given = _mapping("idata_kwargs", idata_kwargs)
-        # Transformed variables are refused by the reader, so either value is already honoured.
-        arguments.flag("include_transformed", given.get("include_transformed", False))
         for key, value in given.items():
             is_default = (
                 value is None
@@ -57,6 +61,7 @@ class Extras:
             _selection("log_prior", given.get("log_prior")),
             _mapping("coords", given.get("coords")),
             {name: [own] if isinstance(own, str) else list(own) for name, own in dims.items()},
+            arguments.flag("include_transformed", given.get("include_transformed", False)),
         )
 
     def check(self, parsed: ParsedModel, n_draws: int, var_names: Sequence[str] | None) -> None:
@@ -72,6 +77,9 @@ class Extras:
             _chosen("dims", list(self.dims), parsed.model.named_vars)
             # Only a labelled draw shows the shapes of the Deterministics.
             centre = parsed.regression.prior.centre[None, None]
+            if isinstance(parsed, ParsedMultilevel):
+                start = np.append(parsed.multilevel.hyperprior.start, centre)
+                centre = parsed.to_variables(start[None])[None]
             with np.errstate(all="ignore"):
                 trial = label(parsed, Draws("", centre, None, Evidence(0.0, 0.0)), var_names, {})
             self.relabelled(trial)
@@ -84,7 +92,11 @@ class Extras:
         """Return the groups that were asked for. The coefficients are those of PyMC's graph."""
         groups = {}
         if outcomes := self._outcomes(parsed):
-            logs = {outcome.name: _log_likelihood(outcome, coefficients) for outcome in outcomes}
+            predictors = _predictors(parsed, coefficients)
+            logs = {
+                o.name: _log_likelihood(o, predictors[o.name], coefficients.shape[:2])
+                for o in outcomes
+            }
             groups["log_likelihood"] = Labeller(parsed.model).dataset(logs, _SAMPLES)
         if names := _chosen("log_prior", self.log_prior, parsed.layout.shapes):
             model = parsed.model
@@ -96,6 +108,21 @@ class Extras:
             pm.stats.compute_log_prior(result, var_names=names, model=model, progressbar=False)
             groups["log_prior"] = compat.group(result, "log_prior") or xr.Dataset()
         return groups
+
+    def with_transformed(self, groups: Groups, parsed: ParsedModel, coefficients: Array) -> Groups:
+        """Add, if asked, the posterior's free variables as PyMC's samplers hold them."""
+        if not self.include_transformed:
+            return groups
+        model, posterior, arrays = parsed.model, groups["posterior"], {}
+        points = coefficients.reshape(-1, coefficients.shape[-1])
+        for variable in model.free_RVs:
+            transform, value = model.rvs_to_transforms.get(variable), model.rvs_to_values[variable]
+            if transform is not None and variable.name in posterior:
+                function = evaluator(transform.forward(variable, *variable.owner.inputs), parsed)
+                example = np.asarray(function(points[:1])[0])
+                values = evaluate_in_blocks(function, points, example, value.dtype)
+                arrays[value.name] = values.reshape(*coefficients.shape[:2], *example.shape)
+        return groups | {"posterior": posterior.assign(Labeller(model).dataset(arrays, _SAMPLES))}
 
     def relabelled(self, groups: Groups) -> Groups:
         """Return the groups with the given `dims` and `coords` in place of the model's."""
@@ -155,23 +182,36 @@ def _chosen(key: str, selection: bool | Sequence[str], known: Iterable[str]) -> 
     return list(selection)
 
 
-def _log_likelihood(outcome: Outcome, coefficients: Array) -> Array:
-    """Return each row's log mass times its weight, as the model's own `logp` gives it."""
-    design, offset = outcome.predictor.design(), outcome.predictor.constant.ravel()
+def _predictors(parsed: ParsedModel, coefficients: Array) -> dict[str, Callable[[slice], Array]]:
+    """Return, by outcome, the function from some of the draws to its flat predictor."""
     points = coefficients.reshape(-1, coefficients.shape[-1])
+    if isinstance(parsed, ParsedMultilevel):
+        outcomes, features = natural_outcomes(parsed, points)
+        return {outcome.name: predictor_at(outcome, features) for outcome in outcomes}
+
+    def at(outcome: Outcome, draws: slice) -> Array:
+        return outcome.predictor.at(points[draws]).reshape(len(points[draws]), outcome.weights.size)
+
+    return {outcome.name: partial(at, outcome) for outcome in parsed.outcomes}
+
+
+def _log_likelihood(
+    outcome: Outcome, predictor: Callable[[slice], Array], samples: tuple[int, ...]
+) -> Array:
+    """Return each row's log mass times its weight, as the model's own `logp` gives it."""
     constants = outcome.weights * outcome.log_coefficients()
     counts = {1.0: outcome.weights * outcome.successes, -1.0: outcome.weights * outcome.failures}
-    logs = np.empty((len(points), offset.size))
-    stride = max(1, _VALUES_AT_ONCE // max(offset.size, 1))
+    logs = np.empty((math.prod(samples), constants.size))
+    stride = max(1, _VALUES_AT_ONCE // max(constants.size, 1))
 
     def fill(start: int) -> None:
         block = logs[start : start + stride]
-        predictors = design.predict(points[start : start + stride]) + offset
+        predictors = predictor(slice(start, start + stride))
         block[:] = constants
         for sign, count in counts.items():
             rows = np.flatnonzero(count)  # an event that never happened may have no chance at all
             block[:, rows] += count[rows] * evaluate(outcome.link, predictors[:, rows], sign)[0]
         workers.advance()
 
-    workers.share(fill, range(0, len(points), stride))
-    return logs.reshape(*coefficients.shape[:2], *outcome.predictor.shape)
+    workers.share(fill, range(0, len(logs), stride))
+    return logs.reshape(*samples, *outcome.predictor.shape)

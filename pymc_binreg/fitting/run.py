@@ -150,9 +150,9 @@ def run(
         attrs = {"sampling_time": time.perf_counter() - started, **user_model.attrs()}
         densities = options.extras.log_densities(parsed, result.coefficients)
         groups = label(parsed, result, needed, attrs | checksum_attrs(user_model, parsed))
-    return deliver(
-        user_model.finish(groups, parsed.layout, var_names) | densities, user_model, options
-    )
+    groups = user_model.finish(groups, parsed.layout, var_names)
+    groups = options.extras.with_transformed(groups, parsed, result.coefficients)
+    return deliver(groups | densities, user_model, options)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Notice when `pm.set_data` has given a built model only half of a new set of rows."""
 
 import zlib
+from collections.abc import Iterable
 
 import numpy as np
 import pymc as pm
@@ -26,22 +27,23 @@ def _signature(values: Matrix) -> int | None:
     return None if np.all(sample == sample[:1]) else zlib.crc32(sample.tobytes())
 
 
-def _signatures(model: pm.Model) -> dict[str, int | None]:
-    held = [name for name in ROW_DATA if name in model.named_vars]
+def _signatures(model: pm.Model, names: Iterable[str]) -> dict[str, int | None]:
+    held = [name for name in names if name in model.named_vars]
     return {name: _signature(model[name].get_value(borrow=True)) for name in held}
 
 
-def remember_rows(model: pm.Model) -> None:
-    setattr(model, _HISTORY, [_signatures(model)])
+def remember_rows(model: pm.Model, indices: Iterable[str]) -> None:
+    """`indices` name the data that hold the rows' groups."""
+    setattr(model, _HISTORY, [_signatures(model, [*ROW_DATA, *indices])])
 
 
 def warn_of_half_a_change(model: pm.Model) -> None:
-    """Warn if the predictors or the outcomes are new, and other data are still the old rows'."""
+    """Warn if the predictors, groups or outcomes are new, and other data are the old rows'."""
     history = getattr(model, _HISTORY, None)
-    if history is None or (now := _signatures(model)) in history:
+    if history is None or (now := _signatures(model, history[0])) in history:
         return
     for before in reversed(history):
-        changed = [name for name in ("X", OUTCOME) if now[name] != before[name]]
+        changed = [n for n in now if n not in ROW_DATA[2:] and now[n] != before[n]]
         kept = [name for name in before if now[name] is not None and now[name] == before[name]]
         if changed and kept:
             warn(

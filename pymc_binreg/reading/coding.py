@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from pymc_binreg.core.links import Link, Robit, fixed_link
 from pymc_binreg.reading.columns import Column
+from pymc_binreg.reading.groups import Group
 
 
 @dataclass(frozen=True)
@@ -18,14 +19,26 @@ class Coding:
     robit_df: float | None
     has_offset: bool
     success: str | None
+    groups: Sequence[Group] = ()
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        """Without groups there is no such key, so that earlier releases read the rest."""
+        return json.dumps({k: v for k, v in vars(self).items() if k != "groups" or v})
 
     @classmethod
     def from_json(cls, text: str) -> "Coding":
         fields = json.loads(text)
-        return cls(**fields | {"columns": [Column(*column) for column in fields["columns"]]})
+        fields["columns"] = [Column(*column) for column in fields["columns"]]
+        fields["groups"] = tuple(Group(*group) for group in fields.get("groups", ()))
+        return cls(**fields)
+
+    @property
+    def table_names(self) -> list[str]:
+        """The columns of X as it was given, with the groups in their places."""
+        names = [column.name for column in self.columns]
+        for group in sorted(self.groups, key=lambda group: group.position):
+            names.insert(group.position, group.name)
+        return names
 
     @property
     def coded_columns(self) -> list[Column]:

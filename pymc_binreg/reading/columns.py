@@ -4,6 +4,7 @@ The coding is learnt from the training rows, stored with the result, and applied
 """
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -42,6 +43,12 @@ def level_name(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
+
+
+def plain_text(text: str) -> str:
+    """Drop differences of case, spacing and Unicode form."""
+    folded = unicodedata.normalize("NFKC", text).casefold()
+    return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
 
 
 def as_array(values: Any) -> np.ndarray:
@@ -174,8 +181,18 @@ def _is_flat(column: pd.Series) -> bool:
     return pd.api.types.is_scalar(column.iloc[0])
 
 
-def _as_matrix(data: Any) -> Matrix:
+def as_matrix(data: Any, columns: Sequence[Column] | None) -> Matrix:
     """Return a bare array in two dimensions. Large arrays of floats are not copied."""
+    matrix = _in_two_dimensions(data)
+    if columns is not None and matrix.shape[1] != len(columns):
+        raise UnsupportedModelError(
+            f"The new rows have {matrix.shape[1]} columns, but the model has {len(columns)}: "
+            f"{listed(column.name for column in columns)}. Pass one row an observation."
+        )
+    return matrix
+
+
+def _in_two_dimensions(data: Any) -> Matrix:
     if sparse.issparse(data):
         return sparse.csr_array(data, dtype=float)
     array = as_array(data)
@@ -202,12 +219,7 @@ def code_predictors(
     """Return the numeric matrix and its coding, which is learnt unless `columns` gives it."""
     named = named_series(data)
     if named is None:
-        matrix = _as_matrix(data)
-        if columns is not None and matrix.shape[1] != len(columns):
-            raise UnsupportedModelError(
-                f"The new rows have {matrix.shape[1]} columns, but the model has {len(columns)}: "
-                f"{listed(column.name for column in columns)}. Pass one row an observation."
-            )
+        matrix = as_matrix(data, columns)
         bare = columns or [Column(f"x{j}") for j in range(matrix.shape[1])]
         if matrix.dtype.kind in "biuf" and all(column.levels is None for column in bare):
             return _checked_numbers(matrix, bare), bare

@@ -17,7 +17,8 @@ from pymc_binreg import _compat as compat
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.labeller import Labeller
-from pymc_binreg.reading.model import ParsedModel, read_model
+from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.whole import read_whole
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import (
     has_fitted_data,
@@ -108,7 +109,7 @@ def read_as_fitted(result: compat.Result, user_model: UserModel) -> AsFitted:
     first, refusal = None, None
     for data, labels in _candidates(result, model):
         try:
-            parsed = read_model(model, given=data)
+            parsed = read_whole(model, data)
         except UnsupportedModelError as error:
             refusal = error
             continue
@@ -123,6 +124,7 @@ def read_as_fitted(result: compat.Result, user_model: UserModel) -> AsFitted:
     if first is None:
         raise refusal or ValueError(OTHER_DATA)
     # A difference that no `pm.Data` can explain lies in the model's constants, such as a scaling.
-    if not any(v in first.parsed.graph.values and v not in first.data for v in model.data_vars):
+    used = set(ancestors([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]))
+    if not any(v in used and v not in first.data for v in model.data_vars):
         raise ValueError(OTHER_DATA)
     return first

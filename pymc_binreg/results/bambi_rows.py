@@ -1,10 +1,11 @@
 """The predictor of new rows under a Bambi model, whose graph holds its old rows as constants."""
 
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
@@ -16,10 +17,17 @@ from pymc_binreg.reading.columns import (
     required_numbers,
 )
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.multilevel.new_levels import replaced
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.results.bambi_groups import group_term, hsgp_term
 from pymc_binreg.results.new_rows import Substitution, as_table, row_index
 from pymc_binreg.results.user_model import UserModel
-from pymc_binreg.symbolic.affine import Affine
+
+_LEFT_BEHIND = (
+    "The link has values for the fitted rows in it. Put them in the formula, as an offset."
+)
+_NO_HYPERPRIOR = "The new rows have a new level, which needs a hyperprior on its group term."
 
 
 def _checked_frame(table: Any, needed: list[str], fitted: pd.DataFrame) -> pd.DataFrame:
@@ -50,33 +58,45 @@ def bambi_substitution(
     user_model: UserModel, parsed: ParsedModel, outcome: Outcome, data: Any
 ) -> Substitution:
     """Run the model's own formula on the new rows, to give the symbol that enters its link."""
-    backend, layout = user_model.bambi_predictor(), parsed.layout
+    model, backend = user_model.model, user_model.bambi_predictor()
     part, fitted = backend.component, user_model.bambi.data
-    if part.design.group is not None or part.hsgp_terms:
-        raise UnsupportedModelError("Only common effects are predicted. Use the model's `predict`.")
-    common = part.design.common
-    needed = sorted({n for term in common.terms.values() for n in term.var_names} & set(fitted))
+    designs = [design for design in (part.design.common, part.design.group) if design is not None]
+    used = {name for design in designs for t in design.terms.values() for name in t.var_names}
+    needed = sorted(used & set(fitted))
     table = as_table(data, needed or list(fitted))
     frame = _checked_frame(table, needed, fitted)
-    columns = common.evaluate_new_data(frame)
+    columns = part.design.common and part.design.common.evaluate_new_data(frame)
+    shift, values = user_model.intercept_shift(parsed.layout), {}
 
-    matrix, offset = np.zeros((len(frame), layout.size)), np.zeros(len(frame))
-    for name, term in part.terms.items():
-        if name in part.offset_terms:
-            offset += np.ravel(columns[name])
-        else:
-            matrix[:, layout.slices[term.alias or name]] = np.reshape(
-                columns[name], (len(frame), math.prod(layout.shapes[term.alias or name]))
+    def symbol(array: np.ndarray) -> Variable:
+        if not np.isfinite(array).all():
+            raise UnsupportedModelError(
+                "The formula gives NaN or inf on the new rows. Check its logs."
             )
-    if (shift := user_model.intercept_shift(layout)) is not None:
-        matrix -= shift[1]
-    if not np.isfinite(matrix).all() or not np.isfinite(offset).all():
-        raise UnsupportedModelError("The formula gives NaN or inf on the new rows. Check its logs.")
+        values[made := pt.tensor(dtype=array.dtype.name, shape=(None,) * array.ndim)] = array
+        return made
+
+    pieces = [symbol(np.zeros(len(frame)))]
+    for name, term in part.terms.items():
+        label = term.alias or name
+        if name in part.offset_terms:
+            pieces.append(symbol(np.ravel(columns[name]).astype(float)))
+        elif name in part.group_specific_terms:
+            pieces.append(group_term(term, model[label], part.design.group.data, frame, symbol))
+        elif name in part.hsgp_terms:
+            pieces.append(hsgp_term(term, model[f"{label}_weights"], columns[name], symbol))
+        else:
+            own = parsed.layout.slices[label]
+            matrix = np.reshape(columns[name], (len(frame), own.stop - own.start)).astype(float)
+            centred = matrix if shift is None else matrix - shift[1][own]
+            pieces.append(pt.dot(symbol(centred), model[label].flatten()))
+    is_plain = not isinstance(parsed, ParsedMultilevel)
     return Substitution(
-        user_model.model[outcome.name],
-        {backend.output: Affine(offset, layout.size, matrix)},
+        replaced(model[outcome.name], {backend.output: pt.add(*pieces)}, model),
+        values,
         {len(frame)},
-        "The link has values for the fitted rows in it. Put them in the formula, as an offset.",
+        _NO_HYPERPRIOR if part.design.group and is_plain else _LEFT_BEHIND,
         row_index(table),
         _trials(part.design, frame),
+        has_data=False,
     )

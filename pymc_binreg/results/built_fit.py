@@ -1,26 +1,36 @@
 """The result of a model from `build_model`. It carries its coding and data, so needs no model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_binreg import _compat as compat
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading import response
 from pymc_binreg.reading.changed_data import ROW_DATA
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.columns import Column, code_predictors, named_series
+from pymc_binreg.reading.groups import Group, level_numbers, split_groups
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.link_matching import LinkMatch
+from pymc_binreg.reading.multilevel.factors import Factor
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA
+from pymc_binreg.results.built_groups import with_group_effects
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import has_fitted_sparse_columns
-from pymc_binreg.results.new_rows import NewRows, OldRows, as_table, choose_outcome, row_index
+from pymc_binreg.results.new_rows import (
+    FeatureValues,
+    NewRows,
+    OldRows,
+    as_table,
+    choose_outcome,
+    row_index,
+)
 from pymc_binreg.results.stored import PASS_THE_FITTED, arranged, common_labels, data_of, draws_of
 from pymc_binreg.results.user_model import CODING, UserModel
 from pymc_binreg.symbolic.affine import Affine
@@ -30,7 +40,17 @@ from pymc_binreg.symbolic.elementwise import add
 def _form(coding: Coding) -> tuple[Any, ...]:
     """Return what stays the same when a model is built again on other rows."""
     names = {column.name for column in coding.columns}
-    return names, coding.intercept, coding.link, coding.robit_df, coding.has_offset
+    groups = {(group.name, bool(group.slopes)) for group in coding.groups}
+    return names, groups, coding.intercept, coding.link, coding.robit_df, coding.has_offset
+
+
+def _given_index(group: Group, data: Mapping[str, Any], n_rows: int) -> Indices:
+    if group.index_name not in data:
+        raise ValueError(f"Give the new rows' '{group.index_name}' too, or pass a data frame.")
+    index = response.row_numbers(group.index_name, data[group.index_name], n_rows, least=0.0)
+    if np.any(index != np.floor(index)) or np.any(index > 2**53):
+        raise ValueError(f"'{group.index_name}' must number the levels, from zero.")
+    return index.astype(np.int64)
 
 
 def _is_of_another_model(
@@ -38,6 +58,11 @@ def _is_of_another_model(
 ) -> bool:
     data = data_of(result)
     if "X" in data and ("offset" in data) != coding.has_offset:
+        return True
+    # A result of `pm.sample` has no coding, and its effects must not be passed over.
+    drawn = posterior_of(result).data_vars
+    factors = {name.removesuffix("_index") for name in data if name.endswith("_index")}
+    if {name for name in factors if f"u_{name}" in drawn} - {g.name for g in coding.groups}:
         return True
     if user_model is None:
         return False
@@ -59,8 +84,8 @@ class BuiltFit:
     def of(cls, result: compat.Result, coding: Coding, user_model: UserModel | None) -> "BuiltFit":
         if _is_of_another_model(result, coding, user_model):
             raise ValueError(
-                "The model is not the one that was fitted: its columns, link or offset differ. "
-                f"{PASS_THE_FITTED}."
+                "The model is not the one that was fitted: its columns, groups, link or offset "
+                f"differ. {PASS_THE_FITTED}."
             )
         names = np.array(coding.coefficient_names)
         draws = draws_of(posterior_of(result), "beta", {"coef": names}, names.shape)
@@ -70,13 +95,24 @@ class BuiltFit:
     def _match(self) -> LinkMatch:
         return LinkMatch(self.coding.link_factor(), 1.0, 0.0, False)
 
-    def _predictor(self, matrix: Matrix, offset: Array | None) -> Affine:
+    def _predictor(
+        self,
+        matrix: Matrix,
+        offset: Array | None,
+        indices: Sequence[Indices],
+        rng: np.random.Generator | None = None,
+    ) -> tuple[Affine, FeatureValues | None]:
         size, first = self.draws.shape[-1], int(self.coding.intercept)
         terms: list[Any] = [
             Affine.variable(first, (size - first,), size).transform(matrix, matrix.shape[:1])
         ]
         terms += [Affine.variable(0, (), size)] * first + ([] if offset is None else [offset])
-        return add(*terms)
+        if not self.coding.groups:
+            return add(*terms), None
+        posterior = posterior_of(self.result)
+        return with_group_effects(
+            add(*terms), self.draws, posterior, self.coding, matrix, indices, rng
+        )
 
     def _columns_of(self, predictors: Any) -> list[Column]:
         """Under the name "X", categories may be coded already, as the model holds them."""
@@ -85,29 +121,43 @@ class BuiltFit:
         has_coded = any(column.name in given for column in coded if column not in raw)
         return coded if has_coded or not given else raw
 
-    def new_rows(self, data: Any, offset: Any, var_name: str | None) -> NewRows:
+    def new_rows(
+        self, data: Any, offset: Any, var_name: str | None, rng: np.random.Generator
+    ) -> NewRows:
         choose_outcome(["y"], var_name)
         columns, extras = self.coding.columns, {"offset": offset}
-        if isinstance(data, Mapping) and "X" in data and all(c.name != "X" for c in columns):
-            if unknown := set(data) - set(ROW_DATA):
+        groups, names, as_held = self.coding.groups, self.coding.table_names, None
+        if isinstance(data, Mapping) and "X" in data and "X" not in names:
+            if unknown := set(data) - {*ROW_DATA, *(group.index_name for group in groups)}:
                 raise ValueError(f"The model has no data called {listed(sorted(unknown))}.")
             if "offset" in data and offset is not None:
                 raise ValueError("The offset is given twice: in the dict, and as `offset`.")
             extras |= {name: data[name] for name in ("offset", "trials", "weights") if name in data}
+            if any(group.index_name in data for group in groups):
+                as_held, names = data, [column.name for column in columns]
             data = data["X"]
-            columns = self._columns_of(as_table(data, [c.name for c in columns]))
+            if as_held or not groups:
+                columns = self._columns_of(as_table(data, names))
+                names = [column.name for column in columns]
         if (extras["offset"] is None) == self.coding.has_offset:
             raise ValueError(
                 "The model has an offset, so pass the new rows' `offset` (0 for none)."
                 if self.coding.has_offset
                 else "`offset` is given, but the model was built without one."
             )
-        table = as_table(data, [column.name for column in columns])
-        response.check_indexes({"the new rows": table, **extras})
-        matrix = code_predictors(table, columns)[0]
+        table = as_table(data, names)
+        response.check_indexes({"the new rows": table, **(as_held or {}), **extras})
+        if groups and as_held is None:
+            split = split_groups(table, [group.name for group in groups], names)
+            matrix = code_predictors(split.rest, columns)[0]
+            indices = [level_numbers(g.name, split.labels[g.name], g.levels) for g in groups]
+        else:
+            matrix = code_predictors(table, columns)[0]
+            indices = [_given_index(group, as_held or {}, matrix.shape[0]) for group in groups]
         rows = response.code_extras(extras, matrix.shape[0])
-        predictor = self._predictor(matrix, rows.pop("offset", None))
-        return NewRows(self._match, predictor, ["obs"], row_index(table), **rows)
+        predictor, features = self._predictor(matrix, rows.pop("offset", None), indices, rng)
+        trials, weights = rows.get("trials"), rows.get("weights")
+        return NewRows(self._match, predictor, ["obs"], row_index(table), trials, weights, features)
 
     def _sparse_columns(self) -> Matrix:
         if self.user_model is None:
@@ -136,6 +186,14 @@ class BuiltFit:
             matrix = arranged(stored["X"], axes | {"predictor": names})
         elif (matrix := self._sparse_columns()).shape[0] != won.size:
             raise ValueError(OTHER_DATA)
-        predictor = self._predictor(matrix, data.get("offset"))
+        if lacking := [g.index_name for g in self.coding.groups if g.index_name not in stored]:
+            raise ValueError(f"The result lacks {listed(lacking)}. Pass the whole result.")
+        factors = [
+            Factor(g.name, len(g.levels), arranged(stored[g.index_name], axes).astype(np.intp), [])
+            for g in self.coding.groups
+        ]
+        indices = [factor.rows for factor in factors]
+        predictor, features = self._predictor(matrix, data.get("offset"), indices)
         lost, weights = data.get("trials", 1.0) - won, data.get("weights", np.ones(won.size))
-        return OldRows(Outcome("y", self._match, predictor, won, lost, weights), axes)
+        outcome = Outcome("y", self._match, predictor, won, lost, weights)
+        return OldRows(outcome, axes, features, factors)

@@ -4,6 +4,7 @@ New rows replace symbols in the model's graph, which is then read as it was for 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.multilevel.factors import factors_of
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.multilevel.natural import natural_outcomes
 from pymc_binreg.reading.outcome import Outcome, counts_and_chance, read_chance
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
@@ -24,8 +28,9 @@ from pymc_binreg.results.bambi_rows import bambi_substitution
 from pymc_binreg.results.built_fit import BuiltFit
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import has_model_checksum
+from pymc_binreg.results.multilevel_rows import read_new_rows
 from pymc_binreg.results.new_data import data_substitution
-from pymc_binreg.results.new_rows import NewRows, OldRows, choose_outcome
+from pymc_binreg.results.new_rows import NewRows, OldRows, Substitution, choose_outcome
 from pymc_binreg.results.stored import PASS_THE_FITTED, draws_of
 from pymc_binreg.results.user_model import CODING, UserModel
 from pymc_binreg.symbolic.graph import Graph
@@ -46,9 +51,23 @@ def _fitted_model(posterior: xr.Dataset, user_model: UserModel) -> UserModel:
 def _coefficients(posterior: xr.Dataset, user_model: UserModel, parsed: ParsedModel) -> Array:
     """Return the draws as the graph takes them, in the order of its free variables."""
     labeller, values = Labeller(user_model.model), {}
+    # Bambi's `fit` drops the standardised effects, and keeps their product with the scale.
+    products = {
+        name: product
+        for name in parsed.layout.shapes
+        if user_model.bambi is not None and name not in posterior
+        if (product := name.removesuffix("_offset")) in posterior
+    }
     for name, shape in parsed.layout.shapes.items():
-        values[name] = draws_of(posterior, name, labeller.labels_by_axis(name, len(shape)), shape)
+        axes = labeller.labels_by_axis(name, len(shape))
+        values[name] = draws_of(posterior, products.get(name, name), axes, shape)
     draws = parsed.layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))
+    points = draws.reshape(-1, parsed.layout.size)
+    for name, product in products.items():
+        own = parsed.layout.slices[name]
+        effects, points[:, own] = points[:, own].copy(), 1.0
+        scales = parsed.graph[user_model.model[product]].at(points).reshape(effects.shape)
+        points[:, own] = effects / np.where(scales == 0.0, 1.0, scales)
     if (shift := user_model.intercept_shift(parsed.layout)) is not None:
         draws[..., shift[0]] += draws @ shift[1]  # Bambi's graph has centred columns
     return draws
@@ -98,9 +117,16 @@ class ModelFit:
         if not self.state.has_rows or self.state.has_other_outcomes:
             raise ValueError(f"{OTHER_DATA} Set back any data that the result does not hold.")
         outcome, dims = self._outcome(var_name)
-        return OldRows(outcome, {dim: self.state.labels.get(dim) for dim in dims})
+        axes = {dim: self.state.labels.get(dim) for dim in dims}
+        if not isinstance(parsed := self.state.parsed, ParsedMultilevel):
+            return OldRows(outcome, axes)
+        outcomes, features = natural_outcomes(parsed, self.draws)
+        (natural,) = (found for found in outcomes if found.name == outcome.name)
+        return OldRows(natural, axes, features, factors_of(parsed, outcome.name))
 
-    def new_rows(self, data: Any, offset: Any, var_name: str | None) -> NewRows:
+    def new_rows(
+        self, data: Any, offset: Any, var_name: str | None, rng: np.random.Generator
+    ) -> NewRows:
         if offset is not None:
             raise ValueError("This model takes its offset from the data, not from `offset`.")
         model, parsed = self.user_model.model, self.state.parsed
@@ -109,8 +135,14 @@ class ModelFit:
             new = data_substitution(parsed, outcome, data)
         else:
             new = bambi_substitution(self.user_model, parsed, outcome, data)
-        leaves = {v: parsed.graph[v] for v in [*model.free_RVs, *observed_variables(model)]}
-        graph = Graph(self.state.data | leaves | new.values)
+        fixed = self.state.data | {v: parsed.graph[v] for v in observed_variables(model)}
+        if isinstance(parsed, ParsedMultilevel):
+            return read_new_rows(parsed, fixed, new, self.draws, rng, partial(self._read, dims))
+        free = {v: parsed.graph[v] for v in model.free_RVs}
+        return self._read(dims, new, Graph(fixed | free | new.values))
+
+    def _read(self, dims: list[str], new: Substitution, graph: Graph) -> NewRows:
+        model = self.user_model.model
         try:
             trials, chance, weights = counts_and_chance(new.variable, model, graph)
         except UnsupportedModelError as error:

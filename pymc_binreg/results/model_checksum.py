@@ -15,6 +15,7 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.multilevel.natural import predictors_at_point
 from pymc_binreg.results.labelling import outcome_checksum
 from pymc_binreg.results.outcome_checksum import mix
 from pymc_binreg.results.user_model import CODING, UserModel
@@ -53,12 +54,33 @@ def _column_sums(user_model: UserModel, parsed: ParsedModel) -> Array:
     return np.hstack([*by_name, other_sums])
 
 
+def _multilevel_checksum(user_model: UserModel, parsed: ParsedMultilevel) -> float:
+    """Sum the predictors at one fixed value of the user's variables, and the signed outcomes.
+
+    Elements lie from 0.1 to 0.3, which suits a scale, a share and a correlation. A square matrix
+    has one more on its diagonal, in case it must be positive definite.
+    """
+    layout, values, first = parsed.layout, {}, 0
+    for name, shape in sorted(layout.shapes.items()):
+        probes = _probes(first, first := first + math.prod(shape))[0].reshape(shape)
+        is_square = len(shape) > 1 and shape[-1] == shape[-2]
+        values[name] = 0.2 + 0.2 * probes + (np.eye(shape[-1]) if is_square else 0.0)
+    point = layout.join(values)
+    if (shift := user_model.intercept_shift(layout)) is not None:
+        point[shift[0]] += point @ shift[1]
+    predictors = np.concatenate(predictors_at_point(parsed, point))
+    signed = np.concatenate([o.successes - o.failures for o in parsed.outcomes])
+    # A large column must not drown the others, nor a NaN the other rows.
+    rows = np.arcsinh([np.where(np.isfinite(predictors), predictors, 0.0), signed])
+    return float(np.sum(_probes(first, first + signed.size) * rows))
+
+
 def _checksum(user_model: UserModel, parsed: ParsedModel) -> float:
+    if hasattr(user_model.model, CODING):
+        return _built_checksum(user_model.model["X"].get_value(borrow=True))
     if isinstance(parsed, ParsedMultilevel):
-        return 0.0
-    if not hasattr(user_model.model, CODING):
-        return _fold(_column_sums(user_model, parsed))
-    return _built_checksum(user_model.model["X"].get_value(borrow=True))
+        return _multilevel_checksum(user_model, parsed)
+    return _fold(_column_sums(user_model, parsed))
 
 
 def _built_checksum(columns: Matrix) -> float:
@@ -76,6 +98,11 @@ def _fold(sums: Array) -> float:
 def checksum_attrs(user_model: UserModel, parsed: ParsedModel) -> dict[str, Any]:
     """Return the attributes that the checks below compare."""
     return {"model_structure": _structure(parsed), "data_checksum": _checksum(user_model, parsed)}
+
+
+def is_free_variable(attrs: Mapping[str, Any], name: str) -> bool:
+    """Tell whether a result records a free variable of this name."""
+    return f", {name}, " in f", {attrs.get('model_structure', '').partition(' on ')[2]}, "
 
 
 def has_model_checksum(attrs: Mapping[str, Any]) -> bool:
@@ -100,8 +127,11 @@ def has_fitted_data(attrs: Mapping[str, Any], user_model: UserModel, parsed: Par
     """Tell whether the likelihood is the one that gave the result."""
     if attrs.get("outcome_digest") not in (None, outcome_checksum(parsed.outcomes)):
         return False
+    n_terms = parsed.layout.size
+    if isinstance(parsed, ParsedMultilevel):
+        n_terms = sum(outcome.successes.size for outcome in parsed.outcomes)
     return not has_model_checksum(attrs) or _has_checksum(
-        attrs, _checksum(user_model, parsed), parsed.layout.size
+        attrs, _checksum(user_model, parsed), n_terms
     )
 
 

@@ -19,6 +19,7 @@ from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading import response
 from pymc_binreg.reading.columns import as_array, named_series, refuse_missing
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import dimension_lengths
@@ -188,6 +189,10 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
     parameters = variable.owner.op.dist_params(variable.owner)
     used = list(ancestors(parameters, blockers=model.basic_RVs))
     known = {v.name: v for v in [*model.data_vars, *observed_variables(model)] if v in set(used)}
+    if has_levels := isinstance(parsed, ParsedMultilevel) and isinstance(data, Mapping):
+        # The prior of a new level may need data too, such as its parent.
+        above = set(ancestors(parameters))
+        known |= {v.name: v for v in model.data_vars if v in above and v.name in data}
     named = _by_name(data, known, model)
 
     tables = {n: v for n, v in named.items() if known[n].ndim and not _is_one_row(known[n], v)}
@@ -201,6 +206,8 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
     given = {known[n]: _new_values(known[n], values, parsed, n_rows) for n, values in named.items()}
     shapes = [(parsed.graph[v].shape, new.shape) for v, new in given.items()]
     resized = {old[0]: new[0] for old, new in shapes if old[:1] != new[:1]}
+    if has_levels:  # data that have one entry a level say nothing of the number of rows
+        resized = {old: new for old, new in resized.items() if old in outcome.predictor.shape}
     resized_anywhere = {a for old, new in shapes for a, b in zip(old, new, strict=True) if a != b}
 
     omitted = [v for v in known.values() if v not in given]

@@ -1,6 +1,6 @@
 """New rows as people pass them, and what a result makes of them."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +8,17 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.reading.columns import as_array
 from pymc_binreg.reading.link_matching import LinkMatch
+from pymc_binreg.reading.multilevel.factors import Factor
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.stored import Labels
 from pymc_binreg.symbolic.affine import Affine
+
+# Gives some of the features that a predictor is affine in, with one column a draw.
+FeatureValues = Callable[[Indices], Array]
 
 
 class NewRows(NamedTuple):
@@ -26,6 +30,7 @@ class NewRows(NamedTuple):
     labels: pd.Index | None = None
     trials: Array | None = None
     weights: Array | None = None
+    features: FeatureValues | None = None  # None if it is affine in the draws themselves
 
 
 class OldRows(NamedTuple):
@@ -33,6 +38,8 @@ class OldRows(NamedTuple):
 
     outcome: Outcome
     axes: Labels
+    features: FeatureValues | None = None
+    factors: Sequence[Factor] = ()
 
 
 class Substitution(NamedTuple):
@@ -44,6 +51,7 @@ class Substitution(NamedTuple):
     left_behind: str | None = None  # says which data still have the old rows' length
     labels: pd.Index | None = None
     trials: Array | None = None  # if not the graph's; empty if unknown
+    has_data: bool = True  # False if the predictor was written anew, with nothing of the old rows
 
 
 def choose_outcome(names: Sequence[str], var_name: str | None) -> str:

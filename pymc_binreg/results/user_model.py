@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +17,10 @@ from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.multilevel.factors import BAMBI_FACTOR
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.refusals import refuse
-from pymc_binreg.reading.whole import read_whole_posterior
+from pymc_binreg.reading.whole import MOST_HYPERPARAMETERS, read_whole, read_whole_posterior
 from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
 
 # The attribute of a built model, and of its results, that holds the coding as JSON.
@@ -44,9 +47,14 @@ class UserModel:
             raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
         return cls(pm.modelcontext(model))
 
-    def read(self) -> ParsedModel:
-        """Read a model that is about to be fitted."""
-        parsed = self.read_posterior()
+    def read(self, to_fit: bool = True) -> ParsedModel:
+        """Read a model. Unless it is to be fitted, it may have any number of hyperparameters."""
+        try:
+            parsed = self.read_posterior()
+        except UnsupportedModelError:
+            if to_fit or (too_large := _with_too_many_hyperparameters(self.model)) is None:
+                raise
+            parsed = too_large
         check_labels(parsed)
         warn_of_half_a_change(self.model)
         return parsed
@@ -137,7 +145,17 @@ class UserModel:
                 groups["fit"] = _uncentred(groups["fit"], position, means)
         if self.bambi is not None and var_names is not None:
             groups["posterior"] = posterior[[*var_names, *{INCLUSION} & set(posterior)]]
+        if self.bambi is not None:  # its `predict` counts on the levels being the last axis
+            levels = [dim for dim in groups["posterior"].dims if str(dim).endswith(BAMBI_FACTOR)]
+            groups["posterior"] = groups["posterior"].transpose(..., *levels)
         return groups
+
+
+def _with_too_many_hyperparameters(model: pm.Model) -> ParsedModel | None:
+    with suppress(UnsupportedModelError):
+        if isinstance(parsed := read_whole(model), ParsedMultilevel):
+            return parsed if parsed.inner.theta_layout.size > MOST_HYPERPARAMETERS else None
+    return None
 
 
 def _bambi_step_call(names: Sequence[str]) -> str:

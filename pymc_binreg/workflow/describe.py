@@ -1,25 +1,40 @@
 """`describe`: what was read from a model."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.priors import SpikeAndSlab
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.multilevel.factors import Factor, factors_of
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.outcome import Outcome
-from pymc_binreg.reading.prior import Law
+from pymc_binreg.reading.prior import Law, has_known_prior, read_laws
+from pymc_binreg.reading.refusals import free_variables_under
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.symbolic.graph import distribution
+from pymc_binreg.symbolic.op_identity import op_name
+from pymc_binreg.workflow.description import Description
 
 _MOST_SHOWN = 6
-
-
-class _Description(str):
-    """Text that a prompt or a notebook shows without quotes."""
-
-    def __repr__(self) -> str:
-        return str(self)
+_TERMS = "Terms and priors"
+# In the order in which the graph holds them, which is not always how they were written.
+_PARAMETERS = {
+    **dict.fromkeys(["Normal", "Cauchy", "Laplace", "Logistic"], ("centre", "scale")),
+    **dict.fromkeys(["Gamma", "InvGamma"], ("shape", "scale")),
+    **dict.fromkeys(["Exponential", "HalfCauchy", "HalfNormal"], ("scale",)),
+    "HalfStudentT": ("df", "scale"),
+    "StudentT": ("df", "centre", "scale"),
+    "MvNormal": ("centre", "covariance"),
+    "LogNormal": ("mu", "sigma"),
+    "Uniform": ("lower", "upper"),
+    "Beta": ("alpha", "beta"),
+    "TruncatedNormal": ("centre", "scale", "lower", "upper"),
+}
 
 
 def _numbers(values: Array) -> str:
@@ -51,11 +66,68 @@ def _outcome(outcome: Outcome, parsed: ParsedModel, level: str | None) -> list[s
     notes += [f"the success is {level!r}"] * (level is not None and kind == "Bernoulli")
     notes += ["with weights"] * bool(np.any(outcome.weights != 1.0))
     notes += ["with an offset"] * bool(np.any(outcome.predictor.constant))
-    return [f"  {outcome.name}: {kind}, {link} link, {won.size} rows", f"    {'; '.join(notes)}"]
+    return [f"{outcome.name}: {kind}, {link} link, {won.size} rows", "; ".join(notes)]
+
+
+def _factor(factor: Factor, outcome: Outcome, name_outcome: bool) -> list[str]:
+    counts = np.bincount(factor.rows.ravel(), minlength=factor.n_levels)
+    sizes = " to ".join(map(str, sorted({counts.min(), counts.max()})))
+    rows = f", with {sizes} row{'s' * (sizes != '1')} each" * (
+        factor.rows.size == outcome.weights.size
+    )
+    rows += f" of {outcome.name}" * name_outcome
+    return [f"{factor.name}: {factor.n_levels} levels{rows}", f"for {', '.join(factor.effects)}"]
+
+
+def _parameter(symbol: Variable, parsed: ParsedModel) -> str:
+    """Show a fixed parameter by its values, and any other by the free variables in it."""
+    model = parsed.model
+    if free := free_variables_under([symbol], model):
+        while symbol not in free and op_name(symbol.owner.op) == "DimShuffle":
+            symbol = symbol.owner.inputs[0]
+        names = ", ".join(v.name for v in free)
+        return names if symbol in free else f"f({names})"
+    return _numbers(np.asarray(parsed.graph[symbol], float).ravel())
+
+
+def _prior(variable: Variable, parsed: ParsedModel) -> str:
+    """Show a prior in a model with hyperparameters."""
+    name, op = distribution(variable).lstrip("_") or "Custom", variable.owner.op
+    if has_known_prior(variable) and not free_variables_under(variable.owner.inputs, parsed.model):
+        laws = read_laws(variable, parsed.graph)[1]
+        return ", then ".join(dict.fromkeys(map(_law, laws)))
+    if name not in _PARAMETERS:
+        above = free_variables_under(variable.owner.inputs, parsed.model)
+        return name + f", given {', '.join(v.name for v in above)}" * bool(above)
+    # A half distribution may have a location first, which PyMC sets to zero.
+    keys = _PARAMETERS[name]
+    pairs = zip(keys, op.dist_params(variable.owner)[-len(keys) :], strict=True)
+    return f"{name}({', '.join(f'{key}={_parameter(v, parsed)}' for key, v in pairs)})"
+
+
+def _variables(
+    priors: Mapping[str, str], user_model: UserModel, parsed: ParsedModel
+) -> list[list[str]]:
+    shift, items = user_model.intercept_shift(parsed.layout), []
+    for name, prior in priors.items():
+        items.append(lines := [f"{name} ~ {prior}"])
+        if shift is not None and shift[0] == parsed.layout.slices[name].start:
+            lines.append("with the other columns at their means; results give it at zero")
+        if parsed.layout.shapes[name]:
+            labels = [
+                text[len(name) + 1 : -1] for text in parsed.labels[parsed.layout.slices[name]]
+            ]
+            if any(", " in label for label in labels):  # as those of a matrix all do
+                labels = [f"[{label}]" for label in labels]
+            more = f", ... ({len(labels)} in all)" if len(labels) > 5 * _MOST_SHOWN else ""
+            lines.append(f"{', '.join(labels[: 5 * _MOST_SHOWN])}{more}")
+    return items
 
 
 def describe(model: Any = None) -> str:
     """Say how a model is read: its link, its size, its terms and their priors.
+
+    A model with hyperparameters also has those listed, and its factors with their levels.
 
     Parameters
     ----------
@@ -65,11 +137,12 @@ def describe(model: Any = None) -> str:
     Returns
     -------
     str
+        A notebook shows it as a table.
 
     Raises
     ------
     UnsupportedModelError
-        If the fitting functions would refuse the model.
+        If the model is not read, or has no posterior.
 
     Examples
     --------
@@ -83,24 +156,32 @@ def describe(model: Any = None) -> str:
         Intercept, fibrinogen, globulin
     """
     user_model = UserModel.of(model)
-    parsed = user_model.read()
+    parsed = user_model.read(to_fit=False)
     n_rows = sum(outcome.successes.size for outcome in parsed.outcomes)
-    size = parsed.layout.size
-    lines = [f"Binary regression with n = {n_rows} rows and p = {size} coefficients", "Likelihood"]
-    for outcome in parsed.outcomes:
-        lines += _outcome(outcome, parsed, user_model.success_level())
-    lines.append("Terms and priors")
-    shift = user_model.intercept_shift(parsed.layout)
-    for name, laws in parsed.laws.items():
-        lines.append(f"  {name} ~ {', then '.join(dict.fromkeys(map(_law, laws)))}")
-        if shift is not None and shift[0] == parsed.layout.slices[name].start:
-            lines.append("    with the other columns at their means; results give it at zero")
-        if parsed.layout.shapes[name]:
-            labels = [
-                text[len(name) + 1 : -1] for text in parsed.labels[parsed.layout.slices[name]]
-            ]
-            if any(", " in label for label in labels):  # as those of a matrix all do
-                labels = [f"[{label}]" for label in labels]
-            more = f", ... ({len(labels)} in all)" if len(labels) > 5 * _MOST_SHOWN else ""
-            lines.append(f"    {', '.join(labels[: 5 * _MOST_SHOWN])}{more}")
-    return _Description("\n".join(lines))
+    title = f"Binary regression with n = {n_rows} rows and p = {parsed.layout.size} coefficients"
+    level = user_model.success_level()
+    sections = {"Likelihood": [_outcome(outcome, parsed, level) for outcome in parsed.outcomes]}
+    if not isinstance(parsed, ParsedMultilevel):
+        priors = {
+            n: ", then ".join(dict.fromkeys(map(_law, laws))) for n, laws in parsed.laws.items()
+        }
+        return Description.of(title, sections | {_TERMS: _variables(priors, user_model, parsed)})
+
+    roles, count = parsed.inner.roles, parsed.inner.theta_layout.size
+    size = sum(math.prod(parsed.layout.shapes[v.name]) for v in roles.coefficients)
+    title = (
+        f"Binary regression with n = {n_rows} rows, p = {size} coefficients and {count} "
+        f"hyperparameter{'s' * (count != 1)}"
+    )
+    sections["Factors"] = [
+        _factor(factor, outcome, len(parsed.outcomes) > 1)
+        for outcome in parsed.outcomes
+        for factor in factors_of(parsed, outcome.name)
+    ]
+    for heading, variables in {
+        _TERMS: roles.coefficients,
+        "Hyperparameters": roles.hyperparameters,
+    }.items():
+        priors = {v.name: _prior(v, parsed) for v in variables}
+        sections[heading] = _variables(priors, user_model, parsed)
+    return Description.of(title, {heading: items for heading, items in sections.items() if items})

@@ -1,5 +1,6 @@
 """`loo`: leave-one-out cross-validation without a table of draws by rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.reading.coordinates import numbered
+from pymc_binreg.reading.multilevel.factors import Factor
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.fitted import fitted
 from pymc_binreg.results.stored import Labels
 from pymc_binreg.sampling.diagnostics.leave_one_out import leave_one_out
@@ -46,6 +49,23 @@ def _pointwise(
     )
 
 
+def _only_rows(factors: Sequence[Factor], copies: Array, is_doubtful: np.ndarray) -> str | None:
+    """Say how many of the doubtful rows are all that their group has."""
+    alone = {}
+    for factor in factors:
+        if (index := factor.rows.ravel()).size == copies.size:
+            is_only = (np.bincount(index, copies)[index] == 1) & (copies == 1)
+            if (is_only & is_doubtful).any():
+                alone[factor.name] = is_only & is_doubtful
+    if not alone:
+        return None
+    return (
+        f"Of those, {np.any(list(alone.values()), axis=0).sum()} are the only row of their level "
+        f"of {listed(alone)}, whose effect falls back to its prior without them. Refit without "
+        "such rows and predict them as new levels, or compare models by `br.compare_evidence`."
+    )
+
+
 def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None) -> Any:
     """Estimate the expected log predictive density by Pareto-smoothed leave-one-out.
 
@@ -71,7 +91,8 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
     Warns
     -----
     ApproximationWarning
-        If some row's Pareto k is too high for its estimate to be trusted.
+        If some row's Pareto k is too high for its estimate to be trusted, as it often is for the
+        only row of a group.
 
     Examples
     --------
@@ -80,9 +101,9 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
     532
     """
     fit = fitted(idata, model)
-    outcome, axes = fit.old_rows(var_name)
+    outcome, axes, features, factors = fit.old_rows(var_name)
     count = fit.draws[..., 0].size
-    efficiency = float(effective_size(fit.draws).mean()) / count
+    efficiency = float(np.nanmean(effective_size(fit.draws))) / count
     are_counts = np.array_equal(outcome.weights, np.round(outcome.weights))
     ones = np.ones(outcome.weights.size)
     copies, powers = (outcome.weights, ones) if are_counts else (ones, outcome.weights)
@@ -97,7 +118,7 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
             logs[both] += lost[rows][both, None] * evaluate(outcome.link, predictors[both], -1.0)[0]
         return leave_one_out(logs, efficiency)
 
-    held_out, within, pareto_k = by_blocks(summarise, outcome.predictor, fit.draws)
+    held_out, within, pareto_k = by_blocks(summarise, outcome.predictor, fit.draws, features)
     good_k = min(1.0 - 1.0 / np.log10(count), 0.7)
     elpd, n_points = float(copies @ held_out), int(copies.sum())
     flexibility = float(copies @ within) - elpd
@@ -107,7 +128,9 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
                 "The weights are not all whole numbers, so each row is left out with all its "
                 "weight. If they count rows, round them."
             )
-        elif flexibility > 2 * fit.draws.shape[-1]:
+        elif only_rows := _only_rows(factors, copies, pareto_k > good_k):
+            remedy = only_rows
+        elif flexibility > 2 * max(fit.draws.shape[-1], sum(f.n_levels for f in factors)):
             remedy = (
                 f"p_loo is {flexibility:.0f}, far above the number of coefficients, so the model "
                 "probably fits badly, as with overdispersed counts. Revise it."

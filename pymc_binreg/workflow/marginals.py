@@ -11,6 +11,7 @@ from pymc_binreg.approximation.marginals import distribution_function
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.reading.coordinates import element_labels, storable
 from pymc_binreg.results.labelling import INCLUSION, posterior_of
+from pymc_binreg.results.model_checksum import is_free_variable
 
 _GAUSSIAN_METHODS = ("ep", "laplace", "laplace_em")
 _BINS = 40
@@ -83,6 +84,10 @@ def shared_variables(
     if not shared:
         raise ValueError("The results have no variable in common.")
     free = [n for n in shared if any(text == n or text.startswith(f"{n}[") for text in labels)]
+    if not fits and INCLUSION not in shared:  # as with hyperparameters, which are to come first
+        posteriors = [posterior_of(result) for result in results]
+        free = [n for n in shared if any(is_free_variable(p.attrs, n) for p in posteriors)]
+        free.sort(key=lambda name: posteriors[0][name].size)
     return free or [name for name in shared if name != INCLUSION]
 
 

@@ -26,7 +26,7 @@ _LINE_STYLES = ("-", "--", "-.", ":")
 _INTERVAL = 0.94
 
 
-def _figure(width: float, height: float) -> "Figure":
+def new_figure(width: float, height: float) -> "Figure":
     import matplotlib.pyplot as plt
 
     return plt.figure(figsize=(width, height), layout="constrained")
@@ -91,7 +91,7 @@ def plot_marginals(
 
     n_columns = min(len(labels), 4)
     n_rows = math.ceil(len(labels) / n_columns)
-    figure, lines = _figure(max(2.7 * n_columns, 5.0), 1.9 * n_rows + 0.6), {}
+    figure, lines = new_figure(max(2.7 * n_columns, 5.0), 1.9 * n_rows + 0.6), {}
     for position, label in enumerate(labels, 1):
         axes = figure.add_subplot(n_rows, n_columns, position)
         present = {k: found[label] for k, found in enumerate(marginals) if label in found}
@@ -154,15 +154,15 @@ def plot_calibration(
     if (data is None) != (y is None) or (data is None and offset is not None):
         raise ValueError("Pass held-out rows as both `data` and `y`, or pass neither.")
     if data is None:
-        outcome, _ = fit.old_rows(var_name)
+        outcome, _, features, _ = fit.old_rows(var_name)
         match, predictor = outcome.match, outcome.predictor
         won = outcome.weights * (outcome.failures if match.flipped else outcome.successes)
         total = outcome.weights * (outcome.successes + outcome.failures)
     else:
-        rows = fit.new_rows(data, offset, var_name)
-        match, predictor = rows.match, rows.predictor
+        rows = fit.new_rows(data, offset, var_name, np.random.default_rng(0))
+        match, predictor, features = rows.match, rows.predictor, rows.features
         won, total = held_out_counts(fit, rows, y)
-    predicted = probability_summary(match, predictor, fit.draws, _INTERVAL)[0]
+    predicted = probability_summary(match, predictor, fit.draws, _INTERVAL, features)[0]
 
     levels = np.arange(1, bins) / bins
     group = np.searchsorted(
@@ -173,7 +173,7 @@ def plot_calibration(
     observed, ends = successes / count, np.array([[1.0 - _INTERVAL], [1.0 + _INTERVAL]]) / 2.0
     interval = special.betaincinv(successes + 0.5, count - successes + 0.5, ends)
 
-    figure = _figure(4.6, 4.4)
+    figure = new_figure(4.6, 4.4)
     axes = figure.add_subplot()
     top = min(1.0, 1.1 * max(interval.max(), (expected / count).max()))  # rare outcomes fill it too
     axes.plot([0, top], [0, top], color="0.6", linestyle="--", label="perfect calibration")
@@ -209,7 +209,7 @@ def plot_inclusion(idata: compat.Result, *, top: int = 40) -> "Figure":
     chances = selection["inclusion_probability"].to_series()
     order = np.argsort(-chances.to_numpy(), kind="stable")[: arguments.count("top", top)]
     errors = 2.0 * np.nan_to_num(selection["inclusion_mcse"].values[order])
-    figure = _figure(5.5, 1.0 + 0.24 * order.size)
+    figure = new_figure(5.5, 1.0 + 0.24 * order.size)
     axes = figure.add_subplot()
     axes.barh([str(name) for name in chances.index[order]], chances.iloc[order], xerr=errors)
     axes.axvline(0.5, color="0.6", linestyle="--", zorder=0)

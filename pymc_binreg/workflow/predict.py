@@ -11,11 +11,14 @@ from pymc_binreg.core.factor import evaluate
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.link_matching import LinkMatch
 from pymc_binreg.results.fitted import fitted
+from pymc_binreg.results.new_rows import FeatureValues
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.workflow.rows import by_blocks
 
 
-def probability_summary(match: LinkMatch, predictor: Affine, draws: Array, prob: float) -> Array:
+def probability_summary(
+    match: LinkMatch, predictor: Affine, draws: Array, prob: float, features: FeatureValues | None
+) -> Array:
     """Return the mean and the central interval of each row's probability, as three rows."""
     levels = [(1.0 - prob) / 2.0, (1.0 + prob) / 2.0]
 
@@ -28,7 +31,7 @@ def probability_summary(match: LinkMatch, predictor: Affine, draws: Array, prob:
         interval = (1.0 - share) * chances[:, below] + share * chances[:, above]
         return np.vstack([chances.mean(axis=1), interval.T])
 
-    return by_blocks(summarise, predictor, draws)
+    return by_blocks(summarise, predictor, draws, features)
 
 
 def predict(
@@ -39,8 +42,13 @@ def predict(
     offset: Any = None,
     prob: float = 0.94,
     var_name: str | None = None,
+    random_seed: arguments.Seed = 0,
 ) -> xr.Dataset:
     """Give the posterior mean and interval of the probability of success for new rows.
+
+    A level of a factor that was not fitted gets a fresh effect in each draw, from the effects'
+    prior, and its rows share that effect. With `build_model` and Bambi that is any other label. In
+    other models it is an index in ``pm.Data`` beyond the fitted levels.
 
     Parameters
     ----------
@@ -59,6 +67,8 @@ def predict(
         The mass of the central interval.
     var_name : str, optional
         The observed variable, if there are several.
+    random_seed : int or numpy.random.Generator, default 0
+        For the effects of new levels. Nothing else is random.
 
     Returns
     -------
@@ -73,8 +83,10 @@ def predict(
     [0.1, 0.8, 0.1]
     """
     prob, fit = arguments.fraction("prob", prob), fitted(idata, model)
-    match, predictor, dims, index, *_ = fit.new_rows(data, offset, var_name)
-    summary = probability_summary(match, predictor, fit.draws, prob).reshape(3, *predictor.shape)
+    rows = fit.new_rows(data, offset, var_name, arguments.generator(random_seed))
+    match, predictor, dims, index, *_ = rows
+    summary = probability_summary(match, predictor, fit.draws, prob, rows.features)
+    summary = summary.reshape(3, *predictor.shape)
     coords = None
     if index is not None and predictor.shape == index.shape:
         coords = {dims[0]: index.to_flat_index().to_numpy()}

@@ -1,0 +1,144 @@
+"""Read a multilevel model's predictors in the user's own variables, which are what results hold.
+
+No prior is read. A predictor is affine in features, and `FeatureMap` gives their values.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel, read_outcomes
+from pymc_binreg.reading.multilevel.roles import Roles, with_roles
+from pymc_binreg.reading.outcome import Outcome, counts_and_chance, read_chance
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.elementwise import Value, is_constant
+from pymc_binreg.symbolic.features import FeatureSpace, as_sparse
+from pymc_binreg.symbolic.graph import Graph
+from pymc_binreg.symbolic.tape import Replay, Traced
+
+Found = TypeVar("Found")
+_VALUES_AT_ONCE = 1 << 20
+
+
+class Drawn(NamedTuple):
+    """Draws, along the first axis, for a symbol that has the role of a free variable."""
+
+    symbol: Variable
+    variable: Variable
+    draws: Array
+
+
+def drawn_variables(parsed: ParsedMultilevel, points: Array) -> list[Drawn]:
+    """Cut draws in the order of the layout into the free variables."""
+    values = parsed.layout.split(points.reshape(-1, points.shape[-1]))
+    return [Drawn(v, v, values[v.name]) for v in parsed.model.free_RVs]
+
+
+def pick_columns(blocks: Sequence[Array], wanted: Indices, draws: slice = slice(None)) -> Array:
+    """Return, as rows, some columns of blocks that lie side by side. Column -1 is of ones."""
+    picked, start = np.ones((wanted.size, len(blocks[0][draws]))), 0
+    for block in blocks:
+        flat = block[draws].reshape(picked.shape[1], -1)
+        own = np.flatnonzero((wanted >= start) & (wanted < start + flat.shape[1]))
+        picked[own] = flat[:, wanted[own] - start].T
+        start += flat.shape[1]
+    return picked
+
+
+@dataclass(frozen=True)
+class FeatureMap:
+    """The values of features in each draw."""
+
+    space: FeatureSpace
+    multipliers: Traced
+    inputs: Mapping[Traced, Array]
+    coefficients: Sequence[Array]
+
+    def __call__(self, wanted: Indices, draws: slice = slice(None)) -> Array:
+        """Return one row a feature and one column a draw."""
+        coefficient, multiplier = self.space.coefficient[wanted], self.space.multiplier[wanted]
+        values = pick_columns(self.coefficients, coefficient, draws)
+        if multiplier.any():
+            replay = Replay(list(self.inputs), [self.multipliers])
+            inputs = [batch[draws] for batch in self.inputs.values()]
+            stride = max(1, _VALUES_AT_ONCE // max(self.multipliers.size, wanted.size))
+            for start in range(0, values.shape[1], stride):
+                some = slice(start, start + stride)
+                values[:, some] *= replay(*(batch[some] for batch in inputs))[0].T[multiplier]
+        return values
+
+
+def in_features(
+    model: pm.Model,
+    data: Mapping[Variable, Value],
+    drawn: Sequence[Drawn],
+    read: Callable[[FeatureSpace, Graph], Found],
+) -> tuple[Found, FeatureMap]:
+    """Call `read` on the graph in which the drawn symbols are symbolic."""
+
+    def attempt(roles: Roles, space: FeatureSpace, graph: Graph) -> tuple[Found, FeatureMap]:
+        graph.values |= data
+        empty = np.empty((len(drawn[0].draws), 0))
+        nothing = Traced(empty[:1])
+        inputs, coefficients = {nothing: empty}, [empty]
+        for symbol, variable, draws in drawn:
+            if variable in roles.coefficients:
+                graph.values[symbol] = space.new_coefficients(draws.shape[1:])
+                coefficients.append(draws)
+            else:
+                graph.values[symbol] = traced = Traced(draws[:1])
+                inputs[traced] = draws
+        found = read(space, graph)
+        return found, FeatureMap(space, space.multipliers(nothing), inputs, coefficients)
+
+    return with_roles(model, attempt)
+
+
+def _data_of(parsed: ParsedMultilevel) -> dict[Variable, Value]:
+    return {symbol: value for symbol, value in parsed.graph.values.items() if is_constant(value)}
+
+
+def natural_outcomes(parsed: ParsedMultilevel, points: Array) -> tuple[list[Outcome], FeatureMap]:
+    """Read the fitted rows again, for these draws of the free variables."""
+    return in_features(
+        parsed.model,
+        _data_of(parsed),
+        drawn_variables(parsed, points),
+        lambda space, graph: read_outcomes(parsed.model, space, graph),
+    )
+
+
+def predictor_at(outcome: Outcome, features: FeatureMap) -> Callable[[slice], Array]:
+    """Return the function from some of the draws to the predictor, with one row a draw."""
+    matrix = as_sparse(outcome.predictor)
+    used = np.unique(matrix.indices)
+    matrix, offset = matrix[:, used], outcome.predictor.constant.ravel()
+    return lambda draws: (matrix @ features(used, draws)).T + offset
+
+
+def predictors_at_point(parsed: ParsedMultilevel, point: Array) -> list[Array]:
+    """Return each outcome's flat predictor at one value of the free variables."""
+    model, values = parsed.model, parsed.layout.split(point)
+    # On the line from zero to the coefficients' values there is one unknown, and reading is quick.
+    graph = Graph(_data_of(parsed) | {v: np.array(values[v.name]) for v in model.free_RVs})
+    for variable in parsed.inner.roles.coefficients:
+        value = graph.values[variable]
+        graph.values[variable] = Affine(np.zeros(value.shape), 1, value.reshape(-1, 1))
+
+    def on_the_line(outcome: Outcome) -> Array:
+        chance = counts_and_chance(variable := model[outcome.name], model, graph)[1]
+        predictor = read_chance(variable, chance, model, graph).predictor(chance.base)
+        return predictor.broadcast(outcome.predictor.shape).at(np.ones((1, 1))).ravel()
+
+    with np.errstate(all="ignore"):
+        with suppress(UnsupportedModelError):  # as when an outcome has only hyperparameters
+            return [on_the_line(outcome) for outcome in parsed.outcomes]
+        outcomes, features = natural_outcomes(parsed, point)
+        return [predictor_at(outcome, features)(slice(None))[0] for outcome in outcomes]

@@ -1,0 +1,236 @@
+"""Give an index beyond the fitted levels a fresh effect in each draw, from the effects' prior.
+
+The steps that make the effects are copied for the levels that the new rows name. Whatever the
+levels share, such as a scale or the mean of the fitted effects, stays as it was.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_binreg.compute import memory
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.reading.multilevel import factors
+from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.multilevel.natural import Drawn
+from pymc_binreg.reading.refusals import listed
+from pymc_binreg.symbolic.elementwise import Value, is_constant
+from pymc_binreg.symbolic.features import FeatureSpace
+from pymc_binreg.symbolic.graph import Graph, distribution
+from pymc_binreg.symbolic.op_identity import op_name
+from pymc_binreg.symbolic.operations import PASSING
+from pymc_binreg.symbolic.tape import Replay, Traced
+
+
+class _NoNewLevel(Exception):
+    """Says why the model gives a new level no effect."""
+
+
+def _with_inputs(node: Apply, inputs: Sequence[Variable]) -> Apply:
+    """Copy a node without checking it. `Graph` goes by values, so static shapes may be stale."""
+    copy = node.clone()
+    copy.inputs = list(inputs)
+    return copy
+
+
+def replaced(
+    outcome: Variable,
+    copies: dict[Variable, Variable],
+    model: pm.Model,
+    adjust: Callable[[Apply, list[Variable]], list[Variable]] = lambda _, inputs: inputs,
+) -> Variable:
+    """Copy an observed variable onto `copies` of symbols under it, which grow on the way."""
+    for node in toposort([outcome], blockers=[*copies, *set(model.basic_RVs) - {outcome}]):
+        inputs = adjust(node, [copies.get(item, item) for item in node.inputs])
+        if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
+            copies.update(zip(node.outputs, _with_inputs(node, inputs).outputs, strict=True))
+    return copies.get(outcome, outcome)
+
+
+class NewLevels:
+    """Rewrites an outcome for new data. `data` and `drawn` grow by what the copy needs.
+
+    `doubts` explain the indices that were left as they are, and that may be out of range.
+    """
+
+    def __init__(
+        self,
+        parsed: ParsedMultilevel,
+        data: Mapping[Variable, Value],
+        drawn: Sequence[Drawn],
+        rng: np.random.Generator,
+    ) -> None:
+        self.data, self.drawn, self.doubts = dict(data), list(drawn), list[str]()
+        self._model, self._fitted, self._rng = parsed.model, parsed.graph, rng
+        traced = {item.symbol: Traced(item.draws[:1]) for item in drawn}
+        self._graph = Graph(self.data | traced, FeatureSpace(1).apply)
+        self._copies: dict[Variable, Variable] = {}
+        self._scaled: set[Variable] = set()
+        self._fresh: dict[Variable, tuple[int, dict[int, Array]]] = {}
+
+    def rewritten(self, outcome: Variable, resized: Collection[Variable]) -> Variable:
+        """Return the outcome with effects for new levels. `resized` data have another shape."""
+        moved, self._scaled = set(resized), factors.scaled_after_picking(outcome, self._model)
+
+        def adjust(node: Apply, inputs: list[Variable]) -> list[Variable]:
+            if not moved.isdisjoint(node.inputs):
+                moved.update(node.outputs)
+            if factors.index_inputs(node):
+                try:
+                    return self._indexed(node, inputs, node.inputs[0] in moved)
+                except _NoNewLevel as reason:
+                    self.doubts.append(f"{reason}.")
+            return inputs
+
+        return replaced(outcome, self._copies, self._model, adjust)
+
+    def _constant(self, like: Variable, value: np.ndarray) -> Variable:
+        symbol = like.type()
+        self.data[symbol] = self._graph.values[symbol] = value
+        return symbol
+
+    def _names(self, symbol: Variable) -> str:
+        return listed(v.name for v in ancestors([symbol]) if v in self._model.data_vars)
+
+    def _indexed(self, node: Apply, inputs: list[Variable], is_resized: bool) -> list[Variable]:
+        """Return an indexing step's inputs, with the effects of just the levels that it picks."""
+        effects, beyond = node.inputs[0], list[tuple[int, int, Indices, str]]()
+        for place in factors.index_inputs(node):
+            index, old = self._graph[inputs[place]], node.inputs[place]
+            if not (is_constant(index) and index.size):
+                continue
+            name = self._names(old) or "An index"
+            if index.dtype.kind == "f" or index.min() < 0 <= self._fitted[old].min():
+                raise ValueError(
+                    f"{name} must pick levels by whole numbers from zero, but gives "
+                    f"{listed(np.unique(index).tolist())}. A new level takes a number beyond the "
+                    "fitted ones."
+                )
+            if is_constant(self._fitted[effects]):
+                continue
+            axis = factors.indexed_axis(node, place, self._fitted)
+            count = self._fitted[effects].shape[axis]
+            if index.max() >= count or (is_resized and index.min() >= 0 and not beyond):
+                what = f"{name} goes up to {index.max()}, and {count} levels were fitted"
+                beyond.append((place, axis, index, what))
+        if not beyond:
+            return inputs
+        place, axis, index, what = beyond[-1]
+        levels, spread = np.unique(index, return_inverse=True)
+        try:
+            if len(beyond) > 1 or levels[0] < 0:
+                raise _NoNewLevel("its effects are also picked along another axis, or from the end")
+            self._require_pooled(effects, axis, levels)
+            inputs = [self._at(effects, axis, levels), *inputs[1:]]
+        except _NoNewLevel as reason:
+            raise _NoNewLevel(f"{what}. A new level has no effect, since {reason}") from None
+        inputs[place] = self._constant(inputs[place], spread.reshape(index.shape))
+        return inputs
+
+    def _require_pooled(self, effects: Variable, axis: int, levels: Indices) -> None:
+        path = factors.along_axis(effects, axis, self._model, self._fitted)
+        own = {v: k for v, k in path if v in self._model.free_RVs}
+        is_new = any(levels[-1] >= self._fitted[v].shape[k] for v, k in own.items())
+        is_pooled = effects in self._scaled or factors.are_pooled(effects, list(own), self._model)
+        if is_new and not is_pooled:
+            names = listed(v.name for v in own)
+            raise _NoNewLevel(f"the levels of {names} share no hyperparameter")
+
+    def _at(self, symbol: Variable, axis: int, levels: Indices) -> Variable:
+        """Return a symbol for a tensor at these levels, in rising order, of one of its axes."""
+        if is_constant(self._fitted[symbol]):
+            return self._data_at(symbol, axis, levels)
+        if symbol in self._model.free_RVs:
+            return self._variable_at(symbol, axis, levels)
+        node = symbol.owner
+        try:
+            axes = factors.input_axes(node, axis, self._fitted)
+        except factors.MixedLevels:
+            raise _NoNewLevel(f"the step {node.op} ties the levels to each other") from None
+        inputs = self._inputs_at(node.inputs, axes, levels)
+        if op_name(node.op) in PASSING:  # it may insist on the fitted shape
+            return inputs[0]
+        if factors.index_inputs(node) and 0 not in axes:  # a level's parent may be new too
+            inputs = self._indexed(node, inputs, False)
+        return _with_inputs(node, inputs).outputs[symbol.index]
+
+    def _inputs_at(
+        self, symbols: Sequence[Variable], axes: Mapping[int, int], levels: Indices
+    ) -> list[Variable]:
+        return [
+            self._at(item, axes[k], levels) if k in axes else self._copies.get(item, item)
+            for k, item in enumerate(symbols)
+        ]
+
+    def _data_at(self, symbol: Variable, axis: int, levels: Indices) -> Variable:
+        values = self._graph[symbol]
+        if not isinstance(values, np.ndarray):
+            raise _NoNewLevel("the levels have sparse data")
+        if levels[-1] >= values.shape[axis]:
+            if names := self._names(symbol):
+                raise _NoNewLevel(f"{names} has no entry for it: pass an array with one a level")
+            if np.any(values != values.take([0], axis)):
+                raise _NoNewLevel(
+                    "a fixed array has one entry a level: wrap it in `pm.Data`, and pass it too"
+                )
+            levels = np.zeros_like(levels)
+        return self._constant(symbol, values.take(levels, axis))
+
+    def _variable_at(self, variable: Variable, axis: int, levels: Indices) -> Variable:
+        is_new = levels >= self._fitted[variable].shape[axis]
+        pieces = [pt.take(variable, levels[~is_new], axis)] * (not is_new.all())
+        if is_new.any():
+            own_axis, known = self._fresh.setdefault(variable, (axis, {}))
+            if own_axis != axis:
+                raise _NoNewLevel(f"'{variable.name}' would grow along two axes")
+            new = levels[is_new].tolist()
+            if missing := [level for level in new if level not in known]:
+                drawn = self._from_the_prior(variable, axis, np.array(missing))
+                known.update(zip(missing, np.moveaxis(drawn, axis + 1, 0), strict=True))
+            draws = np.stack([known[level] for level in new], axis + 1)
+            pieces.append(symbol := pt.tensor(dtype=variable.dtype, shape=(None,) * variable.ndim))
+            self.drawn.append(Drawn(symbol, variable, draws))
+            self._graph.values[symbol] = Traced(draws[:1])
+        return pt.concatenate(pieces, axis)
+
+    def _from_the_prior(self, variable: Variable, axis: int, levels: Indices) -> Array:
+        """Draw a variable at new levels, once for each draw of its parameters."""
+        op: Any = variable.owner.op
+        transform = self._model.rvs_to_transforms.get(variable)
+        if (
+            not isinstance(op, RandomVariable)
+            or distribution(variable) in ("Flat", "HalfFlat", "ICAR")
+            or axis >= (n_batch := variable.ndim - op.ndim_supp)
+            or type(transform).__name__ not in ("NoneType", "LogTransform", "LogOddsTransform")
+        ):
+            raise _NoNewLevel(f"the prior of '{variable.name}' does not draw levels one by one")
+        symbols = op.dist_params(variable.owner)
+        lacking = [
+            n_batch + core - s.ndim for s, core in zip(symbols, op.ndims_params, strict=True)
+        ]
+        axes = factors.aligned(symbols, {k: axis - gap for k, gap in enumerate(lacking)})
+        values = [self._graph[symbol] for symbol in self._inputs_at(symbols, axes, levels)]
+        size = [len(self.drawn[0].draws), *self._fitted[variable].shape[:n_batch]]
+        size[axis + 1] = levels.size
+        memory.require(
+            4 * np.prod(size, dtype=float),
+            f"Fresh effects for {levels.size:,} new levels",
+            "Predict fewer rows at a time.",
+        )
+        parameters = [
+            np.expand_dims(self._in_each_draw(value), tuple(range(1, 1 + gap)))
+            for value, gap in zip(values, lacking, strict=True)
+        ]
+        return np.asarray(op.rng_fn(self._rng, *parameters, tuple(size)), float)
+
+    def _in_each_draw(self, value: Value) -> Array:
+        if is_constant(value):
+            return value[None]
+        replay = Replay([self._graph[item.symbol] for item in self.drawn], [value])
+        return replay(*(item.draws for item in self.drawn))[0]

@@ -1,0 +1,76 @@
+"""The group effects in the result of a built model, with fresh ones for levels that are new."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from pymc_binreg.compute import memory
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.core.product_design import Matrix, to_dense
+from pymc_binreg.reading.coding import Coding
+from pymc_binreg.reading.groups import Group
+from pymc_binreg.reading.multilevel.natural import pick_columns
+from pymc_binreg.results.new_rows import FeatureValues
+from pymc_binreg.results.stored import draws_of
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.features import as_sparse
+
+
+def _draws(posterior: xr.Dataset, name: str, axes: Mapping[str, np.ndarray]) -> Array:
+    """Return one row a draw."""
+    values = draws_of(posterior, name, axes, tuple(labels.size for labels in axes.values()))
+    return values.reshape(values.shape[0] * values.shape[1], -1)
+
+
+def _fresh_effects(
+    posterior: xr.Dataset, group: Group, count: int, rng: np.random.Generator
+) -> Array:
+    sd = _draws(posterior, f"sd_{group.name}", dict(list(group.axes.items())[1:]))
+    memory.require(
+        2 * sd.size * count,
+        f"Fresh effects for {count:,} new levels",
+        "Predict fewer rows at a time.",
+    )
+    effects = rng.standard_normal((len(sd), count, sd.shape[1]))
+    if group.slopes:
+        correlations = np.tile(np.eye(sd.shape[1]), (len(sd), 1, 1))
+        above, below = np.triu_indices(sd.shape[1], 1)
+        correlations[:, below, above] = _draws(posterior, f"corr_{group.name}", group.pairs)
+        # Unlike a Cholesky factor, this root exists where a correlation has rounded to one.
+        values, vectors = np.linalg.eigh(correlations)
+        effects = effects @ (vectors * np.sqrt(values.clip(0.0))[:, None]) @ vectors.mT
+    return effects * sd[:, None]
+
+
+def with_group_effects(
+    common: Affine,
+    coefficients: Array,
+    posterior: xr.Dataset,
+    coding: Coding,
+    matrix: Matrix,
+    indices: Sequence[Indices],
+    rng: np.random.Generator | None,
+) -> tuple[Affine, FeatureValues]:
+    """Add the effects of each row's levels to a predictor. Without `rng`, no level may be new."""
+    names = [column.name for column in coding.coded_columns]
+    blocks, designs = [coefficients.reshape(-1, coefficients.shape[-1])], [as_sparse(common)]
+    for group, index in zip(coding.groups, indices, strict=True):
+        count, width = len(group.levels), 1 + len(group.slopes)
+        blocks.append(_draws(posterior, f"u_{group.name}", group.axes))
+        new, places = np.unique(index[index >= count], return_inverse=True)
+        if new.size:
+            if rng is None:
+                raise ValueError(f"The result's '{group.index_name}' is beyond its levels.")
+            blocks.append(_fresh_effects(posterior, group, new.size, rng))
+            index = index.copy()
+            index[index >= count] = count + places
+        slopes = to_dense(matrix[:, [names.index(name) for name in group.slopes]])
+        values = np.column_stack([np.ones(index.size), slopes]).ravel()
+        columns = (width * index[:, None] + np.arange(width)).ravel()
+        entries = values, columns, width * np.arange(index.size + 1)
+        designs.append(sparse.csr_array(entries, (index.size, width * (count + new.size))))
+    design = sparse.hstack(designs, "csr")
+    return Affine(common.constant, design.shape[1], design), partial(pick_columns, blocks)

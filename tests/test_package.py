@@ -21,6 +21,7 @@ LAYERS = [
     {"sampling.indicators"},
     {"sampling"},  # the drivers
     {"sampling.multilevel"},
+    {"sampling.shrinkage"},
     {"selection"},
     {"symbolic"},
     {"_compat", "_pickled", "_old_paths"},

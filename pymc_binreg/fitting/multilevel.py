@@ -17,14 +17,19 @@ from pymc_binreg.compute import workers
 from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.errors import warn
+from pymc_binreg.core.local import Locals
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import result_warnings
+from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.fitting.run import Job
+from pymc_binreg.reading.multilevel.local import find_locals
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.whole import has_many_hyperparameters
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.convergence import FEWEST_DRAWS, evidence_goal
 from pymc_binreg.sampling.multilevel.accuracy import measured_accuracy
 from pymc_binreg.sampling.multilevel.automatic import sample_multilevel
+from pymc_binreg.sampling.shrinkage.automatic import sample_shrinkage
 
 _USE_SAMPLE = "Use `br.sample()`, which is exact."
 
@@ -56,13 +61,31 @@ def in_variables(parsed: ParsedMultilevel, result: Draws) -> Draws:
     return replace(result, coefficients=rows.reshape(*points.shape[:2], -1))
 
 
+def _sample_local(job: Job, parsed: ParsedMultilevel, local: Locals) -> Draws:
+    model = parsed.multilevel
+    result = sample_shrinkage(model, local, job.regression, job.draws, job.chains, job.rng)
+    result = in_variables(parsed, result)
+    result_warnings.warn_of_stuck_walkers(parsed, result)
+    if np.isnan(result.evidence.value):
+        warn(
+            f"The log evidence is NaN: with {model.n_hyperparameters} hyperparameters, no "
+            "approximation at hand overlaps the posterior enough to estimate it. The draws are not "
+            "affected. Compare models by `br.loo`."
+        )
+    return result
+
+
 def sample_exactly(job: Job, parsed: ParsedMultilevel) -> Draws:
+    if has_many_hyperparameters(parsed):
+        return _sample_local(job, parsed, find_locals(parsed))
     nested, goal = calibrate(parsed, job.rng), evidence_goal(parsed.layout.size)
     return in_variables(parsed, sample_multilevel(nested, job.draws, job.chains, job.rng, goal))
 
 
 def approximate(name: str, method: Method, job: Job, parsed: ParsedMultilevel) -> Draws:
     """Draw θ from its approximate marginal, and the coefficients from their Gaussian given it."""
+    if has_many_hyperparameters(parsed):
+        raise refuse_hyperparameters(parsed, f"`br.fit_{name.lower()}()`")
     nested, total = calibrate(parsed, job.rng, method), job.draws * job.chains
     workers.begin("Integrating over the hyperparameters")
     theta, logs, log_evidence = integrate(nested, max(total, FEWEST_DRAWS), job.rng)

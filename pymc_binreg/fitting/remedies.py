@@ -4,6 +4,7 @@ from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.reading.whole import MOST_HYPERPARAMETERS, has_many_hyperparameters
 from pymc_binreg.sampling.moves.coordinatewise import suits_coordinatewise
 from pymc_binreg.sampling.spike_and_slab import MOST_COEFFICIENTS, has_mixture
 
@@ -32,6 +33,13 @@ def use_sample(
 
 
 def refuse_hyperparameters(parsed: ParsedMultilevel, method: str) -> UnsupportedModelError:
+    if has_many_hyperparameters(parsed):
+        return refuse(
+            f"{method} does not take a model with more than {MOST_HYPERPARAMETERS} "
+            f"hyperparameters, and this one has {parsed.multilevel.n_hyperparameters} "
+            f"({listed(parsed.inner.theta_layout.shapes)})",
+            "use `br.sample()`",
+        )
     names = list(parsed.inner.theta_layout.shapes)
     has = f"hyperparameters ({listed(names)})" if names else "priors that link its coefficients"
     return refuse(

@@ -33,6 +33,7 @@ _MOST_REBOUNDS = 0.05
 _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
 # Somewhat short of what `sample` aims for, so that a near miss passes.
 _LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
+_LEAST_DRAWS_A_WALKER = 2.5
 _WORST_EVIDENCE_ERROR, _WORST_SELECTION_EVIDENCE_ERROR = 0.1, 0.5
 _WIDEST_DISAGREEMENT, _WORST_INCLUSION_ERROR = 0.2, 0.05
 
@@ -187,7 +188,22 @@ def warn_if_short_of_standards(draws: Draws, nuts_call: str) -> None:
             warn_of_divergences(
                 draws, f"Compare with {nuts_call}, or use narrower priors.", _MOST_REBOUNDS
             )
-    warn_of_rough_evidence(draws, remedy)
+    if not np.isnan(draws.evidence.value):  # which has a warning of its own
+        warn_of_rough_evidence(draws, remedy)
+
+
+def warn_of_stuck_walkers(parsed: ParsedModel, draws: Draws) -> None:
+    """Warn if each walker is worth about one draw, so that their shares of any modes are chance."""
+    found = draws.diagnostics
+    if found["smallest_bulk_ess"] < _LEAST_DRAWS_A_WALKER * found["walkers"]:
+        where = ""
+        if draws.coefficients.shape[1] >= _SHORTEST_JUDGED:
+            where = f" in {parsed.labels[mixing(draws.coefficients).bulk_ess.argmin()]}"
+        warn(
+            f"The walkers disagree{where}, and hardly move. The posterior may have several modes "
+            "that they do not cross, or a narrow ridge, and the draws are unreliable. Centre the "
+            "columns and drop any that nearly repeat others, or compare with `pm.sample()`."
+        )
 
 
 def warn_of_rough_evidence(draws: Draws, remedy: str, worst: float = _WORST_EVIDENCE_ERROR) -> None:

@@ -17,6 +17,7 @@ from pymc_binreg.reading.model import (
     read_model,
     require_proper,
 )
+from pymc_binreg.reading.multilevel.local import find_locals
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel, read_multilevel
 from pymc_binreg.reading.multilevel.roles import has_hyperparameters
 from pymc_binreg.reading.obstacles import check_lasting_obstacles
@@ -48,14 +49,34 @@ def read_whole(model: pm.Model, data: Mapping[Variable, Value] | None = None) ->
     raise refusal
 
 
-def _require_few_and_proper(parsed: ParsedMultilevel) -> None:
-    model, layout = parsed.multilevel, parsed.inner.theta_layout
-    if layout.size > MOST_HYPERPARAMETERS:
-        names = sorted(layout.shapes, key=lambda name: -np.prod(layout.shapes[name]))
+def has_many_hyperparameters(parsed: ParsedMultilevel) -> bool:
+    """Say whether only the sampler for local hyperparameters can fit the model."""
+    return parsed.multilevel.n_hyperparameters > MOST_HYPERPARAMETERS
+
+
+def _require_local(parsed: ParsedMultilevel) -> None:
+    model, layout, shared = parsed.multilevel, parsed.inner.theta_layout, find_locals(parsed).shared
+    too_many = f"{layout.size} hyperparameters, and at most {MOST_HYPERPARAMETERS} are fitted"
+    names = sorted(layout.shapes, key=lambda name: -np.prod(layout.shapes[name]))
+    cause = f"The model is a regression only once {listed(names)} are given. Those are {too_many}"
+    if demoted := [variable.name for variable in parsed.inner.roles.demoted]:
         raise refuse(
-            f"The model is a regression only once {listed(names)} are given. Those are "
-            f"{layout.size} hyperparameters, and at most {MOST_HYPERPARAMETERS} are fitted"
+            f"{cause} where some enter the predictor as {listed(demoted)} do, which can hide modes"
         )
+    if model.tag_multiplier.any():
+        raise refuse(f"{cause} where coefficients have free degrees of freedom")
+    if shared.size > MOST_HYPERPARAMETERS:
+        names = [name for name in names if np.isin(layout.positions(name), shared).any()]
+        raise refuse(
+            f"{cause} apart from vectors whose elements each belong to one coefficient and are "
+            f"independent given the rest. That is not so of the {shared.size} in {listed(names)}"
+        )
+
+
+def _require_few_and_proper(parsed: ParsedMultilevel) -> None:
+    model = parsed.multilevel
+    if has_many_hyperparameters(parsed):
+        _require_local(parsed)
     # Effects that rows of their prior hold have no prior of their own, and are not flat.
     require_proper(parsed.regression, parsed.coefficient_labels, parsed.flat_coefficients)
     if (index := improper_hyperparameter(model)) is not None:

@@ -20,6 +20,7 @@ from pymc_binreg.reading.conditional import Conditional, data_checksum
 from pymc_binreg.reading.model import Point
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.refusals import listed
+from pymc_binreg.reading.whole import has_many_hyperparameters
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_checksum
 from pymc_binreg.results.outcome_checksum import CHECKSUM_STATISTIC, as_statistic
 from pymc_binreg.results.user_model import UserModel
@@ -87,6 +88,8 @@ class Calibration:
         if isinstance(parsed, ParsedMultilevel):
             if self._refusing:
                 raise refuse_hyperparameters(parsed, f"On a whole model {self._refusing}")
+            if has_many_hyperparameters(parsed):
+                raise refuse_hyperparameters(parsed, "On a whole model a step method")
             self.joint = JointSampler(parsed)
             evidence = self.joint.log_evidence
             height = float(np.nan_to_num(evidence))

@@ -130,7 +130,7 @@ def compare_evidence(results: Mapping[str, compat.Result]) -> pd.DataFrame:
     Raises
     ------
     ValueError
-        If the outcomes, trials or weights differ, or if a prior is improper.
+        If the outcomes, trials or weights differ, if a prior is improper, or if an evidence is NaN.
 
     Examples
     --------
@@ -151,6 +151,10 @@ def compare_evidence(results: Mapping[str, compat.Result]) -> pd.DataFrame:
         [log_evidence(result) for result in results.values()],
         index=pd.Index(results, name="model"),
     ).rename(columns={"value": "log_evidence"})
+    if unknown := list(table.index[table["log_evidence"].isna()]):
+        raise ValueError(
+            f"The evidence of {listed(unknown)} could not be estimated. Compare by `br.loo`."
+        )
     _require_same_outcomes(results)
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
     table["probability"] = special.softmax(table["log_evidence"].to_numpy())

@@ -1,0 +1,155 @@
+"""Models with a hyperparameter for each coefficient, against draws of the prior and long runs."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special
+
+import pymc_binreg as br
+from pymc_binreg.sampling.diagnostics.mixing import effective_size
+
+P, N, SIMULATED = 42, 14, 200_000
+_RNG = np.random.default_rng(0)
+X = _RNG.normal(size=(N, P)) * np.r_[2.0, 2.0, np.full(P - 2, 0.2)]
+X[:, 1] = -X[:, 0] + 0.3 * _RNG.normal(size=N)
+Y, GROUP = (X[:, 0] + _RNG.logistic(size=N) > 0).astype(int), np.arange(N) % 3
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+
+
+class InPymc:
+    """Each prior below is written once, for this and for `Simulated`."""
+
+    def __getattr__(self, law):
+        return lambda name, *args, size=None: getattr(pm, law)(name, *args, shape=size)
+
+    def Exponential(self, name, rate, size=None):
+        return pm.Exponential(name, rate, shape=size)
+
+    def Dirichlet(self, name, a):
+        return pm.Dirichlet(name, a)
+
+
+class Simulated:
+    """Draws of NumPy's, with one row each."""
+
+    def __init__(self):
+        self.rng, self.values = np.random.default_rng(1), {}
+
+    def __getattr__(self, law):
+        rng = self.rng
+        draw = {
+            "Normal": rng.normal,
+            "Laplace": rng.laplace,
+            "Beta": rng.beta,
+            "Uniform": rng.uniform,
+            "Cauchy": lambda mu, s, shape: mu + s * rng.standard_cauchy(shape),
+            "HalfNormal": lambda s, shape: s * np.abs(rng.normal(size=shape)),
+            "HalfCauchy": lambda s, shape: s * np.abs(rng.standard_cauchy(shape)),
+            "Exponential": lambda rate, shape: rng.exponential(1 / rate, shape),
+            "InverseGamma": lambda a, b, shape: b / rng.gamma(a, size=shape),
+            "Dirichlet": lambda a, shape: rng.dirichlet(a, shape[0]),
+        }[law]
+        return lambda name, *args, size=1: self.values.setdefault(
+            name, draw(*args, (SIMULATED, size))
+        )
+
+
+def regularised(d):
+    scale = d.HalfCauchy("top", 0.2) * d.HalfCauchy("local", 1, size=P)
+    slab = d.InverseGamma("slab", 2, 8)
+    return scale * (slab / (slab + scale**2)) ** 0.5 * d.Normal("z", 0, 1, size=P)
+
+
+def centred(d):
+    return d.Normal("b", 0, d.HalfCauchy("local", d.HalfNormal("top", 0.3), size=P), size=P)
+
+
+def two_layers(d):
+    variance = d.InverseGamma("v", 0.5, 1 / d.InverseGamma("w", 0.5, 1, size=P), size=P)
+    return d.HalfNormal("top", 0.3) * variance**0.5 * d.Normal("z", 0, 1, size=P)
+
+
+def lasso(d):
+    variance = d.Exponential("v", d.InverseGamma("top", 3, 4), size=P)
+    return d.Normal("b", 0, variance**0.5, size=P)
+
+
+def r2d2(d):
+    share, top = d.Dirichlet("phi", np.linspace(0.8, 0.3, P)), d.Beta("top", 4, 1.5)
+    return d.Laplace("z", 0, 1, size=P) * (share * top / (1 - top)) ** 0.5
+
+
+def bounded(d):
+    return d.HalfNormal("b", d.Uniform("top", 0.2, 1.5), size=P)
+
+
+def predictor(d, prior):
+    beta, spread = prior(d), d.HalfNormal("sd", 1)
+    effects = d.Normal("u", d.Cauchy("alpha", 0, 1), spread, size=3)
+    return beta, beta @ X.T + effects[..., GROUP]
+
+
+def model_of(prior):
+    with pm.Model() as model:
+        beta, eta = predictor(InPymc(), prior)
+        pm.Deterministic("beta", beta)
+        pm.Bernoulli("y", logit_p=eta, observed=Y)
+    return model
+
+
+def largest_error(draws, quantiles, levels, variance):
+    """In standard errors, of the share of draws below each of one quantity's true quantiles."""
+    below = 1.0 * (draws[..., None] < quantiles)
+    variance = variance + levels * (1 - levels) / effective_size(below)
+    return np.max(np.abs(below.mean(axis=(0, 1)) - levels) / np.sqrt(variance))
+
+
+@pytest.mark.filterwarnings("ignore:The log evidence is rough")
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [regularised, centred, two_layers, lasso, r2d2, bounded])
+def test_draws_and_evidence_match_weighted_draws_of_the_prior(prior):
+    beta, eta = predictor(simulated := Simulated(), prior)
+    weights = np.exp(special.log_expit((2 * Y - 1) * eta).sum(axis=1))
+    effective = weights.sum() ** 2 / (weights @ weights)
+    result = br.sample(model=model_of(prior), random_seed=1)
+
+    truths = {name: simulated.values[name] for name in ("top", "sd", "alpha")}
+    for name, values in (truths | {"beta": beta[:, :3]}).items():
+        draws = result.posterior[name].values.reshape(4, 1000, -1)
+        for k, column in enumerate(values.T):
+            quantiles = np.quantile(column, LEVELS, weights=weights, method="inverted_cdf")
+            variance = weights**2 @ ((column[:, None] < quantiles) - LEVELS) ** 2
+            variance /= weights.sum() ** 2
+            assert largest_error(draws[..., k], quantiles, LEVELS, variance) < 4.5, (name, k)
+    value, error = br.log_evidence(result)
+    assert abs(value - np.log(weights.mean())) < 4 * np.hypot(error, effective**-0.5)
+
+
+def horseshoe(X, y):
+    n, p = X.shape
+    with pm.Model() as model:
+        tau = pm.HalfCauchy("tau", 10 / (p - 5) / np.sqrt(n))
+        scale, slab = tau * pm.HalfCauchy("local", 1, shape=p), pm.InverseGamma("slab", 2, 8)
+        beta = scale * pt.sqrt(slab / (slab + scale**2)) * pm.Normal("z", shape=p)
+        eta = pm.Normal("alpha", 0, 5) + X @ pm.Deterministic("beta", beta)
+        pm.Bernoulli("y", logit_p=eta, observed=y)
+    return model
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The log evidence is rough")
+def test_the_horseshoe_on_sonar_matches_a_long_run_of_nuts():
+    known = json.loads((Path(__file__).parents[1] / "reference/sonar-horseshoe.json").read_text())
+    table, y = br.datasets.load("sonar")
+    table, levels = np.asarray(table, float), np.array(known["levels"])
+    model = horseshoe((table - table.mean(axis=0)) / table.std(axis=0), np.asarray(y))
+    posterior = br.sample(model=model, random_seed=1).posterior
+    for name, rows in known["quantiles"].items():
+        draws, variance = posterior[name].values.reshape(4, 1000, -1), levels * (1 - levels)
+        for k, quantiles in enumerate(rows):
+            error = largest_error(draws[..., k], quantiles, levels, variance / known["ess"][name])
+            assert error < 4.5, (name, k)

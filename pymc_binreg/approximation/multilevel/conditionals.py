@@ -25,7 +25,7 @@ _LARGEST_CONSTANT = 1e13  # it all but cancels, so a larger one leaves the log m
 
 
 @lean_kernel
-def _copy_lanes(chosen: np.ndarray, source: Array, target: Array) -> None:
+def copy_lanes(chosen: np.ndarray, source: Array, target: Array) -> None:
     use_widest_vectors()
     for row in range(len(source)):
         for w in range(LANES):
@@ -64,7 +64,7 @@ class LaneGaussians(NamedTuple):
         """Replace the chosen lanes. What all lanes share is the same object in both."""
         for mine, theirs in zip(self, other, strict=True):
             if mine is not theirs:
-                _copy_lanes(chosen, theirs, mine)
+                copy_lanes(chosen, theirs, mine)
 
 
 @lean_kernel

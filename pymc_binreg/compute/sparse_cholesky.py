@@ -7,7 +7,7 @@ each pivot. The root of the inverse, R, is upper triangular, and P⁻¹ = R R'.
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, Indices, inline, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd_values import add_to, load, square_root, store, zero_for
 from pymc_binreg.compute.sparse_pattern import Pattern, seek
 
@@ -17,7 +17,7 @@ SMALLEST_PIVOT = 1e-13
 
 @lean_kernel
 def eliminate(pattern: Pattern, values: Array, scales: Array, stop: int) -> None:
-    """Eliminate the columns before `stop` in place. A pivot lost in rounding leaves NaN."""
+    """Eliminate in place up to the tail, or to the end. A pivot lost in rounding leaves NaN."""
     use_widest_vectors()
     starts, rows, tail = pattern
     for j in range(stop):
@@ -27,12 +27,35 @@ def eliminate(pattern: Pattern, values: Array, scales: Array, stop: int) -> None
         inverse = 1.0 / load(values, first)
         check = 0.0 * square_root(load(values, first) - load(scales, j))
         store(scales, j, square_root(inverse) + check)
-        for a in range(first + 1, end):
+        # Full columns go in fours: each updates only the others, and then all update the rest.
+        left = 3 - (j - tail) % 4
+        for a in range(first + 1, end if j < tail else min(first + 1 + left, end)):
             column, ratio = rows[a], -1.0 * inverse * load(values, a)
             at = starts[column]
             for b in range(a, end):
                 at = seek(starts, rows, tail, column, rows[b], at)
                 add_to(values, at, ratio * load(values, b))
+        if j >= tail and left == 0:
+            _update_by_four(starts, values, scales, j - 3)
+
+
+@inline
+def _update_by_four(starts: Indices, values: Array, scales: Array, j: int) -> None:
+    size = starts.size - 1
+    a, b, c, d = starts[j] - j, starts[j + 1] - j - 1, starts[j + 2] - j - 2, starts[j + 3] - j - 3
+    for k in range(j + 4, size):
+        first = load(values, a + k) * load(scales, j) * load(scales, j)
+        second = load(values, b + k) * load(scales, j + 1) * load(scales, j + 1)
+        third = load(values, c + k) * load(scales, j + 2) * load(scales, j + 2)
+        fourth = load(values, d + k) * load(scales, j + 3) * load(scales, j + 3)
+        for row in range(k, size):
+            at = starts[k] - k + row
+            entry = (
+                load(values, at) - first * load(values, a + row) - second * load(values, b + row)
+            )
+            store(
+                values, at, entry - third * load(values, c + row) - fourth * load(values, d + row)
+            )
 
 
 @lean_kernel

@@ -19,12 +19,12 @@ class Sites:
     shift: Array
     variance: Array | None = None  # of each term's predictor, as EP last saw it
 
-    def without_negatives(self, predictor: Array) -> "Sites":
-        """Raise negative precisions to zero, keeping the slopes at this predictor.
+    def without_negatives(self, predictor: Array, least: Array | float = 0.0) -> "Sites":
+        """Raise precisions to `least`, keeping the slopes at this predictor.
 
         Negative sites are safe only beside the others that they were fitted with.
         """
-        raised = np.maximum(self.precision, 0.0) - self.precision
+        raised = np.maximum(self.precision, least) - self.precision
         return Sites(self.precision + raised, self.shift + raised * predictor)
 
     def expansion(self, terms: Terms, predictor: Array, value: float = 0.0) -> Expansion:

@@ -168,11 +168,11 @@ def warn_of_mixing(parsed: ParsedModel, draws: Draws, remedy: str) -> None:
 def warn_if_short_of_standards(draws: Draws, nuts_call: str) -> None:
     """Warn if `sample` spent its budget before its own checks passed."""
     found, remedy = draws.diagnostics, "Ask for more `draws`, or use priors with lighter tails."
-    if found.get("nears_rounding_limit"):
+    if found.get("misses_a_tail"):
         warn(
-            "The posterior reaches scales so extreme that double precision cannot follow, so its "
-            "far tail is cut off and the evidence is too low. Give the scales narrower priors, "
-            "such as `pm.HalfNormal`."
+            "A hyperparameter has a tail that the draws do not reach, so its far quantiles and the "
+            "evidence are wrong. That happens when a vague prior meets groups that are all "
+            "successes or all failures. Give it a narrower prior, such as `pm.HalfNormal`."
         )
     if "largest_r_hat" in found:
         bulk, tail, r_hat = (

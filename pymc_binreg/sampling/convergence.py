@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_binreg.compute import workers
+from pymc_binreg.compute import memory, workers
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
@@ -21,6 +21,7 @@ FEWEST_DRAWS = 4000
 WALKERS = LANES  # in each of at least four populations
 _BULK_SHARE, _TAIL_SHARE, _R_HAT = 0.3, 0.15, 1.008
 _MOST_THINNING = 32
+_COPIES_OF_THE_HISTORY = 2
 _LONGEST_HISTORY = 1 << 27  # numbers
 
 
@@ -71,6 +72,11 @@ def run_walkers(
     judged = max(draws, math.ceil(FEWEST_DRAWS / chains))
     length = math.ceil(judged * chains / (groups * WALKERS))
     size = target.gaussian.size
+    memory.require(
+        _COPIES_OF_THE_HISTORY * groups * WALKERS * length * size,
+        f"Judging {judged * chains:,} draws of {size:,} coefficients",
+        "Use fewer columns or levels, or `br.fit_ep()`.",
+    )
     longest = max(
         min(recipe.most_thinning * length, _LONGEST_HISTORY // (groups * WALKERS * size)), length
     )

@@ -20,6 +20,7 @@ from pymc_binreg.compute.simd import LANES
 from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
 from pymc_binreg.compute.vector_math import exp
 from pymc_binreg.core.expansion import Expansion
+from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.regression import Regression
@@ -28,23 +29,47 @@ from pymc_binreg.core.terms import Terms
 
 # A factorisation for each θ is given up once it takes more multiplications than both of these.
 _MOST_WORK, _MOST_WORK_A_ROW = 1e7, 300
+_HOLD = 0.6
 _MULTIPLIERS_AT_ONCE = 1 << 19
 PROBE = 1.3  # how far out the approximation is fitted again, in the chart's standard coordinates
-_REACH = 3.5  # times as far, the drift stops
+_REACH = 4.5  # in those coordinates, where the drift stops
 
 
 class Drift(NamedTuple):
-    """How the fit changes as its sites follow θ, from probes either side along a chart's axes.
+    """How the fit changes as its sites follow θ, from probes at these `places` on a chart's axes.
 
-    The first column of `centres` and `log_widths` is for the chart's origin. The others are the
-    changes at the probes, above and then below. The log mass changes by a parabola on each axis.
+    The first column of `centres`, `log_widths` and `residuals` is for the chart's origin. The others
+    are the changes at the probes, by place and then by axis, and are interpolated linearly. On each
+    axis the log mass changes by a parabola through the first two places, and by `residuals`.
     """
 
     chart: Transport
+    places: Array
     centres: Array
     log_widths: Array
     slopes: Array
     bends: Array
+    residuals: Array
+
+    @property
+    def size(self) -> float:
+        """The largest squared distance that a probe's Gaussian is moved by."""
+        return float(
+            np.sum(self.centres[:, 1:] ** 2 + 2.0 * self.log_widths[:, 1:] ** 2, axis=0).max()
+        )
+
+    def at(self, theta: Array) -> tuple[Array, Array]:
+        """Return the weight of each column, and the change in the log mass, for each row."""
+        place = np.clip(self.chart.inverse(theta).T, -_REACH, _REACH)
+        knots = np.append(self.places, 0.0)
+        order = np.argsort(knots)
+        cell = np.clip(knots[order].searchsorted(place), 1, self.places.size)
+        low, high = order[cell - 1], order[cell]
+        share, each = (place - knots[low]) / (knots[high] - knots[low]), np.arange(self.places.size)
+        hats = (each[:, None, None] == low) * (1.0 - share) + (each[:, None, None] == high) * share
+        shares = np.vstack([np.ones(len(theta)), hats.reshape(-1, len(theta))])
+        parabola = self.slopes @ (place / PROBE) + self.bends @ (place / PROBE) ** 2
+        return shares, parabola + self.residuals @ shares
 
 
 class Batch(NamedTuple):
@@ -56,13 +81,20 @@ class Batch(NamedTuple):
     drift_in_log_mass: Array
 
 
-def positive_sites(regression: Regression, fit: Fit) -> list[Sites]:
-    return [
-        sites.without_negatives(terms.predictor(fit.gaussian.mean))
-        if sites.precision.min() < 0.0
-        else sites
-        for terms, sites in zip(regression.terms, fit.sites, strict=True)
-    ]
+def lasting_sites(regression: Regression, fit: Fit) -> list[Sites]:
+    """Return the fit's sites, made safe to use at other values of θ.
+
+    Where a scale shrinks, a prior's site stands alone, and must hold its coefficient in as the
+    prior does. Far in a tail it has no curvature, so it gets some of a normal's with that slope.
+    """
+    lasting = []
+    for k, (terms, sites) in enumerate(zip(regression.terms, fit.sites, strict=True)):
+        mean, least = terms.predictor(fit.gaussian.mean), np.zeros(())
+        if k >= len(regression.likelihood):
+            typical = np.sqrt(mean**2 + terms.design.variances(fit.gaussian))
+            least = -_HOLD * evaluate(terms.factor, typical, terms.tag)[1] / typical
+        lasting.append(sites.without_negatives(mean, least))
+    return lasting
 
 
 def gaussian_of_sites(regression: Regression, sites: list[Sites]) -> Gaussian | None:
@@ -90,7 +122,7 @@ class JointApproximation:
     def around(
         cls, model: Multilevel, anchor: Array, regression: Regression, fit: Fit
     ) -> "JointApproximation":
-        sites = positive_sites(regression, fit)
+        sites = lasting_sites(regression, fit)
         conditionals: Conditionals
         if model.pattern.work <= max(_MOST_WORK, _MOST_WORK_A_ROW * regression.n_rows):
             conditionals = ExactConditionals(model, sites)
@@ -110,7 +142,7 @@ class JointApproximation:
             some = np.concatenate([some, np.tile(self.anchor, (-len(some) % LANES, 1))])
             with np.errstate(all="ignore"):
                 log_prior, multipliers = self.model.evaluate_hyperprior(some)
-                shares, gains = self._shares(some)
+                shares, gains = self.drift.at(some) if self.drift else (some, np.zeros(len(some)))
             for first in range(0, len(some), LANES):
                 lanes = slice(first, first + LANES)
                 gaussians = self.conditionals(multipliers[:, lanes].copy())
@@ -119,14 +151,6 @@ class JointApproximation:
                 rows = slice(start + first, min(start + first + LANES, len(theta)))
                 yield Batch(rows, gaussians, log_prior[lanes], gains[lanes])
                 workers.advance()
-
-    def _shares(self, theta: Array) -> tuple[Array, Array]:
-        """Return the weight of each of the drift's columns, and the change in the log mass."""
-        if self.drift is None:
-            return np.empty(0), np.zeros(len(theta))
-        place = np.clip(self.drift.chart.inverse(theta).T / PROBE, -_REACH, _REACH)
-        shares = np.vstack([np.ones(len(theta)), np.maximum(place, 0.0), np.maximum(-place, 0.0)])
-        return shares, self.drift.slopes @ place + self.drift.bends @ place**2
 
     def log_marginal(self, theta: Array) -> Array:
         """Return the log density of each row, up to a constant."""
@@ -160,7 +184,9 @@ class JointApproximation:
             standard[rows] = gaussians.whiten(lanes).T[: rows.stop - rows.start]
         return standard
 
-    def following(self, chart: Transport, theta: Array, fits: list[Fit]) -> "JointApproximation":
+    def following(
+        self, chart: Transport, places: Array, theta: Array, fits: list[Fit]
+    ) -> "JointApproximation":
         """Return it with the drift that these fits show: at the anchor, and then at the probes."""
         centres = self.whiten(theta, np.array([fit.gaussian.mean for fit in fits])).T.copy()
         log_widths = np.empty(centres.shape)
@@ -175,8 +201,11 @@ class JointApproximation:
         is_usable &= np.isfinite(centres + log_widths).all(axis=0)
         for changes in (centres, log_widths, gains[None]):
             changes[:, 1:] = np.where(is_usable[1:], changes[:, 1:] - changes[:, :1], 0.0)
-        up, down = np.split(gains[1:], 2)
-        drift = Drift(chart, centres, log_widths, (up - down) / 2.0, (up + down) / 2.0)
+        by_place = gains[1:].reshape(places.size, -1)
+        slopes, bends = (by_place[0] - by_place[1]) / 2.0, (by_place[0] + by_place[1]) / 2.0
+        parabolas = np.outer(places / PROBE, slopes) + np.outer((places / PROBE) ** 2, bends)
+        residuals = np.append(0.0, by_place - parabolas) * is_usable
+        drift = Drift(chart, places, centres, log_widths, slopes, bends, residuals)
         return replace(self, drift=drift)
 
 

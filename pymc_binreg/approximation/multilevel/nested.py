@@ -16,10 +16,9 @@ from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.multilevel.joint import PROBE, JointApproximation, gaussian_of_sites
 from pymc_binreg.approximation.multilevel.newton import newton_step
-from pymc_binreg.approximation.multilevel.transport import Transport, from_slices, refined
+from pymc_binreg.approximation.multilevel.transport import Transport, from_slices, refined, weigh
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.regression import Regression
@@ -30,7 +29,8 @@ Method = Callable[[Regression, Fit | None, float], Fit]
 _MOST_TURNS, _MOST_RECENTRINGS = 60, 12
 # In standard deviations of θ: a move that ends the turns, and a drift that calls for more.
 _SETTLED, _OFF_CENTRE = 0.25, 1.0
-_MOST_BEND = 0.25
+_MOST_BEND, _LARGE_DRIFT, _FEW_AXES = 0.25, 3.0, 6
+_MANY_PLACES = np.outer([PROBE, 0.6, 2.1, 3.0], [1.0, -1.0]).ravel()
 _ROUGH = 0.1  # the tolerance while θ is still on its way
 _ROWS_WORTH_THREADS = 5000
 _RIVAL_DROP, _OUT_OF_REACH = 6.0, 4.0
@@ -67,7 +67,10 @@ def fit_at(
     regression, start = model.given(theta), None
     if near is not None and (gaussian := gaussian_of_sites(regression, near.sites)) is not None:
         start = Fit(gaussian, near.sites, np.nan, 0, False)
-    return regression, method(regression, start, tolerance)
+    fit = method(regression, start, tolerance)
+    if start is not None and not fit.converged:  # those sites were too far off
+        fit = method(regression, None, tolerance)
+    return regression, fit
 
 
 def _distance(step: Array, covariance: Array) -> float:
@@ -102,8 +105,11 @@ def _tilted(joint: JointApproximation, tilt: Array, theta: Array) -> Array:
 
 def probed(method: Method, near: JointApproximation, chart: Transport) -> JointApproximation:
     """Fit again at the chart's origin and either side of it, and follow the drift that shows."""
-    units = PROBE * np.eye(chart.size)
-    theta = chart(np.vstack([np.zeros(chart.size), units, -units]))[0]
+    is_large = near.drift is not None and near.drift.size > _LARGE_DRIFT
+    places = _MANY_PLACES if is_large and chart.size <= _FEW_AXES else _MANY_PLACES[:2]
+    theta = chart(np.vstack([np.zeros(chart.size), np.kron(places[:, None], np.eye(chart.size))]))[
+        0
+    ]
     model, tolerance = near.model, CALIBRATION_TOLERANCE
     joint = JointApproximation.around(
         model, theta[0], *fit_at(model, method, near, tolerance, theta[0])
@@ -116,7 +122,9 @@ def probed(method: Method, near: JointApproximation, chart: Transport) -> JointA
             return Fit(joint.fit.gaussian, (), np.nan, 0, False)
 
     is_brief = joint.regression.n_rows < _ROWS_WORTH_THREADS
-    return joint.following(chart, theta, [joint.fit, *workers.share(probe, theta[1:], is_brief)])
+    return joint.following(
+        chart, places, theta, [joint.fit, *workers.share(probe, theta[1:], is_brief)]
+    )
 
 
 def nested_fit(model: Multilevel, method: Method, rng: np.random.Generator) -> NestedFit:
@@ -138,7 +146,8 @@ def nested_fit(model: Multilevel, method: Method, rng: np.random.Generator) -> N
         theta, tilt = centre[0], np.linalg.lstsq(spans, 2.0 * joint.drift.slopes)[0]
     assert joint is not None
     assert joint.drift is not None
-    if np.abs(joint.drift.bends).max() > _MOST_BEND:  # the probes were not as far out as was meant
+    # Either the probes were not as far out as was meant, or two are too few for a large drift.
+    if np.abs(joint.drift.bends).max() > _MOST_BEND or joint.drift.size > _LARGE_DRIFT:
         joint = probed(method, joint, transport)
         transport = from_slices(joint.log_marginal, theta, covariance)
     converged = bool(is_centred and turns < _MOST_TURNS and joint.fit.converged)
@@ -149,13 +158,10 @@ def nested_fit(model: Multilevel, method: Method, rng: np.random.Generator) -> N
 
 def integrate(fit: NestedFit, count: int, rng: np.random.Generator) -> tuple[Array, Array, float]:
     """Return draws of θ, their log weights under its approximate marginal, and the evidence."""
-    joint, standard = fit.joint, rng.standard_normal((count, fit.transport.size))
-    theta, log_jacobian = fit.transport(standard)
-    logs = (
-        joint.log_marginal(theta) + log_jacobian + np.sum(0.5 * standard**2 + HALF_LOG_2PI, axis=1)
-    )
+    joint = fit.joint
+    standard, logs, _ = weigh(fit.transport, joint.log_marginal, count, rng)
     logs += joint.fit.log_evidence - joint.log_marginal(joint.anchor[None])
-    return theta, logs, float(special.logsumexp(logs, b=1.0 / count))
+    return fit.transport(standard)[0], logs, float(special.logsumexp(logs, b=1.0 / count))
 
 
 def rival_mode(fit: NestedFit) -> Array | None:

@@ -13,6 +13,7 @@ from scipy import interpolate, linalg, special
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 
 LogDensity = Callable[[Array], Array]
 
@@ -116,16 +117,25 @@ def through_quantiles(theta: Array, root: Array) -> Transport:
     return Transport(root, line(_SCORES).T.copy())
 
 
+def weigh(
+    transport: Transport, log_density: LogDensity, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, float]:
+    """Return standard normal rows, their log weights, and the efficiency of those."""
+    standard = rng.standard_normal((count, transport.size))
+    theta, log_jacobian = transport(standard)
+    logs = log_density(theta) + log_jacobian + np.sum(0.5 * standard**2 + HALF_LOG_2PI, axis=1)
+    return standard, logs, float(1.0 / (count * np.sum(special.softmax(logs) ** 2)))
+
+
 def refined(transport: Transport, log_density: LogDensity, rng: np.random.Generator) -> Transport:
     """Match moments by importance sampling, for as long as that helps. One margin needs none."""
     best, best_efficiency, size = transport, 0.0, transport.size
     count = LANES * (12 + 4 * size + size**2 // 8)
+    if size > 1 and weigh(transport, log_density, 8 * LANES, rng)[2] > _GOOD_EFFICIENCY:
+        return transport
     for _ in range(_MOST_ROUNDS if size > 1 else 0):
-        standard = rng.standard_normal((count, size))
-        theta, log_jacobian = transport(standard)
-        logs = log_density(theta) + log_jacobian + 0.5 * np.sum(standard**2, axis=1)
+        standard, logs, efficiency = weigh(transport, log_density, count, rng)
         weights = special.softmax(logs)
-        efficiency = 1.0 / (count * weights @ weights)
         has_stalled = _LEAST_EFFECTIVE_SHARE < best_efficiency > efficiency / 1.05
         if efficiency > best_efficiency or efficiency < _LEAST_EFFECTIVE_SHARE > best_efficiency:
             best, best_efficiency = transport, efficiency

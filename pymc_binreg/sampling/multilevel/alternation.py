@@ -25,7 +25,11 @@ from pymc_binreg.sampling.target import Target
 
 _WANTED_ACCEPTANCE = 0.45
 _FRESH_SHARE = 0.6  # of the coordinates of θ, to be redrawn and accepted in one iteration
-_MOST_MOVES = 12
+_MOST_MOVES, _SHORTEST_STEP = 12, 0.05
+_MOVES_A_COORDINATE = 3
+# Below this acceptance the posterior's shape changes with θ, as where groups are all successes. The
+# standardised coefficients themselves then hardly depend on θ, so one more move holds those.
+_SHAPE_CHANGES = 0.68
 _MOVES_AT_ONCE = 8  # of z, whose random numbers are drawn together
 # Some proposals are short steps, which leave a tail where fresh draws would be refused for long.
 _STEP_SHARE = 0.08
@@ -66,8 +70,9 @@ class Alternation(Move):
     def _adapt(self, acceptance: float, size: int) -> None:
         self._acceptance += 0.3 * (acceptance - self._acceptance)
         share = self._share * math.exp(acceptance - _WANTED_ACCEPTANCE)
-        self._share = min(max(share, 1.0 / size), 1.0)
+        self._share = min(max(share, _SHORTEST_STEP / size), 1.0)
         needed = _FRESH_SHARE / max(self._share * self._acceptance, 1e-3)
+        needed = min(needed, _MOVES_A_COORDINATE * size)  # more would only explore θ given z
         self._n_moves = min(max(round(needed), 1), _MOST_MOVES)
 
     def repeat(
@@ -107,6 +112,8 @@ class Alternation(Move):
         for k in range(iterations):
             for _ in range(self._n_moves):
                 moved[:, k] += self._move_theta(target, given, t, states, rng) / self._n_moves
+            if self._acceptance < _SHAPE_CHANGES:
+                self._move_theta(target, given, t, states, rng, holding_coefficients=True)
             evaluator = self.inner.evaluator_for(given, states[0])
             for first in range(k * repeats, (k + 1) * repeats, _MOVES_AT_ONCE):
                 some = slice(first, min(first + _MOVES_AT_ONCE, (k + 1) * repeats))
@@ -127,6 +134,17 @@ class Alternation(Move):
             path, statistics | {"hyperparameters_accepted": moved[:count]}, excess[:count]
         )
 
+    def _propose(self, t: Array, rng: np.random.Generator, is_short: bool) -> Array:
+        """Turn some coordinates. Any angle leaves the standard normal as it is."""
+        noise, lots = rng.standard_normal(t.shape), rng.random(t.shape)
+        is_turned = lots <= np.maximum(lots.min(axis=1, keepdims=True), self._share)
+        kind = rng.random((LANES, 1)) / (1.0 if is_short else _STEP_SHARE)
+        usual = min(self._share * t.shape[1], 1.0)  # for a share of less than one coordinate
+        sine = is_turned * np.where(
+            kind < 1.0, 0.05 + 0.9 * kind**2, np.where(kind < 2.0, 1.0, usual)
+        )
+        return np.asarray(np.sqrt(1.0 - sine * sine) * t + sine * noise)
+
     def _move_theta(
         self,
         target: JointTarget,
@@ -134,21 +152,24 @@ class Alternation(Move):
         t: Array,
         states: Any,
         rng: np.random.Generator,
+        holding_coefficients: bool = False,
     ) -> Array:
         """Make one Metropolis move in place, and return each lane's chance of acceptance."""
-        noise, lots = rng.standard_normal(t.shape), rng.random(t.shape)
-        is_redrawn = lots <= np.maximum(lots.min(axis=1, keepdims=True), self._share)
-        # A turn by any angle leaves the standard normal as it is, and a right angle redraws it.
-        kind = rng.random((LANES, 1)) / _STEP_SHARE
-        sine = is_redrawn * np.where(kind < 1.0, 0.05 + 0.5 * kind, 1.0)
-        proposed = np.sqrt(1.0 - sine * sine) * t + sine * noise
+        proposed = self._propose(t, rng, is_short=holding_coefficients)
         ((_, other),) = target.given(proposed, given.density)
-        (z, _, values), trial = states[0], states[1][2]
-        other.evaluate((z, None, trial), False, True)
-        gain = np.fmax(target.temperature * (trial - values), -np.inf)
+        (z, _, values), (moved, _, trial), gain = *states, np.zeros(LANES)
+        if holding_coefficients:
+            given.gaussians.colour(z, moved)
+            moved[:] = other.gaussians.whiten(moved)
+            gain += 0.5 * (target.temperature - 1.0) * np.sum(moved * moved - z * z, axis=0)
+            gain += given.gaussians.logs[1] - other.gaussians.logs[1]
+        other.evaluate((moved if holding_coefficients else z, None, trial), False, True)
+        gain = np.fmax(gain + target.temperature * (trial - values), -np.inf)
         taken = gain > -rng.standard_exponential(LANES)
         given.take_from(other, taken)
         t[taken], values[taken] = proposed[taken], trial[taken]
+        if holding_coefficients:
+            np.copyto(z, moved, where=taken)
         return np.exp(np.minimum(gain, 0.0))
 
     def _follow_ridges(

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pymc_binreg.approximation.multilevel.nested import NestedFit, by_ep, probed
+from pymc_binreg.approximation.multilevel.tails import misses_a_tail
 from pymc_binreg.approximation.ridges import find_ridges
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
@@ -107,13 +108,8 @@ def sample_multilevel(
         result = run_walkers(target, recipe, draws, chains, rng, goal, populations)
     points = np.ascontiguousarray(result.coefficients)
     target.leave_standard(points.reshape(-1, points.shape[-1]))
-    lost = int(_nears_the_limit(target, points[..., : target.split].reshape(-1, target.split)))
-    diagnostics = {**result.diagnostics, "nears_rounding_limit": lost}
+    theta = points[..., : target.split].reshape(-1, target.split)
+    # Tame weights show that the approximation's tails are wide enough.
+    is_cut = misses_a_tail(target.nested.joint, theta, refit=result.method != "importance")
+    diagnostics = {**result.diagnostics, "misses_a_tail": int(is_cut)}
     return replace(result, coefficients=points, gaussian=None, diagnostics=diagnostics)
-
-
-def _nears_the_limit(target: JointTarget, theta: Array) -> bool:
-    """Say whether the draws' tails come close to a θ that is refused for rounding alone."""
-    places = [len(theta) // 200, -1 - len(theta) // 200]
-    ends, units = theta.argpartition(places, axis=0)[places].ravel(), np.eye(target.split)
-    return bool(target.nested.joint.is_lost(theta[ends] + np.vstack([-units, units])).any())

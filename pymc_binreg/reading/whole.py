@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_binreg._compat import observed_variables
-from pymc_binreg.approximation.multilevel.propriety import improper_hyperparameter
+from pymc_binreg.approximation.multilevel.tails import improper_hyperparameter
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.model import (
     ParsedModel,

@@ -19,6 +19,7 @@ from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.factors import BAMBI_FACTOR
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.reading.whole import MOST_HYPERPARAMETERS, read_whole, read_whole_posterior
 from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
@@ -40,12 +41,12 @@ class UserModel:
         if bambi is not None and isinstance(model, bambi.Model):
             if not model.built:
                 model.build()
-            return cls(model.backend.model, model)
+            return cls(with_weighted_likelihoods(model.backend.model), model)
         if model is not None and not isinstance(model, pm.Model):
             raise TypeError(f"`model` must be a PyMC or Bambi model, not {type(model).__name__}.")
         if model is None and pm.Model.get_context(error_if_none=False) is None:
             raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
-        return cls(pm.modelcontext(model))
+        return cls(with_weighted_likelihoods(pm.modelcontext(model)))
 
     def read(self, to_fit: bool = True) -> ParsedModel:
         """Read a model. Unless it is to be fitted, it may have any number of hyperparameters."""

@@ -15,7 +15,6 @@ COPIES = 1 + np.arange(60) % 3
 W = np.linspace(0.0, 2.5, 60)
 GROUP = np.arange(60) % 4
 ROWS = np.repeat(np.arange(60), COPIES)
-NEEDS_THE_TWIN = pytest.mark.xfail(reason="`UserModel.of` must call `with_weighted_likelihoods`")
 
 
 def logp(e, y=Y):
@@ -123,7 +122,7 @@ def truth():
     return Quadrature(X[ROWS], Y[ROWS], "logit", [stats.norm()] * 2, 5.0)
 
 
-@pytest.mark.parametrize("name", ["potential", pytest.param("the rest", marks=NEEDS_THE_TWIN)])
+@pytest.mark.parametrize("name", ["potential", "the rest"])
 def test_the_whole_job(truth, name):
     rest = model_with(lambda e: (COPIES - 1) * pm.logp(observed(e), Y))
     model = weighted() if name == "potential" else rest
@@ -145,7 +144,6 @@ def test_the_whole_job(truth, name):
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(elpd, abs=0.05)
 
 
-@NEEDS_THE_TWIN
 def test_new_data_are_fitted_and_the_old_result_keeps_its_own():
     model = weighted()
     result, checksum = br.fit_ep(model=model, random_seed=1), data_checksum(model)

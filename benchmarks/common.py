@@ -146,3 +146,16 @@ def marginal_accuracies(result, truth):
     marginals = marginals_of(result, ["beta"]).values()
     below = [m.mass_below(np.array(q)) for m, q in zip(marginals, truth["quantiles"], strict=True)]
     return 1 - 0.5 * np.abs(np.diff(below, prepend=0, append=1, axis=1) - 1 / 40).sum(axis=1)
+
+
+def largest_gap(result, other, names, levels=(0.05, 0.5, 0.95)):
+    """The largest difference, in standard errors, in the mass below the other's quantiles."""
+    worst = 0.0
+    for name in names:
+        ours, theirs = (r.posterior[name].values for r in (result, other))
+        sizes = [az.ess(r, var_names=[name], method="tail")[name].values for r in (result, other)]
+        for level in levels:
+            below = (ours < np.quantile(theirs, level, axis=(0, 1))).mean(axis=(0, 1))
+            spread = np.sqrt(level * (1 - level) * (1 / sizes[0] + 1 / sizes[1]))
+            worst = max(worst, np.nanmax(np.abs(below - level) / spread))
+    return float(worst)

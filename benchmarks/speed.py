@@ -40,30 +40,30 @@ class PeerRun(NamedTuple):
     result: Any = None
 
 
-def _rates(result, seconds):
-    return np.array([smallest_ess(result), smallest_ess(result, method="tail")]) / seconds
+def rates_of(result, seconds, names=("beta",)):
+    return np.array([smallest_ess(result, names, method) for method in ("bulk", "tail")]) / seconds
 
 
-def _extrapolated(cut, seconds):
+def _extrapolated(cut, seconds, names, draws):
     """Return the rates that a whole run would have had, taking time to go with gradients."""
     # Chains that were cut off are padded; keep what the two that ran longest have.
-    beta = cut.posterior["beta"].values
-    lengths = np.isfinite(beta[..., 0]).sum(axis=1)
+    first = cut.posterior[names[0]].values
+    lengths = np.isfinite(first).all(axis=tuple(range(2, first.ndim))).sum(axis=1)
     if len(lengths) < 2 or (length := np.sort(lengths)[-2]) < 100:
         return PeerRun(np.zeros(2), True)
     warm_up, sampling = (
         np.nansum(cut[group]["n_steps"].values, axis=1)
         for group in ("warmup_sample_stats", "sample_stats")
     )
-    needed = 4 * (warm_up[lengths > 0].mean() + DRAWS * sampling.sum() / lengths.sum())
-    kept = beta[lengths >= length, :length]
-    share = kept[..., 0].size / (4 * DRAWS)
+    needed = 4 * (warm_up[lengths > 0].mean() + draws * sampling.sum() / lengths.sum())
+    kept = {name: cut.posterior[name][lengths >= length, :length] for name in names}
+    share = np.sum(lengths >= length) * length / (4 * draws)
     whole = seconds * needed / (warm_up.sum() + sampling.sum())
-    result = make_result({"posterior": xr.Dataset({"beta": (("chain", "draw", "column"), kept)})})
-    return PeerRun(_rates(result, share * whole), True, result)
+    result = make_result({"posterior": xr.Dataset(kept)})
+    return PeerRun(rates_of(result, share * whole, names), True, result)
 
 
-def nutpie_runner(model, cap):
+def nutpie_runner(model, cap, names=("beta",), draws=DRAWS, **tuning):
     """Compile once, and return the function that makes a `PeerRun`."""
     compiled = nutpie.compile_pymc_model(model)
 
@@ -75,13 +75,13 @@ def nutpie_runner(model, cap):
             options["adaptation"] = adaptation
         with threadpool_limits(1):
             started = time.perf_counter()
-            sampler = nutpie.sample(compiled, draws=DRAWS, **options)
+            sampler = nutpie.sample(compiled, draws=draws, **options, **tuning)
             try:
                 result = sampler.wait(timeout=cap)
             except TimeoutError:
                 seconds = time.perf_counter() - started
-                return _extrapolated(sampler.abort(), seconds)
-            return PeerRun(_rates(result, time.perf_counter() - started), False, result)
+                return _extrapolated(sampler.abort(), seconds, names, draws)
+            return PeerRun(rates_of(result, time.perf_counter() - started, names), False, result)
 
     return run
 
@@ -130,7 +130,7 @@ def against_nutpie(settings):
         if case[0] in MODERATE:
             _ours(model, 0)
         runs, notes = [_ours(model, seed) for seed in range(settings.repeats)], []
-        ours = np.median([_rates(result, seconds) for (result, _), seconds in runs], axis=0)
+        ours = np.median([rates_of(result, seconds) for (result, _), seconds in runs], axis=0)
         if any(warned for (_, warned), _ in runs):
             notes.append("ours warned")
         if truth and max(largest_quantile_error(result, truth) for (result, _), _ in runs) > 4.5:
@@ -173,7 +173,7 @@ def _capped_rate(sample, settings):
             runs = [timed(sample, DRAWS, random_seed=seed) for seed in range(settings.repeats)]
     except _OutOfTime:
         return f"over {settings.cap:g} s"
-    return float(np.median([_rates(*run)[0] for run in runs]))
+    return float(np.median([rates_of(*run)[0] for run in runs]))
 
 
 def against_pymc(settings):

@@ -1,0 +1,138 @@
+"""What the fitting functions say about models with hyperparameters: errors, warnings, refusals."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_binreg as br
+from benchmarks.multilevel_models import bundled_design, multilevel_model
+from tests.multilevel_models import SPELLINGS, G, J, X, Y, model_of
+from tests.one_factor import one_factor_model, truth
+
+
+@pytest.mark.parametrize(("fit", "tolerance"), [(br.fit_ep, 0.05), (br.fit_laplace, 0.25)])
+@pytest.mark.parametrize("case", ["ordinary", "three groups", "no spread"])
+def test_approximations_integrate_over_the_scale(fit, tolerance, case):
+    result, (evidence, quantiles) = fit(model=one_factor_model(case), random_seed=1), truth(case)
+    assert br.log_evidence(result).value == pytest.approx(evidence, abs=tolerance)
+    assert float(result.posterior["sd"].median()) == pytest.approx(quantiles[1][2], rel=0.1)
+
+
+@pytest.mark.parametrize("fit", [br.fit_ep, br.fit_laplace])
+def test_approximations_warn_on_toenail(fit):
+    with pytest.warns(br.ApproximationWarning, match="poor approximation"):
+        fit(model=multilevel_model(bundled_design("toenail")), random_seed=1)
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_every_spelling_is_sampled_without_a_doubt(name):
+    model = model_of(name)
+    result = br.sample(100, model=model, random_seed=1)
+    assert set(result.posterior) == {v.name for v in model.free_RVs + model.deterministics}
+    assert br.log_evidence(result).standard_error < 0.02
+
+
+def test_both_spellings_give_the_same_draws():
+    one, two = (
+        br.sample(50, model=model_of(k), random_seed=1)
+        for k in ("scale_half_normal", "non_centred")
+    )
+    np.testing.assert_allclose(one.posterior["u"], two.posterior["u"], atol=1e-6)
+
+
+def with_scale(scale, groups=G, outcomes=Y, mean=lambda: pm.Normal("a")):
+    with pm.Model() as model:
+        effects = scale() * pm.Normal("z", shape=int(groups.max()) + 1)
+        pm.Bernoulli("y", logit_p=mean() + effects[groups], observed=outcomes)
+    return model
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scale": lambda: pt.exp(pm.Flat("s"))},
+        {"scale": lambda: pm.HalfFlat("s"), "groups": G % 2, "mean": lambda: pm.Flat("a")},
+        {"scale": lambda: pm.HalfFlat("s"), "outcomes": G % 2},
+    ],
+)
+def test_an_improper_posterior_is_refused_by_name(options):
+    with pytest.raises(br.UnsupportedModelError, match="improper: the prior of 's'"):
+        br.sample(model=with_scale(**options))
+
+
+def test_a_flat_prior_on_a_scale_is_fitted_with_enough_groups():
+    result = br.sample(model=with_scale(lambda: pm.HalfFlat("s")), random_seed=1)
+    with pytest.warns(br.ApproximationWarning, match="Flat"):
+        br.log_evidence(result)
+
+
+def test_modes_that_differ_in_sign_are_crossed_or_reported():
+    x = np.random.default_rng(0).normal(size=4000)
+    with pm.Model():
+        pm.Bernoulli(
+            "y", logit_p=pm.Normal("s") ** 2 * x + pm.Normal("a"), observed=x + x[::-1] > 0
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            positive = float((br.sample(random_seed=1).posterior["s"] > 0).mean())
+    is_reported = any("several modes, which differ in s" in str(w.message) for w in caught)
+    assert is_reported != (abs(positive - 0.5) < 0.06)
+
+
+def test_a_scale_that_may_take_either_sign_has_the_evidence_of_its_size():
+    either, positive = (
+        br.log_evidence(br.sample(model=with_scale(scale), random_seed=1))
+        for scale in (lambda: pm.Normal("s"), lambda: pm.HalfNormal("s"))
+    )
+    assert abs(either[0] - positive[0]) < 4.5 * np.hypot(either[1], positive[1])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        br.sample_smc,
+        br.sample_gibbs,
+        br.select_variables,
+        br.fit_laplace_em,
+        br.EPCalibratedNUTS,
+        br.PolyaGammaGibbs,
+        lambda model: br.fit_ep(model=model, correct_marginals=True),
+    ],
+)
+def test_a_method_that_cannot_take_hyperparameters_says_which_can(call):
+    with pytest.raises(br.UnsupportedModelError, match=r"hyperparameters \('sd'\).*br.sample\(\)"):
+        call(model=model_of("non_centred"))
+
+
+@pytest.mark.parametrize("Step", [br.EPCalibratedRWMH, br.EPCalibratedHMC])
+def test_a_saved_state_repeats_the_draws_of_a_whole_model(Step):
+    model = model_of("correlated_centred")
+    step = Step(model=model, rng=1)
+    point = step.step(model.initial_point())[0]
+    state, runs = step.sampling_state, []
+    for _ in range(2):
+        runs.append([step.step(point)[0]["u"] for _ in range(40)])
+        step.sampling_state = state
+    np.testing.assert_array_equal(*runs)
+
+
+def test_a_step_follows_set_data():
+    with pm.Model():
+        outcomes, u = pm.Data("o", Y), pm.Normal("u", pm.Normal("a"), pm.HalfNormal("s"), shape=J)
+        pm.Bernoulli("y", logit_p=u[G], observed=outcomes)
+        step = br.EPCalibratedHMC()
+        pm.set_data({"o": (X[:, 1] > -1.3).astype(int)})
+        result = pm.sample(100, tune=10, chains=1, step=step, random_seed=1, progressbar=False)
+    assert result.posterior["u"].mean() > 1.5
+
+
+@pytest.mark.slow
+def test_a_tail_beyond_the_draws_is_reported():
+    # Nearly all of this prior's mass, and so of the posterior's, is at scales above 1e10.
+    model = with_scale(lambda: pm.Gamma("tau", 0.001, 0.001) ** -0.5, outcomes=G % 2)
+    with pytest.warns(br.ApproximationWarning) as caught:
+        br.sample(model=model, random_seed=1)
+    assert any("a tail that the draws do not reach" in str(w.message) for w in caught)

@@ -18,6 +18,7 @@ from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.whole import read_whole
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import (
@@ -105,7 +106,7 @@ def _candidates(result: compat.Result, model: pm.Model) -> Iterator[tuple[Values
 
 def read_as_fitted(result: compat.Result, user_model: UserModel) -> AsFitted:
     """Return the reading that gave the result, or refuse a model that cannot have."""
-    attrs, model = posterior_of(result).attrs, user_model.model
+    attrs, model = posterior_of(result).attrs, with_weighted_likelihoods(user_model.model)
     first, refusal = None, None
     for data, labels in _candidates(result, model):
         try:

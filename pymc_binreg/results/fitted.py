@@ -111,7 +111,7 @@ class ModelFit:
         by_name = {outcome.name: outcome for outcome in self.state.parsed.outcomes}
         outcome = by_name[choose_outcome(list(by_name), var_name)]
         ndim = len(outcome.predictor.shape)
-        return outcome, Labeller(self.user_model.model).distinct_dims(outcome.name, ndim)
+        return outcome, Labeller(self.state.parsed.model).distinct_dims(outcome.name, ndim)
 
     def old_rows(self, var_name: str | None) -> OldRows:
         if not self.state.has_rows or self.state.has_other_outcomes:
@@ -129,7 +129,7 @@ class ModelFit:
     ) -> NewRows:
         if offset is not None:
             raise ValueError("This model takes its offset from the data, not from `offset`.")
-        model, parsed = self.user_model.model, self.state.parsed
+        model, parsed = self.state.parsed.model, self.state.parsed
         outcome, dims = self._outcome(var_name)
         if self.user_model.bambi is None:
             new = data_substitution(parsed, outcome, data)
@@ -142,7 +142,7 @@ class ModelFit:
         return self._read(dims, new, Graph(fixed | free | new.values))
 
     def _read(self, dims: list[str], new: Substitution, graph: Graph) -> NewRows:
-        model = self.user_model.model
+        model = self.state.parsed.model
         try:
             trials, chance, weights = counts_and_chance(new.variable, model, graph)
         except UnsupportedModelError as error:

@@ -12,7 +12,7 @@ import pymc_binreg as br
 from pymc_binreg import _compat as compat
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.workflow import rows
-from tests.support import any_draws
+from tests.support import QUIET, any_draws
 
 RNG = np.random.default_rng(0)
 N, J = 90, 6
@@ -282,3 +282,67 @@ def test_marginals_and_calibration(fit):
     assert br.plot_marginals(exact).axes[1].get_title() == "sd"
     br.plot_calibration(exact, model=model)
     br.plot_calibration(exact, {"x": X, "g": G + 3}, Y, model=model)
+
+
+def test_one_new_level_has_one_effect_wherever_it_is_picked():
+    with pm.Model() as model:
+        skill = pm.Normal("u", 0, scale(), shape=J)
+        gap = skill[pm.Data("home", G)] - skill[pm.Data("away", np.roll(G, 1))]
+        pm.Bernoulli("y", p=pm.math.invprobit(gap), observed=Y)
+    found = br.predict(made_up(model), {"home": [8, 8, 6], "away": [8, 6, 8]}, model=model)
+    assert found["lower"][0] == found["upper"][0] == pytest.approx(0.5)
+    assert found["mean"][1] + found["mean"][2] == pytest.approx(1.0)
+
+
+def test_a_new_level_takes_its_own_predictors(monkeypatch):
+    def term(x, g):
+        centre = pm.Data("w", np.eye(J, 2)) @ pm.Normal("k", shape=2)
+        return pm.Normal("u", centre, scale())[g]
+
+    monkeypatch.setitem(TERMS, "regressed", term)
+    model = model_of("regressed")
+    result = made_up(model, k=[1.0, -2.0], sd=1e-9)
+    new = {"x": np.zeros(N), "g": np.full(N, J), "w": np.vstack([np.eye(J, 2), [3.0, 1.0]])}
+    np.testing.assert_allclose(br.predict(result, new, model=model)["mean"], special.expit(1.0))
+
+
+@pytest.mark.parametrize("is_observed", [False, True])
+def test_weights_in_a_potential(is_observed):
+    weights = 0.5 + G % 2
+    with pm.Model() as model:
+        eta = pm.Normal("u", 0, scale(), shape=J)[pm.Data("g", G)]
+        seen, w = pm.Data("seen", Y), pm.Data("w", weights)
+        if is_observed:
+            y = pm.Bernoulli("y", logit_p=eta, observed=seen)
+            pm.Potential("more", (w - 1) * pm.logp(y, seen))
+        else:
+            pm.Potential("y", w * pm.logp(pm.Bernoulli.dist(logit_p=eta), seen))
+    result = any_draws(model, idata_kwargs={"log_likelihood": True})
+    u = result.posterior["u"].values
+    logs = weights * special.log_expit((2 * Y - 1) * u[..., G])
+    np.testing.assert_allclose(result.log_likelihood["y"], logs)
+    found = br.predict(result, {"g": [2, J]}, model=model)
+    assert found["mean"][0] == pytest.approx(special.expit(u[..., 2]).mean())
+    assert "6 levels" in br.describe(model)
+    before = str(br.loo(result, model=model))
+    pm.set_data({"g": G[:5], "seen": Y[:5], "w": weights[:5]}, model=model)
+    assert str(br.loo(result, model=model)) == before
+
+
+def test_a_result_of_a_step_method():
+    model = model_of("centred")
+    result = pm.sample(
+        60,
+        tune=20,
+        chains=2,
+        step=br.EPCalibratedHMC(model=model),
+        model=model,
+        random_seed=1,
+        **QUIET,
+    )
+    eta = result.posterior["eta"].values
+    found = br.predict(result, {"x": X, "g": G}, model=model)
+    np.testing.assert_allclose(found["mean"], special.expit(eta).mean((0, 1)))
+    assert br.loo(result, model=model).n_data_points == N
+    assert br.predict(result, {"x": X[:0], "g": G[:0]}, model=model)["mean"].size == 0
+    assert br.plot_groups(result, "site").axes[0].get_title() == "u"

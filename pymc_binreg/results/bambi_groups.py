@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.reading.columns import level_name
 from pymc_binreg.reading.groups import level_numbers
 from pymc_binreg.reading.refusals import listed
@@ -56,14 +56,20 @@ def hsgp_term(term: Any, weights: Variable, columns: Array, symbol: AsSymbol) ->
     """`columns` are what the formula gives: the inputs, and then any level of `by`."""
     scale = term.maximum_distance if term.scale_predictors else 1.0
 
-    def basis(process: Any, centred: Array) -> Array:
+    by = np.zeros(len(columns), int) if term.by_levels is None else columns[:, -1].astype(int)
+    centred = (columns if term.by_levels is None else columns[:, :-1]) - term.mean[by]
+    if outside := int(np.any(np.abs(centred / scale) > term.L[by], axis=1).sum()):
+        warn(
+            f"{outside} of the new rows lie beyond the boundary of '{term.name}', where its basis "
+            "repeats itself and says nothing of the process. Fit again with a larger `c` or `L`."
+        )
+
+    def basis(process: Any) -> Array:
         return Graph({})[process.prior_linearized(centred / scale)[0]]
 
     if term.by_levels is None:
-        return pt.dot(symbol(basis(term.hsgp, columns - term.mean)), weights)
-    by = columns[:, -1].astype(int)
-    centred = columns[:, :-1] - term.mean[by]
+        return pt.dot(symbol(basis(term.hsgp)), weights)
     return sum(
-        pt.dot(symbol(basis(term.hsgp[level], centred) * (by == k)[:, None]), weights[:, k])
+        pt.dot(symbol(basis(term.hsgp[level]) * (by == k)[:, None]), weights[:, k])
         for k, level in enumerate(term.by_levels)
     )

@@ -17,7 +17,6 @@ from pymc_binreg.reading.columns import (
     required_numbers,
 )
 from pymc_binreg.reading.model import ParsedModel
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.multilevel.new_levels import replaced
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.results.bambi_groups import group_term, hsgp_term
@@ -27,7 +26,6 @@ from pymc_binreg.results.user_model import UserModel
 _LEFT_BEHIND = (
     "The link has values for the fitted rows in it. Put them in the formula, as an offset."
 )
-_NO_HYPERPRIOR = "The new rows have a new level, which needs a hyperprior on its group term."
 
 
 def _checked_frame(table: Any, needed: list[str], fitted: pd.DataFrame) -> pd.DataFrame:
@@ -90,12 +88,11 @@ def bambi_substitution(
             matrix = np.reshape(columns[name], (len(frame), own.stop - own.start)).astype(float)
             centred = matrix if shift is None else matrix - shift[1][own]
             pieces.append(pt.dot(symbol(centred), model[label].flatten()))
-    is_plain = not isinstance(parsed, ParsedMultilevel)
     return Substitution(
         replaced(model[outcome.name], {backend.output: pt.add(*pieces)}, model),
         values,
         {len(frame)},
-        _NO_HYPERPRIOR if part.design.group and is_plain else _LEFT_BEHIND,
+        _LEFT_BEHIND,
         row_index(table),
         _trials(part.design, frame),
         has_data=False,

@@ -96,6 +96,9 @@ def _prior(variable: Variable, parsed: ParsedModel) -> str:
     if has_known_prior(variable) and not free_variables_under(variable.owner.inputs, parsed.model):
         laws = read_laws(variable, parsed.graph)[1]
         return ", then ".join(dict.fromkeys(map(_law, laws)))
+    if name == "LKJCholeskyCov":
+        eta, scales = variable.owner.inputs[2:4]
+        return f"{name}(eta={_parameter(eta, parsed)}, scales ~ {_prior(scales, parsed)})"
     if name not in _PARAMETERS:
         above = free_variables_under(variable.owner.inputs, parsed.model)
         return name + f", given {', '.join(v.name for v in above)}" * bool(above)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MOST_LABELS, _MOST_PANELS = 60, 12
 _LEVELS_AT_ONCE = 1 << 10
+_PALE = "#8fbbd9"  # opaque, or thousands of intervals would pile up and hide the means
 
 
 def _known_factors(posterior: xr.Dataset) -> dict[str, dict[str, str]]:
@@ -119,8 +120,8 @@ def plot_groups(idata: compat.Result, factor: str | None = None, *, prob: float 
     for axes, (title, summary) in zip(row, summaries.items(), strict=True):
         mean, lower, upper = summary[:, order]
         axes.axvline(0.0, color="0.6", linestyle="--", zorder=0)
-        axes.hlines(places, lower, upper, "C0", linewidth=1.3 if is_named else 0.6, alpha=0.6)
-        axes.plot(mean, places, "o", color="C0", markersize=4 if is_named else 1.5)
+        axes.hlines(places, lower, upper, _PALE, linewidth=1.3 if is_named else 0.6)
+        axes.plot(mean, places, "o", color="C0", zorder=3, markersize=4 if is_named else 1.5)
         axes.set_title(title, fontsize="medium", parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     name = dim.removesuffix(BAMBI_FACTOR)

@@ -94,6 +94,7 @@ def test_the_default_prior_does_not_depend_on_units():
     point = {k: v + RNG.normal(size=v.shape) for k, v in models[0].initial_point().items()}
     logs = [model.compile_logp(mode="FAST_COMPILE")(point) for model in models]
     assert logs[0] == pytest.approx(logs[1])
+    assert "LKJCholeskyCov(eta=2, scales ~ HalfNormal(scale=2.5))" in br.describe(models[1])
 
 
 def test_new_levels(result):

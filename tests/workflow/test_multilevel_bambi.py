@@ -61,6 +61,9 @@ def test_known_levels(terms, options):
         bambis(model, result, NEW.assign(a="new", b=4), sample_new_groups=True)
         assert "a: 5 levels" in br.describe(model)
         assert br.plot_groups(result, "a").axes[0].get_title() == "1|a"
+    else:
+        with pytest.warns(br.ApproximationWarning, match="beyond the boundary"):
+            br.predict(result, NEW.assign(x=30.0), model=model)
 
 
 @pytest.mark.parametrize("noncentered", [True, False])
@@ -88,3 +91,16 @@ def test_bambis_own_fit_and_interpret():
     rows = pd.DataFrame({"x": [2.0, 4.0], "a": "p"})
     estimates = (table if compat.IS_PYMC_5 else table.summary)["estimate"]
     np.testing.assert_allclose(estimates, br.predict(ours, rows, model=model)["mean"])
+
+
+def test_counts_aliases_and_dropped_rows():
+    data = DATA.assign(n=3, x=DATA["x"].where(DATA.index != 2))
+    model = bmb.Model("p(y, n) ~ x + (1|C(b))", data, family="binomial", dropna=True)
+    model.set_alias({"1|C(b)": "ward"})
+    result, new = any_draws(model), NEW.assign(n=5)
+    found = br.predict(result, new, model=model)
+    np.testing.assert_allclose(found["mean"], bambis(model, result, new).mean((0, 1)))
+    br.plot_calibration(result, new.assign(b=7), [0, 1, 2, 3, 4, 5], model=model)
+    assert br.predict(result, new.iloc[0], model=model)["mean"].item() == pytest.approx(
+        found["mean"][0]
+    )

@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from pymc_binreg.approximation.multilevel.nested import integrate
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting.multilevel import calibrate
 from pymc_binreg.reading.model import Point
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.sampling.convergence import WALKERS
+from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
+from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.multilevel.alternation import Alternation
 from pymc_binreg.sampling.multilevel.automatic import ridge_moves_for, tempered_walkers, warm_up
 
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
 _MOST_IN_TURN, _NUMBERS_AHEAD = 32, 1 << 22  # of a walker's draws, and of all their values
-_PARTICLES = 2048
+_BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the log evidence
 
 
 @dataclass
@@ -44,11 +45,14 @@ class JointSampler:
         self._parsed, model, rng = parsed, parsed.model, np.random.default_rng(0)
         with workers.running(workers.default_cores()):
             nested = calibrate(parsed, rng)
-            self.log_evidence = (
-                integrate(nested, _PARTICLES, rng)[2] if nested.converged else np.nan
-            )
             self._ridges = ridge_moves_for(nested)
-            self._target = warm_up(nested, self._ridges, 4, rng)[0]
+            self._target, populations = warm_up(nested, self._ridges, 4, rng)
+            # EP's own evidence can be off by several units here, and the walkers are at hand.
+            runs = workers.share(
+                lambda walkers: walkers.record(self._target, _BRIDGED), populations
+            )
+            value, error = bridge_to_gaussian(self._target, History.join(runs, 0), rng, _AIM)
+        self.log_evidence = value if error < _LARGEST_ERROR else np.nan
         self._names = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
         self._default = model.initial_point(random_seed=0)
 

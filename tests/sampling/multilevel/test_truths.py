@@ -80,7 +80,7 @@ def test_steps_take_the_whole_model(Step, start):
             1500, tune=100, chains=2, step=Step(), initvals=start, random_seed=6, **QUIET
         )
     assert largest_error(result, case) < BOUND
-    assert br.log_evidence(result).value == pytest.approx(truth(case)[0], abs=1.0)
+    assert br.log_evidence(result).value == pytest.approx(truth(case)[0], abs=0.3)
 
 
 def test_a_seed_gives_one_result_on_any_number_of_cores(by_walkers):

@@ -27,16 +27,27 @@ class Layer(NamedTuple):
     concentration: Array | None = None
 
 
-class Locals(NamedTuple):
-    """`shared` are the other coordinates of θ.
+class Hyper(NamedTuple):
+    """θ in each lane, and what follows. Lanes are rows, but columns of the features' `scales`.
 
-    `evaluate` takes rows of θ. For each it gives the log prior, the multipliers, and for each layer
-    the terms of the log prior that its elements enter, apart from a Dirichlet's own density.
+    `own_terms` are what each layer's elements enter of the log prior, less a Dirichlet's density.
     """
+
+    theta: Array
+    log_prior: Array
+    scales: Array
+    own_terms: list[Array]
+
+
+Evaluator = Callable[[Array], Hyper]
+
+
+class Locals(NamedTuple):
+    """`shared` are the other coordinates of θ. An evaluator serves one thread."""
 
     layers: Sequence[Layer]
     shared: Indices
-    evaluate: Callable[[Array], list[Array]]
+    new_evaluator: Callable[[], Evaluator]
 
 
 def site_of_features(model: Multilevel) -> Indices:

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_binreg.compute.jit import Indices
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import CHECKING, REARRANGING, WRITING
-from pymc_binreg.symbolic.tape import Traced
+from pymc_binreg.symbolic.tape import Traced, in_order
 
 NONE, MANY = -1, -2
 # A conjunction of conditions on one element each. As a check it only bounds each one's support.
@@ -80,15 +80,7 @@ def _label(step: Traced, labels: Sequence[Indices]) -> Indices | int:
 def sole_sources(sources: Mapping[Traced, Indices], outputs: Sequence[Traced]) -> list[Indices]:
     """Return flat labels for each output, given those of the tensors that it was recorded from."""
     known = {item: labels.reshape(item.example.shape) for item, labels in sources.items()}
-    stack = list(outputs)
-    while stack:
-        step = stack[-1]
-        inputs = [x for x in step.inputs if isinstance(x, Traced)]
-        if step in known:
-            stack.pop()
-        elif missing := [x for x in inputs if x not in known]:
-            stack += missing
-        else:
-            found = _label(step, [known[x] for x in inputs])
-            known[step] = np.broadcast_to(found, step.example.shape)
+    for step in in_order(sources, outputs):
+        found = _label(step, [known[x] for x in step.inputs if isinstance(x, Traced)])
+        known[step] = np.broadcast_to(found, step.example.shape)
     return [np.where(known[item] == _EACH, MANY, known[item]).ravel() for item in outputs]

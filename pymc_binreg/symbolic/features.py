@@ -28,7 +28,7 @@ from pymc_binreg.symbolic.elementwise import (
 )
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import apply_operation, sum_over
-from pymc_binreg.symbolic.tape import Traced
+from pymc_binreg.symbolic.tape import Traced, side_by_side
 
 ONE = -1  # in place of a coefficient
 _LINEAR = frozenset("Add Sub Neg Mul TrueDiv Identity Second Cast".split())
@@ -48,11 +48,6 @@ def as_sparse(tensor: Affine) -> Any:
     return total
 
 
-def _side_by_side(*blocks: Array) -> Array:
-    ones = np.ones((len(blocks[0]), 1))
-    return np.concatenate([ones, *(block.reshape(len(block), -1) for block in blocks)], axis=1)
-
-
 class FeatureSpace:
     """The features so far. The first is the number one, as is the first multiplier."""
 
@@ -64,7 +59,7 @@ class FeatureSpace:
 
     def multipliers(self, any_input: Traced) -> Traced:
         """Return the vector of all multipliers."""
-        return Traced.of(_side_by_side, *(self._blocks or [any_input.gather(np.arange(0))]))
+        return Traced.of(side_by_side, *(self._blocks or [any_input.gather(np.arange(0))]))
 
     def _new_features(self, coefficient: Indices, multiplier: Indices) -> Indices:
         first, count = self.coefficient.size, coefficient.size
@@ -182,7 +177,8 @@ class FeatureSpace:
             raise NotReadable(NON_LINEAR)
         if (both := low > 0).any():
             (i, j), which = np.unique([low[both], high[both]], return_inverse=True, axis=1)
-            block = Traced.of(lambda x: x[:, i] * x[:, j], self.multipliers(self._blocks[0]))
+            known = self.multipliers(self._blocks[0])
+            block = Traced.of(np.multiply, known.gather(i), known.gather(j))
             high[both] = self._new_multipliers(block)[which.ravel()]
         products[is_new] = self._new_features(coefficients.max(axis=0), high)[spread]
         return products

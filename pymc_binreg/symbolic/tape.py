@@ -1,6 +1,6 @@
 """Record what is computed from a few inputs, to replay it on many of their values at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -58,9 +58,34 @@ class Traced:
 
 def gatherer(index: Indices, size: int) -> Callable[..., np.ndarray]:
     """Return the function that picks these flat positions from its first batched argument."""
-    if index.size == size and np.array_equal(index.ravel(), np.arange(size)):
-        return lambda x, *_: x.reshape(len(x), *index.shape)
-    return lambda x, *_: x.reshape(len(x), size).take(index, axis=1)
+    is_whole = index.size == size and np.array_equal(index.ravel(), np.arange(size))
+
+    def gather(x: np.ndarray, *_: Any) -> np.ndarray:
+        if is_whole:
+            return x.reshape(len(x), *index.shape)
+        return x.reshape(len(x), size).take(index, axis=1)
+
+    gather.only_gathers = True  # type: ignore[attr-defined]
+    return gather
+
+
+def side_by_side(*blocks: np.ndarray) -> np.ndarray:
+    """Return a one and then all the blocks' elements, for each member of the batch."""
+    ones = np.ones((len(blocks[0]), 1))
+    return np.concatenate([ones, *(block.reshape(len(block), -1) for block in blocks)], axis=1)
+
+
+def in_order(inputs: Iterable[Traced], outputs: Sequence[Traced]) -> Iterator[Traced]:
+    """Yield the steps from some tensors to others, each after those that it needs."""
+    done, stack = set(inputs), list(outputs)
+    while stack:
+        if (item := stack[-1]) in done:
+            stack.pop()
+        elif missing := [x for x in item.inputs if isinstance(x, Traced) and x not in done]:
+            stack += missing
+        else:
+            done.add(item)
+            yield item
 
 
 class Replay:
@@ -69,18 +94,11 @@ class Replay:
     def __init__(self, inputs: Sequence[Traced], outputs: Sequence[Traced]) -> None:
         slots = {id(item): slot for slot, item in enumerate(inputs)}
         self._steps: list[tuple[Any, list[Any], list[tuple[int, int]]]] = []
-        stack = list(outputs)
-        while stack:
-            item = stack[-1]
-            traced = [(k, x) for k, x in enumerate(item.inputs) if isinstance(x, Traced)]
-            if id(item) in slots:
-                stack.pop()
-            elif missing := [x for _, x in traced if id(x) not in slots]:
-                stack += missing
-            else:
-                fixed = [None if isinstance(x, Traced) else x for x in item.inputs]
-                self._steps.append((item.function, fixed, [(k, slots[id(x)]) for k, x in traced]))
-                slots[id(item)] = len(slots)
+        for item in in_order(inputs, outputs):
+            links = [(k, slots[id(x)]) for k, x in enumerate(item.inputs) if isinstance(x, Traced)]
+            fixed = [None if isinstance(x, Traced) else x for x in item.inputs]
+            self._steps.append((item.function, fixed, links))
+            slots[id(item)] = len(slots)
         self._outputs = [slots[id(item)] for item in outputs]
 
     def __call__(self, *batches: np.ndarray) -> list[np.ndarray]:

@@ -1,21 +1,24 @@
 """Prove from the tape which variables are local, as a horseshoe's scales or bounded slopes are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.local import NO_SITE, Layer, Locals, site_of_features
+from pymc_binreg.core.local import NO_SITE, Evaluator, Hyper, Layer, Locals, site_of_features
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.reading.multilevel import hyperprior
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.symbolic.dependence import MANY, NONE, sole_sources
 from pymc_binreg.symbolic.graph import distribution, parameters
-from pymc_binreg.symbolic.tape import Replay, Traced
+from pymc_binreg.symbolic.lane_replay import LaneReplay
+from pymc_binreg.symbolic.tape import Traced
+
+Owners = dict[Traced, Indices]  # for each element of some terms of the log prior
 
 
 def _sites(model: Multilevel, owners: Indices, count: int) -> Indices | None:
@@ -33,27 +36,6 @@ def _sites(model: Multilevel, owners: Indices, count: int) -> Indices | None:
     return sites
 
 
-def _add_by_owner(spreads: Sequence[Any], count: int, theta: Array, *terms: Array) -> Array:
-    total = np.zeros((len(theta), count))
-    for spread, term in zip(spreads, terms, strict=True):
-        flat = term.reshape(len(term), -1)
-        total += flat if spread is None else (spread @ flat.T).T
-    return total
-
-
-def _own_terms(
-    theta: Traced, terms: Sequence[Traced], owners: Sequence[Indices], count: int
-) -> Any:
-    spreads, kept = [], []
-    for term, owner in zip(terms, owners, strict=True):
-        if (index := np.flatnonzero(owner >= 0)).size:
-            entries = np.ones(index.size), (owner[index], index)
-            is_in_order = np.array_equal(owner, np.arange(count))
-            spreads.append(None if is_in_order else sparse.csr_array(entries, (count, owner.size)))
-            kept.append(term)
-    return Traced.of(partial(_add_by_owner, spreads, count), theta, *kept)
-
-
 def _simplex_concentration(parsed: ParsedMultilevel, variable: Variable) -> Array | None:
     transform = type(parsed.model.rvs_to_transforms.get(variable)).__name__
     if (distribution(variable), transform, variable.ndim) != ("Dirichlet", "SimplexTransform", 1):
@@ -62,7 +44,7 @@ def _simplex_concentration(parsed: ParsedMultilevel, variable: Variable) -> Arra
     return None if isinstance(concentration, Traced) else np.asarray(concentration, float)
 
 
-def _layer(parsed: ParsedMultilevel, variable: Variable) -> tuple[Layer, Traced] | None:
+def _layer(parsed: ParsedMultilevel, variable: Variable) -> tuple[Layer, Owners] | None:
     theta, terms, multipliers, graph = parsed.inner.recording
     terms = [term for term in terms if isinstance(term, Traced)]
     coordinates = parsed.inner.theta_layout.positions(str(variable.name)).ravel()
@@ -78,18 +60,44 @@ def _layer(parsed: ParsedMultilevel, variable: Variable) -> tuple[Layer, Traced]
     sites = _sites(parsed.multilevel, of_multipliers, count)
     if sites is None or any(np.any(owner == MANY) for owner in owners):
         return None
-    return Layer(coordinates, sites, concentration), _own_terms(theta, terms, owners, count)
+    return Layer(coordinates, sites, concentration), dict(zip(terms, owners, strict=True))
+
+
+def _evaluators(
+    parsed: ParsedMultilevel, found: Sequence[tuple[Layer, Owners]]
+) -> Callable[[], Evaluator]:
+    theta, all_terms, multipliers, _ = parsed.inner.recording
+    terms = [term for term in all_terms if isinstance(term, Traced)]
+    fixed = sum(float(np.sum(term)) for term in all_terms if not isinstance(term, Traced))
+    replay = LaneReplay(theta, [*terms, multipliers])
+    # One sparse product adds up the whole log prior, and then each element's own terms.
+    starts = np.cumsum([1] + [layer.sites.size for layer, _ in found])
+    entries = [np.stack([np.zeros_like(rows), rows]) for rows in replay.rows[:-1]]
+    for start, (_, owners) in zip(starts, found, strict=False):
+        for term, rows in zip(terms, replay.rows, strict=False):
+            if (owner := owners.get(term)) is not None:
+                entries.append(np.stack([start + owner, rows])[:, owner >= 0])
+    row, column = np.hstack(entries)
+    adder = sparse.csr_array((np.ones(row.size), (row, column)), (starts[-1], replay.size))
+    scales = replay.rows[-1][parsed.multilevel.features.multiplier]
+
+    def evaluate(buffer: Array, points: Array) -> Hyper:
+        replay(points, buffer)
+        sums = adder @ buffer
+        own = [sums[start:stop].T for start, stop in pairwise(starts)]
+        return Hyper(points, sums[0] + fixed, buffer.take(scales, axis=0), own)
+
+    return lambda: partial(evaluate, replay.new_buffer())
 
 
 def find_locals(parsed: ParsedMultilevel) -> Locals:
     """Split the hyperparameters. One that bends the predictor is never local: it may hide modes."""
-    roles, (theta, terms, multipliers, _) = parsed.inner.roles, parsed.inner.recording
+    roles, theta = parsed.inner.roles, parsed.inner.recording.theta
     candidates = [v for v in roles.hyperparameters if v not in roles.demoted]
     found = [pair for v in candidates if (pair := _layer(parsed, v)) is not None]
     is_shared = np.ones(theta.size, bool)
     for layer, _ in found:
         is_shared[layer.coordinates] = False
-    outputs = [hyperprior.total(terms, theta), multipliers, *(own for _, own in found)]
     return Locals(
-        [layer for layer, _ in found], np.flatnonzero(is_shared), Replay([theta], outputs)
+        [layer for layer, _ in found], np.flatnonzero(is_shared), _evaluators(parsed, found)
     )

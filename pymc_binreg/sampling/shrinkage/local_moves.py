@@ -5,7 +5,8 @@ import numpy as np
 from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.compute.vector_math import exp, log
-from pymc_binreg.sampling.shrinkage.state import Hyper, State
+from pymc_binreg.core.local import Hyper
+from pymc_binreg.sampling.shrinkage.state import State
 
 _WANTED_ACCEPTANCE = 0.35
 _MEMORY = 0.9  # of the moments, from one tuning move to the next
@@ -57,7 +58,7 @@ class ElementMove:
         _draw(old[lanes], drift[lanes] + self._mean, width, self._step, lots, gains)
         proposed, back = theta.copy(), np.argsort(lanes)
         proposed[:, span] = lots[back]
-        new = state.problem.at(proposed)
+        new = state.at(proposed)
         gains = gains[back] + _prior_gains(state, new, self.layer)
         taken = state.try_sites(sites[:, None], new.scales, gains.T, rng).T
         proposed[:, span] = np.where(taken, proposed[:, span], old)
@@ -101,7 +102,7 @@ class SimplexMove:
         steps = steps * rng.standard_normal(old.shape)
         new = np.where(is_fresh[..., None], _log_gammas(shapes, rng), old + steps)
         new += (np.logaddexp(*old.T) - np.logaddexp(*new.T)).T[..., None]
-        trial = state.problem.at(self._with(state, logs, pairs, new))
+        trial = state.at(self._with(state, logs, pairs, new))
         gains = _prior_gains(state, trial, self.layer)[:, pairs].sum(axis=2)
         gains += np.where(is_fresh, 0.0, (shapes * (new - old)).sum(axis=2))
         gains[~np.isfinite(trial.log_prior)] = -np.inf

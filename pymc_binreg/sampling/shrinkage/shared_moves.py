@@ -11,8 +11,8 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.simd import LANES
-from pymc_binreg.core.local import NO_SITE, site_of_features
-from pymc_binreg.sampling.shrinkage.state import Hyper, State
+from pymc_binreg.core.local import NO_SITE, Hyper, site_of_features
+from pymc_binreg.sampling.shrinkage.state import State
 
 _WANTED_ACCEPTANCE = 0.4
 _NUDGE = 1e-5
@@ -36,7 +36,7 @@ class SharedMove:
         problem, coefficients = state.problem, state.coefficients[:-1]
         humps = _OFFSET * np.sign(rng.random(LANES) - 0.5)
         steps = self.step * (humps + math.sqrt(1.0 - _OFFSET**2) * rng.standard_normal(LANES))
-        new = problem.at(state.hyper.theta + steps[:, None] * self.direction)
+        new = state.at(state.hyper.theta + steps[:, None] * self.direction)
         log_jacobian = np.zeros(LANES)
         if self.holds_effects:
             before, after = (1.0 + problem.information @ h.scales**2 for h in (state.hyper, new))
@@ -53,7 +53,7 @@ def _changes(state: State, coordinates: Indices | np.intp) -> tuple[list[Array],
     """Return how the layers' terms and the sites' log multipliers change with these."""
     old, theta = state.hyper, state.hyper.theta.copy()
     theta[:, coordinates] += _NUDGE
-    new: Hyper = state.problem.at(theta)
+    new: Hyper = state.at(theta)
     by_site = np.zeros((len(old.scales) + 1, LANES))  # the last is for no site
     changes = np.nan_to_num(new.scales / old.scales - 1.0, posinf=0.0, neginf=0.0)
     np.add.at(by_site, site_of_features(state.problem.model), changes)

@@ -1,7 +1,6 @@
 """What all walkers know of a model with local hyperparameters, and where 32 of them stand."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +9,7 @@ from pymc_binreg.approximation.multilevel.conditionals import copy_lanes
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.compute.simd import LANES, aligned_zeros
-from pymc_binreg.core.local import Locals
+from pymc_binreg.core.local import Hyper, Locals
 from pymc_binreg.core.multilevel import Features, Multilevel
 from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.sampling.shrinkage.sites import (
@@ -25,15 +24,6 @@ _WORK_A_SCALE = 50
 _TYPICAL_CURVATURE = 0.15  # of one trial's log likelihood
 # Random steps bring a coefficient back from where Newton's method overshoots.
 _STEP_SHARE, _SHORTEST_STEP, _LONGEST_STEP = 0.1, 0.02, 4.0
-
-
-class Hyper(NamedTuple):
-    """θ and what follows from it. Walkers are rows, but columns of the features' `scales`."""
-
-    theta: Array
-    log_prior: Array
-    scales: Array
-    own_terms: list[Array]
 
 
 class Problem:
@@ -66,11 +56,6 @@ class Problem:
         """About what a sweep costs, in entries of the design."""
         return sum(columns.rows.size for _, columns in self.blocks) + _WORK_A_SCALE * self.split
 
-    def at(self, theta: Array) -> Hyper:
-        log_prior, multipliers, *own = self.local.evaluate(theta)
-        scales = np.ascontiguousarray(multipliers.T[self.model.features.multiplier])
-        return Hyper(theta, log_prior, scales, own)
-
     def main_scales(self, scales: Array) -> Array:
         return np.where((main := scales[self.main_feature]) == 0.0, 1.0, main)
 
@@ -78,18 +63,18 @@ class Problem:
         """Turn rows of θ and effects into θ and coefficients, in place."""
         for first in range(0, len(points), 4 * LANES):
             theta, effects = np.split(points[first : first + 4 * LANES], [self.split], axis=1)
-            effects /= self.main_scales(self.at(theta).scales).T
+            multipliers = self.model.evaluate_hyperprior(theta)[1]
+            effects /= self.main_scales(multipliers[self.model.features.multiplier]).T
 
 
 class State:
     """One walker a lane."""
 
-    def __init__(self, problem: Problem, points: Array) -> None:
-        self.problem, size = problem, problem.model.size
-        self.hyper = problem.at(points[:, : problem.split].copy())
-        self.coefficients = np.ones((size + 1, LANES))
-        self.coefficients[:size] = points[:, problem.split :].T
-        self.coefficients[:size] /= problem.main_scales(self.hyper.scales)
+    hyper: Hyper
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.at = problem, problem.local.new_evaluator()
+        self.coefficients = aligned_zeros(problem.model.size + 1, LANES)
         self._density, self._room = LaneDensity(problem.by_feature), new_room()
         self._blocks = tuple(
             (factor, columns, aligned_zeros(columns.tag.size, LANES))
@@ -98,6 +83,12 @@ class State:
         self._designs = tuple(block[1:] for block in self._blocks)
         self._log_density: Array | None = None
         self._has_predictors = False
+
+    def move_to(self, points: Array) -> None:
+        split = self.problem.split
+        self.hyper = self.at(points[:, :split].copy())
+        self.coefficients[:-1] = points[:, split:].T / self.problem.main_scales(self.hyper.scales)
+        self.coefficients[-1], self._log_density, self._has_predictors = 1.0, None, False
 
     def points(self) -> Array:
         effects = self.coefficients[:-1] * self.problem.main_scales(self.hyper.scales)
@@ -120,7 +111,7 @@ class State:
         rows = [old.theta, old.log_prior, *old.own_terms, self._log_density]
         new_rows = [hyper.theta, hyper.log_prior, *hyper.own_terms, density]
         for mine, new in zip(rows, new_rows, strict=True):
-            mine[taken] = new[taken]
+            np.copyto(mine.T, new.T, where=taken)
         copy_lanes(taken, hyper.scales, old.scales)
         copy_lanes(taken, coefficients, self.coefficients[:-1])
         self._has_predictors = False
@@ -161,7 +152,7 @@ class State:
             len(self.hyper.own_terms) > 1
             or self.problem.local.layers[layer].concentration is not None
         ):
-            self.hyper = self.problem.at(theta)
+            self.hyper = self.at(theta)
         else:
             gain = (own_terms - self.hyper.own_terms[0]).sum(axis=1)
             self.hyper = Hyper(theta, self.hyper.log_prior + gain, self.hyper.scales, [own_terms])

@@ -24,13 +24,15 @@ class Sweeps(Move):
             else SimplexMove(k)
             for k, layer in enumerate(local.layers)
         ]
+        self._state = State(problem)
         self._shared: list[SharedMove] = []
         self._coefficients = np.arange(problem.model.size)[:, None]
 
     def aim(self, points: Array) -> None:
         """Choose the directions of the shared moves, from where the walkers stand."""
         with np.errstate(all="ignore"):
-            self._shared, follows = shared_moves(State(self.problem, points))
+            self._state.move_to(points)
+            self._shared, follows = shared_moves(self._state)
         for move, layer in zip(self._local, self.problem.local.layers, strict=True):
             if isinstance(move, ElementMove):
                 move.follows = follows[:, layer.coordinates]
@@ -46,7 +48,7 @@ class Sweeps(Move):
         self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
     ) -> tuple[Array, Statistics]:
         with np.errstate(all="ignore"):  # what overflows is simply refused
-            state = State(self.problem, points)
+            (state := self._state).move_to(points)
             for _ in range(self.count):
                 self._sweep(state, rng, tuning)
                 workers.advance()

@@ -41,7 +41,7 @@ def _columns(result, known):
         )
 
 
-def _quantile_error(result, known):
+def quantile_error(result, known):
     levels, worst = np.array(known["levels"]), 0.0
     for name, draws, quantiles in _columns(result, known):
         sizes = np.array([smallest_ess(result, [name], "tail"), np.min(known["ess"][name])])
@@ -100,7 +100,7 @@ def speed(settings):
         )
         peer, note = best_of_nutpie(models, names, settings)
         ratios.append(min(rate, centred) / peer.rates[0])
-        error = _quantile_error(result, known) if known else ""
+        error = quantile_error(result, known) if known else ""
         evidence = "{:.3f} ± {:.3f}".format(*br.log_evidence(result))
         row(
             name,

@@ -22,7 +22,7 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import result_warnings
 from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.fitting.run import Job
-from pymc_binreg.reading.multilevel.local import find_locals
+from pymc_binreg.reading.multilevel.local import find_locals, obstacle_to_sweeps
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.whole import has_many_hyperparameters
 from pymc_binreg.sampling import weights
@@ -31,6 +31,7 @@ from pymc_binreg.sampling.multilevel.accuracy import measured_accuracy
 from pymc_binreg.sampling.multilevel.automatic import sample_multilevel
 from pymc_binreg.sampling.shrinkage.automatic import sample_shrinkage
 
+_FEWEST_SCALES = 20  # fewer, or bounded slopes, are nearly Gaussian enough for joint proposals
 _USE_SAMPLE = "Use `br.sample()`, which is exact."
 
 
@@ -61,6 +62,16 @@ def in_variables(parsed: ParsedMultilevel, result: Draws) -> Draws:
     return replace(result, coefficients=rows.reshape(*points.shape[:2], -1))
 
 
+def _worth_sweeping(parsed: ParsedMultilevel) -> Locals | None:
+    """Return the local hyperparameters, if sweeps over them beat joint proposals of all θ."""
+    model = parsed.multilevel
+    if model.n_hyperparameters < _FEWEST_SCALES or obstacle_to_sweeps(parsed):
+        return None
+    local = find_locals(parsed)
+    scales = sum(np.sum((layer.sites >= 0) & (layer.sites < model.size)) for layer in local.layers)
+    return local if scales >= _FEWEST_SCALES or has_many_hyperparameters(parsed) else None
+
+
 def _sample_local(job: Job, parsed: ParsedMultilevel, local: Locals) -> Draws:
     model = parsed.multilevel
     result = sample_shrinkage(model, local, job.regression, job.draws, job.chains, job.rng)
@@ -76,8 +87,8 @@ def _sample_local(job: Job, parsed: ParsedMultilevel, local: Locals) -> Draws:
 
 
 def sample_exactly(job: Job, parsed: ParsedMultilevel) -> Draws:
-    if has_many_hyperparameters(parsed):
-        return _sample_local(job, parsed, find_locals(parsed))
+    if (local := _worth_sweeping(parsed)) is not None:
+        return _sample_local(job, parsed, local)
     nested, goal = calibrate(parsed, job.rng), evidence_goal(parsed.layout.size)
     return in_variables(parsed, sample_multilevel(nested, job.draws, job.chains, job.rng, goal))
 

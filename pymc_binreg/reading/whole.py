@@ -17,7 +17,7 @@ from pymc_binreg.reading.model import (
     read_model,
     require_proper,
 )
-from pymc_binreg.reading.multilevel.local import find_locals
+from pymc_binreg.reading.multilevel.local import find_locals, obstacle_to_sweeps
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel, read_multilevel
 from pymc_binreg.reading.multilevel.roles import has_hyperparameters
 from pymc_binreg.reading.obstacles import check_lasting_obstacles
@@ -55,16 +55,12 @@ def has_many_hyperparameters(parsed: ParsedMultilevel) -> bool:
 
 
 def _require_local(parsed: ParsedMultilevel) -> None:
-    model, layout, shared = parsed.multilevel, parsed.inner.theta_layout, find_locals(parsed).shared
+    layout, shared = parsed.inner.theta_layout, find_locals(parsed).shared
     too_many = f"{layout.size} hyperparameters, and at most {MOST_HYPERPARAMETERS} are fitted"
     names = sorted(layout.shapes, key=lambda name: -np.prod(layout.shapes[name]))
     cause = f"The model is a regression only once {listed(names)} are given. Those are {too_many}"
-    if demoted := [variable.name for variable in parsed.inner.roles.demoted]:
-        raise refuse(
-            f"{cause} where some enter the predictor as {listed(demoted)} do, which can hide modes"
-        )
-    if model.tag_multiplier.any():
-        raise refuse(f"{cause} where coefficients have free degrees of freedom")
+    if obstacle := obstacle_to_sweeps(parsed):
+        raise refuse(f"{cause} where {obstacle}")
     if shared.size > MOST_HYPERPARAMETERS:
         names = [name for name in names if np.isin(layout.positions(name), shared).any()]
         raise refuse(

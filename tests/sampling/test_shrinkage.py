@@ -11,6 +11,7 @@ from scipy import special
 
 import pymc_binreg as br
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
+from pymc_binreg.sampling.shrinkage import automatic, evidence, focus
 
 P, N, SIMULATED = 42, 14, 200_000
 _RNG = np.random.default_rng(0)
@@ -25,9 +26,6 @@ class InPymc:
 
     def __getattr__(self, law):
         return lambda name, *args, size=None: getattr(pm, law)(name, *args, shape=size)
-
-    def Exponential(self, name, rate, size=None):
-        return pm.Exponential(name, rate, shape=size)
 
     def Dirichlet(self, name, a):
         return pm.Dirichlet(name, a)
@@ -108,10 +106,7 @@ def largest_error(draws, quantiles, levels, variance):
     return np.max(np.abs(below.mean(axis=(0, 1)) - levels) / np.sqrt(variance))
 
 
-@pytest.mark.filterwarnings("ignore:The log evidence is rough")
-@pytest.mark.slow
-@pytest.mark.parametrize("prior", [regularised, centred, two_layers, lasso, r2d2, bounded])
-def test_draws_and_evidence_match_weighted_draws_of_the_prior(prior):
+def check_against_weighted_draws_of_the_prior(prior):
     beta, eta = predictor(simulated := Simulated(), prior)
     weights = np.exp(special.log_expit((2 * Y - 1) * eta).sum(axis=1))
     effective = weights.sum() ** 2 / (weights @ weights)
@@ -129,6 +124,40 @@ def test_draws_and_evidence_match_weighted_draws_of_the_prior(prior):
     assert abs(value - np.log(weights.mean())) < 4 * np.hypot(error, effective**-0.5)
 
 
+@pytest.mark.parametrize(
+    "prior",
+    [lasso, bounded]
+    + [pytest.param(p, marks=pytest.mark.slow) for p in (regularised, centred, two_layers, r2d2)],
+)
+def test_draws_and_evidence_are_exact(prior):
+    check_against_weighted_draws_of_the_prior(prior)
+
+
+def test_the_moves_for_wide_data_are_exact(monkeypatch):
+    monkeypatch.setattr(automatic, "_FACTOR_WORK", 0)
+    monkeypatch.setattr(focus, "_MOST_ACTIVE", 4)
+    check_against_weighted_draws_of_the_prior(regularised)
+
+
+def test_a_seed_gives_one_result_and_an_unknown_evidence_is_not_compared(monkeypatch):
+    monkeypatch.setattr(evidence, "_MOST_HYPERPARAMETERS", 40)
+    with pytest.warns(br.ApproximationWarning, match="The log evidence is NaN"):
+        one, two = (br.sample(20, model=model_of(lasso), random_seed=1, cores=k) for k in (1, 2))
+    np.testing.assert_array_equal(one.posterior["beta"], two.posterior["beta"])
+    with pytest.raises(ValueError, match="could not be estimated"):
+        br.compare_evidence({"one": one, "two": two})
+
+
+def test_walkers_that_do_not_meet_are_reported(monkeypatch):
+    monkeypatch.setattr(automatic, "_MOST_SWEEPS", 1)
+    with pm.Model() as model:
+        eta = X @ pm.HalfNormal("b", shape=P)
+        pm.Binomial("y", 10**7, logit_p=eta, observed=np.full(N, 4 * 10**6))
+    with pytest.warns(br.ApproximationWarning) as caught:
+        br.sample(model=model, random_seed=1)
+    assert any("The walkers disagree in b[" in str(warning.message) for warning in caught)
+
+
 def horseshoe(X, y):
     n, p = X.shape
     with pm.Model() as model:
@@ -141,7 +170,6 @@ def horseshoe(X, y):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The log evidence is rough")
 def test_the_horseshoe_on_sonar_matches_a_long_run_of_nuts():
     known = json.loads((Path(__file__).parents[1] / "reference/sonar-horseshoe.json").read_text())
     table, y = br.datasets.load("sonar")

@@ -13,6 +13,7 @@ from pymc_binreg.core.local import NO_SITE, Evaluator, Hyper, Layer, Locals, sit
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.reading.multilevel import hyperprior
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.refusals import listed
 from pymc_binreg.symbolic.dependence import MANY, NONE, sole_sources
 from pymc_binreg.symbolic.graph import distribution, parameters
 from pymc_binreg.symbolic.lane_replay import LaneReplay
@@ -88,6 +89,15 @@ def _evaluators(
         return Hyper(points, sums[0] + fixed, buffer.take(scales, axis=0), own)
 
     return lambda: partial(evaluate, replay.new_buffer())
+
+
+def obstacle_to_sweeps(parsed: ParsedMultilevel) -> str | None:
+    """Say what keeps the model from being sampled one site at a time, if anything."""
+    if demoted := [variable.name for variable in parsed.inner.roles.demoted]:
+        return f"the predictor is not linear in {listed(demoted)}, which can hide modes"
+    if parsed.multilevel.tag_multiplier.any():
+        return "coefficients have free degrees of freedom"
+    return None
 
 
 def find_locals(parsed: ParsedMultilevel) -> Locals:

@@ -1,13 +1,20 @@
 """Exact draws for a model with local hyperparameters, by the standards of any other."""
 
+import itertools
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from pymc_binreg.approximation.multilevel.conditionals import ExactConditionals
+from pymc_binreg.approximation.multilevel.joint import JointApproximation
+from pymc_binreg.approximation.multilevel.nested import by_ep, fit_at
 from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.gaussian import StandardGaussian
 from pymc_binreg.core.local import Locals
 from pymc_binreg.core.multilevel import Multilevel
@@ -18,16 +25,18 @@ from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.shrinkage.evidence import local_evidence
 from pymc_binreg.sampling.shrinkage.state import Problem
-from pymc_binreg.sampling.shrinkage.sweep import Sweeps
+from pymc_binreg.sampling.shrinkage.sweep import Guide, Sweeps
 from pymc_binreg.sampling.target import Target
 
-_FIRST_SWEEPS = 6
+_FIRST_SWEEPS, _GUIDED_TURNS = 5, 2
 _WINDOW = 12  # iterations, over which the walkers must forget where they were
 _SETTLED_SHARE = 0.2  # of a window's points that are effective, where stuck walkers give 0.1
 _WANTED_SHARE, _MOST_THINNING = 0.5, 3
 # The most work in an iteration, in entries of the design, and the most sweeps.
-_MOST_WORK, _MOST_SWEEPS = 3e6, 64
+_MOST_WORK, _MOST_SWEEPS = 2e6, 32
 _FEWEST_ALLOWED = 4
+_FACTOR_WORK = 20  # multiplications in a factorisation, for each unit of a sweep's work
+_ROUGH, _SLOW = 0.1, 1.5
 
 
 def _start(problem: Problem, target: Target, rng: np.random.Generator) -> Walkers:
@@ -58,18 +67,42 @@ def _window(target: Target, walkers: Walkers) -> History:
     return History(path, {})
 
 
+def _guide(problem: Problem, points: Array, sizes: Array) -> Guide:
+    theta, effects = np.split(points.reshape(-1, points.shape[-1]), [problem.split], axis=1)
+    model, conditionals = problem.model, None
+    if model.pattern.work <= _FACTOR_WORK * problem.work:
+        with suppress(UnsupportedModelError):
+            anchor = theta.mean(axis=0)
+            fit = fit_at(model, by_ep, None, _ROUGH, anchor)
+            sites = JointApproximation.around(model, anchor, *fit).sites
+            conditionals = ExactConditionals(problem.by_feature, sites)
+    activity = np.sqrt(problem.information.sum(axis=1)) * np.abs(effects).mean(axis=0)
+    shared = sizes[problem.local.shared]
+    return Guide(activity, shared < _SLOW * shared.min(initial=np.inf), conditionals)
+
+
+def _most_sweeps(problem: Problem) -> int:
+    return int(np.clip(_MOST_WORK / problem.work, _FEWEST_ALLOWED, _MOST_SWEEPS))
+
+
 def _warm_up(problem: Problem, target: Target, populations: list[Walkers]) -> int:
     """Double an iteration's sweeps until the walkers mix in a window. Return how many to keep."""
-    most = int(np.clip(_MOST_WORK / problem.work, _FEWEST_ALLOWED, _MOST_SWEEPS))
-    count = 2
-    while True:
+    most, count = _most_sweeps(problem), 1
+    for turn in itertools.count():
         _set_count(populations, count)
         history = History.join(workers.share(partial(_window, target), populations), axis=0)
         points = history.as_chains(len(populations)).points
-        share = mixing(points).bulk_ess.min() / math.prod(points.shape[:2])
-        if share >= _SETTLED_SHARE or count == most:
-            return min(math.ceil(count * _WANTED_SHARE / share), most)
-        count = min(2 * count, most)
+        sizes = mixing(points).bulk_ess
+        share = sizes.min() / math.prod(points.shape[:2])
+        if turn and (share >= _SETTLED_SHARE or count == most):
+            break
+        if turn < _GUIDED_TURNS:
+            guide = _guide(problem, history.points[:, _WINDOW // 2 :], sizes)
+            for walkers in populations:
+                assert isinstance(walkers.move, Sweeps)
+                walkers.move.aim(walkers.points, guide)
+        count = min(2 * count, most) if turn else 1
+    return min(max(round(count * _WANTED_SHARE / share), 1), most)
 
 
 def sample_shrinkage(
@@ -90,7 +123,7 @@ def sample_shrinkage(
         start,
         partial(local_evidence, problem),
         evidence_improves=False,
-        most_thinning=_MOST_THINNING,
+        most_thinning=_MOST_THINNING * _most_sweeps(problem) // count,
     )
     result = run_walkers(target, recipe, draws, chains, rng, math.inf, populations)
     points = np.ascontiguousarray(result.coefficients)

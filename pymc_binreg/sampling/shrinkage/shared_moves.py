@@ -5,16 +5,21 @@ terms. So moves that hold different things are interweaved (Yu and Meng, 2011).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.simd import LANES
-from pymc_binreg.core.local import NO_SITE, Hyper, site_of_features
+from pymc_binreg.core.local import NO_SITE, Hyper, Layer, site_of_features
 from pymc_binreg.sampling.shrinkage.state import State
 
+# Gives the coefficients that go with a new θ, and the log Jacobian of that map.
+Carry = Callable[[State, Hyper], tuple[Array, Array]]
+
 _WANTED_ACCEPTANCE = 0.4
+_TRIAL, _LEAST_SHARE = 20, 0.25
 _NUDGE = 1e-5
 _LEAST_SHIFT, _LARGEST_SHIFT = 0.2, 10.0
 _OFFSET = 0.95  # of a step's two humps, which spare it the short moves that achieve little
@@ -22,31 +27,37 @@ _OFFSET = 0.95  # of a step's two humps, which spare it the short moves that ach
 
 @dataclass
 class SharedMove:
-    """A random step of θ along `direction`.
-
-    If it `holds_effects`, each coefficient is rescaled as far as the data determine its effect.
-    """
+    """A random step of θ along `direction`. It holds the coefficients, or may `carry` them."""
 
     direction: Array
-    holds_effects: bool
+    carry: Carry | None = None
     step: float = 0.3
     updates: int = 0
 
     def __call__(self, state: State, rng: np.random.Generator, tuning: bool) -> None:
-        problem, coefficients = state.problem, state.coefficients[:-1]
         humps = _OFFSET * np.sign(rng.random(LANES) - 0.5)
         steps = self.step * (humps + math.sqrt(1.0 - _OFFSET**2) * rng.standard_normal(LANES))
         new = state.at(state.hyper.theta + steps[:, None] * self.direction)
-        log_jacobian = np.zeros(LANES)
-        if self.holds_effects:
-            before, after = (1.0 + problem.information @ h.scales**2 for h in (state.hyper, new))
-            ratio = np.sqrt(before / after)
-            coefficients, log_jacobian = coefficients * ratio, np.log(ratio).sum(axis=0)
-        acceptance = float(state.try_all(new, coefficients, log_jacobian, rng).mean())
+        moved = self.carry(state, new) if self.carry else (state.coefficients[:-1], np.zeros(LANES))
+        acceptance = float(state.try_all(new, *moved, rng).mean())
         if tuning:
             self.updates += 1
             gain = 2.0 / (1.0 + self.updates / 8) ** 0.6
             self.step *= math.exp(gain * (acceptance - _WANTED_ACCEPTANCE))
+
+
+@dataclass
+class Interweaving:
+    """One coordinate's moves. Those whose steps turn out far shorter than the best are dropped."""
+
+    moves: list[SharedMove]
+
+    def __call__(self, state: State, rng: np.random.Generator, tuning: bool) -> None:
+        for move in self.moves:
+            move(state, rng, tuning)
+        if tuning and self.moves[0].updates >= _TRIAL:
+            longest = max(move.step for move in self.moves)
+            self.moves = [move for move in self.moves if move.step > _LEAST_SHARE * longest]
 
 
 def _changes(state: State, coordinates: Indices | np.intp) -> tuple[list[Array], Array]:
@@ -66,8 +77,8 @@ def _cancelling(shared: Array, local: Array) -> Array:
     return np.where(np.abs(shift) < _LARGEST_SHIFT, shift, 0.0)
 
 
-def shared_moves(state: State) -> tuple[list[SharedMove], Array]:
-    """Return the moves, and the direction in θ along which each coordinate holds the local priors.
+def shared_moves(state: State, carry: Carry | None) -> tuple[list[Interweaving], Array]:
+    """Return the moves, and for each coordinate the direction that holds the local priors.
 
     The directions are measured where the walkers stand. Any would leave the posterior as it is.
     """
@@ -86,10 +97,17 @@ def shared_moves(state: State) -> tuple[list[SharedMove], Array]:
                 other[layer.coordinates] = _cancelling(
                     multipliers[:, layer.sites], own_multipliers[:, layer.sites]
                 )
-        moves.append(SharedMove(direction, False))
-        if multipliers[:, : state.problem.model.size].any() or np.count_nonzero(direction) > 1:
-            moves.append(SharedMove(direction, True))
-        moves += [
-            SharedMove(d, False) for d in others if np.abs(d - direction).max() > _LEAST_SHIFT
-        ]
+        directions = [d for d in others if np.abs(d - direction).max() > _LEAST_SHIFT]
+        moves.append(Interweaving([SharedMove(direction, carry), *map(SharedMove, directions)]))
     return moves, follows
+
+
+def rescaling_move(state: State, layer: Layer) -> SharedMove | None:
+    """Return a move that scales all of a layer's bounded slopes, whose size drifts only slowly."""
+    is_slope = layer.sites >= state.problem.model.size
+    if not is_slope.any():
+        return None
+    changes = _changes(state, layer.coordinates)[1][:, layer.sites[is_slope]]
+    direction = np.zeros(state.problem.split)
+    direction[layer.coordinates[is_slope]] = _cancelling(np.full(changes.shape, -_NUDGE), changes)
+    return SharedMove(direction, step=0.1) if direction.any() else None

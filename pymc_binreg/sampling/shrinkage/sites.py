@@ -52,8 +52,8 @@ class Sites(NamedTuple):
 class Plan(NamedTuple):
     """Each row of `groups` lists sites that are accepted together, if their gain is above zero.
 
-    A `stride` of zero asks for Newton's proposal, and any other for a random step that long. If it
-    is NaN, `noise` is the new coefficient itself.
+    A positive stride asks for a random step that long. Any other asks for Newton's proposal, with
+    that correlation to the old coefficient. If it is NaN, `noise` is the new coefficient itself.
     """
 
     groups: Indices
@@ -186,8 +186,8 @@ def _propose(
         v = room[here, w]
         own = prior if is_normal else 2.0 / (2.0 + v * v)
         precision = own + room[_PRECISION, w] + _LEAST_PRECISION
-        mean = room[_PULL, w] / precision if stride == 0.0 else v
-        root = math.sqrt(precision) / (1.0 if stride == 0.0 else stride)
+        mean = (1.0 - stride) * room[_PULL, w] / precision + stride * v if stride <= 0.0 else v
+        root = math.sqrt(precision) / (math.sqrt(1.0 - stride**2) if stride <= 0.0 else stride)
         drawn = mean + noise[w] / root if stride == stride else noise[w]
         other = drawn if forth else room[there, w]
         room[there, w], gap = other, (other - mean) * root

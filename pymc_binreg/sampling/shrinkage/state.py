@@ -56,6 +56,10 @@ class Problem:
         """About what a sweep costs, in entries of the design."""
         return sum(columns.rows.size for _, columns in self.blocks) + _WORK_A_SCALE * self.split
 
+    def shrinkage(self, scales: Array) -> Array:
+        """Return about how much of each coefficient's precision is its prior's."""
+        return np.asarray(1.0 / (1.0 + self.information @ (scales * scales)))
+
     def main_scales(self, scales: Array) -> Array:
         return np.where((main := scales[self.main_feature]) == 0.0, 1.0, main)
 
@@ -98,6 +102,9 @@ class State:
         self._density.coefficients[:] = coefficients
         return self._density.evaluate(scales, False, True)
 
+    def set_coefficients(self, coefficients: Array) -> None:
+        self.coefficients[:-1], self._log_density, self._has_predictors = coefficients, None, False
+
     def try_all(
         self, hyper: Hyper, coefficients: Array, log_jacobian: Array, rng: np.random.Generator
     ) -> Array:
@@ -123,6 +130,7 @@ class State:
         scales: Array,
         gains: Array,
         rng: np.random.Generator,
+        correlation: float = 0.0,
         coefficients: Array | None = None,
     ) -> np.ndarray:
         """Give each group of sites in turn these multipliers, and say which lanes took them.
@@ -138,7 +146,10 @@ class State:
         if coefficients is None:
             lots = rng.random((len(groups), 1)) / _STEP_SHARE
             lengths = _SHORTEST_STEP * (_LONGEST_STEP / _SHORTEST_STEP) ** np.minimum(lots, 1.0)
-            noise, strides = standard_normal(rng, *groups.shape, LANES), (lots < 1.0) * lengths
+            noise, strides = (
+                standard_normal(rng, *groups.shape, LANES),
+                np.where(lots < 1.0, lengths, correlation),
+            )
         else:
             noise, strides = coefficients, np.full((len(groups), 1), np.nan)
         plan = Plan(groups, margins, noise, strides[:, 0])

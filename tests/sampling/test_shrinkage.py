@@ -124,6 +124,7 @@ def check_against_weighted_draws_of_the_prior(prior):
     assert abs(value - np.log(weights.mean())) < 4 * np.hypot(error, effective**-0.5)
 
 
+@pytest.mark.filterwarnings("ignore:The log evidence is rough")
 @pytest.mark.parametrize(
     "prior",
     [lasso, bounded]

@@ -28,20 +28,32 @@ from pymc_binreg.sampling.shrinkage.state import Problem
 from pymc_binreg.sampling.shrinkage.sweep import Guide, Sweeps
 from pymc_binreg.sampling.target import Target
 
-_FIRST_SWEEPS, _GUIDED_TURNS = 5, 2
+_FIRST_SWEEPS = 5
+_SHIFTS = np.arange(-12.0, 13.0)
 _WINDOW = 12  # iterations, over which the walkers must forget where they were
 _SETTLED_SHARE = 0.2  # of a window's points that are effective, where stuck walkers give 0.1
-_WANTED_SHARE, _MOST_THINNING = 0.5, 3
+_WANTED_SHARE, _MOST_THINNING = 0.5, 4
 # The most work in an iteration, in entries of the design, and the most sweeps.
-_MOST_WORK, _MOST_SWEEPS = 2e6, 32
+_MOST_WORK, _MOST_SWEEPS = 1.3e6, 32
 _FEWEST_ALLOWED = 4
 _FACTOR_WORK = 20  # multiplications in a factorisation, for each unit of a sweep's work
 _ROUGH, _SLOW = 0.1, 1.5
 
 
+def _centre(problem: Problem) -> Array:
+    """Start shared coordinates at their prior's peaks. A global scale is slow to come from afar."""
+    start = problem.model.hyperprior.start.copy()
+    for coordinate in problem.local.shared:
+        theta = np.tile(start, (_SHIFTS.size, 1))
+        theta[:, coordinate] += _SHIFTS
+        if 0 < (best := problem.model.evaluate_hyperprior(theta)[0].argmax()) < _SHIFTS.size - 1:
+            start = theta[best]
+    return start
+
+
 def _start(problem: Problem, target: Target, rng: np.random.Generator) -> Walkers:
     """Spread the walkers out, so that they disagree if there are modes that they do not cross."""
-    start = problem.model.hyperprior.start
+    start = _centre(problem)
     theta = start + rng.standard_normal((WALKERS, start.size))
     theta[~np.isfinite(problem.model.evaluate_hyperprior(theta)[0])] = start
     move = Sweeps(problem)
@@ -96,11 +108,10 @@ def _warm_up(problem: Problem, target: Target, populations: list[Walkers]) -> in
         share = sizes.min() / math.prod(points.shape[:2])
         if turn and (share >= _SETTLED_SHARE or count == most):
             break
-        if turn < _GUIDED_TURNS:
-            guide = _guide(problem, history.points[:, _WINDOW // 2 :], sizes)
-            for walkers in populations:
-                assert isinstance(walkers.move, Sweeps)
-                walkers.move.aim(walkers.points, guide)
+        guide = _guide(problem, history.points[:, _WINDOW // 2 :], sizes)
+        for walkers in populations:
+            assert isinstance(walkers.move, Sweeps)
+            walkers.move.aim(walkers.points, guide)
         count = min(2 * count, most) if turn else 1
     return min(max(round(count * _WANTED_SHARE / share), 1), most)
 

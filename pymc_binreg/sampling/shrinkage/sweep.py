@@ -59,7 +59,7 @@ class Sweeps(Move):
             joint = JointMoves(problem, guide.conditionals)
         with np.errstate(all="ignore"):
             self._state.move_to(points)
-            shared, follows = shared_moves(self._state, joint and joint.carry)
+            shared, follows = shared_moves(self._state, joint.carry if joint else None)
         whole: list[Step] = []
         cheap: list[Step] = [joint] if joint else []
         is_moved = np.ones(problem.model.size, bool)

@@ -54,7 +54,7 @@ def quantile_error(result, known):
 
 
 def median_rate(model, names, repeats):
-    """Return our smallest bulk ESS a second, the last result, and its time and whether it warned."""
+    """Return our smallest bulk ESS a second, the last result, its time and whether it warned."""
     br.sample(10, model=model, random_seed=0, **SILENT)
     runs = [
         timed(with_warnings, br.sample, DRAWS, model=model, random_seed=seed, cores=2, **SILENT)
@@ -128,7 +128,7 @@ def _in_pymc(model, Step, draws):
 
 
 def steps(settings):
-    """The step methods beside PyMC's NUTS: smallest bulk ESS a second of a whole `pm.sample` call."""
+    """The step methods beside PyMC's NUTS: smallest bulk ESS a second of `pm.sample` in all."""
     header("model", "NUTS", "RWMH", "ratio", "HMC", "ratio")
     for name, design in _designs(settings):
         model = multilevel_model(design)
@@ -186,7 +186,7 @@ def honesty(settings):
 
 
 def _fit_alone(design, draws):
-    """Return a fit's time, smallest ESS of the scales, peak memory in GB, and what it began with."""
+    """Return a fit's time, smallest ESS of the scales, peak memory in GB, and that at first."""
     rows = slice(None, None, max(len(design.successes) // 2000, 1))
     few = {
         f: (np.unique(level[rows], return_inverse=True)[1], z[rows])

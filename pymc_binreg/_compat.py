@@ -75,7 +75,7 @@ def observed_variables(model: pm.Model) -> list[Any]:
 
 
 def lkj_correction(eta: float, n: int) -> float:
-    """Return what `LKJCholeskyCov`'s log density lacks. PyMC 5 has its constant wrong."""
+    """Return what an LKJ log density lacks. PyMC 5 has its constant wrong."""
     if not IS_PYMC_5:
         return 0.0
     k = np.arange(1, n)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_binreg.approximation.multilevel.modes import rival_mode
 from pymc_binreg.approximation.multilevel.nested import (
     Method,
     NestedFit,
     by_ep,
     integrate,
     nested_fit,
-    rival_mode,
 )
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.normals import standard_normal
@@ -33,6 +33,7 @@ from pymc_binreg.sampling.shrinkage.automatic import sample_shrinkage
 
 _FEWEST_SCALES = 20  # fewer, or bounded slopes, are nearly Gaussian enough for joint proposals
 _USE_SAMPLE = "Use `br.sample()`, which is exact."
+_MOST_CHANGES_OF_MODE = 3
 
 
 class _AtTheCentre(NamedTuple):
@@ -43,10 +44,16 @@ class _AtTheCentre(NamedTuple):
 def calibrate(
     parsed: ParsedMultilevel, rng: np.random.Generator, method: Method = by_ep
 ) -> NestedFit:
-    """Approximate the posterior, and warn if it has a mode that lies out of that one's reach."""
+    """Approximate the heaviest mode found, and warn if another with mass is out of its reach."""
     nested = nested_fit(parsed.multilevel, method, rng)
-    if (mode := rival_mode(nested)) is not None:
-        gaps = np.abs(mode - nested.joint.anchor) / np.sqrt(nested.covariance.diagonal())
+    rival = rival_mode(nested)
+    for _ in range(_MOST_CHANGES_OF_MODE):
+        if rival is None or rival.gain < 1.0:
+            break
+        nested = nested_fit(parsed.multilevel, method, rng, rival.mode)
+        rival = rival_mode(nested)
+    if rival is not None:
+        gaps = np.abs(rival.mode - nested.joint.anchor) / np.sqrt(nested.covariance.diagonal())
         label = parsed.multilevel.hyperprior.labels[int(gaps.argmax())]
         warn(
             f"The posterior has several modes, which differ in {label}, and the draws and the "

@@ -78,7 +78,8 @@ def _require_few_and_proper(parsed: ParsedMultilevel) -> None:
     if (index := improper_hyperparameter(model)) is not None:
         raise refuse(
             f"The posterior is improper: the prior of '{model.hyperprior.labels[index]}' has no "
-            "finite mass, and the data do not make up for it, as they cannot for a scale near zero",
+            "finite mass, and the data do not make up for it. They cannot for a scale near zero, "
+            "nor for a large one if the groups are very few or each has only one outcome",
             "give it a proper prior, such as `pm.HalfNormal` for a scale",
         )
 

@@ -70,7 +70,7 @@ def _rule(node: Apply, inputs: Sequence[Value]) -> Batched | None:
         moved = perform(node, [first.positions(), *inputs[1:]])[0]
         return gatherer(np.asarray(moved).astype(np.intp), first.size)
     if name in _REDUCTIONS:
-        axes = range(len(first.shape)) if op.axis is None else op.axis
+        axes = range(len(first.shape)) if op.axis is None or not first.shape else op.axis
         return partial(_REDUCTIONS[name], axis=tuple(axis % len(first.shape) + 1 for axis in axes))
     if name == "CumOp":
         accumulate = np.cumsum if op.mode == "add" else np.cumprod

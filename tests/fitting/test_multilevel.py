@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import special, stats
 
 import pymc_binreg as br
 from benchmarks.multilevel_models import bundled_design, multilevel_model
@@ -41,6 +42,78 @@ def test_both_spellings_give_the_same_draws():
         for k in ("scale_half_normal", "non_centred")
     )
     np.testing.assert_allclose(one.posterior["u"], two.posterior["u"], atol=1e-6)
+
+
+def test_positive_coefficients_are_free_ones_that_came_out_positive():
+    predictors, y = br.datasets.load("pima")
+    predictors = ((predictors - predictors.mean()) / predictors.std()).to_numpy()
+
+    def fit(prior, draws):
+        with pm.Model():
+            eta = pm.Normal("a", 0, 5) + predictors @ prior("beta", sigma=1.25, shape=7)
+            pm.Bernoulli("y", logit_p=eta, observed=y)
+            result = br.sample(draws, random_seed=1)
+        return result.posterior["beta"].values.reshape(-1, 7), br.log_evidence(result).value
+
+    (free, free_evidence), (bounded, evidence) = fit(pm.Normal, 50_000), fit(pm.HalfNormal, 2500)
+    kept = free[(free > 0).all(axis=1)]
+    assert evidence == pytest.approx(free_evidence + np.log(2**7 * len(kept) / len(free)), abs=0.03)
+    for level in (0.025, 0.05, 0.5, 0.975):
+        below = (bounded < np.quantile(kept, level, axis=0)).mean(axis=0)
+        error = np.sqrt(level * (1 - level) * (1.5 / len(bounded) + 1.5 / len(kept)))
+        assert np.abs(below - level).max() < 4.5 * error
+
+
+def test_a_narrow_mode_far_from_the_start_is_found():
+    rng = np.random.default_rng(2)
+    times = rng.uniform(0, 100, 600)
+    y = rng.binomial(1, special.expit(1.5 * np.sin(2.3 * times) + 0.8 * np.sin(1.4 * times)))
+    with pm.Model():
+        wave = pm.Normal("b", 0, 2) * pt.sin(pm.Uniform("frequency", 0, 3) * times)
+        pm.Bernoulli("y", logit_p=wave, observed=y)
+        result = br.sample(random_seed=1)
+    frequencies, heights = np.linspace(2.28, 2.32, 101), np.linspace(0, 3, 101)
+    eta = heights[:, None, None] * np.sin(frequencies[:, None] * times)
+    logs = (
+        special.log_expit((2 * y - 1) * eta).sum(axis=2) + stats.norm(0, 2).logpdf(heights)[:, None]
+    )
+    evidence = special.logsumexp(logs, b=0.03 * 0.0004 / 3)
+    assert br.log_evidence(result).value == pytest.approx(evidence, abs=0.03)
+
+
+def test_an_lkj_correlation_has_the_evidence_of_its_beta():
+    def evidence(correlation):
+        with pm.Model():
+            r, z = correlation(), pm.Normal("z", shape=(2, J))
+            slopes = r * z[0] + pt.sqrt(1 - r * r) * z[1]
+            pm.Bernoulli("y", logit_p=z[0][G] + slopes[G] * X[:, 0], observed=Y)
+            return br.log_evidence(br.sample(random_seed=1)).value
+
+    def lkj():
+        value = pm.LKJCorr("c", n=2, eta=2)
+        return value[0] if value.ndim == 1 else value[1, 0]
+
+    assert evidence(lkj) == pytest.approx(evidence(lambda: 2 * pm.Beta("c", 2, 2) - 1), abs=0.04)
+
+
+@pytest.mark.parametrize(
+    "effects",
+    [
+        lambda s: pm.LogNormal("u", pm.Normal("m"), s, shape=J),
+        lambda s: pm.SkewNormal("u", mu=pm.Normal("m"), sigma=s, alpha=3, shape=J),
+    ],
+)
+def test_a_funnel_among_the_hyperparameters_is_refused(effects):
+    with pm.Model(), pytest.raises(br.UnsupportedModelError, match="have no mode"):
+        pm.Bernoulli("y", logit_p=effects(pm.HalfNormal("s"))[G] * X[:, 0], observed=Y)
+        br.sample(random_seed=1)
+
+
+def test_a_probability_that_is_itself_a_variable_is_refused():
+    with pm.Model(), pytest.raises(br.UnsupportedModelError, match="no link"):
+        p = pm.Beta("p", pm.Exponential("s", 0.2), 2, shape=3)
+        pm.Binomial("y", 10, p=p, observed=[2, 5, 6])
+        br.sample()
 
 
 def with_scale(scale, groups=G, outcomes=Y, mean=lambda: pm.Normal("a")):

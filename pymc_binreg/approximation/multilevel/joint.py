@@ -38,7 +38,7 @@ _REACH = 4.5  # in those coordinates, where the drift stops
 class Drift(NamedTuple):
     """How the fit changes as its sites follow θ, from probes at these `places` on a chart's axes.
 
-    The first column of `centres`, `log_widths` and `residuals` is for the chart's origin. The others
+    The first column of `centres`, `log_widths` and `residuals` is for the chart's origin. The rest
     are the changes at the probes, by place and then by axis, and are interpolated linearly. On each
     axis the log mass changes by a parabola through the first two places, and by `residuals`.
     """

@@ -29,11 +29,11 @@ Method = Callable[[Regression, Fit | None, float], Fit]
 _MOST_TURNS, _MOST_RECENTRINGS = 60, 12
 # In standard deviations of θ: a move that ends the turns, and a drift that calls for more.
 _SETTLED, _OFF_CENTRE = 0.25, 1.0
-_MOST_BEND, _LARGE_DRIFT, _FEW_AXES = 0.25, 3.0, 6
+_MOST_BEND, LARGE_DRIFT, _FEW_AXES = 0.25, 3.0, 6
 _MANY_PLACES = np.outer([PROBE, 0.6, 2.1, 3.0], [1.0, -1.0]).ravel()
 _ROUGH = 0.1  # the tolerance while θ is still on its way
 _ROWS_WORTH_THREADS = 5000
-_RIVAL_DROP, _OUT_OF_REACH = 6.0, 4.0
+_NECK, _TURNS_TO_ADAPT = 1e-5, 5  # a deviation of θ that, after so many turns, shows a funnel
 
 
 def by_ep(regression: Regression, start: Fit | None, tolerance: float) -> Fit:
@@ -77,7 +77,7 @@ def _distance(step: Array, covariance: Array) -> float:
     return float(np.sqrt(step @ np.linalg.solve(covariance, step)))
 
 
-def _climb(
+def climb(
     model: Multilevel,
     method: Method,
     joint: JointApproximation | None,
@@ -94,8 +94,22 @@ def _climb(
         theta, covariance = newton_step(log_density, theta, covariance)
         if _distance(theta - joint.anchor, covariance) < _SETTLED:
             break
+        if turn > _TURNS_TO_ADAPT:
+            _refuse_a_funnel(model, covariance)
     assert joint is not None
     return joint, theta, covariance, turn
+
+
+def _refuse_a_funnel(model: Multilevel, covariance: Array) -> None:
+    precisions = np.linalg.inv(covariance).diagonal()
+    if not precisions.max() < _NECK**-2:
+        raise UnsupportedModelError(
+            f"The hyperparameters have no mode: '{model.hyperprior.labels[precisions.argmax()]}' "
+            "is squeezed ever narrower as their density rises. Effects from a skewed, bounded or "
+            "multivariate Student family do that when they are centred on a free scale. Write them "
+            "as a function of standard variables, such as `exp(mean + scale * z)`, or use "
+            "`pm.sample()`."
+        )
 
 
 def _tilted(joint: JointApproximation, tilt: Array, theta: Array) -> Array:
@@ -105,7 +119,7 @@ def _tilted(joint: JointApproximation, tilt: Array, theta: Array) -> Array:
 
 def probed(method: Method, near: JointApproximation, chart: Transport) -> JointApproximation:
     """Fit again at the chart's origin and either side of it, and follow the drift that shows."""
-    is_large = near.drift is not None and near.drift.size > _LARGE_DRIFT
+    is_large = near.drift is not None and near.drift.size > LARGE_DRIFT
     places = _MANY_PLACES if is_large and chart.size <= _FEW_AXES else _MANY_PLACES[:2]
     theta = chart(np.vstack([np.zeros(chart.size), np.kron(places[:, None], np.eye(chart.size))]))[
         0
@@ -127,13 +141,16 @@ def probed(method: Method, near: JointApproximation, chart: Transport) -> JointA
     )
 
 
-def nested_fit(model: Multilevel, method: Method, rng: np.random.Generator) -> NestedFit:
+def nested_fit(
+    model: Multilevel, method: Method, rng: np.random.Generator, start: Array | None = None
+) -> NestedFit:
     """Approximate the joint posterior."""
     workers.begin("Approximating")
-    size, theta, iterations = model.n_hyperparameters, model.hyperprior.start, 0
+    size, iterations = model.n_hyperparameters, 0
+    theta = model.hyperprior.start if start is None else start
     joint, covariance, tilt = None, 0.1 * np.eye(size), np.zeros(size)
     for _ in range(_MOST_RECENTRINGS):
-        joint, theta, covariance, turns = _climb(model, method, joint, theta, covariance, tilt)
+        joint, theta, covariance, turns = climb(model, method, joint, theta, covariance, tilt)
         chart = from_slices(partial(_tilted, joint, tilt), theta, covariance)
         joint, iterations = probed(method, joint, chart), iterations + turns
         transport = from_slices(joint.log_marginal, theta, covariance)
@@ -147,7 +164,7 @@ def nested_fit(model: Multilevel, method: Method, rng: np.random.Generator) -> N
     assert joint is not None
     assert joint.drift is not None
     # Either the probes were not as far out as was meant, or two are too few for a large drift.
-    if np.abs(joint.drift.bends).max() > _MOST_BEND or joint.drift.size > _LARGE_DRIFT:
+    if np.abs(joint.drift.bends).max() > _MOST_BEND or joint.drift.size > LARGE_DRIFT:
         joint = probed(method, joint, transport)
         transport = from_slices(joint.log_marginal, theta, covariance)
     converged = bool(is_centred and turns < _MOST_TURNS and joint.fit.converged)
@@ -162,28 +179,3 @@ def integrate(fit: NestedFit, count: int, rng: np.random.Generator) -> tuple[Arr
     standard, logs, _ = weigh(fit.transport, joint.log_marginal, count, rng)
     logs += joint.fit.log_evidence - joint.log_marginal(joint.anchor[None])
     return fit.transport(standard)[0], logs, float(special.logsumexp(logs, b=1.0 / count))
-
-
-def rival_mode(fit: NestedFit) -> Array | None:
-    """Return a mode of θ that has mass but that the transport does not reach, if one is found."""
-    joint, model = fit.joint, fit.joint.model
-    sd = np.sqrt(fit.covariance.diagonal())
-    mass = joint.fit.log_evidence + 0.5 * np.linalg.slogdet(fit.covariance)[1]
-    for index in model.hyperprior.irregular:
-        here, leap = joint.anchor[index], np.maximum(10.0 * sd[index], 1.0)
-        for values in (-here, here - leap, here + leap):
-            start = joint.anchor.copy()
-            start[index] = values
-            if not np.isfinite(model.evaluate_hyperprior(start[None])[0][0]):
-                continue
-            try:
-                other, mode, covariance, _ = _climb(
-                    model, by_ep, None, start, fit.covariance, 0 * sd
-                )
-            except UnsupportedModelError:
-                continue
-            rival = other.fit.log_evidence + 0.5 * np.linalg.slogdet(covariance)[1]
-            radius = np.linalg.norm(fit.transport.inverse(mode[None]))
-            if rival > mass - _RIVAL_DROP and radius > _OUT_OF_REACH:
-                return mode
-    return None

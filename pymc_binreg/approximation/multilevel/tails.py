@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
 from pymc_binreg.approximation.multilevel.joint import JointApproximation
-from pymc_binreg.approximation.multilevel.nested import by_ep, fit_at
+from pymc_binreg.approximation.multilevel.nested import LARGE_DRIFT, by_ep, fit_at
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
@@ -70,7 +70,10 @@ def misses_a_tail(joint: JointApproximation, theta: Array, refit: bool) -> bool:
         return True
     sd = np.tile(theta.std(axis=0), 2)
     probes = ends + outwards * np.maximum(sd, _BEYOND)[:, None]
-    is_probed = (sd > _NARROW) & np.isfinite(joint.model.evaluate_hyperprior(probes)[0]) & refit
+    # Where the fit changes much with θ, narrow or tame draws may only reflect the approximation.
+    is_doubted = joint.drift is not None and joint.drift.size > LARGE_DRIFT
+    is_probed = ((sd > _NARROW) & refit) | is_doubted
+    is_probed &= np.isfinite(joint.model.evaluate_hyperprior(probes)[0])
     heights = workers.share(partial(_height, joint.model, joint), probes[is_probed])
     # At the centre the density is about that of a normal's peak.
     bars = joint.fit.log_evidence + np.log(_MOST_DENSITY * 2.5 * np.minimum(sd[is_probed], _BEYOND))

@@ -96,10 +96,19 @@ class Transport:
 
 
 def from_slices(log_density: LogDensity, centre: Array, covariance: Array) -> Transport:
-    """Take each margin from the density along that coordinate's regression line."""
-    sd = np.sqrt(covariance.diagonal())
-    points = centre + _SLICE[:, None] * (covariance / sd[:, None])[:, None]
-    logs = log_density(points.reshape(-1, centre.size)).reshape(centre.size, -1)
+    """Take each margin from the density along that coordinate's regression line.
+
+    As a logarithm falls, its variable stops changing and so stops dragging the others. A straight
+    line would cut that tail off, so lines that level off are tried too, and the best is taken.
+    """
+    size, sd = centre.size, np.sqrt(covariance.diagonal())
+    steps = np.outer(sd, _SLICE)
+    levelled = np.expm1(np.minimum(steps, 0.0)) - np.expm1(-np.maximum(steps, 0.0))
+    drags = np.array([steps, levelled][: min(size, 2)])
+    points = centre + drags[..., None] * (covariance / sd[:, None] ** 2)[:, None]
+    for k in range(size):
+        points[:, k, :, k] = centre[k] + steps[k]
+    logs = log_density(points.reshape(-1, size)).reshape(drags.shape).max(axis=0)
     knots = np.empty((centre.size, _SCORES.size))
     for k, values in enumerate(logs):
         values = np.maximum(values - values.max(), -200.0)

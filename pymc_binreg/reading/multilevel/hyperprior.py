@@ -23,6 +23,8 @@ from pymc_binreg.symbolic.elementwise import NotReadable, Value
 from pymc_binreg.symbolic.graph import Graph, distribution
 from pymc_binreg.symbolic.tape import Traced
 
+_LKJ_PARAMETERS = {"_LKJCholeskyCov": slice(1, 3), "LKJCorr": slice(-2, None)}
+
 
 class _Symbols(NamedTuple):
     """A variable as a function of its unconstrained value, and any direct log density."""
@@ -90,8 +92,8 @@ def trace_hyperparameters(
             symbols = _symbols(variable, model)
             graph.values[variable] = graph[symbols.value]
             terms += _log_density(variable, symbols, model, graph)
-            if distribution(variable) == "_LKJCholeskyCov":
-                n, eta = (graph[symbol] for symbol in variable.owner.inputs[1:3])
+            if (place := _LKJ_PARAMETERS.get(distribution(variable))) is not None:
+                n, eta = (graph[symbol] for symbol in variable.owner.inputs[place])
                 if not isinstance(eta, Traced):  # which PyMC 5 does not allow
                     terms.append(lkj_correction(float(eta), int(n)))
         except (NotReadable, NotImplementedError) as error:

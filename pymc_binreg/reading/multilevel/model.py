@@ -164,6 +164,7 @@ def _read(
         priors.add(variable, model)
     if space.n_coefficients == 0:
         priors.standard((1,))
+    natural = [graph[v] for v in roles.hyperparameters]  # before one is lifted as a probability
     outcomes = read_outcomes(model, space, graph)
 
     recording = Recording(theta, log_terms + priors.log_terms, space.multipliers(theta), graph)
@@ -189,13 +190,14 @@ def _read(
         sum(float(o.weights @ o.log_coefficients()) for o in outcomes),
         np.repeat(np.arange(len(priors.laws)), [law.centre.size for law in priors.laws]),
     )
+    graph.values |= dict(zip(roles.hyperparameters, natural, strict=True))
     inner = InnerCoordinates(
         model,
         roles,
         theta_layout,
         multilevel,
         features,
-        Replay([theta], [graph[v] for v in roles.hyperparameters]),
+        Replay([theta], natural),
         Replay([theta], [graph[model.rvs_to_values[v]] for v in roles.hyperparameters]),
         {str(v.name): graph[v] for v in roles.coefficients},
         priors.unconstrained,

@@ -72,7 +72,7 @@ def tempered_evidence(
         value, error = pool_evidence(ladders)
         shortfall = error**2 / max(goal**2 - rest_variance, goal**2 / 2)
         done = sum(ladder.count for ladder in ladders)
-        if shortfall <= 1.0 or done >= _MOST_PARTICLES:
+        if not shortfall > 1.0 or done >= _MOST_PARTICLES:  # more cannot mend a NaN
             return Evidence(value + rest, math.sqrt(error**2 + rest_variance))
         more = min(min(shortfall - 1.0, 2.0) * done, _MOST_PARTICLES - done)
         runs = 2 * math.ceil(more / (2 * _LARGEST_RUN))

@@ -157,7 +157,8 @@ class Alternation(Move):
         """Make one Metropolis move in place, and return each lane's chance of acceptance."""
         proposed = self._propose(t, rng, is_short=holding_coefficients)
         ((_, other),) = target.given(proposed, given.density)
-        (z, _, values), (moved, _, trial), gain = *states, np.zeros(LANES)
+        (z, _, values), (moved, _, trial) = states
+        gain = np.zeros(LANES)
         if holding_coefficients:
             given.gaussians.colour(z, moved)
             moved[:] = other.gaussians.whiten(moved)

@@ -1,0 +1,85 @@
+"""Look for modes of θ that an approximation does not reach."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.approximation.multilevel.nested import NestedFit, by_ep, climb
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.errors import UnsupportedModelError
+
+_RIVAL_DROP, _OUT_OF_REACH = 6.0, 4.0
+_AXIS = 0.1 * np.sinh(np.linspace(-14.0, 14.0, 224))
+# A coordinate that enters many multipliers meets the data, and can have narrow peaks.
+_SCAN, _DENSE_SCAN, _MANY_MULTIPLIERS = 16, 512, 16
+_PEAKS, _PEAK_DROP = 2, 12.0
+
+
+class Rival(NamedTuple):
+    """A mode, and its log mass over that of the fitted one."""
+
+    mode: Array
+    gain: float
+
+
+def _leaps(fit: NestedFit) -> Iterator[Array]:
+    """Yield points across zero and far to each side, for what enters the predictor otherwise."""
+    anchor, sd = fit.joint.anchor, np.sqrt(fit.covariance.diagonal())
+    for index in fit.joint.model.hyperprior.irregular:
+        here, leap = anchor[index], np.maximum(10.0 * sd[index], 1.0)
+        for values in (-here, here - leap, here + leap):
+            start = anchor.copy()
+            start[index] = values
+            yield start
+
+
+def _along(point: Array, index: int, values: Array) -> Array:
+    points = np.tile(point, (values.size, 1))
+    points[:, index] = values
+    return points
+
+
+def _peaks(fit: NestedFit) -> Iterator[Array]:
+    """Scan each coordinate over its prior's quantiles, and yield the highest other peaks."""
+    joint, anchor = fit.joint, fit.joint.anchor
+    sd, evaluate = np.sqrt(fit.covariance.diagonal()), joint.model.evaluate_hyperprior
+    multipliers = evaluate(np.vstack([anchor, anchor + np.diag(0.1 * sd)]))[1]
+    for index, count in enumerate(np.sum(multipliers[:, 1:] != multipliers[:, :1], axis=0)):
+        axis, is_dense = anchor[index] + _AXIS, count > _MANY_MULTIPLIERS
+        parts = np.split(_along(anchor, index, axis), 7 if is_dense else 1)  # to bound the memory
+        logs = np.fmax(np.concatenate([evaluate(part)[0] for part in parts]), -np.inf)
+        masses = np.exp(logs - logs.max()) * np.gradient(axis)
+        below = (np.cumsum(masses) - 0.5 * masses) / masses.sum()
+        values = np.interp(
+            np.linspace(1e-3, 0.999, _DENSE_SCAN if is_dense else _SCAN), below, axis
+        )
+        points = _along(anchor, index, np.sort(np.append(values[1:], anchor[index])))
+        heights = joint.log_marginal(points)
+        distances = np.abs(points[:, index] - anchor[index]) / sd[index]
+        padded = np.pad(heights, 1, constant_values=-np.inf)
+        is_peak = (heights > padded[:-2]) & (heights >= padded[2:]) & (distances > _OUT_OF_REACH)
+        is_peak &= heights > heights[distances.argmin()] - _PEAK_DROP
+        yield from points[is_peak][np.argsort(-heights[is_peak])[:_PEAKS]]
+
+
+def rival_mode(fit: NestedFit) -> Rival | None:
+    """Return the heaviest mode found that has mass but that the transport does not reach."""
+    model, rivals = fit.joint.model, []
+    mass = fit.joint.fit.log_evidence + 0.5 * np.linalg.slogdet(fit.covariance)[1]
+    with np.errstate(all="ignore"):
+        starts = [*_leaps(fit), *_peaks(fit)]
+    for start in starts:
+        if not np.isfinite(model.evaluate_hyperprior(start[None])[0][0]):
+            continue
+        try:
+            other, mode, covariance, _ = climb(model, by_ep, None, start, fit.covariance, 0 * start)
+        except UnsupportedModelError:
+            continue
+        gain = other.fit.log_evidence + 0.5 * np.linalg.slogdet(covariance)[1] - mass
+        if (
+            gain > -_RIVAL_DROP
+            and np.linalg.norm(fit.transport.inverse(mode[None])) > _OUT_OF_REACH
+        ):
+            rivals.append(Rival(mode, float(gain)))
+    return max(rivals, key=lambda rival: rival.gain, default=None)

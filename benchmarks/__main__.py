@@ -19,6 +19,7 @@ SECTIONS = {
     "honesty": "claimed errors against the spread over seeds",
     "multilevel": "models with group effects against nutpie and PyMC's NUTS, and as they grow",
     "structured": "bounded, constrained, smooth and spatial effects against nutpie",
+    "shrinkage": "the regularised horseshoe against nutpie",
     "larger_models": "steps on a block of a hierarchical model against NUTS",
     "selection": "select_variables against PyMC's indicator model, and over seeds",
     "scale": "time and memory of tall, wide and sparse fits, and of loo",

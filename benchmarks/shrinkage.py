@@ -1,6 +1,5 @@
 """The regularised horseshoe, beside nutpie at `target_accept=0.95`."""
 
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt

@@ -104,16 +104,18 @@ def test_an_lkj_correlation_has_the_evidence_of_its_beta():
     ],
 )
 def test_a_funnel_among_the_hyperparameters_is_refused(effects):
-    with pm.Model(), pytest.raises(br.UnsupportedModelError, match="have no mode"):
+    with pm.Model() as model:
         pm.Bernoulli("y", logit_p=effects(pm.HalfNormal("s"))[G] * X[:, 0], observed=Y)
-        br.sample(random_seed=1)
+    with pytest.raises(br.UnsupportedModelError, match="have no mode"):
+        br.sample(model=model, random_seed=1)
 
 
 def test_a_probability_that_is_itself_a_variable_is_refused():
-    with pm.Model(), pytest.raises(br.UnsupportedModelError, match="no link"):
+    with pm.Model() as model:
         p = pm.Beta("p", pm.Exponential("s", 0.2), 2, shape=3)
         pm.Binomial("y", 10, p=p, observed=[2, 5, 6])
-        br.sample()
+    with pytest.raises(br.UnsupportedModelError, match="no link"):
+        br.sample(model=model)
 
 
 def with_scale(scale, groups=G, outcomes=Y, mean=lambda: pm.Normal("a")):

@@ -86,7 +86,7 @@ def climb(
     tilt: Array,
 ) -> tuple[JointApproximation, Array, Array, int]:
     """Fit the sites and move θ by turns. `tilt` is the slope that fixed sites are known to miss."""
-    for turn in range(1, _MOST_TURNS + 1):  # noqa: B007
+    for turn in range(1, _MOST_TURNS + 1):
         joint = JointApproximation.around(
             model, theta, *fit_at(model, method, joint, _ROUGH, theta)
         )
@@ -104,7 +104,7 @@ def _refuse_a_funnel(model: Multilevel, covariance: Array) -> None:
     precisions = np.linalg.inv(covariance).diagonal()
     if not precisions.max() < _NECK**-2:
         raise UnsupportedModelError(
-            f"The hyperparameters have no mode: '{model.hyperprior.labels[precisions.argmax()]}' "
+            f"The hyperparameters have no mode: '{model.hyperprior.labels[int(precisions.argmax())]}' "
             "is squeezed ever narrower as their density rises. Effects from a skewed, bounded or "
             "multivariate Student family do that when they are centred on a free scale. Write them "
             "as a function of standard variables, such as `exp(mean + scale * z)`, or use "

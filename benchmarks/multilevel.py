@@ -187,7 +187,7 @@ def honesty(settings):
 
 def _fit_alone(design, draws):
     """Return a fit's time, smallest ESS of the scales, peak memory in GB, and that at first."""
-    rows = slice(None, None, max(len(design.successes) // 2000, 1))
+    rows = slice(1000)  # enough to load the kernels
     few = {
         f: (np.unique(level[rows], return_inverse=True)[1], z[rows])
         for f, (level, z) in design.factors.items()
@@ -217,12 +217,16 @@ def insteval(settings):
     row("sample", seconds, ess, peak, f"evidence ± {error:.3f}" + "; warned" * warned)
     scales = [f"sd_{factor}" for factor in design.factors]
     for centred in (False, True):
+        labels = {kind: f"nutpie, {'non-' * (not centred)}centred {kind}" for kind in ADAPTATIONS}
+        wanted = [k for k in labels if any(text in labels[k] for text in settings.only or [""])]
+        if not wanted:
+            continue
         run = nutpie_runner(multilevel_model(design, centred), settings.cap, scales, draws=1000)
-        for adaptation in ADAPTATIONS:
+        for adaptation in wanted:
             found, seconds = timed(run, adaptation, 0)
             ess = 0.0 if found.result is None else smallest_ess(found.result, scales)
             row(
-                f"nutpie, {'non-' * (not centred)}centred {adaptation}",
+                labels[adaptation],
                 seconds,
                 ess,
                 "",

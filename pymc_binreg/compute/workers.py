@@ -65,6 +65,20 @@ def running(cores: int, display: Display | None = None) -> Iterator[None]:
                 run.pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def alone(is_wanted: bool) -> Iterator[None]:
+    """Keep `share` in this thread, for kernels so short that threads would wait on the GIL."""
+    run = _thread.run
+    pool = None if run is None else run.pool
+    try:
+        if run is not None and is_wanted:
+            run.pool = None
+        yield
+    finally:
+        if run is not None:
+            run.pool = pool
+
+
 def share(
     function: Callable[[Item], Result], items: Iterable[Item], is_brief: bool = False
 ) -> list[Result]:

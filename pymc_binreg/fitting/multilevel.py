@@ -34,6 +34,7 @@ from pymc_binreg.sampling.shrinkage.automatic import sample_shrinkage
 _FEWEST_SCALES = 20  # fewer, or bounded slopes, are nearly Gaussian enough for joint proposals
 _USE_SAMPLE = "Use `br.sample()`, which is exact."
 _MOST_CHANGES_OF_MODE = 3
+_TERMS_WORTH_THREADS = 1500
 
 
 class _AtTheCentre(NamedTuple):
@@ -96,8 +97,10 @@ def _sample_local(job: Job, parsed: ParsedMultilevel, local: Locals) -> Draws:
 def sample_exactly(job: Job, parsed: ParsedMultilevel) -> Draws:
     if (local := _worth_sweeping(parsed)) is not None:
         return _sample_local(job, parsed, local)
-    nested, goal = calibrate(parsed, job.rng), evidence_goal(parsed.layout.size)
-    return in_variables(parsed, sample_multilevel(nested, job.draws, job.chains, job.rng, goal))
+    with workers.alone(job.regression.n_rows + job.regression.size < _TERMS_WORTH_THREADS):
+        nested, goal = calibrate(parsed, job.rng), evidence_goal(parsed.layout.size)
+        result = sample_multilevel(nested, job.draws, job.chains, job.rng, goal)
+        return in_variables(parsed, result)
 
 
 def approximate(name: str, method: Method, job: Job, parsed: ParsedMultilevel) -> Draws:

@@ -3,7 +3,6 @@
 import logging
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +17,9 @@ from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.factors import BAMBI_FACTOR
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.refusals import refuse
-from pymc_binreg.reading.whole import MOST_HYPERPARAMETERS, read_whole, read_whole_posterior
+from pymc_binreg.reading.whole import read_whole_posterior
 from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
 
 # The attribute of a built model, and of its results, that holds the coding as JSON.
@@ -48,14 +46,8 @@ class UserModel:
             raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
         return cls(with_weighted_likelihoods(pm.modelcontext(model)))
 
-    def read(self, to_fit: bool = True) -> ParsedModel:
-        """Read a model. Unless it is to be fitted, it may have any number of hyperparameters."""
-        try:
-            parsed = self.read_posterior()
-        except UnsupportedModelError:
-            if to_fit or (too_large := _with_too_many_hyperparameters(self.model)) is None:
-                raise
-            parsed = too_large
+    def read(self) -> ParsedModel:
+        parsed = self.read_posterior()
         check_labels(parsed)
         warn_of_half_a_change(self.model)
         return parsed
@@ -150,13 +142,6 @@ class UserModel:
             levels = [dim for dim in groups["posterior"].dims if str(dim).endswith(BAMBI_FACTOR)]
             groups["posterior"] = groups["posterior"].transpose(..., *levels)
         return groups
-
-
-def _with_too_many_hyperparameters(model: pm.Model) -> ParsedModel | None:
-    with suppress(UnsupportedModelError):
-        if isinstance(parsed := read_whole(model), ParsedMultilevel):
-            return parsed if parsed.inner.theta_layout.size > MOST_HYPERPARAMETERS else None
-    return None
 
 
 def _bambi_step_call(names: Sequence[str]) -> str:

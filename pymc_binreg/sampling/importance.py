@@ -112,9 +112,10 @@ def importance_sampling(
         for done in range(0, count, stride):
             standard = source(min(stride, count - done))
             standard, correction = (standard, 0.0) if df is None else _widened(standard, df, own)
-            logs = target.log_weights(standard) + correction
+            logs, points = target.weigh(standard)
+            logs = logs + correction
             block = _Summary(
-                standard.take(weights.systematic(logs, draws, own), axis=0),
+                points.take(weights.systematic(logs, draws, own), axis=0),
                 logs.size,
                 weights.log_sum(logs),
                 weights.log_sum(2.0 * logs),

@@ -55,6 +55,10 @@ class Target:
         """Return the target at another temperature, without whitening it again."""
         return replace(self, temperature=temperature, origin=self._whitening_owner)
 
+    def weigh(self, standard: Array) -> tuple[Array, Array]:
+        """Return the log weights, and the rows that importance sampling keeps for `gaussian`."""
+        return self.log_weights(standard), standard
+
     def log_weights(self, standard: Array) -> Array:
         """Return the log of posterior over Gaussian, at each row of standard coordinates."""
         if self.whitened is None:

@@ -159,7 +159,7 @@ def describe(model: Any = None) -> str:
         Intercept, fibrinogen, globulin
     """
     user_model = UserModel.of(model)
-    parsed = user_model.read(to_fit=False)
+    parsed = user_model.read()
     n_rows = sum(outcome.successes.size for outcome in parsed.outcomes)
     title = f"Binary regression with n = {n_rows} rows and p = {parsed.layout.size} coefficients"
     level = user_model.success_level()

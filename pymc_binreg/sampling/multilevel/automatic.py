@@ -106,10 +106,10 @@ def sample_multilevel(
             heavy_tailed=ridges.origins.size if ridges else 0,
         )
         result = run_walkers(target, recipe, draws, chains, rng, goal, populations)
-    points = np.ascontiguousarray(result.coefficients)
-    target.leave_standard(points.reshape(-1, points.shape[-1]))
-    theta = points[..., : target.split].reshape(-1, target.split)
+        result = replace(result, coefficients=np.ascontiguousarray(result.coefficients))
+        target.leave_standard(result.coefficients.reshape(-1, target.gaussian.size))
+    theta = result.coefficients[..., : target.split].reshape(-1, target.split)
     # Tame weights show that the approximation's tails are wide enough.
     is_cut = misses_a_tail(target.nested.joint, theta, refit=result.method != "importance")
     diagnostics = {**result.diagnostics, "misses_a_tail": int(is_cut)}
-    return replace(result, coefficients=points, gaussian=None, diagnostics=diagnostics)
+    return replace(result, gaussian=None, diagnostics=diagnostics)

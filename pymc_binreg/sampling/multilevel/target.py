@@ -71,7 +71,14 @@ class JointTarget(Target):
             base = log_prior + gaussians.logs[1] + extra[rows.start : rows.start + LANES]
             yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf))
 
-    def log_weights(self, standard: Array) -> Array:
+    def weigh(self, standard: Array) -> tuple[Array, Array]:
+        """Keep θ and the coefficients, which would take a second factorisation to find later."""
+        points = np.empty(standard.shape)
+        points[:, : self.split] = self.nested.transport(standard[:, : self.split])[0]
+        return self.log_weights(standard, points[:, self.split :]), points
+
+    def log_weights(self, standard: Array, coefficients: Array | None = None) -> Array:
+        """Also fill the rows of `coefficients`, if given."""
         t, z = standard[:, : self.split], standard[:, self.split :]
         logs, lanes, values = np.empty(len(t)), np.zeros((z.shape[1], LANES)), np.empty(LANES)
         for rows, given in self.given(t, LaneDensity(self.nested.joint.model)):
@@ -80,6 +87,8 @@ class JointTarget(Target):
             with np.errstate(invalid="ignore"):
                 given.evaluate((lanes, None, values), False, True)
             logs[rows] = values[:count]
+            if coefficients is not None:
+                coefficients[rows] = given.density.coefficients[:, :count].T
         return logs + 0.5 * np.einsum("ij,ij->i", z, z) - self.gaussian.log_peak
 
     def leave_standard(self, points: Array) -> None:

@@ -23,6 +23,7 @@ from pymc_binreg.sampling.multilevel.automatic import ridge_moves_for, tempered_
 
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
 _MOST_IN_TURN, _NUMBERS_AHEAD = 32, 1 << 22  # of a walker's draws, and of all their values
+_CHEAP_TERMS, _CHEAP_MOVES = 1500, 3  # a move then costs less than PyMC spends on a draw
 _BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the log evidence
 
 
@@ -82,11 +83,14 @@ class JointSampler:
             points = chain.points.copy()
         else:
             length = min(max(_NUMBERS_AHEAD // chain.points.size, 2), _MOST_IN_TURN)
-            chain.points, history = chain.move.repeat(target, chain.points, rng, length)
-            points, statistics = (
-                history.points.reshape(-1, chain.points.shape[1]),
-                history.statistics,
-            )
+            is_cheap = target.regression.n_rows + target.regression.size < _CHEAP_TERMS
+            moves = _CHEAP_MOVES if is_cheap else 1
+            chain.points, history = chain.move.repeat(target, chain.points, rng, length * moves)
+            points = history.points[:, moves - 1 :: moves].reshape(-1, chain.points.shape[1])
+            statistics = {
+                name: found.reshape(-1, moves).mean(axis=1).astype(found.dtype)
+                for name, found in history.statistics.items()
+            }
         target.leave_standard(points)
         values = self._parsed.inner.to_unconstrained(points)
         chain.values = {

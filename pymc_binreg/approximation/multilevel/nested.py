@@ -103,8 +103,9 @@ def climb(
 def _refuse_a_funnel(model: Multilevel, covariance: Array) -> None:
     precisions = np.linalg.inv(covariance).diagonal()
     if not precisions.max() < _NECK**-2:
+        label = model.hyperprior.labels[int(precisions.argmax())]
         raise UnsupportedModelError(
-            f"The hyperparameters have no mode: '{model.hyperprior.labels[int(precisions.argmax())]}' "
+            f"The hyperparameters have no mode: '{label}' "
             "is squeezed ever narrower as their density rises. Effects from a skewed, bounded or "
             "multivariate Student family do that when they are centred on a free scale. Write them "
             "as a function of standard variables, such as `exp(mean + scale * z)`, or use "

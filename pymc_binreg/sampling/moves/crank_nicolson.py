@@ -22,7 +22,7 @@ class _WithoutForce(NamedTuple):
 
 
 class CrankNicolson(Hamiltonian):
-    """`moves` make a draw. By default there are enough to leave it a correlation of about 1/e."""
+    """`moves` make a draw. By default there are enough to leave it a correlation of 0.05."""
 
     def __init__(self, moves: int | None = None) -> None:
         super().__init__("split", 1, _PACE)
@@ -35,4 +35,4 @@ class CrankNicolson(Hamiltonian):
         super().adapt(acceptance)
         self._acceptance += 0.5 * (float(acceptance.mean()) - self._acceptance)
         forgotten = max(self._acceptance, 0.1) * (1.0 - math.cos(self.step_size))
-        self.repeats = self._moves or min(math.ceil(1.0 / forgotten), _MOST_MOVES)
+        self.repeats = self._moves or min(math.ceil(3.0 / forgotten), _MOST_MOVES)

@@ -26,7 +26,7 @@ from pymc_binreg.sampling.target import Target
 
 # A hard problem gets larger runs before more of them, since small ones lose their families.
 _FIRST_RUNS, _SMALLEST_RUN, _LARGEST_RUN = 4, 4 * LANES, 16 * LANES
-_MOST_PARTICLES = 8192
+_MOST_PARTICLES, _MOST_COORDINATES = 8192, 1 << 25  # or the evidence would outlast the draws
 _THRESHOLD = 0.9
 _SPAN = 1.5  # the standard deviation of the log ratio across the bridge
 _WIDEST_GAP = 0.9  # in temperature
@@ -68,13 +68,14 @@ def tempered_evidence(
         return ladder
 
     ladders = workers.share(partial(run, _SMALLEST_RUN), rng.spawn(_FIRST_RUNS))
+    most = min(_MOST_PARTICLES, _MOST_COORDINATES // target.gaussian.size)
     while True:
         value, error = pool_evidence(ladders)
         shortfall = error**2 / max(goal**2 - rest_variance, goal**2 / 2)
         done = sum(ladder.count for ladder in ladders)
-        if not shortfall > 1.0 or done >= _MOST_PARTICLES:  # more cannot mend a NaN
+        if not shortfall > 1.0 or done >= most:  # more cannot mend a NaN
             return Evidence(value + rest, math.sqrt(error**2 + rest_variance))
-        more = min(min(shortfall - 1.0, 2.0) * done, _MOST_PARTICLES - done)
+        more = min(min(shortfall - 1.0, 2.0) * done, most - done)
         runs = 2 * math.ceil(more / (2 * _LARGEST_RUN))
         particles = max(LANES * math.ceil(more / (runs * LANES)), _SMALLEST_RUN)
         ladders += workers.share(partial(run, particles), rng.spawn(runs))

@@ -33,7 +33,7 @@ class Recipe(NamedTuple):
     tempering_move: Callable[[], Move] | None = None
     heavy_tailed: int = 0
     evidence_improves: bool = True
-    most_thinning: int = _MOST_THINNING
+    most_thinning: int | None = None
 
 
 def evidence_goal(size: int) -> float:
@@ -77,9 +77,8 @@ def run_walkers(
         f"Judging {judged * chains:,} draws of {size:,} coefficients",
         "Use fewer columns or levels, or `br.fit_ep()`.",
     )
-    longest = max(
-        min(recipe.most_thinning * length, _LONGEST_HISTORY // (groups * WALKERS * size)), length
-    )
+    thinning = recipe.most_thinning or _MOST_THINNING
+    longest = max(min(thinning * length, _LONGEST_HISTORY // (groups * WALKERS * size)), length)
 
     def extend(iterations: int) -> History:
         workers.begin("Sampling", groups * WALKERS * iterations)

@@ -34,12 +34,17 @@ from pymc_binreg.sampling.shrinkage.automatic import sample_shrinkage
 _FEWEST_SCALES = 20  # fewer, or bounded slopes, are nearly Gaussian enough for joint proposals
 _USE_SAMPLE = "Use `br.sample()`, which is exact."
 _MOST_CHANGES_OF_MODE = 3
-_TERMS_WORTH_THREADS = 1500
+_FEW_TERMS = 1500
 
 
 class _AtTheCentre(NamedTuple):
     regression: Regression
     labels: list[str]
+
+
+def has_cheap_moves(regression: Regression) -> bool:
+    """Say whether a move's kernels take less time than the Python around them."""
+    return regression.n_rows + regression.size < _FEW_TERMS
 
 
 def calibrate(
@@ -97,7 +102,7 @@ def _sample_local(job: Job, parsed: ParsedMultilevel, local: Locals) -> Draws:
 def sample_exactly(job: Job, parsed: ParsedMultilevel) -> Draws:
     if (local := _worth_sweeping(parsed)) is not None:
         return _sample_local(job, parsed, local)
-    with workers.alone(job.regression.n_rows + job.regression.size < _TERMS_WORTH_THREADS):
+    with workers.alone(has_cheap_moves(job.regression)):
         nested, goal = calibrate(parsed, job.rng), evidence_goal(parsed.layout.size)
         result = sample_multilevel(nested, job.draws, job.chains, job.rng, goal)
         return in_variables(parsed, result)

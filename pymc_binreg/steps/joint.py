@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.blas import single_threaded_blas
-from pymc_binreg.fitting.multilevel import calibrate
+from pymc_binreg.fitting.multilevel import calibrate, has_cheap_moves
 from pymc_binreg.reading.model import Point
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.sampling.convergence import WALKERS
@@ -23,7 +23,7 @@ from pymc_binreg.sampling.multilevel.automatic import ridge_moves_for, tempered_
 
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
 _MOST_IN_TURN, _NUMBERS_AHEAD = 32, 1 << 22  # of a walker's draws, and of all their values
-_CHEAP_TERMS, _CHEAP_MOVES = 1500, 3  # a move then costs less than PyMC spends on a draw
+_CHEAP_MOVES = 3  # a move then costs less than PyMC spends on a draw
 _BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the log evidence
 
 
@@ -83,8 +83,7 @@ class JointSampler:
             points = chain.points.copy()
         else:
             length = min(max(_NUMBERS_AHEAD // chain.points.size, 2), _MOST_IN_TURN)
-            is_cheap = target.regression.n_rows + target.regression.size < _CHEAP_TERMS
-            moves = _CHEAP_MOVES if is_cheap else 1
+            moves = _CHEAP_MOVES if has_cheap_moves(target.regression) else 1
             chain.points, history = chain.move.repeat(target, chain.points, rng, length * moves)
             points = history.points[:, moves - 1 :: moves].reshape(-1, chain.points.shape[1])
             statistics = {

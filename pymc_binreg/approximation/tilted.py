@@ -3,7 +3,7 @@
 Probit has a closed form. Other factors get the trapezoid rule in t, where x = knee * sinh(t).
 Its nodes are dense at zero, where every factor bends, and thin out geometrically, so one rule
 serves cavities from far narrower than the bend to many orders wider. Gauss-Hermite nodes would
-step over the bend in a wide cavity.
+step over the bend in a wide cavity, so they serve only a link that says how narrow is safe.
 """
 
 import math
@@ -22,6 +22,8 @@ _NODE_BATCH = 8
 _MOST_NODES = 1024
 # Below this variance the moments cancel in rounding, and a Taylor expansion is more exact.
 _NARROW = 1e-7
+_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+_SITES_WORTH_COMPILING, _SITES_IN_CACHE = 1500, 512
 
 
 class Tilted(NamedTuple):
@@ -124,6 +126,42 @@ def by_quadrature(factor: Factor, mean: Array, variance: Array, tag: Array, powe
     return Tilted(*moments)
 
 
+@kernel
+def _integrate_narrow(
+    factor: Factor, mean: Array, sd: Array, tag: Array, power: Array, out: Array
+) -> None:
+    """Average the factor's derivatives over Gauss-Hermite nodes, for many sites side by side."""
+    use_widest_vectors()
+    for first in range(0, mean.size, _SITES_IN_CACHE):
+        some = range(np.uintp(first), np.uintp(min(first + _SITES_IN_CACHE, mean.size)))
+        for i in some:
+            out[3, i] = derivatives(factor, mean[i], tag[i])[0]
+        for k in range(_HERMITE_NODES.size):
+            node, weight = _HERMITE_NODES[k], _HERMITE_WEIGHTS[k]
+            for i in some:
+                value, slope, curvature = derivatives(factor, mean[i] + sd[i] * node, tag[i])
+                mass = weight * exp(power[i] * (value - out[3, i]))
+                out[0, i] += mass
+                out[1, i] += mass * power[i] * slope
+                out[2, i] += mass * power[i] * (curvature - power[i] * slope * slope)
+
+
+def _mostly_narrow(
+    factor: Factor, mean: Array, variance: Array, tag: Array, power: Array, is_wide: np.ndarray
+) -> tuple[Array, Array, Array]:
+    mass, slope, curvature, centre = out = np.zeros((4, mean.size))
+    _integrate_narrow(factor, mean, np.sqrt(np.where(is_wide, 0.0, variance)), tag, power, out)
+    out[1:3] /= mass
+    curvature += slope * slope
+    out[0] = power * centre + np.log(mass) - HALF_LOG_2PI
+    if is_wide.any():
+        wide = np.flatnonzero(is_wide)
+        out[:3, wide] = by_quadrature(factor, mean[wide], variance[wide], tag[wide], power[wide])[
+            :3
+        ]
+    return out[0], slope, curvature
+
+
 def tilt(
     factor: Factor, mean: Array, variance: Array, tag: Array, power: Array
 ) -> tuple[Array, Array, Array]:
@@ -132,4 +170,8 @@ def tilt(
         shrink = 1.0 / np.sqrt(1.0 + variance)
         value, slope, curvature = evaluate(factor, mean * shrink, tag)
         return value, slope * shrink, curvature * shrink**2
+    if mean.size >= _SITES_WORTH_COMPILING and hasattr(factor, "widest_narrow_cavity"):
+        is_wide = ~(variance < factor.widest_narrow_cavity**2)
+        if is_wide.mean() < 0.7:
+            return _mostly_narrow(factor, mean, variance, tag, power, is_wide)
     return by_quadrature(factor, mean, variance, tag, power)[:3]

@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 LANES = 32
 PANEL = 12  # rows of a matrix that are stored together
 _CACHE_LINE = 64
+_ROWS_IN_CACHE = 1024
 
 
 def padded(count: int) -> int:
@@ -32,10 +33,14 @@ def pack(matrix: np.ndarray, dtype: type) -> np.ndarray:
     return np.ascontiguousarray(whole.reshape(-1, PANEL, width).swapaxes(1, 2))
 
 
-def aligned_empty(*shape: int, dtype: type = np.float64) -> np.ndarray:
-    """Return an array that starts a cache line. A vector that straddles two costs two loads."""
+def aligned_empty(*shape: int, dtype: type = np.float64, memory: Any = None) -> np.ndarray:
+    """Return an array that starts a cache line. A vector that straddles two costs two loads.
+
+    `memory` may be the `base` of an earlier one. Fresh memory of many megabytes is slow to fill.
+    """
     count, width = math.prod(shape), np.dtype(dtype).itemsize
-    memory: np.ndarray = np.empty(count + _CACHE_LINE // width, dtype)
+    if memory is None:
+        memory = np.empty(count + _CACHE_LINE // width, dtype)
     start = -memory.__array_interface__["data"][0] % _CACHE_LINE // width
     return memory[start : start + count].reshape(shape)
 
@@ -44,6 +49,13 @@ def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     array = aligned_empty(*shape, dtype=dtype)
     array.fill(0)
     return array
+
+
+def lanes_to_rows(lanes: np.ndarray, rows: np.ndarray) -> None:
+    """Copy the first lanes, in pieces, since NumPy would read all of memory once for each."""
+    for first in range(0, len(lanes), _ROWS_IN_CACHE):
+        some = slice(first, first + _ROWS_IN_CACHE)
+        rows[:, some] = lanes[some, : len(rows)].T
 
 
 def _rows_in_registers(item_bytes: int) -> int:

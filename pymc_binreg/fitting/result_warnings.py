@@ -171,8 +171,8 @@ def warn_if_short_of_standards(draws: Draws, nuts_call: str) -> None:
     if found.get("misses_a_tail"):
         warn(
             "A hyperparameter has a tail that the draws do not reach, so its far quantiles and the "
-            "evidence are wrong. That happens when a vague prior meets groups that are all "
-            "successes or all failures. Give it a narrower prior, such as `pm.HalfNormal`."
+            "evidence are wrong. That happens when the data do not bound a vague prior, as with "
+            "groups that are all successes. Give it a narrower prior, such as `pm.HalfNormal`."
         )
     if "largest_r_hat" in found:
         bulk, tail, r_hat = (

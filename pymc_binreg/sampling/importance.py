@@ -6,14 +6,14 @@ their number. Each costs O(np). The weights degenerate as p grows.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 from scipy import special
 
 from pymc_binreg.compute import workers
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.draws import Draws, Evidence
@@ -22,20 +22,37 @@ from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.target import Target
 
 _FEWEST_SCRAMBLINGS = 8
-_COORDINATES_AT_ONCE = 1 << 20
+_COORDINATES_AT_ONCE, _FEWEST_AT_ONCE = 1 << 20, 256
+_MOST_HELD = 3  # particles for each draw
 _SOBOL_BITS = 30
 _TERMS_WORTH_THREADS = 1_000_000
 
 
 @dataclass(frozen=True)
 class _Summary:
-    """Equally weighted standard points that stand for `count` particles, and sums over those."""
+    """Equally weighted points that stand for `count` particles, and sums over those.
 
-    points: Array
+    The points are the rows `chosen`, in rising order, of the `blocks` laid end to end.
+    """
+
+    blocks: list[Array]
+    chosen: Indices
     count: int
     log_sum: float
     log_sum_of_squares: float
     largest: Array
+
+    @property
+    def held(self) -> int:
+        return sum(map(len, self.blocks))
+
+    def gather(self, out: Array) -> Array:
+        """Copy the points to `out`."""
+        starts = np.cumsum([0, *map(len, self.blocks)])
+        cuts = self.chosen.searchsorted(starts)
+        for block, start, first, stop in zip(self.blocks, starts, cuts, cuts[1:], strict=False):
+            block.take(self.chosen[first:stop] - start, axis=0, out=out[first:stop], mode="clip")
+        return out
 
 
 def proposal_df(regression: Regression, size: int) -> float:
@@ -55,16 +72,21 @@ def _widened(standard: Array, df: float, rng: np.random.Generator) -> tuple[Arra
 
 
 def _merge(first: _Summary, second: _Summary, n_tail: int, rng: np.random.Generator) -> _Summary:
-    draws, log_sum = len(first.points), float(np.logaddexp(first.log_sum, second.log_sum))
+    draws, log_sum = first.chosen.size, float(np.logaddexp(first.log_sum, second.log_sum))
     from_first = min(int(draws * math.exp(first.log_sum - log_sum) + rng.random()), draws)
     kept = weights.evenly(from_first, draws, rng), weights.evenly(draws - from_first, draws, rng)
-    return _Summary(
-        np.concatenate([first.points[kept[0]], second.points[kept[1]]]),
+    merged = _Summary(
+        first.blocks + second.blocks,
+        np.concatenate([first.chosen[kept[0]], first.held + second.chosen[kept[1]]]),
         first.count + second.count,
         log_sum,
         float(np.logaddexp(first.log_sum_of_squares, second.log_sum_of_squares)),
         np.sort(np.concatenate([first.largest, second.largest]))[-n_tail:],
     )
+    if merged.held <= _MOST_HELD * draws:  # copying at every block would take quadratic time
+        return merged
+    points = merged.gather(np.empty((draws, first.blocks[0].shape[1])))
+    return replace(merged, blocks=[points], chosen=np.arange(draws))
 
 
 def normal_source(size: int, qmc: bool, rng: np.random.Generator) -> Callable[[int], Array]:
@@ -104,7 +126,7 @@ def importance_sampling(
     )
     counts = np.diff(np.linspace(0, particles, chains * per_chain + 1).astype(int))
     n_tail = weights.tail_length(particles) + 1
-    stride = 1 << max((_COORDINATES_AT_ONCE // gaussian.size).bit_length() - 1, 0)
+    stride = 1 << max(_COORDINATES_AT_ONCE // gaussian.size, _FEWEST_AT_ONCE).bit_length() - 1
 
     def replicate(task: tuple[int, np.random.Generator]) -> _Summary:
         count, own = task
@@ -115,7 +137,8 @@ def importance_sampling(
             logs, points = target.weigh(standard)
             logs = logs + correction
             block = _Summary(
-                points.take(weights.systematic(logs, draws, own), axis=0),
+                [points],
+                weights.systematic(logs, draws, own),
                 logs.size,
                 weights.log_sum(logs),
                 weights.log_sum(2.0 * logs),
@@ -146,9 +169,15 @@ def importance_sampling(
     else:
         error = math.sqrt(max(1.0 / factor - 1.0, 0.0) / particles)
     largest = np.concatenate([summary.largest for summary in replicates])
+    points = np.empty((chains, draws, gaussian.size))
+
+    def fill(chain: int) -> None:
+        points[chain] = gaussian.colour(by_chain[chain].gather(points[chain]))
+
+    workers.share(fill, range(chains), is_brief=points.size < _TERMS_WORTH_THREADS)
     return Draws(
         "importance",
-        np.stack([gaussian.colour(summary.points) for summary in by_chain]),
+        points,
         gaussian,
         Evidence(log_evidence, float(error)),
         diagnostics={

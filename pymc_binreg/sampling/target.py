@@ -56,7 +56,10 @@ class Target:
         return replace(self, temperature=temperature, origin=self._whitening_owner)
 
     def weigh(self, standard: Array) -> tuple[Array, Array]:
-        """Return the log weights, and the rows that importance sampling keeps for `gaussian`."""
+        """Return the log weights, and the rows that importance sampling keeps for `gaussian`.
+
+        Those may overwrite `standard`.
+        """
         return self.log_weights(standard), standard
 
     def log_weights(self, standard: Array) -> Array:

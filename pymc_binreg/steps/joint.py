@@ -19,7 +19,7 @@ from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.multilevel.alternation import Alternation
-from pymc_binreg.sampling.multilevel.automatic import ridge_moves_for, tempered_walkers, warm_up
+from pymc_binreg.sampling.multilevel.automatic import prepared, tempered_walkers, warm_up
 
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
 _MOST_IN_TURN, _NUMBERS_AHEAD = 32, 1 << 22  # of a walker's draws, and of all their values
@@ -45,8 +45,7 @@ class JointSampler:
     def __init__(self, parsed: ParsedMultilevel) -> None:
         self._parsed, model, rng = parsed, parsed.model, np.random.default_rng(0)
         with workers.running(workers.default_cores()):
-            nested = calibrate(parsed, rng)
-            self._ridges = ridge_moves_for(nested)
+            nested, self._ridges = prepared(calibrate(parsed, rng), rng)
             self._target, populations = warm_up(nested, self._ridges, 4, rng)
             # EP's own evidence can be off by several units here, and the walkers are at hand.
             runs = workers.share(

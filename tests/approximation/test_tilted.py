@@ -59,3 +59,16 @@ def test_a_cavity_in_conflict_with_its_row_matches_the_closed_form():
     np.testing.assert_allclose(
         by_quadrature(Probit(), *arguments)[:3], tilt(Probit(), *arguments), 1e-5
     )
+
+
+def test_many_narrow_cavities_agree_with_the_general_rule():
+    rng, count = np.random.default_rng(0), 4000
+    mean, sd = rng.standard_t(1, count).clip(-500, 500), np.exp(rng.uniform(-5, 1, count))
+    arguments = (
+        Logit(),
+        mean,
+        sd**2,
+        np.sign(rng.normal(size=count)),
+        rng.uniform(0, 3, count).clip(max=1),
+    )
+    np.testing.assert_allclose(tilt(*arguments), by_quadrature(*arguments)[:3], atol=1e-6)

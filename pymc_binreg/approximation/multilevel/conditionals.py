@@ -4,8 +4,8 @@ Sites live on the predictors' scale, so they stay roughly right as θ moves. The
 the features is formed once, and each θ then costs one sparse factorisation.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -91,7 +91,10 @@ def _pull_back(
         store(out, j, load(standard, j) + load(gaussians.width, j) * load(gradients, j))
 
 
-Conditionals = Callable[[Array], LaneGaussians]  # from one column of multipliers a lane
+class Conditionals(Protocol):
+    """Gives the Gaussians for one column of multipliers a lane, perhaps in a spare one's memory."""
+
+    def __call__(self, multipliers: Array, spare: LaneGaussians | None = None) -> LaneGaussians: ...
 
 
 class Entries(NamedTuple):
@@ -145,16 +148,19 @@ class ExactConditionals:
         target = first + column
         target[inside] = self._pattern.positions(row[inside], column[inside])
         value = value * np.where(inside, 1.0, np.where(column == size, -0.5, -1.0))
-        self._entries = Entries(
+        entries = Entries(
             np.concatenate([target, first + coefficient]),
             np.concatenate([multiplier[gram.row[lower]], multiplier]),
             np.concatenate([multiplier[gram.col[lower]], np.zeros_like(multiplier)]),
             np.concatenate([value, pull]),
         )
+        order = np.argsort(entries.target, kind="stable")  # so that each row is written once
+        self._entries = Entries._make(part[order] for part in entries)
 
-    def __call__(self, multipliers: Array) -> LaneGaussians:
+    def __call__(self, multipliers: Array, spare: LaneGaussians | None = None) -> LaneGaussians:
         pattern, first, size = self._pattern, self._pattern.rows.size, self._pattern.size
-        room = aligned_empty(first + 3 * size + 2, LANES)
+        shape = first + 3 * size + 2, LANES
+        room = aligned_empty(*shape, memory=None if spare is None else spare.factor.base)
         built, rest = room[: first + size + 1], room[first + size + 2 :]
         centre, logs = built[first:-1], room[first + size : first + size + 2]
         gaussians = LaneGaussians(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from pymc_binreg.approximation.multilevel.conditionals import (
 )
 from pymc_binreg.approximation.multilevel.shared_factor import SharedFactorConditionals
 from pymc_binreg.approximation.multilevel.transport import Transport
+from pymc_binreg.approximation.multilevel.warp import Warp
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, lean_kernel, use_widest_vectors
-from pymc_binreg.compute.simd import LANES
+from pymc_binreg.compute.simd import LANES, lanes_to_rows
 from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
 from pymc_binreg.compute.vector_math import exp
 from pymc_binreg.core.expansion import Expansion
@@ -32,6 +34,7 @@ _MOST_WORK, _MOST_WORK_A_ROW = 1e7, 300
 _HOLD = 0.6
 _MULTIPLIERS_AT_ONCE = 1 << 19
 PROBE = 1.3  # how far out the approximation is fitted again, in the chart's standard coordinates
+_LARGE_DRIFT = 3.0
 _REACH = 4.5  # in those coordinates, where the drift stops
 
 
@@ -133,8 +136,14 @@ class JointApproximation:
             conditionals = SharedFactorConditionals(model, sites, gaussian, multipliers)
         return cls(model, anchor, regression, fit, sites, conditionals)
 
+    @cached_property
+    def drifts_far(self) -> bool:
+        """Whether the posterior's shape changes much with θ, as where groups are all successes."""
+        return self.drift is not None and self.drift.size > _LARGE_DRIFT
+
     def batches(self, theta: Array) -> Iterator[Batch]:
-        """Yield the Gaussians at these rows."""
+        """Yield the Gaussians at these rows. Each batch may overwrite the one before."""
+        gaussians = None
         count = int(self.model.features.multiplier.max()) + 1
         stride = LANES * max(_MULTIPLIERS_AT_ONCE // (LANES * count), 1)
         for start in range(0, len(theta), stride):
@@ -145,7 +154,7 @@ class JointApproximation:
                 shares, gains = self.drift.at(some) if self.drift else (some, np.zeros(len(some)))
             for first in range(0, len(some), LANES):
                 lanes = slice(first, first + LANES)
-                gaussians = self.conditionals(multipliers[:, lanes].copy())
+                gaussians = self.conditionals(multipliers[:, lanes].copy(), gaussians)
                 if (drift := self.drift) is not None:
                     _follow(gaussians, drift.centres, drift.log_widths, shares[:, lanes].copy())
                 rows = slice(start + first, min(start + first + LANES, len(theta)))
@@ -166,22 +175,27 @@ class JointApproximation:
         ]
         return np.concatenate(flags)[: len(theta)]
 
-    def colour(self, theta: Array, standard: Array) -> None:
+    def colour(self, theta: Array, standard: Array, warp: Warp | None = None) -> None:
         """Turn rows of standard normals into coefficients at these θ, in place."""
         lanes = np.zeros((self.model.size, LANES))
         for rows, gaussians, *_ in self.batches(theta):
             used = lanes[:, : rows.stop - rows.start]
             used[:] = standard[rows].T
+            if warp is not None:
+                warp.apply(lanes, lanes)
             gaussians.colour(lanes, lanes)
-            standard[rows] = used.T
+            lanes_to_rows(lanes, standard[rows])
             lanes[:] = 0.0
 
-    def whiten(self, theta: Array, coefficients: Array) -> Array:
+    def whiten(self, theta: Array, coefficients: Array, warp: Warp | None = None) -> Array:
         """Undo `colour`."""
         standard, lanes = np.empty(coefficients.shape), np.zeros((self.model.size, LANES))
         for rows, gaussians, *_ in self.batches(theta):
             lanes[:, : rows.stop - rows.start] = coefficients[rows].T
-            standard[rows] = gaussians.whiten(lanes).T[: rows.stop - rows.start]
+            whitened = gaussians.whiten(lanes)
+            if warp is not None:
+                warp.undo(whitened)
+            lanes_to_rows(whitened, standard[rows])
         return standard
 
     def following(

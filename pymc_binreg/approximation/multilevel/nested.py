@@ -17,6 +17,7 @@ from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.multilevel.joint import PROBE, JointApproximation, gaussian_of_sites
 from pymc_binreg.approximation.multilevel.newton import newton_step
 from pymc_binreg.approximation.multilevel.transport import Transport, from_slices, refined, weigh
+from pymc_binreg.approximation.multilevel.warp import Warp
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
@@ -29,7 +30,7 @@ Method = Callable[[Regression, Fit | None, float], Fit]
 _MOST_TURNS, _MOST_RECENTRINGS = 60, 12
 # In standard deviations of θ: a move that ends the turns, and a drift that calls for more.
 _SETTLED, _OFF_CENTRE = 0.25, 1.0
-_MOST_BEND, LARGE_DRIFT, _FEW_AXES = 0.25, 3.0, 6
+_MOST_BEND, _FEW_AXES = 0.25, 6
 _MANY_PLACES = np.outer([PROBE, 0.6, 2.1, 3.0], [1.0, -1.0]).ravel()
 _ROUGH = 0.1  # the tolerance while θ is still on its way
 _ROWS_WORTH_THREADS = 5000
@@ -54,6 +55,7 @@ class NestedFit:
     covariance: Array
     iterations: int
     converged: bool
+    warp: Warp | None = None
 
 
 def fit_at(
@@ -120,8 +122,7 @@ def _tilted(joint: JointApproximation, tilt: Array, theta: Array) -> Array:
 
 def probed(method: Method, near: JointApproximation, chart: Transport) -> JointApproximation:
     """Fit again at the chart's origin and either side of it, and follow the drift that shows."""
-    is_large = near.drift is not None and near.drift.size > LARGE_DRIFT
-    places = _MANY_PLACES if is_large and chart.size <= _FEW_AXES else _MANY_PLACES[:2]
+    places = _MANY_PLACES if near.drifts_far and chart.size <= _FEW_AXES else _MANY_PLACES[:2]
     theta = chart(np.vstack([np.zeros(chart.size), np.kron(places[:, None], np.eye(chart.size))]))[
         0
     ]
@@ -165,7 +166,7 @@ def nested_fit(
     assert joint is not None
     assert joint.drift is not None
     # Either the probes were not as far out as was meant, or two are too few for a large drift.
-    if np.abs(joint.drift.bends).max() > _MOST_BEND or joint.drift.size > LARGE_DRIFT:
+    if np.abs(joint.drift.bends).max() > _MOST_BEND or joint.drifts_far:
         joint = probed(method, joint, transport)
         transport = from_slices(joint.log_marginal, theta, covariance)
     converged = bool(is_centred and turns < _MOST_TURNS and joint.fit.converged)

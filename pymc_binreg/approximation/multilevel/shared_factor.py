@@ -55,7 +55,7 @@ class SharedFactorConditionals:
         return np.maximum(diagonal, 1e-200)
 
     @np.errstate(all="ignore")
-    def __call__(self, multipliers: Array) -> LaneGaussians:
+    def __call__(self, multipliers: Array, spare: LaneGaussians | None = None) -> LaneGaussians:
         gaussian, (coefficient, multiplier) = self._gaussian, self._model.features
         stretch = np.sqrt(self._diagonal(multipliers) / self._scaled_here)
         change = self._prior * (stretch**-2.0 - 1.0)

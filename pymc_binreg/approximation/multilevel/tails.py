@@ -1,12 +1,10 @@
 """The far tails of θ: whether they have finite mass, and whether draws have reached them."""
 
-from functools import partial
-
 import numpy as np
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
 from pymc_binreg.approximation.multilevel.joint import JointApproximation
-from pymc_binreg.approximation.multilevel.nested import LARGE_DRIFT, by_ep, fit_at
+from pymc_binreg.approximation.multilevel.nested import by_ep, fit_at
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
@@ -71,10 +69,15 @@ def misses_a_tail(joint: JointApproximation, theta: Array, refit: bool) -> bool:
     sd = np.tile(theta.std(axis=0), 2)
     probes = ends + outwards * np.maximum(sd, _BEYOND)[:, None]
     # Where the fit changes much with θ, narrow or tame draws may only reflect the approximation.
-    is_doubted = joint.drift is not None and joint.drift.size > LARGE_DRIFT
-    is_probed = ((sd > _NARROW) & refit) | is_doubted
+    is_probed = ((sd > _NARROW) & refit) | joint.drifts_far
     is_probed &= np.isfinite(joint.model.evaluate_hyperprior(probes)[0])
-    heights = workers.share(partial(_height, joint.model, joint), probes[is_probed])
+
+    def height(side: int) -> float:
+        far = _height(joint.model, joint, probes[side])
+        nearer = ends[side] + _BEYOND * outwards[side]
+        return _height(joint.model, joint, nearer) if np.isnan(far) else far
+
+    heights = np.array(workers.share(height, np.flatnonzero(is_probed).tolist()))
     # At the centre the density is about that of a normal's peak.
     bars = joint.fit.log_evidence + np.log(_MOST_DENSITY * 2.5 * np.minimum(sd[is_probed], _BEYOND))
-    return bool(np.any(heights > bars))
+    return not np.all(heights <= bars)  # a tail that rounding hides is not known to be empty

@@ -29,6 +29,11 @@ class Logit(NamedTuple):
     def is_as_quick_as_a_polynomial(self) -> bool:
         return True
 
+    @property
+    def widest_narrow_cavity(self) -> float:
+        """The deviation up to which Gauss-Hermite nodes are right to seven digits."""
+        return 0.7
+
     def derivatives(self, x: float, tag: float) -> Derivatives:
         value, slope, curvature = log_sigmoid(tag * x)
         return value, tag * slope, curvature

@@ -10,7 +10,7 @@ import pymc as pm
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices, lean_kernel
 from pymc_binreg.core.multilevel import Features, Multilevel
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.model import Point
@@ -21,6 +21,22 @@ from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.features import as_sparse
 from pymc_binreg.symbolic.graph import Graph
 from pymc_binreg.symbolic.tape import Replay, Traced
+
+
+@lean_kernel
+def _combine(
+    rows: Any, constant: Array, sources: Any, points: Array, multipliers: Array, out: Array
+) -> None:
+    """Fill `out` with sparse combinations of each point's features."""
+    (indptr, indices, data), (column, multiplier) = rows, sources
+    for k in range(len(points)):
+        for i in range(constant.size):
+            total = constant[i]
+            for entry in range(indptr[i], indptr[i + 1]):
+                feature = indices[entry]
+                value = points[k, column[feature]] if column[feature] >= 0 else 1.0
+                total += data[entry] * value * multipliers[k, multiplier[feature]]
+            out[k, i] = total
 
 
 class Recording(NamedTuple):
@@ -54,17 +70,24 @@ class InnerCoordinates:
             key: as_sparse(t)[:, : self.features.coefficient.size] for key, t in tensors.items()
         }
 
+    @cached_property
+    def _sources(self) -> tuple[Indices, Indices]:
+        """Each feature's column in a point, or -1 for the number one, and its multiplier."""
+        columns = np.append(
+            np.argsort(self.multilevel.order) + self.multilevel.n_hyperparameters, -1
+        )
+        return columns[self.features.coefficient], self.features.multiplier
+
     def _coefficients(self, points: Array, tensors: Mapping[str, Affine]) -> dict[str, Array]:
-        model, count = self.multilevel, len(points)
-        theta, inner = np.split(points, [model.n_hyperparameters], axis=1)
-        values = np.ones((model.size + 1, count))
-        values[model.order] = inner.T
-        features = values[self.features.coefficient]
-        features *= model.evaluate_hyperprior(theta)[1][self.features.multiplier]
-        return {
-            name: (self._matrices[id(t)] @ features).T.reshape(count, *t.shape) + t.constant
-            for name, t in tensors.items()
-        }
+        model, points, found = self.multilevel, np.ascontiguousarray(points), {}
+        multipliers = model.evaluate_hyperprior(points[:, : model.n_hyperparameters])[1].T.copy()
+        for name, tensor in tensors.items():
+            matrix, found[name] = self._matrices[id(tensor)], np.empty((len(points), *tensor.shape))
+            rows = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
+            constant = np.array(np.broadcast_to(tensor.constant, tensor.shape), float).ravel()
+            out = found[name].reshape(len(points), -1)
+            _combine(rows, constant, self._sources, points, multipliers, out)
+        return found
 
     def _hyperparameters(self, points: Array, replay: Replay) -> dict[str, Array]:
         values = replay(points[:, : self.multilevel.n_hyperparameters])

@@ -70,7 +70,7 @@ class ParsedMultilevel(ParsedModel):
     def to_variables(self, points: Array) -> Array:
         """Turn rows of θ and coefficients into rows in the order of `layout`."""
         rows = np.empty((len(points), self.layout.size))
-        stride = max(_NUMBERS_AT_ONCE // self.inner.features.coefficient.size, 1)
+        stride = max(_NUMBERS_AT_ONCE // self.inner.features.coefficient.size, 16)
 
         def convert(start: int) -> None:
             some = points[start : start + stride]

@@ -95,8 +95,11 @@ class Hamiltonian(Move):
         else:  # rounding at random keeps acceptance a smooth function of the step size
             n_steps = (self.duration / self.step_size + rng.random(iterations)).astype(int)
             step = self.duration / n_steps
-        steps = step * rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, (count, iterations))
+        steps = step * self._jitter((count, iterations), rng)
         return n_steps, steps, self._flows(steps, heat)
+
+    def _jitter(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        return rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, shape)
 
     def statistics(self, n_steps: Indices, steps: Array, error: Array) -> Statistics:
         """Report on trajectories that ended with these errors in the energy."""

@@ -112,7 +112,7 @@ class Alternation(Move):
         for k in range(iterations):
             for _ in range(self._n_moves):
                 moved[:, k] += self._move_theta(target, given, t, states, rng) / self._n_moves
-            if self._acceptance < _SHAPE_CHANGES:
+            if self._acceptance < _SHAPE_CHANGES or target.nested.joint.drifts_far:
                 self._move_theta(target, given, t, states, rng, holding_coefficients=True)
             evaluator = self.inner.evaluator_for(given, states[0])
             for first in range(k * repeats, (k + 1) * repeats, _MOVES_AT_ONCE):
@@ -160,8 +160,9 @@ class Alternation(Move):
         (z, _, values), (moved, _, trial) = states
         gain = np.zeros(LANES)
         if holding_coefficients:
-            given.gaussians.colour(z, moved)
-            moved[:] = other.gaussians.whiten(moved)
+            gain += given.colour(z, moved)
+            moved[:] = other.whiten(moved)
+            gain -= other.colour(moved, given.density.coefficients)
             gain += 0.5 * (target.temperature - 1.0) * np.sum(moved * moved - z * z, axis=0)
             gain += given.gaussians.logs[1] - other.gaussians.logs[1]
         other.evaluate((moved if holding_coefficients else z, None, trial), False, True)
@@ -176,6 +177,7 @@ class Alternation(Move):
     def _follow_ridges(
         self, moves: RidgeMoves, given: GivenTheta, states: Any, rng: np.random.Generator
     ) -> None:
+        assert given.warp is None
         z, noise = states[0][0], moves.draw(1, LANES, rng)[0]
         given.gaussians.colour(z, z)
         move_along_ridges(_Coefficients(given), *states, moves, noise)

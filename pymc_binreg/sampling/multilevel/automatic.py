@@ -22,6 +22,7 @@ from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.multilevel.alternation import Alternation
+from pymc_binreg.sampling.multilevel.sharpen import sharpened
 from pymc_binreg.sampling.multilevel.target import JointTarget
 from pymc_binreg.sampling.target import Target
 
@@ -32,12 +33,13 @@ _LARGEST_SHIFT, _LARGEST_LOG_RATIO, _MOST_REFITS = 0.25, 0.18, 4
 _EXTRA_WIDTH = 0.15
 
 
-def ridge_moves_for(nested: NestedFit) -> RidgeMoves | None:
-    """Return moves along the ridges that the coefficients have at the centre of θ, if any."""
+def prepared(nested: NestedFit, rng: np.random.Generator) -> tuple[NestedFit, RidgeMoves | None]:
+    """Return the fit sharpened, or else with moves along the coefficients' ridges."""
     regression = nested.joint.regression
     if (ridges := find_ridges(regression, nested.joint.fit)) is None:
-        return None
-    return RidgeMoves.of(Target(regression, StandardGaussian.of_size(regression.size)), ridges)
+        return sharpened(nested, rng), None
+    target = Target(regression, StandardGaussian.of_size(regression.size))
+    return nested, RidgeMoves.of(target, ridges)
 
 
 def tempered_walkers(
@@ -77,9 +79,13 @@ def warm_up(
         joint = probed(by_ep, joint, transport) if shift > 2 * _LARGEST_SHIFT else joint
         nested = replace(nested, joint=joint, transport=transport)
         target = _carry_over(populations, target, nested)
-    # A walker is held for long wherever proposals are too rare, so they err on the wide side.
-    wider = nested.transport.widened(1.0 + _EXTRA_WIDTH / math.sqrt(target.split))
-    return _carry_over(populations, target, replace(nested, transport=wider)), populations
+    return _carry_over(populations, target, _wider(nested)), populations
+
+
+def _wider(nested: NestedFit) -> NestedFit:
+    """Where proposals are too rare, weights are huge and walkers stick. So err on the wide side."""
+    transport = nested.transport.widened(1.0 + _EXTRA_WIDTH / math.sqrt(nested.transport.size))
+    return replace(nested, transport=transport)
 
 
 def _carry_over(populations: list[Walkers], old: JointTarget, nested: NestedFit) -> JointTarget:
@@ -95,7 +101,8 @@ def sample_multilevel(
     nested: NestedFit, draws: int, chains: int, rng: np.random.Generator, goal: float
 ) -> Draws:
     """Return draws of θ and the coefficients, side by side."""
-    target, ridges = JointTarget.of(nested), ridge_moves_for(nested)
+    nested, ridges = prepared(nested, rng)
+    target = JointTarget.of(_wider(nested))
     result = None if ridges else try_importance(target, draws, chains, rng, _LEAST_EFFICIENCY)
     if result is None:
         target, populations = warm_up(nested, ridges, chains, rng)

@@ -1,7 +1,8 @@
 """The joint posterior in the coordinates (t, z) that make its approximation standard normal.
 
-θ is the transport of t, and the coefficients are z coloured by the Gaussian at that θ. The two are
-then nearly independent, so there is no funnel whether the data are weak or strong.
+θ is the transport of t, and the coefficients are z, perhaps warped, coloured by the Gaussian at
+that θ. The two are then nearly independent, so there is no funnel whether the data are weak or
+strong.
 """
 
 from collections.abc import Iterator
@@ -12,9 +13,10 @@ import numpy as np
 
 from pymc_binreg.approximation.multilevel.conditionals import LaneGaussians
 from pymc_binreg.approximation.multilevel.nested import NestedFit
+from pymc_binreg.approximation.multilevel.warp import Warp
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.compute.simd import LANES
+from pymc_binreg.compute.simd import LANES, lanes_to_rows
 from pymc_binreg.core.gaussian import StandardGaussian
 from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.sampling.target import Target
@@ -29,17 +31,36 @@ class GivenTheta:
     density: LaneDensity
     gaussians: LaneGaussians
     base: Array
+    warp: Warp | None = None
+
+    def colour(self, standard: Array, out: Array) -> Array | float:
+        """Fill `out` with the coefficients, and return the warp's log Jacobian."""
+        if self.warp is None:
+            self.gaussians.colour(standard, out)
+            return 0.0
+        log_jacobian = self.warp.apply(standard, out)
+        self.gaussians.colour(out, out)
+        return log_jacobian
+
+    def whiten(self, coefficients: Array) -> Array:
+        """Undo `colour`."""
+        standard = self.gaussians.whiten(coefficients)
+        if self.warp is not None:
+            self.warp.undo(standard)
+        return standard
 
     def evaluate(self, state: Any, with_force: bool, with_density: bool) -> None:
         """Do as `Target.evaluate`."""
         position, force, values = state
-        self.gaussians.colour(position, self.density.coefficients)
+        log_jacobian = self.colour(position, self.density.coefficients)
         found = self.density.evaluate(self.gaussians.multipliers, with_force, with_density)
         if with_density:
-            np.add(self.base, found, out=values)
+            np.add(self.base, found + log_jacobian, out=values)
             values[self.base == -np.inf] = -np.inf
         if with_force:
             self.gaussians.pull_back(self.density.gradient, position, force)
+            if self.warp is not None:
+                self.warp.pull_back(position, force)
 
     def take_from(self, other: "GivenTheta", chosen: np.ndarray) -> None:
         self.gaussians.take_from(other.gaussians, chosen)
@@ -69,27 +90,28 @@ class JointTarget(Target):
         extra[: len(t)] = log_jacobian + 0.5 * np.einsum("ij,ij->i", t, t)
         for rows, gaussians, log_prior, _ in self.nested.joint.batches(theta):
             base = log_prior + gaussians.logs[1] + extra[rows.start : rows.start + LANES]
-            yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf))
+            yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf), self.nested.warp)
 
     def weigh(self, standard: Array) -> tuple[Array, Array]:
         """Keep θ and the coefficients, which would take a second factorisation to find later."""
-        points = np.empty(standard.shape)
-        points[:, : self.split] = self.nested.transport(standard[:, : self.split])[0]
-        return self.log_weights(standard, points[:, self.split :]), points
+        logs = self.log_weights(standard, standard[:, self.split :])
+        standard[:, : self.split] = self.nested.transport(standard[:, : self.split])[0]
+        return logs, standard
 
     def log_weights(self, standard: Array, coefficients: Array | None = None) -> Array:
         """Also fill the rows of `coefficients`, if given."""
         t, z = standard[:, : self.split], standard[:, self.split :]
-        logs, lanes, values = np.empty(len(t)), np.zeros((z.shape[1], LANES)), np.empty(LANES)
+        logs = 0.5 * np.einsum("ij,ij->i", z, z) - self.gaussian.log_peak
+        lanes, values = np.zeros((z.shape[1], LANES)), np.empty(LANES)
         for rows, given in self.given(t, LaneDensity(self.nested.joint.model)):
             count = rows.stop - rows.start
             lanes[:, :count] = z[rows].T
             with np.errstate(invalid="ignore"):
                 given.evaluate((lanes, None, values), False, True)
-            logs[rows] = values[:count]
+            logs[rows] += values[:count]
             if coefficients is not None:
-                coefficients[rows] = given.density.coefficients[:, :count].T
-        return logs + 0.5 * np.einsum("ij,ij->i", z, z) - self.gaussian.log_peak
+                lanes_to_rows(given.density.coefficients, coefficients[rows])
+        return logs
 
     def leave_standard(self, points: Array) -> None:
         """Turn rows of (t, z) into θ and the coefficients, in place."""
@@ -98,7 +120,7 @@ class JointTarget(Target):
         def convert(start: int) -> None:
             t, z = np.split(points[start : start + stride], [self.split], axis=1)
             t[:] = self.nested.transport(t)[0]
-            self.nested.joint.colour(t, z)
+            self.nested.joint.colour(t, z, self.nested.warp)
 
         workers.share(convert, range(0, len(points), stride))
 
@@ -106,4 +128,4 @@ class JointTarget(Target):
         """Undo `leave_standard`."""
         theta, coefficients = np.split(points, [self.split], axis=1)
         t = self.nested.transport.inverse(theta)
-        return np.hstack([t, self.nested.joint.whiten(theta, coefficients)])
+        return np.hstack([t, self.nested.joint.whiten(theta, coefficients, self.nested.warp)])

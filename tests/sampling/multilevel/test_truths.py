@@ -1,6 +1,7 @@
 """Exact draws and evidence for models with hyperparameters, against independent truths."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy import special, stats
 import pymc_binreg as br
 from benchmarks.multilevel_models import bundled_design, multilevel_model
 from pymc_binreg.approximation.multilevel import joint, transport
+from pymc_binreg.approximation.multilevel.warp import Warp
 from pymc_binreg.sampling import convergence
-from pymc_binreg.sampling.multilevel import automatic
+from pymc_binreg.sampling.multilevel import alternation, automatic
 from tests.one_factor import CASES, SCALES, assert_exact, largest_error, one_factor_model, truth
 from tests.support import BOUND, QUIET, quantile_errors
 
@@ -38,6 +40,44 @@ def test_walkers_against_quadrature(case, by_walkers):
 def test_one_prior_has_one_evidence_however_it_is_parameterised(scale):
     assert_exact(
         br.sample(model=one_factor_model("three groups", scale), random_seed=3), "three groups"
+    )
+
+
+@pytest.mark.parametrize("least_efficiency", [0.0, 1.0])
+def test_any_warp_leaves_the_posterior_as_it_is(monkeypatch, least_efficiency):
+    def bent(nested, rng):
+        plain = Warp.identity(nested.joint.model.size)
+        change = rng.normal(size=(len(plain.weights), 1)) * [-0.6, 0.0, 0.6, 0.0, 0.0]
+        return replace(nested, warp=plain.changed_by(change))
+
+    monkeypatch.setattr(automatic, "sharpened", bent)
+    monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", least_efficiency)
+    monkeypatch.setattr(alternation, "_SHAPE_CHANGES", 2.0)  # for the move that inverts the warp
+    assert_exact(br.sample(model=one_factor_model("ordinary"), random_seed=2), "ordinary")
+
+
+def test_thousands_of_levels_keep_tame_weights():
+    rng, count = np.random.default_rng(0), 3000
+    won = rng.binomial(6, special.expit(rng.normal(0, 1.0, count)))
+    with pm.Model():
+        u = pm.Normal("u", 0, pm.HalfNormal("sd"), shape=count)
+        pm.Binomial("y", 6, logit_p=u, observed=won)
+        result = br.sample(random_seed=0, var_names=["sd"])
+    assert result.posterior.attrs["efficiency_factor"] > 0.6
+
+    scales, (nodes, masses) = np.linspace(0.7, 1.3, 601), special.roots_hermitenorm(80)
+    chances = stats.binom.pmf(
+        np.arange(7)[:, None, None], 6, special.expit(np.outer(scales, nodes))
+    )
+    logs = np.bincount(won) @ np.log(chances @ masses / masses.sum()) + stats.halfnorm.logpdf(
+        scales
+    )
+    value, error = br.log_evidence(result)
+    assert abs(value - special.logsumexp(logs, b=0.001)) < BOUND * error
+    levels = [0.05, 0.5, 0.95]
+    quantiles = np.interp(levels, special.softmax(logs).cumsum(), scales + 0.0005)
+    assert (
+        quantile_errors(result.posterior["sd"].values[..., None], levels, [quantiles]).max() < BOUND
     )
 
 

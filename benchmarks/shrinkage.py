@@ -48,7 +48,9 @@ def speed(settings):
             rate / theirs if theirs else "no draws",
             quantile_error(result, known) if known else "",
             "{:.3f} ± {:.3f}".format(*br.log_evidence(result)),
-            "; ".join(["ours warned"] * has_warned + ["nutpie capped"] * peer.is_capped),
+            f"{sum(int(run[0][0].sample_stats['diverging'].sum()) for run in runs)} divergences"
+            + "; ours warned" * has_warned
+            + "; nutpie capped" * peer.is_capped,
         )
 
 

@@ -3,15 +3,18 @@
 Booleans are zero and one. An instruction's four rows are its result and up to three operands.
 """
 
-import math
-
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices, inline, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, on_the_stack
+from pymc_binreg.compute.simd_values import load, square_root, store
 from pymc_binreg.compute.vector_math import LOG_2, exp, log, log1p
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, SELECT, LESS, AT_MOST, EQUAL, ROOT, EXP, LOG, LOG1P = range(12)
+
+
+def n_operands(operation: int) -> int:
+    return 3 if operation == SELECT else 2 if operation < ROOT else 1
 
 
 @inline
@@ -39,22 +42,24 @@ def run(instructions: Indices, buffer: Array) -> None:
     """Each row of `instructions` is an operation and its four rows."""
     use_widest_vectors()
     out = on_the_stack()
-    for k in range(len(instructions)):
+    for k in range(np.uintp(len(instructions))):
         code, target = instructions[k, 0], np.uintp(instructions[k, 1])
         a, b = np.uintp(instructions[k, 2]), np.uintp(instructions[k, 3])
-        if code == ADD:
-            for w in range(LANES):
-                out[w] = buffer[a, w] + buffer[b, w]
-        elif code == SUBTRACT:
-            for w in range(LANES):
-                out[w] = buffer[a, w] - buffer[b, w]
-        elif code == MULTIPLY:
-            for w in range(LANES):
-                out[w] = buffer[a, w] * buffer[b, w]
-        elif code == DIVIDE:
-            for w in range(LANES):
-                out[w] = buffer[a, w] / buffer[b, w]
-        elif code == SELECT:
+        if code <= DIVIDE:
+            left, right = load(buffer, a), load(buffer, b)
+            if code == MULTIPLY:
+                store(buffer, target, left * right)
+            elif code == ADD:
+                store(buffer, target, left + right)
+            elif code == SUBTRACT:
+                store(buffer, target, left - right)
+            else:
+                store(buffer, target, left / right)
+            continue
+        if code == ROOT:
+            store(buffer, target, square_root(load(buffer, a)))
+            continue
+        if code == SELECT:
             c = np.uintp(instructions[k, 4])
             for w in range(LANES):
                 chosen, other = buffer[b, w], buffer[c, w]
@@ -68,9 +73,6 @@ def run(instructions: Indices, buffer: Array) -> None:
         elif code == EQUAL:
             for w in range(LANES):
                 out[w] = 1.0 if buffer[a, w] == buffer[b, w] else 0.0
-        elif code == ROOT:
-            for w in range(LANES):
-                out[w] = math.sqrt(buffer[a, w])
         elif code == EXP:
             for w in range(LANES):
                 out[w] = _any_exp(buffer[a, w])

@@ -30,7 +30,7 @@ def pack(matrix: np.ndarray, dtype: type) -> np.ndarray:
     height, width = map(padded, matrix.shape)
     whole: np.ndarray = np.zeros((height, width), dtype)
     whole[: len(matrix), : matrix.shape[1]] = matrix
-    return np.ascontiguousarray(whole.reshape(-1, PANEL, width).swapaxes(1, 2))
+    return np.ascontiguousarray(whole.reshape(height // PANEL, PANEL, width).swapaxes(1, 2))
 
 
 def aligned_empty(*shape: int, dtype: type = np.float64, memory: Any = None) -> np.ndarray:

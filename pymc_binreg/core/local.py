@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.lane_formulas import Formulas
 from pymc_binreg.core.multilevel import Multilevel
 
 NO_SITE = -1
@@ -43,11 +44,15 @@ Evaluator = Callable[[Array], Hyper]
 
 
 class Locals(NamedTuple):
-    """`shared` are the other coordinates of θ. An evaluator serves one thread."""
+    """`shared` are the other coordinates of θ. An evaluator serves one thread.
+
+    `formulas` takes those of θ, and gives those of the log prior's terms and the features' scales.
+    """
 
     layers: Sequence[Layer]
     shared: Indices
     new_evaluator: Callable[[], Evaluator]
+    formulas: Callable[[Formulas, Sequence[int]], tuple[list[int], list[int]]]
 
 
 def site_of_features(model: Multilevel) -> Indices:

@@ -16,8 +16,10 @@ from pymc_binreg.compute.vector_math import log
 from pymc_binreg.core.factor import LONGEST_PRODUCT, Factor, as_ratio, derivatives, rough_slope
 from pymc_binreg.core.gaussian import DenseGaussian
 from pymc_binreg.core.interpolants import add_interpolant, interpolants
+from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.terms import Terms
 
 # Past these sizes the arrays leave the cache, and BLAS on blocks of rows does as well.
 _MOST_ROWS, _MOST_ENTRIES = 1 << 14, 1 << 20
@@ -51,9 +53,33 @@ class Whitened(NamedTuple):
         return bool(
             n_rows <= _MOST_ROWS
             and n_rows * regression.size <= _MOST_ENTRIES
-            and len({(type(terms.factor), terms.factor) for terms in regression.likelihood}) == 1
-            and len(regression.prior.terms) <= 1
-            and sum(terms.weight.sum() for terms in regression.likelihood) <= _MOST_TRIALS
+            and Whitened.has_two_factors_at_most(regression.likelihood, regression.prior)
+        )
+
+    @staticmethod
+    def has_two_factors_at_most(likelihood: Sequence[Terms], prior: Prior) -> bool:
+        """Say whether kernels for one link and one family, in single precision, will do."""
+        return bool(
+            len({(type(terms.factor), terms.factor) for terms in likelihood}) == 1
+            and len(prior.independent) <= 1
+            and sum(terms.weight.sum() for terms in likelihood) <= _MOST_TRIALS
+        )
+
+    @staticmethod
+    def for_forces(blocks: Sequence[Terms], n_links: int, matrix: Array) -> "Whitened":
+        """Return one whose `fill_force` is the plain gradient of these rows. It has no density."""
+        columns = np.hstack([(terms.offset, terms.tag, terms.weight) for terms in blocks])
+        return Whitened(
+            blocks[0].factor,
+            blocks[-1].factor if len(blocks) > n_links else Student(),
+            sum(terms.size for terms in blocks[:n_links]),
+            len(matrix),
+            columns,
+            simd.pack(matrix[:0], np.float64),
+            np.empty((0, 0)),
+            np.vstack([columns, np.zeros((2, len(matrix)))], dtype=Single).T.copy(),
+            simd.pack(matrix, Single),
+            np.nan,
         )
 
     @staticmethod
@@ -85,7 +111,7 @@ class Whitened(NamedTuple):
 
     def workspace(self, with_force: bool = True) -> "Workspace":
         """Return it with the scratch arrays of one thread."""
-        rows, size = simd.padded(self.columns.shape[1]), self.matrix.shape[1]
+        rows, size = simd.padded(self.columns.shape[1]), self.rough_matrix.shape[1]
         rough = simd.aligned_zeros((rows + size) * with_force, LANES, dtype=Single)
         return Workspace(self, simd.aligned_zeros(rows, LANES), rough[:rows], rough[rows:])
 

@@ -28,7 +28,7 @@ from pymc_binreg.symbolic.elementwise import (
 )
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import apply_operation, sum_over
-from pymc_binreg.symbolic.tape import Traced, side_by_side
+from pymc_binreg.symbolic.tape import Traced, reciprocal, side_by_side
 
 ONE = -1  # in place of a coefficient
 _LINEAR = frozenset("Add Sub Neg Mul TrueDiv Identity Second Cast".split())
@@ -202,7 +202,7 @@ class FeatureSpace:
     def _apply_affine(self, node: Apply, inputs: Sequence[Value]) -> list[Value]:
         name = op_name(getattr(node.op, "scalar_op", None))
         if name == "TrueDiv" and isinstance(inputs[1], Traced):
-            return [self.times(inputs[0], Traced.of(lambda x: 1.0 / x, inputs[1]))]
+            return [self.times(inputs[0], Traced.of(reciprocal, inputs[1]))]
         if name == "Switch" and isinstance(inputs[0], Traced):
             sides = (Traced.of(lambda x, k=k: 1.0 * ((x != 0) == k), inputs[0]) for k in (1, 0))
             return [add(*map(self.times, sides, inputs[1:]))]

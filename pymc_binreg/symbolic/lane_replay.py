@@ -13,10 +13,11 @@ import numpy as np
 
 from pymc_binreg.compute import lane_program as code
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.lane_formulas import Formulas
 from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import CHECKING
-from pymc_binreg.symbolic.tape import Traced, in_order, side_by_side
+from pymc_binreg.symbolic.tape import Traced, in_order, log_is_positive, reciprocal, side_by_side
 
 _PLAIN = {
     **{"Sub": code.SUBTRACT, "TrueDiv": code.DIVIDE, "Switch": code.SELECT, "Sqrt": code.ROOT},
@@ -105,6 +106,11 @@ class LaneReplay:
             return np.hstack([self.constant([1.0]), *(rows.ravel() for rows in operands())])
         if step.function is np.multiply:
             return self._emit(code.MULTIPLY, *operands())
+        if step.function is reciprocal:
+            return self._emit(code.DIVIDE, self.constant(1.0), *operands())
+        if step.function is log_is_positive:
+            holds = self._emit(code.LESS, zero := self.constant(0.0), *operands())
+            return self._emit(code.SELECT, holds, zero, self.constant(-np.inf))
         if name == "MakeVector" and are_boolean:
             return np.hstack([rows.ravel() for rows in operands()])
         if name == "All" and are_boolean and step.size == 1 and step.inputs[0].size:
@@ -133,6 +139,10 @@ class LaneReplay:
             return self._emit(code.SELECT, rows[0], *rows)
         if name == "Neg":
             return self._emit(code.MULTIPLY, self.constant(-1.0), *rows)
+        if name == "Second":
+            return rows[1]
+        if name in ("Abs", "Sigmoid", "Softplus"):
+            return self._by_sign(name, *rows)
         power: Any = step.inputs[1] if name == "Pow" else {"Sqr": 2.0, "Reciprocal": -1.0}.get(name)
         if power is not None and not isinstance(power, Traced):
             if np.all(power == 2.0):
@@ -142,6 +152,30 @@ class LaneReplay:
             if np.all(power == -1.0):
                 return self._emit(code.DIVIDE, self.constant(1.0), rows[0])
         return None
+
+    def _by_sign(self, name: str, x: Indices) -> Indices:
+        zero, one, emit = self.constant(0.0), self.constant(1.0), self._emit
+        is_positive, negated = emit(code.LESS, zero, x), emit(code.SUBTRACT, zero, x)
+        if name == "Abs":
+            return emit(code.SELECT, is_positive, x, negated)
+        small = emit(code.EXP, emit(code.SELECT, is_positive, negated, x))
+        if name == "Softplus":
+            return emit(code.ADD, emit(code.SELECT, is_positive, x, zero), emit(code.LOG1P, small))
+        above = emit(code.SELECT, is_positive, one, small)
+        return emit(code.DIVIDE, above, emit(code.ADD, one, small))
+
+    def as_formulas(self, formulas: Formulas, sources: Sequence[int]) -> list[int]:
+        """Return each row's formula. Those that NumPy or a running product fills are unknown."""
+        nodes = [*sources, *[formulas.unknown] * (self.size - len(sources))]
+        for number, row in self._constants.items():
+            nodes[row] = formulas.constant(np.frombuffer(number)[0])
+        for table in self._steps:
+            for operation, row, *operands in [] if callable(table) else table.tolist():
+                if row not in (operands := operands[: code.n_operands(operation)]):
+                    nodes[row] = formulas(operation, *(nodes[k] for k in operands))
+                else:
+                    nodes[row] = formulas.unknown
+        return nodes
 
     def new_buffer(self) -> Array:
         buffer = aligned_zeros(self.size, LANES)

@@ -69,6 +69,14 @@ def gatherer(index: Indices, size: int) -> Callable[..., np.ndarray]:
     return gather
 
 
+def reciprocal(x: np.ndarray) -> np.ndarray:
+    return 1.0 / x
+
+
+def log_is_positive(x: np.ndarray) -> np.ndarray:
+    return np.where(x > 0.0, 0.0, -np.inf)
+
+
 def side_by_side(*blocks: np.ndarray) -> np.ndarray:
     """Return a one and then all the blocks' elements, for each member of the batch."""
     ones = np.ones((len(blocks[0]), 1))

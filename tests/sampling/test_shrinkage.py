@@ -10,8 +10,13 @@ import pytest
 from scipy import special
 
 import pymc_binreg as br
+from pymc_binreg.core.multilevel_density import LaneDensity
+from pymc_binreg.reading.multilevel.local import find_locals
+from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.sampling.shrinkage import automatic, evidence, focus
+from pymc_binreg.sampling.shrinkage.force import Force, fill_whole_force
+from pymc_binreg.sampling.shrinkage.state import Problem, State
 
 P, N, SIMULATED = 42, 14, 200_000
 _RNG = np.random.default_rng(0)
@@ -127,15 +132,49 @@ def check_against_weighted_draws_of_the_prior(prior):
 @pytest.mark.filterwarnings("ignore:The log evidence is rough")
 @pytest.mark.parametrize(
     "prior",
-    [lasso, bounded]
-    + [pytest.param(p, marks=pytest.mark.slow) for p in (regularised, centred, two_layers, r2d2)],
+    [lasso, bounded, regularised, centred, two_layers, pytest.param(r2d2, marks=pytest.mark.slow)],
 )
 def test_draws_and_evidence_are_exact(prior):
     check_against_weighted_draws_of_the_prior(prior)
 
 
+@pytest.mark.filterwarnings("ignore:The log evidence is rough")
+@pytest.mark.parametrize(
+    "prior",
+    [lasso, bounded]
+    + [pytest.param(p, marks=pytest.mark.slow) for p in (regularised, centred, two_layers)],
+)
+def test_sweeps_are_exact_without_trajectories(prior, monkeypatch):
+    monkeypatch.setattr(automatic, "_SHORTEST_STEP", np.inf)
+    check_against_weighted_draws_of_the_prior(prior)
+
+
+@pytest.mark.parametrize("prior", [lasso, bounded, regularised, centred, two_layers])
+def test_the_force_is_the_slope_of_the_density(prior):
+    parsed, rng = UserModel.of(model_of(prior)).read(), np.random.default_rng(0)
+    state = State(problem := Problem(parsed.multilevel, find_locals(parsed)))
+    force = Force.of(problem, rng.normal(0, 0.3, (problem.local.shared.size, problem.split)))
+    size, density = problem.split + problem.model.size, LaneDensity(problem.by_feature)
+
+    def log_density(point):
+        theta, held = np.split(point, [problem.split])
+        hyper = state.at((theta + force.drag(theta)).T.copy())
+        density.coefficients[:] = held * (deviations := force.deviations(hyper.scales))
+        return (
+            hyper.log_prior
+            + density.evaluate(hyper.scales, False, True)
+            + np.log(deviations).sum(0)
+        )
+
+    point, step, found = 0.5 * rng.normal(size=(3, size, 32))
+    fill_whole_force(force.evaluator(), np.zeros(size), np.ones(size), (point, found, np.zeros(32)))
+    slope = (log_density(point + 1e-6 * step) - log_density(point - 1e-6 * step)) / 2e-6
+    np.testing.assert_allclose(np.sum((found - point) * step, axis=0), slope, atol=2e-3)
+
+
 def test_the_moves_for_wide_data_are_exact(monkeypatch):
     monkeypatch.setattr(automatic, "_FACTOR_WORK", 0)
+    monkeypatch.setattr(automatic, "_SHORTEST_STEP", np.inf)
     monkeypatch.setattr(focus, "_MOST_ACTIVE", 4)
     check_against_weighted_draws_of_the_prior(regularised)
 
@@ -170,7 +209,6 @@ def horseshoe(X, y):
     return model
 
 
-@pytest.mark.slow
 def test_the_horseshoe_on_sonar_matches_a_long_run_of_nuts():
     known = json.loads((Path(__file__).parents[1] / "reference/sonar-horseshoe.json").read_text())
     table, y = br.datasets.load("sonar")

@@ -27,7 +27,7 @@ from pymc_binreg.symbolic.elementwise import NON_LINEAR, NotReadable, Value, add
 from pymc_binreg.symbolic.features import FeatureSpace
 from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 from pymc_binreg.symbolic.operations import sum_over
-from pymc_binreg.symbolic.tape import Traced
+from pymc_binreg.symbolic.tape import Traced, log_is_positive
 
 
 def can_be_coefficient(variable: Variable, model: pm.Model, plainly: bool = False) -> bool:
@@ -112,7 +112,7 @@ class CoefficientPriors:
 
     def _require_positive(self, value: Value, name: str) -> None:
         if isinstance(value, Traced):
-            self.log_terms.append(Traced.of(lambda x: np.where(x > 0.0, 0.0, -np.inf), value))
+            self.log_terms.append(Traced.of(log_is_positive, value))
         elif not np.all(np.isfinite(value) & (value > 0)):
             raise refuse(
                 f"The prior of '{name}' has a parameter that is NaN, inf or out of range",

@@ -1,6 +1,6 @@
 """Prove from the tape which variables are local, as a horseshoe's scales or bounded slopes are."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -9,7 +9,8 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.local import NO_SITE, Evaluator, Hyper, Layer, Locals, site_of_features
+from pymc_binreg.compute.lane_formulas import Formulas
+from pymc_binreg.core.local import NO_SITE, Hyper, Layer, Locals, site_of_features
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.reading.multilevel import hyperprior
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
@@ -64,9 +65,9 @@ def _layer(parsed: ParsedMultilevel, variable: Variable) -> tuple[Layer, Owners]
     return Layer(coordinates, sites, concentration), dict(zip(terms, owners, strict=True))
 
 
-def _evaluators(
-    parsed: ParsedMultilevel, found: Sequence[tuple[Layer, Owners]]
-) -> Callable[[], Evaluator]:
+def _locals(
+    parsed: ParsedMultilevel, found: Sequence[tuple[Layer, Owners]], shared: Indices
+) -> Locals:
     theta, all_terms, multipliers, _ = parsed.inner.recording
     terms = [term for term in all_terms if isinstance(term, Traced)]
     fixed = sum(float(np.sum(term)) for term in all_terms if not isinstance(term, Traced))
@@ -88,7 +89,12 @@ def _evaluators(
         own = [sums[start:stop].T for start, stop in pairwise(starts)]
         return Hyper(points, sums[0] + fixed, buffer.take(scales, axis=0), own)
 
-    return lambda: partial(evaluate, replay.new_buffer())
+    def formulas(known: Formulas, sources: Sequence[int]) -> tuple[list[int], list[int]]:
+        nodes = replay.as_formulas(known, sources)
+        return [nodes[row] for rows in replay.rows[:-1] for row in rows], [nodes[r] for r in scales]
+
+    layers = [layer for layer, _ in found]
+    return Locals(layers, shared, lambda: partial(evaluate, replay.new_buffer()), formulas)
 
 
 def obstacle_to_sweeps(parsed: ParsedMultilevel) -> str | None:
@@ -108,6 +114,4 @@ def find_locals(parsed: ParsedMultilevel) -> Locals:
     is_shared = np.ones(theta.size, bool)
     for layer, _ in found:
         is_shared[layer.coordinates] = False
-    return Locals(
-        [layer for layer, _ in found], np.flatnonzero(is_shared), _evaluators(parsed, found)
-    )
+    return _locals(parsed, found, np.flatnonzero(is_shared))

@@ -32,7 +32,7 @@ class CrankNicolson(Hamiltonian):
         self._moves, self._acceptance, self.repeats = moves, 0.5, moves or 1
 
     def _jitter(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        """The step is tuned to the bulk. Where the Gaussian is poorer, only short ones are taken."""
+        """The step is tuned to the bulk. Where the Gaussian is poorer, only short ones pass."""
         return _SHORTEST ** rng.random(shape)
 
     def evaluator_for(self, target: Any, state: Any) -> Any:

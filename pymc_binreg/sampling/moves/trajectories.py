@@ -46,7 +46,7 @@ def _begin(state: Any, trial: Any, momentum: Array, heat: float, error: Array) -
 
 
 @lean_kernel
-def _step(trial: Any, momentum: Array, flow: Array, share: float) -> None:
+def kick_and_move(trial: Any, momentum: Array, flow: Array, share: float) -> None:
     """Kick with this share of the force, then move under the Gaussian."""
     use_widest_vectors()
     position, force, _ = trial
@@ -96,7 +96,7 @@ def iterate(
         flow, momentum, error = flows[iteration], momenta[iteration], errors[iteration]
         _begin(state, trial, momentum, heat, error)
         for step in range(n_steps[iteration]):
-            _step(trial, momentum, flow, 1.0 if step else 0.5)
+            kick_and_move(trial, momentum, flow, 1.0 if step else 0.5)
             evaluate(evaluator, trial, True, step + 1 == n_steps[iteration])
         _settle(state, trial, momentum, flow[0], heat, error, margins[iteration])
         if ridges is not None:

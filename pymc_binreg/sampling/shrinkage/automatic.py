@@ -24,8 +24,10 @@ from pymc_binreg.sampling.diagnostics.mixing import mixing
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.shrinkage.evidence import local_evidence
+from pymc_binreg.sampling.shrinkage.force import Force
 from pymc_binreg.sampling.shrinkage.state import Problem
 from pymc_binreg.sampling.shrinkage.sweep import Guide, Sweeps
+from pymc_binreg.sampling.shrinkage.whole_moves import WholeMove
 from pymc_binreg.sampling.target import Target
 
 _FIRST_SWEEPS = 5
@@ -37,6 +39,7 @@ _WANTED_SHARE, _MOST_THINNING = 0.5, 4
 _MOST_WORK, _MOST_SWEEPS = 1.3e6, 32
 _FEWEST_ALLOWED = 4
 _FACTOR_WORK = 20  # multiplications in a factorisation, for each unit of a sweep's work
+_SHORTEST_STEP = 0.03
 _ROUGH, _SLOW = 0.1, 1.5
 
 
@@ -65,10 +68,30 @@ def _start(problem: Problem, target: Target, rng: np.random.Generator) -> Walker
     return walkers
 
 
+def _sweeps(walkers: Walkers) -> Sweeps:
+    assert isinstance(walkers.move, Sweeps)
+    return walkers.move
+
+
 def _set_count(populations: list[Walkers], count: int) -> None:
     for walkers in populations:
-        assert isinstance(walkers.move, Sweeps)
-        walkers.move.count = count
+        _sweeps(walkers).count = count
+
+
+def _add_whole_moves(problem: Problem, populations: list[Walkers]) -> None:
+    force = Force.of(problem, _sweeps(populations[0]).follows(populations[0].points))
+    for walkers in populations:
+        _sweeps(walkers).whole = force and WholeMove(force)
+
+
+def _keeps_whole_moves(populations: list[Walkers]) -> bool:
+    """Drop them if their steps are so short that the sweeps alone would be quicker."""
+    moves = [_sweeps(walkers).whole for walkers in populations]
+    if all(move and move.hamiltonian.step_size > _SHORTEST_STEP for move in moves):
+        return True
+    for walkers in populations:
+        _sweeps(walkers).whole = None
+    return False
 
 
 def _window(target: Target, walkers: Walkers) -> History:
@@ -79,10 +102,10 @@ def _window(target: Target, walkers: Walkers) -> History:
     return History(path, {})
 
 
-def _guide(problem: Problem, points: Array, sizes: Array) -> Guide:
+def _guide(problem: Problem, points: Array, sizes: Array, wants_gaussian: bool) -> Guide:
     theta, effects = np.split(points.reshape(-1, points.shape[-1]), [problem.split], axis=1)
     model, conditionals = problem.model, None
-    if model.pattern.work <= _FACTOR_WORK * problem.work:
+    if wants_gaussian and model.pattern.work <= _FACTOR_WORK * problem.work:
         with suppress(UnsupportedModelError):
             anchor = theta.mean(axis=0)
             fit = fit_at(model, by_ep, None, _ROUGH, anchor)
@@ -108,10 +131,10 @@ def _warm_up(problem: Problem, target: Target, populations: list[Walkers]) -> in
         share = sizes.min() / math.prod(points.shape[:2])
         if turn and (share >= _SETTLED_SHARE or count == most):
             break
-        guide = _guide(problem, history.points[:, _WINDOW // 2 :], sizes)
+        has_whole = _keeps_whole_moves(populations)
+        guide = _guide(problem, history.points[:, _WINDOW // 2 :], sizes, not has_whole)
         for walkers in populations:
-            assert isinstance(walkers.move, Sweeps)
-            walkers.move.aim(walkers.points, guide)
+            _sweeps(walkers).aim(walkers.points, guide)
         count = min(2 * count, most) if turn else 1
     return min(max(round(count * _WANTED_SHARE / share), 1), most)
 
@@ -129,6 +152,7 @@ def sample_shrinkage(
     target = Target(regression, StandardGaussian.of_size(problem.split + model.size))
     start = partial(_start, problem, target)
     populations = start_populations(start, chains, rng)
+    _add_whole_moves(problem, populations)
     _set_count(populations, count := _warm_up(problem, target, populations))
     recipe = Recipe(
         start,

@@ -39,8 +39,9 @@ class SharedMove:
         steps = self.step * (humps + math.sqrt(1.0 - _OFFSET**2) * rng.standard_normal(LANES))
         new = state.at(state.hyper.theta + steps[:, None] * self.direction)
         moved = self.carry(state, new) if self.carry else (state.coefficients[:-1], np.zeros(LANES))
-        acceptance = float(state.try_all(new, moved[0], moved[1], rng).mean())
+        gains = state.try_all(new, moved[0], moved[1], rng)
         if tuning:
+            acceptance = float(np.exp(np.minimum(gains, 0.0)).mean())
             self.updates += 1
             gain = 2.0 / (1.0 + self.updates / 8) ** 0.6
             self.step *= math.exp(gain * (acceptance - _WANTED_ACCEPTANCE))

@@ -108,7 +108,7 @@ class State:
     def try_all(
         self, hyper: Hyper, coefficients: Array, log_jacobian: Array, rng: np.random.Generator
     ) -> Array:
-        """Accept or refuse a whole new point in each lane. Return the chances of acceptance."""
+        """Accept or refuse a whole new point in each lane. Return the log acceptance ratios."""
         if self._log_density is None:
             self._log_density = self._evaluate(self.hyper.scales, self.coefficients[:-1])
         density, old = self._evaluate(hyper.scales, coefficients), self.hyper
@@ -122,7 +122,7 @@ class State:
         copy_lanes(taken, hyper.scales, old.scales)
         copy_lanes(taken, coefficients, self.coefficients[:-1])
         self._has_predictors = False
-        return np.exp(np.minimum(gain, 0.0))
+        return gain
 
     def try_sites(
         self,

@@ -1,5 +1,10 @@
-"""The move for models with local hyperparameters: many cheap sweeps of Metropolis within Gibbs."""
+"""The move for models with local hyperparameters: sweeps of Metropolis within Gibbs.
 
+A trajectory of HMC follows each where there is a gradient. The sweeps then serve to reach the far
+tails and to swap rivals.
+"""
+
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,6 +31,7 @@ from pymc_binreg.sampling.shrinkage.local_moves import (
 )
 from pymc_binreg.sampling.shrinkage.shared_moves import rescaling_move, shared_moves
 from pymc_binreg.sampling.shrinkage.state import Problem, State
+from pymc_binreg.sampling.shrinkage.whole_moves import SHORTEST_DURATION, WholeMove
 from pymc_binreg.sampling.target import Target
 
 Step = Callable[[State, np.random.Generator, bool], None]
@@ -33,6 +39,7 @@ Step = Callable[[State, np.random.Generator, bool], None]
 # Overrelaxed coefficients keep going along a ridge that correlated columns make (Adler, 1981).
 _CORRELATION = -0.8
 _FOCUS_GAIN = 4  # a layer with so many times its active elements gets extra moves of those
+_LONGEST = 2  # of the shortest durations, in one trajectory
 _ROUNDS = 3  # of the cheap moves, for each pass over all the rows of every site
 
 
@@ -51,6 +58,13 @@ class Sweeps(Move):
         self.problem, self.count, self._state = problem, 1, State(problem)
         self._steps: list[Step] = []
         self._coefficients = np.arange(problem.model.size)
+        self.whole: WholeMove | None = None
+
+    def follows(self, points: Array) -> Array:
+        """Return how far each local hyperparameter's prior moves with each shared one."""
+        with np.errstate(all="ignore"):
+            self._state.move_to(points)
+            return shared_moves(self._state, None)[1]
 
     def aim(self, points: Array, guide: Guide | None = None) -> None:
         """Choose the moves afresh, from where the walkers stand."""
@@ -87,7 +101,7 @@ class Sweeps(Move):
         self._coefficients = np.flatnonzero(is_moved)
         rounds = _ROUNDS if len(cheap) > bool(joint) else 1
         (whole if joint else cheap).append(self._move_coefficients)
-        for k, move in enumerate(shared):
+        for k, move in enumerate([] if self.whole and guide else shared):
             (cheap if guide is None or guide.is_slow[k] else whole).append(move)
         self._steps = whole + rounds * cheap
 
@@ -98,9 +112,16 @@ class Sweeps(Move):
     def __call__(
         self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
     ) -> tuple[Array, Statistics]:
+        steps, diverging = self.count * self._steps, np.zeros(LANES, bool)
+        if self.whole is not None:  # a longer trajectory gains more than a second one
+            repeats = math.ceil(self.count / _LONGEST)
+            self.whole.hamiltonian.duration = SHORTEST_DURATION * self.count / repeats
+            steps = [*self._steps, self.whole]
+            steps *= repeats
+            self.whole.diverging = diverging
         with np.errstate(all="ignore"):  # what overflows is simply refused
             self._state.move_to(points)
-            for step in self.count * self._steps:
+            for step in steps:
                 step(self._state, rng, tuning)
                 workers.advance()
-            return self._state.points(), {"diverging": np.zeros(LANES, bool)}
+            return self._state.points(), {"diverging": diverging}

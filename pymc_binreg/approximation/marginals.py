@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import integrate, interpolate, special
+import scipy
+from scipy import special
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
@@ -48,7 +49,7 @@ def _tabulate(log_marginal: LogMarginal, mean: float, sd: float) -> tuple[Array,
         knots, values = np.transpose(sorted(nodes.items()))
         middles = (knots[1:] + knots[:-1]) / 2.0
         cubic, quintic = (
-            interpolate.make_interp_spline(knots, values, min(k, knots.size - 1))(middles)
+            scipy.interpolate.make_interp_spline(knots, values, min(k, knots.size - 1))(middles)
             for k in (3, 5)
         )
         doubt = np.abs(cubic - quintic) * np.exp(cubic - values.max()) * np.diff(knots)
@@ -57,7 +58,7 @@ def _tabulate(log_marginal: LogMarginal, mean: float, sd: float) -> tuple[Array,
         nodes |= {t: log_mass(t) for t in middles[doubt >= _TOLERANCE]}
 
     fine = np.linspace(knots[0], knots[-1], GRID_POINTS)
-    logs = interpolate.CubicSpline(knots, values)(fine)
+    logs = scipy.interpolate.CubicSpline(knots, values)(fine)
     grid, density = position(fine), np.exp(logs - logs.max()) / np.cosh(fine / _STRETCH)
     return grid, density / np.trapezoid(density, grid)
 
@@ -78,7 +79,7 @@ def tabulate_marginals(
 
 
 def distribution_function(grid: Array, density: Array) -> Array:
-    cumulative = integrate.cumulative_trapezoid(density, grid, initial=0.0)
+    cumulative = scipy.integrate.cumulative_trapezoid(density, grid, initial=0.0)
     return cumulative / cumulative[..., -1:]
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_binreg.compute.jit import Array, kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.vector_math import log, polynomial
 
 # Taylor series in the square of an angle of at most a right angle.
@@ -13,7 +13,7 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
 _FEWEST = 1000  # fewer are not worth a second call
 
 
-@kernel
+@lean_kernel
 def _transform(first: Array, second: Array) -> None:
     use_widest_vectors()
     for k in range(first.size):

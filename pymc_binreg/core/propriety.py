@@ -9,7 +9,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.links import Robit
@@ -37,7 +38,7 @@ def _overlapping_rows(signed: Array) -> Indices:
     if n_rows == 0:
         return np.arange(0)
     combination = sparse.csr_array(signed.T)
-    solution = optimize.linprog(
+    solution = scipy.optimize.linprog(
         np.repeat([-1.0, 0.0], n_rows),
         A_eq=sparse.hstack([combination, combination]),
         b_eq=np.zeros(n_columns),

@@ -16,7 +16,7 @@ from pymc_binreg.core.factor import Factor
 # Predictors are formed this many at a time, so that the kernel finds them in the L2 cache.
 _PREDICTORS_IN_CACHE = 1 << 16
 _FEWEST_VECTORS = 32
-_TERMS_WORTH_A_PRODUCT = 4096  # so that a small fit need not compile a second kernel
+_TERMS_WORTH_A_KERNEL = 4096  # so that a small fit need not compile a second kernel
 _ROWS_FOR_MANY_VECTORS = 512
 _ROWS_COMPARED_AT_ONCE = 1 << 15
 _ENTRIES_IN_A_BLOCK, _SPARSE_BLOCK = 1 << 19, 1 << 17
@@ -52,7 +52,12 @@ class Terms:
     def add_log_values(self, x: Array, totals: Array, leave_slopes: bool = False) -> None:
         """Add the log density at each row of `design.predict`. The slopes may overwrite that."""
         arguments = (self.factor, x, self.offset, self.tag)
-        if self.is_unweighted and x.size >= _TERMS_WORTH_A_PRODUCT:
+        if x.size < _TERMS_WORTH_A_KERNEL:
+            values, slopes, _ = kernels.evaluate(self.factor, x + self.offset, self.tag)
+            totals += values @ self.weight
+            if leave_slopes:
+                np.multiply(slopes, self.weight, out=x)
+        elif self.is_unweighted:
             kernels.add_log_products(*arguments, totals, leave_slopes or None)
         elif leave_slopes:
             kernels.add_log_values_leaving_slopes(*arguments, self.weight, totals)

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute import memory, workers
+from pymc_binreg.compute.pipeline import compiling_quietly
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import arguments
@@ -158,7 +159,11 @@ def run(
 @contextmanager
 def working(options: Options, cores: int) -> Iterator[None]:
     """Provide the threads and the progress bar."""
-    with progress_display(options.progressbar) as display, workers.running(cores, display):
+    with (
+        compiling_quietly(options.quiet),
+        progress_display(options.progressbar) as display,
+        workers.running(cores, display),
+    ):
         yield
 
 

@@ -5,7 +5,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.factor import evaluate
@@ -67,7 +68,7 @@ def _student_df(u: Array, probability: Array) -> float | None:
     low, high = np.log([0.1, 1e6])
     if not bend(low) * bend(high) < 0.0:
         return None
-    return _snap(float(np.exp(optimize.brentq(bend, low, high, xtol=1e-14))), 8)
+    return _snap(float(np.exp(scipy.optimize.brentq(bend, low, high, xtol=1e-14))), 8)
 
 
 def _is_close(found: Array, expected: Array) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Evidence
@@ -48,7 +48,7 @@ class Ladder:
         if len(self.temperatures) >= _MOST_STAGES or not surplus(most) < 0.0:
             return self.top
         least = -40.0 - math.log1p(float(np.ptp(log_ratios)))
-        step = math.exp(optimize.brentq(surplus, least, most, xtol=0.01))
+        step = math.exp(scipy.optimize.brentq(surplus, least, most, xtol=0.01))
         return min(self.temperature + step, self.top)
 
     def reweigh(self, logs: Array) -> None:

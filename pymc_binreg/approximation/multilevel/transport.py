@@ -9,7 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, linalg, special
+import scipy
+from scipy import linalg, special
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
@@ -122,7 +123,7 @@ def from_slices(log_density: LogDensity, centre: Array, covariance: Array) -> Tr
 def through_quantiles(theta: Array, root: Array) -> Transport:
     """Take each margin from a few quantiles of a sample, continued as lines past the last."""
     found = np.quantile(theta, special.ndtr(_SAMPLED_SCORES), axis=0)
-    line = interpolate.make_interp_spline(_SAMPLED_SCORES, found, k=1)
+    line = scipy.interpolate.make_interp_spline(_SAMPLED_SCORES, found, k=1)
     return Transport(root, line(_SCORES).T.copy())
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.compute import workers
-from pymc_binreg.compute.jit import Array, Indices, Single, kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, Indices, Single, lean_kernel, use_widest_vectors
 
 _COEFFICIENTS_AT_ONCE = 8
 _DIGIT_BITS = 11
@@ -28,7 +28,7 @@ class Mixing(NamedTuple):
     r_hat: Array
 
 
-@kernel
+@lean_kernel
 def _measure(series: Array, out: Array) -> None:
     """Fill in each series' effective size, and its pooled variance over that within chains.
 
@@ -91,13 +91,12 @@ def _scores(count: int) -> Array:
     return special.ndtri((np.arange(1, count + 1) - 0.375) / (count + 0.25))
 
 
-@kernel
-def _rank(series: Array, order: Indices, spare: Indices) -> None:
+@lean_kernel
+def _rank(series: Array, order: Indices, spare: Indices, starts: np.ndarray) -> None:
     """Sort by radix on single-precision keys. On AMD, NumPy's sort takes three times as long."""
     # The keys keep their digits near a typical value, and any one draw may be far out in a tail.
     a, b, c = series[0], series[series.size // 2], series[-1]
-    typical = max(min(a, b), min(max(a, b), c))
-    starts = np.zeros((3, _DIGITS), np.int32)
+    typical = a if (a < b) == (c < a) else b if (b < a) == (c < b) else c
     for k in range(series.size):
         bits = np.int64(Single(series[k] - typical).view(np.int32))
         key = ~bits if bits < 0 else bits + (1 << 31)
@@ -117,7 +116,7 @@ def _rank(series: Array, order: Indices, spare: Indices) -> None:
         order[k] &= (1 << 31) - 1
 
 
-@kernel
+@lean_kernel
 def _transform(series: Array, order: Indices, scores: Array, out: Array) -> None:
     """Fill in normal scores, those of the distance from the median, and both tails' indicators."""
     count = order.size
@@ -140,7 +139,7 @@ def _judge(draws: Array) -> Array:
     (order, spare), forms = np.empty((2, count), np.intp), np.empty((4, count))
     found = np.empty((len(chains), 4, 2))
     for series, own in zip(chains.reshape(-1, count), found, strict=True):
-        _rank(series, order, spare)
+        _rank(series, order, spare, np.zeros((3, _DIGITS), np.int32))
         _transform(series, order, _scores(count), forms)
         _measure(forms.reshape(4, *chains.shape[1:]), own)
     sizes, ratios = found.T

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
@@ -49,7 +49,9 @@ def bridge(at_posterior: Array, at_proposal: Array) -> Evidence:
     middle = float(np.median(at_posterior))
     reach = 50.0 + abs(middle - float(at_proposal.max())) + float(np.ptp(at_posterior))
     # One wild proposal can make the bracket as wide as a double allows.
-    value = optimize.brentq(imbalance, middle - reach, middle + reach, xtol=1e-5, maxiter=3000)
+    value = scipy.optimize.brentq(
+        imbalance, middle - reach, middle + reach, xtol=1e-5, maxiter=3000
+    )
     posterior, proposal = shares(value)
     if not posterior.mean() * proposal.mean() > 1e-100:
         return Evidence(value, math.inf)

@@ -3,7 +3,8 @@
 from functools import partial
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
 from pymc_binreg.approximation.multilevel.joint import JointApproximation
@@ -29,7 +30,7 @@ _PROPOSALS_A_DRAW = 2
 
 def _copula(theta: Array) -> Transport:
     """Most correlations are noise, and would together cost more overlap than the rest gain."""
-    scores = special.ndtri(stats.rankdata(theta, axis=0) / (len(theta) + 1))
+    scores = special.ndtri(scipy.stats.rankdata(theta, axis=0) / (len(theta) + 1))
     correlation = np.corrcoef(scores.T)
     values, vectors = np.linalg.eigh(correlation)
     # Noise alone spreads the eigenvalues this far about their median (Marchenko and Pastur).

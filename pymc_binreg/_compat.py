@@ -11,6 +11,8 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
+from pymc_binreg import _quick_xarray
+
 IS_PYMC_5 = pm.__version__.startswith("5.")
 
 Result = Any  # `arviz.InferenceData` on PyMC 5, `xarray.DataTree` on PyMC 6
@@ -22,9 +24,7 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
         import arviz as az
 
         return az.InferenceData(**groups)
-    tree = xr.DataTree()  # given the children, it would copy each of them
-    tree.children = {name: xr.DataTree(data) for name, data in groups.items()}
-    return tree
+    return _quick_xarray.tree(groups)
 
 
 def group(result: Result, name: str) -> xr.Dataset | None:

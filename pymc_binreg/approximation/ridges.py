@@ -31,6 +31,7 @@ _SLIGHT_DROP = 6.0
 # others are taken a batch at a time, the least normal first, until a batch has no heavy one.
 _SUSPECT_SKEWNESS = 0.4
 _BATCH = 8
+_WORK_WORTH_THREADS = 1e7
 
 
 @dataclass(frozen=True)
@@ -91,9 +92,10 @@ def find_ridges(regression: Regression, ep: Fit, probe_all: bool = True) -> Ridg
 
     workers.begin("Looking for heavy tails", suspects.size)
     heavy: dict[int, Array] = {}
+    is_brief = regression.n_rows * regression.size**2 < _WORK_WORTH_THREADS
     for start in range(0, suspects.size, _BATCH):
         batch = suspects[start : start + _BATCH].tolist()
-        probed = zip(batch, workers.share(probe, batch), strict=True)
+        probed = zip(batch, workers.share(probe, batch, is_brief), strict=True)
         if not (found := {index: ridge for index, ridge in probed if ridge is not None}):
             break
         heavy |= found

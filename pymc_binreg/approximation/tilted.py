@@ -7,11 +7,11 @@ step over the bend in a wide cavity, so they serve only a link that says how nar
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_binreg.compute.jit import Array, inline, kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, inline, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI, exp
 from pymc_binreg.core.factor import Factor, derivatives, evaluate
 from pymc_binreg.core.links import Probit
@@ -22,8 +22,9 @@ _NODE_BATCH = 8
 _MOST_NODES = 1024
 # Below this variance the moments cancel in rounding, and a Taylor expansion is more exact.
 _NARROW = 1e-7
-_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
-_SITES_WORTH_COMPILING, _SITES_IN_CACHE = 1500, 512
+# Four times the nodes serve a cavity twice as wide.
+_HERMITE_RULES = [np.array(np.polynomial.hermite_e.hermegauss(count)) for count in (12, 48)]
+_SITES_WORTH_SORTING, _SITES_IN_CACHE = 400, 512
 
 
 class Tilted(NamedTuple):
@@ -58,7 +59,7 @@ def _climb(factor: Factor, mean: float, variance: float, tag: float, power: floa
     return 0.5 * (near + far)
 
 
-@kernel
+@lean_kernel
 def _integrate(
     factor: Factor, knee: float, mean: Array, variance: Array, tag: Array, power: Array, out: Array
 ) -> None:
@@ -126,9 +127,9 @@ def by_quadrature(factor: Factor, mean: Array, variance: Array, tag: Array, powe
     return Tilted(*moments)
 
 
-@kernel
+@lean_kernel
 def _integrate_narrow(
-    factor: Factor, mean: Array, sd: Array, tag: Array, power: Array, out: Array
+    factor: Factor, rule: Array, mean: Array, sd: Array, tag: Array, power: Array, out: Array
 ) -> None:
     """Average the factor's derivatives over Gauss-Hermite nodes, for many sites side by side."""
     use_widest_vectors()
@@ -136,8 +137,8 @@ def _integrate_narrow(
         some = range(np.uintp(first), np.uintp(min(first + _SITES_IN_CACHE, mean.size)))
         for i in some:
             out[3, i] = derivatives(factor, mean[i], tag[i])[0]
-        for k in range(_HERMITE_NODES.size):
-            node, weight = _HERMITE_NODES[k], _HERMITE_WEIGHTS[k]
+        for k in range(rule.shape[1]):
+            node, weight = rule[0, k], rule[1, k]
             for i in some:
                 value, slope, curvature = derivatives(factor, mean[i] + sd[i] * node, tag[i])
                 mass = weight * exp(power[i] * (value - out[3, i]))
@@ -146,20 +147,29 @@ def _integrate_narrow(
                 out[2, i] += mass * power[i] * (curvature - power[i] * slope * slope)
 
 
-def _mostly_narrow(
-    factor: Factor, mean: Array, variance: Array, tag: Array, power: Array, is_wide: np.ndarray
-) -> tuple[Array, Array, Array]:
+def _by_hermite(
+    factor: Factor, rule: Array, mean: Array, variance: Array, tag: Array, power: Array
+) -> Array:
     mass, slope, curvature, centre = out = np.zeros((4, mean.size))
-    _integrate_narrow(factor, mean, np.sqrt(np.where(is_wide, 0.0, variance)), tag, power, out)
+    _integrate_narrow(factor, rule, mean, np.sqrt(variance), tag, power, out)
     out[1:3] /= mass
     curvature += slope * slope
     out[0] = power * centre + np.log(mass) - HALF_LOG_2PI
-    if is_wide.any():
-        wide = np.flatnonzero(is_wide)
-        out[:3, wide] = by_quadrature(factor, mean[wide], variance[wide], tag[wide], power[wide])[
-            :3
-        ]
-    return out[0], slope, curvature
+    return out[:3]
+
+
+def _by_width(factor: Factor, mean: Array, variance: Array, tag: Array, power: Array) -> Any:
+    """Use the shortest rule that serves all the cavities, or most of them if they are many."""
+    widest = getattr(factor, "widest_narrow_cavity", 0.0)
+    for rule, sd in zip(_HERMITE_RULES, (widest, 2.0 * widest), strict=True):
+        wide = np.flatnonzero(~(variance < sd * sd))
+        if wide.size == 0:
+            return _by_hermite(factor, rule, mean, variance, tag, power)
+        if mean.size > _SITES_WORTH_SORTING and wide.size < 0.7 * mean.size:
+            found = _by_hermite(factor, rule, mean, np.fmin(variance, sd * sd), tag, power)
+            found[:, wide] = _by_width(factor, mean[wide], variance[wide], tag[wide], power[wide])
+            return found
+    return by_quadrature(factor, mean, variance, tag, power)[:3]
 
 
 def tilt(
@@ -170,8 +180,5 @@ def tilt(
         shrink = 1.0 / np.sqrt(1.0 + variance)
         value, slope, curvature = evaluate(factor, mean * shrink, tag)
         return value, slope * shrink, curvature * shrink**2
-    if mean.size >= _SITES_WORTH_COMPILING and hasattr(factor, "widest_narrow_cavity"):
-        is_wide = ~(variance < factor.widest_narrow_cavity**2)
-        if is_wide.mean() < 0.7:
-            return _mostly_narrow(factor, mean, variance, tag, power, is_wide)
-    return by_quadrature(factor, mean, variance, tag, power)[:3]
+    log_mass, slope, curvature = _by_width(factor, mean, variance, tag, power)
+    return log_mass, slope, curvature

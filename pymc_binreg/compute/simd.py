@@ -58,6 +58,15 @@ def lanes_to_rows(lanes: np.ndarray, rows: np.ndarray) -> None:
         rows[:, some] = lanes[some, : len(rows)].T
 
 
+def in_every_lane(builder: Any, value: Any) -> Any:
+    """Emit a vector of copies of a number. A vector is left as it is."""
+    if isinstance(value.type, ir.VectorType):
+        return value
+    zero, first = ir.VectorType(value.type, LANES)(None), ir.IntType(32)(0)
+    everywhere = ir.VectorType(first.type, LANES)(None)
+    return builder.shuffle_vector(builder.insert_element(zero, value, first), zero, everywhere)
+
+
 def _rows_in_registers(item_bytes: int) -> int:
     """Return how many rows of sums fill three quarters of the vector registers."""
     try:
@@ -86,8 +95,7 @@ def _emit_product(
     n_panels, width, _ = cgutils.unpack_tuple(builder, matrix.shape)
     dtype, index, add, mul = signature.args[0].dtype, width.type, builder.add, builder.mul
     vector, item_bytes = ir.VectorType(context.get_value_type(dtype), LANES), dtype.bitwidth // 8
-    zero, first = ir.Constant(vector, None), ir.Constant(ir.IntType(32), 0)
-    everywhere = ir.Constant(ir.VectorType(first.type, LANES), None)
+    zero = ir.Constant(vector, None)
     height, panel = _rows_in_registers(item_bytes), index(PANEL)
     sums = [cgutils.alloca_once(builder, vector) for _ in range(height)]
 
@@ -100,10 +108,7 @@ def _emit_product(
         values = builder.load(row_of(source, row), align=item_bytes)
         for k, total in enumerate(sums):
             entry = builder.load(builder.gep(matrix.data, [add(position, index(k * stride))]))
-            spread = builder.shuffle_vector(
-                builder.insert_element(zero, entry, first), zero, everywhere
-            )
-            term = builder.fmul(spread, values, flags=("contract",))
+            term = builder.fmul(in_every_lane(builder, entry), values, flags=("contract",))
             builder.store(builder.fadd(builder.load(total), term, flags=("contract",)), total)
 
     n_results = width if is_transposed else mul(n_panels, panel)

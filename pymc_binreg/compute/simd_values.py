@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from pymc_binreg.compute.simd import LANES
+from pymc_binreg.compute.simd import LANES, in_every_lane
 
 _REGISTER = ir.VectorType(ir.DoubleType(), LANES)
 _INSTRUCTIONS = {
@@ -37,19 +37,11 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _REGISTER)
 
 
-def _in_every_lane(builder: Any, value: Any) -> Any:
-    if value.type == _REGISTER:
-        return value
-    zero, first = ir.Constant(_REGISTER, None), ir.Constant(ir.IntType(32), 0)
-    everywhere = ir.Constant(ir.VectorType(first.type, LANES), None)
-    return builder.shuffle_vector(builder.insert_element(zero, value, first), zero, everywhere)
-
-
 def _define(operation: Any, instruction: str) -> None:
     pairs = [(_VALUES, _VALUES), (_VALUES, types.float64), (types.float64, _VALUES)]
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = (_in_every_lane(builder, value) for value in args)
+        operands = (in_every_lane(builder, value) for value in args)
         return getattr(builder, instruction)(*operands, flags=("contract",))
 
     type_callable(operation)(lambda _: lambda a, b: _VALUES if (a, b) in pairs else None)
@@ -92,7 +84,7 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     """Set `array[index]`, unchecked."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        entry = _in_every_lane(builder, args[2]) if array.ndim == 2 else args[2]
+        entry = in_every_lane(builder, args[2]) if array.ndim == 2 else args[2]
         builder.store(entry, _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 

@@ -5,7 +5,7 @@ polynomials with a relative error of a few units in the last place. All of them 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,24 +59,31 @@ def _from_bits(typing_context: Any, bits: Any) -> Any:
     return types.float64(types.int64), generate
 
 
+def emit_polynomial(builder: Any, x: Any, coefficients: Sequence[Any]) -> Any:
+    """Emit Horner's rule on the even and on the odd powers, for numbers or for vectors.
+
+    One chain would leave the processor waiting, and Estrin's many cost more than they save.
+    """
+
+    def add_product(low: Any, high: Any, power: Any) -> Any:
+        product = builder.fmul(high, power, flags=("contract",))
+        return builder.fadd(low, product, flags=("contract",))
+
+    terms, square = list(coefficients), builder.fmul(x, x)
+    for k in reversed(range(len(terms) - 2)):
+        terms[k] = add_product(terms[k], terms[k + 2], square)
+    return add_product(terms[0], terms[1], x)
+
+
 @intrinsic
 def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
     """Evaluate a tuple of coefficients, lowest power first, in the precision of `x`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def add_product(low: Any, high: Any, power: Any) -> Any:
-            product = builder.fmul(high, power, flags=("contract",))
-            return builder.fadd(low, product, flags=("contract",))
-
-        # Horner's rule on the even and on the odd powers. One chain would leave the processor
-        # waiting, and Estrin's many cost more instructions than they save.
         terms = [builder.extract_value(args[1], k) for k in range(len(coefficients))]
         if args[0].type != terms[0].type:
             terms = [builder.fptrunc(term, args[0].type) for term in terms]
-        square = builder.fmul(args[0], args[0])
-        for k in reversed(range(len(terms) - 2)):
-            terms[k] = add_product(terms[k], terms[k + 2], square)
-        return add_product(terms[0], terms[1], args[0])
+        return emit_polynomial(builder, args[0], terms)
 
     return x(x, coefficients), generate
 

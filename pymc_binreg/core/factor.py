@@ -6,7 +6,7 @@ second derivative). The tag is one number a term: the outcome's sign for a link,
 a prior. Kernels are compiled for each class of factor, and drop the outputs they do not use.
 
 A factor may also have the methods `as_ratio` and `rough_slope`, and the property
-`is_as_quick_as_a_polynomial`, which spares it interpolation. These only make it faster.
+`widest_narrow_cavity`, for a shorter quadrature. These only make it faster.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 from numba.extending import overload
 
-from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, Single, kernel, use_widest_vectors
+from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, Single, lean_kernel, use_widest_vectors
 
 Derivatives = tuple[float, float, float]
 Ratio = tuple[float, float, float]
@@ -68,7 +68,7 @@ def _compile_rough_slope(factor: Any, x: Any, tag: Any) -> Any:
     return getattr(factor.instance_class, "rough_slope", rough_slope)
 
 
-@kernel
+@lean_kernel
 def add_log_values(
     factor: Factor, x: Array, offset: Array, tag: Array, weight: Array, totals: Array
 ) -> None:
@@ -81,7 +81,7 @@ def add_log_values(
         totals[row] += total
 
 
-@kernel
+@lean_kernel
 def add_log_values_leaving_slopes(
     factor: Factor, x: Array, offset: Array, tag: Array, weight: Array, totals: Array
 ) -> None:
@@ -96,7 +96,7 @@ def add_log_values_leaving_slopes(
         totals[row] += total
 
 
-@kernel
+@lean_kernel
 def add_log_products(
     factor: Factor, x: Array, offset: Array, tag: Array, totals: Array, with_slopes: bool | None
 ) -> None:
@@ -117,7 +117,7 @@ def add_log_products(
             totals[row] += total + math.log(above / below)
 
 
-@kernel
+@lean_kernel
 def leave_slopes(factor: Factor, x: Array, offset: Array, tag: Array, weight: Array) -> None:
     """Overwrite `x` with the weighted slopes."""
     use_widest_vectors()
@@ -126,7 +126,7 @@ def leave_slopes(factor: Factor, x: Array, offset: Array, tag: Array, weight: Ar
             x[row, i] = weight[i] * derivatives(factor, x[row, i] + offset[i], tag[i])[1]
 
 
-@kernel
+@lean_kernel
 def _fill_derivatives(
     factor: Factor, x: Array, tag: Array, value: Array, slope: Array, curvature: Array
 ) -> None:

@@ -1,58 +1,84 @@
-"""Polynomials that stand in for terms whose predictors hardly move.
+"""Polynomials that stand in for what a term's Gaussian site leaves of its logarithm.
 
-Over a few posterior deviations a link's logarithm is so smooth that a short polynomial matches it
-to nine places, at under half of the probit's cost. Elsewhere the link itself is used.
+That remainder is small, and smooth over a few posterior deviations. So a short polynomial in single
+precision matches it to seven places, at a third of the logit's cost. Elsewhere the link is used.
 """
 
-import numpy as np
-from numba.np.unsafe.ndarray import to_fixed_tuple
+from collections.abc import Callable
+from typing import Any
 
-from pymc_binreg.compute.jit import Array, inline
-from pymc_binreg.compute.simd import LANES
-from pymc_binreg.compute.vector_math import polynomial
-from pymc_binreg.core.factor import Factor, evaluate
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from pymc_binreg.compute.jit import Array, Single
+from pymc_binreg.compute.simd import LANES, in_every_lane
+from pymc_binreg.compute.vector_math import emit_polynomial
 
 _COEFFICIENTS = 16
 _REACH = 4.5  # in standard deviations
-_TOLERANCE = 1e-9  # of a weighted log value
+_TOLERANCE = 1e-7  # of a weighted log value
 # Chebyshev's nodes alternate with the points where the interpolant errs the most.
 _POINTS = np.cos(np.linspace(0.0, np.pi, 2 * _COEFFICIENTS + 1))
 _POWERS = np.vander(_POINTS, _COEFFICIENTS, increasing=True)
 _FIT = np.linalg.inv(_POWERS[1::2])
+_MASSES = np.exp(-0.5 * (_REACH * _POINTS) ** 2) * np.sqrt(np.abs(1.0 - _POINTS**2))
+_THIRD_HERMITE = ((_REACH * _POINTS) ** 3 - 3.0 * _REACH * _POINTS) * _MASSES / _MASSES.sum()
 
 
-def interpolants(factor: Factor, offset: Array, tag: Array, weight: Array, sd: Array) -> Array:
-    """Return a row for each term: a polynomial in its predictor less `offset`, then its reach.
+def interpolants(remainder: Callable[[Array], Array], sd: Array) -> tuple[np.ndarray, Array]:
+    """Return a row for each term, and about the skewness that it gives its predictor.
 
-    The reach is zero if the polynomial is not accurate. A link that is as quick gets no rows.
+    `remainder` takes shifts of the predictors, with one column a term. A row is a polynomial in the
+    shift over its reach, and then one over that reach, which is zero if it is not accurate.
     """
-    if getattr(factor, "is_as_quick_as_a_polynomial", False):
-        return np.empty((0, _COEFFICIENTS + 1))
-    reach = _REACH * sd[:, None]
-    logs = evaluate(factor, offset[:, None] + reach * _POINTS, tag[:, None])[0]
+    table = np.empty((sd.size, _COEFFICIENTS + 1), Single)
     with np.errstate(all="ignore"):
-        values = weight[:, None] * logs
-        level = values[:, _COEFFICIENTS].copy()
-        values -= level[:, None]  # so that the fit's rounding is relative to the change alone
-        series = values[:, 1::2] @ _FIT.T
-        error = np.abs(series @ _POWERS[::2].T - values[:, ::2]).max(axis=1)
-        series /= np.vander(reach[:, 0], _COEFFICIENTS, increasing=True)
-        series[:, 0] += level
-    is_accurate = (error < _TOLERANCE) & np.isfinite(series).all(axis=1)
-    return np.column_stack([series, np.where(is_accurate, reach[:, 0], 0.0)])
+        values = remainder(np.outer(_REACH * _POINTS, sd))
+        series = _FIT @ values[1::2]
+        error = np.abs(_POWERS[::2] @ series - values[::2]).max(axis=0)
+        is_accurate = (error < _TOLERANCE) & (np.abs(series).sum(axis=0) < 2.0) & (sd > 1e-30)
+        series[np.abs(series) < 1e-12] = 0.0  # subnormal numbers are slow
+        table[:, :-1], table[:, -1] = series.T, np.where(is_accurate, 1.0 / (_REACH * sd), 0.0)
+    return table, np.nan_to_num(_THIRD_HERMITE @ values)
 
 
-@inline
-def add_interpolant(table: Array, x: Array, row: int, sums: Array) -> bool:
-    """Add a term's polynomial at each lane of its row, if all are within reach. Say if so."""
-    if row >= len(table) or table[row, _COEFFICIENTS] == 0.0:
-        return False
-    reach, outside = table[row, _COEFFICIENTS], 0
-    for w in range(LANES):
-        outside |= not abs(x[row, w]) < reach
-    if outside:
-        return False
-    series = to_fixed_tuple(table[row], _COEFFICIENTS)
-    for w in range(LANES):
-        sums[w] += polynomial(x[row, w], series)
-    return True
+@intrinsic
+def add_interpolant(typing_context: Any, table: Any, x: Any, row: Any, sums: Any) -> Any:
+    """Add a term's polynomial at each lane of its row, if all are within reach. Say if so.
+
+    Left to itself, LLVM would use registers of half the width, and take three times as long.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index = context.cast(builder, args[2], row, types.intp)
+        entries, shifts = (
+            builder.gep(array.data, [builder.mul(index, index.type(width))])
+            for array, width in [
+                (context.make_array(table)(context, builder, args[0]), _COEFFICIENTS + 1),
+                (context.make_array(x)(context, builder, args[1]), LANES),
+            ]
+        )
+        singles, doubles = (ir.VectorType(kind(), LANES) for kind in (ir.FloatType, ir.DoubleType))
+        *series, scale = (
+            in_every_lane(builder, builder.load(builder.gep(entries, [index.type(k)])))
+            for k in range(_COEFFICIENTS + 1)
+        )
+        u = builder.fmul(
+            builder.load(builder.bitcast(shifts, singles.as_pointer()), align=4), scale
+        )
+        square, zero, one = builder.fmul(u, u), singles(None), singles([1.0] * LANES)
+        fits = builder.and_(
+            builder.fcmp_ordered("<", square, one), builder.fcmp_ordered(">", scale, zero)
+        )
+        mask = builder.bitcast(fits, ir.IntType(LANES))
+        with builder.if_then(is_added := builder.icmp_signed("==", mask, mask.type(-1))):
+            value = builder.fpext(emit_polynomial(builder, u, series), doubles)
+            address = builder.bitcast(args[3], doubles.as_pointer())
+            builder.store(builder.fadd(builder.load(address, align=8), value), address, align=8)
+        return is_added
+
+    if table.layout == x.layout == "C" and table.dtype == x.dtype == types.float32:
+        return types.boolean(table, x, row, sums), generate
+    return None

@@ -5,6 +5,7 @@ already multiplied. Points are the lanes of an array with one row a coordinate.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,18 @@ from pymc_binreg.compute import simd, workers
 from pymc_binreg.compute.jit import Array, Single, interleave_loops, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, multiply, multiply_transposed, on_the_stack
 from pymc_binreg.compute.vector_math import log
-from pymc_binreg.core.factor import LONGEST_PRODUCT, Factor, as_ratio, derivatives, rough_slope
+from pymc_binreg.core.factor import (
+    LONGEST_PRODUCT,
+    Factor,
+    as_ratio,
+    derivatives,
+    evaluate,
+    rough_slope,
+)
 from pymc_binreg.core.gaussian import DenseGaussian
 from pymc_binreg.core.interpolants import add_interpolant, interpolants
 from pymc_binreg.core.prior import Prior
-from pymc_binreg.core.priors import Student
+from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 
@@ -27,12 +35,12 @@ _MOST_TRIALS = 1e7  # the rough force errs by about 1e-5 times the root of their
 _ENTRIES_AT_ONCE = 1 << 27  # between two chances to be interrupted
 
 
-class Whitened(NamedTuple):
+class Rows(NamedTuple):
     """Rows up to `link_end` have the link, then up to `family_end` the family; the rest are normal.
 
     `columns` has each row's offset, tag and weight. The Gaussian is the normal rows times a site
-    for each other row, so the normal rows cancel from the gradient of their ratio. The `rough`
-    arrays leave them out, and add each site's slope and precision to the columns.
+    for each other row, so the normal rows cancel from their ratio. The `rough` arrays leave them
+    out, and add each site's slope and precision to the columns.
     """
 
     link: Factor
@@ -41,10 +49,52 @@ class Whitened(NamedTuple):
     family_end: int
     columns: Array
     matrix: Array
-    interpolants: Array
     rough_columns: np.ndarray
     rough_matrix: np.ndarray
     log_constant: float
+
+    @staticmethod
+    def of(
+        blocks: Sequence[Terms],
+        n_links: int,
+        columns: Array,
+        sites: Array,
+        matrix: Array,
+        log: float,
+    ) -> "Rows":
+        """`blocks` are those that have sites, of which the first `n_links` are the likelihood."""
+        count = sites.shape[1]
+        return Rows(
+            blocks[0].factor,
+            blocks[-1].factor if len(blocks) > n_links else Normal(),
+            sum(terms.size for terms in blocks[:n_links]),
+            count,
+            columns,
+            simd.pack(matrix, np.float64),
+            np.vstack([columns[:, :count], sites], dtype=Single).T.copy(),
+            simd.pack(matrix[:count], Single),
+            log,
+        )
+
+    def workspace(self) -> "Workspace":
+        """Return them with the scratch arrays of one thread."""
+        rows, size = simd.padded(self.columns.shape[1]), self.matrix.shape[1]
+        rough = simd.aligned_zeros(rows + size, LANES, dtype=Single)
+        return Workspace(self, simd.aligned_zeros(rows, LANES), rough[:rows], rough[rows:])
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """The rows, with `sites`: each one's log value at the mean, and its site's slope and precision.
+
+    `skewed_rows` are the rows as unit vectors, and the skewness that each gives along itself.
+    """
+
+    rows: Rows
+    sites: Array
+    interpolants: np.ndarray
+    skewed_rows: tuple[Array, Array]
+    at_the_mean: float
 
     @staticmethod
     def suits(regression: Regression) -> bool:
@@ -66,69 +116,54 @@ class Whitened(NamedTuple):
         )
 
     @staticmethod
-    def for_forces(blocks: Sequence[Terms], n_links: int, matrix: Array) -> "Whitened":
-        """Return one whose `fill_force` is the plain gradient of these rows. It has no density."""
-        columns = np.hstack([(terms.offset, terms.tag, terms.weight) for terms in blocks])
-        return Whitened(
-            blocks[0].factor,
-            blocks[-1].factor if len(blocks) > n_links else Student(),
-            sum(terms.size for terms in blocks[:n_links]),
-            len(matrix),
-            columns,
-            simd.pack(matrix[:0], np.float64),
-            np.empty((0, 0)),
-            np.vstack([columns, np.zeros((2, len(matrix)))], dtype=Single).T.copy(),
-            simd.pack(matrix, Single),
-            np.nan,
-        )
-
-    @staticmethod
     def of(
         regression: Regression, gaussian: DenseGaussian, sites: Sequence[tuple[Array, Array]]
     ) -> "Whitened":
         """`sites` has each block's precisions and shifts, which the Gaussian was made from."""
-        prior = regression.prior
+        prior, n_links = regression.prior, len(regression.likelihood)
         blocks = [*regression.terms, *prior.gaussian_terms]
         matrix = gaussian.pull_back(np.vstack([terms.design.dense() for terms in blocks]))
         columns = np.hstack([(t.predictor(gaussian.mean), t.tag, t.weight) for t in blocks])
         precision, shift = np.hstack(sites)
-        count = shift.size
-        slope = shift - precision * columns[0, :count]
-        link, rows = regression.likelihood[0].factor, slice(regression.n_rows)
-        offset, tag, weight = columns[:, rows]
-        return Whitened(
-            link,
-            prior.terms[0].factor if prior.terms else Student(),  # unused, but spares a compilation
-            regression.n_rows,
-            count,
-            columns,
-            simd.pack(matrix, np.float64),
-            interpolants(link, offset, tag, weight, np.linalg.norm(matrix[rows], axis=1)),
-            np.vstack([columns[:, :count], slope, precision], dtype=Single).T.copy(),
-            simd.pack(matrix[:count], Single),
-            regression.log_constant + prior.log_constant,
-        )
+        (offset, tag, weight), count = columns[:, : shift.size], shift.size
+        own = np.array([shift - precision * offset, precision])
+        constant = regression.log_constant + prior.log_constant
+        rows = Rows.of(regression.terms, n_links, columns, own, matrix, constant)
 
-    def workspace(self, with_force: bool = True) -> "Workspace":
-        """Return it with the scratch arrays of one thread."""
-        rows, size = simd.padded(self.columns.shape[1]), self.rough_matrix.shape[1]
-        rough = simd.aligned_zeros((rows + size) * with_force, LANES, dtype=Single)
-        return Workspace(self, simd.aligned_zeros(rows, LANES), rough[:rows], rough[rows:])
+        def log_values(x: Array) -> Array:
+            link, rest = slice(rows.link_end), slice(rows.link_end, None)
+            found = evaluate(rows.link, x[..., link], tag[link])[0]
+            if count == rows.link_end:
+                return found
+            return np.hstack([found, evaluate(rows.family, x[..., rest], tag[rest])[0]])
 
-    def log_density(self, standard: Array) -> Array:
-        """Return the log density at each row."""
-        work, scratch = self.workspace(False), simd.aligned_zeros(standard.shape[1], LANES)
-        values = np.empty(len(standard) + LANES)
-        stride = LANES * max(_ENTRIES_AT_ONCE // (LANES * self.matrix.size), 1)
+        def remainder(shifts: Array) -> Array:
+            site = level + shifts * (own[0] - 0.5 * precision * shifts)
+            return weight * (log_values(offset + shifts) - site)
+
+        level, sd = log_values(offset), np.sqrt(np.einsum("ij,ij->i", matrix, matrix)[:count])
+        table, skewness = interpolants(remainder, sd)
+        table[rows.link_end :, -1] = 0.0  # a prior may have a kink or a spike between the nodes
+        units = matrix[:count] / np.where(sd, sd, 1.0)[:, None]
+        height = constant + weight @ level - 0.5 * columns[0, count:] @ columns[0, count:]
+        return Whitened(rows, np.vstack([level, own]), table, (units, skewness), float(height))
+
+    def log_ratios(self, standard: Array) -> Array:
+        """Return the log density plus half the squared length, at rows that are not far out.
+
+        Only the predictors' shifts and the interpolants have single precision.
+        """
+        work, values = self.rows.workspace(), np.empty(len(standard) + LANES)
+        stride = LANES * max(_ENTRIES_AT_ONCE // (LANES * self.rows.matrix.size), 1)
         for first in range(0, len(standard), stride):
-            rows = np.ascontiguousarray(standard[first : first + stride])
-            _fill_rows(work, rows, scratch, values[first:])
+            some = np.ascontiguousarray(standard[first : first + stride])
+            _fill_remainders(work, self.sites, self.interpolants, some, values[first:])
             workers.advance()
-        return values[: len(standard)]
+        return values[: len(standard)] + self.at_the_mean
 
 
 class Workspace(NamedTuple):
-    """A whitened regression, and room to evaluate it on one set of lanes."""
+    """`Rows`, and room to evaluate them on one set of lanes."""
 
     regression: Any
     predictors: Array
@@ -151,8 +186,6 @@ def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
             above[w] = below[w] = 1.0
         for i in range(first, min(first + LONGEST_PRODUCT, regression.link_end)):
             row, offset, tag, weight = np.uintp(i), columns[0, i], columns[1, i], columns[2, i]
-            if add_interpolant(regression.interpolants, x, row, sums):
-                continue
             if weight == 1.0:
                 for w in range(LANES):
                     plain, numerator, denominator = as_ratio(link, x[row, w] + offset, tag)
@@ -179,13 +212,44 @@ def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
 
 
 @lean_kernel
-def _fill_rows(work: Workspace, rows: Array, scratch: Array, values: Array) -> None:
-    """Do as `fill_log_density` for any number of rows. `values` must have room for whole lanes."""
-    for first in range(0, len(rows), LANES):
-        for w in range(min(LANES, len(rows) - first)):
-            for j in range(rows.shape[1]):
-                scratch[j, w] = rows[first + w, j]
-        fill_log_density(work, scratch, values[first : first + LANES])
+def _fill_remainders(
+    work: Workspace, sites: Array, table: np.ndarray, points: Array, values: Array
+) -> None:
+    """Sum what the sites leave of the log values. `values` must have room for whole lanes."""
+    use_widest_vectors()
+    rows, x, vectors = work[0], work[2], work[3]
+    sums, above, below = on_the_stack(), on_the_stack(), on_the_stack()
+    for start in range(0, len(points), LANES):
+        for w in range(np.uintp(LANES if start + LANES < len(points) else len(points) - start)):
+            for j in range(np.uintp(points.shape[1])):
+                vectors[j, w] = points[np.uintp(start) + w, j]
+        multiply(rows.rough_matrix, vectors[: points.shape[1]], x)
+        for w in range(LANES):
+            sums[w], above[w], below[w] = 0.0, 1.0, 1.0
+        for i in range(np.uintp(rows.family_end)):
+            if not add_interpolant(table, x, i, sums):
+                offset, tag, weight = rows.columns[0, i], rows.columns[1, i], rows.columns[2, i]
+                level, slope, bend = sites[0, i], sites[1, i], 0.5 * sites[2, i]
+                for w in range(LANES):
+                    sums[w] -= weight * (level + x[i, w] * (slope - bend * x[i, w]))
+                if i >= rows.link_end:
+                    for w in range(LANES):
+                        sums[w] += derivatives(rows.family, x[i, w] + offset, tag)[0]
+                elif weight == 1.0:
+                    for w in range(LANES):
+                        plain, numerator, denominator = as_ratio(rows.link, x[i, w] + offset, tag)
+                        sums[w] += plain
+                        above[w] *= numerator
+                        below[w] *= denominator
+                else:
+                    for w in range(LANES):
+                        sums[w] += weight * derivatives(rows.link, x[i, w] + offset, tag)[0]
+            if (rows.family_end - 1 - np.intp(i)) % LONGEST_PRODUCT == 0:
+                for w in range(LANES):
+                    sums[w] += log(above[w] / below[w])
+                    above[w] = below[w] = 1.0
+        for w in range(LANES):
+            values[np.uintp(start + w)] = sums[w]
 
 
 @lean_kernel

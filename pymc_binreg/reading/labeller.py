@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_binreg import _compat as compat
+from pymc_binreg import _quick_xarray
 from pymc_binreg._version import __version__
 from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.reading.coordinates import numbered, storable
@@ -96,8 +97,8 @@ class Labeller:
                     dim = f"{name}_dim_{axis}"
                 dims.append(dim := unused_name(dim, arrays))
                 coords[dim] = labels
-            variables[name] = xr.Variable(dims, array)
-        return xr.Dataset(variables, coords, self.attrs | attrs)
+            variables[name] = tuple(dims), array
+        return _quick_xarray.dataset(variables, coords, self.attrs | attrs)
 
 
 def unused_name(name: str, taken: Any) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.ridges import Ridges, find_ridges
+from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.regression import Regression
@@ -20,7 +21,7 @@ from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.convergence import FEWEST_DRAWS, WALKERS, Recipe, run_walkers
 from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
 from pymc_binreg.sampling.evidence.heavy_tailed import heavy_tailed_evidence
-from pymc_binreg.sampling.importance import importance_sampling, proposal_df
+from pymc_binreg.sampling.importance import Proposal, importance_sampling
 from pymc_binreg.sampling.ladder import Ladder, pool_evidence
 from pymc_binreg.sampling.moves.coordinatewise import Coordinatewise, suits_coordinatewise
 from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, FOR_TEMPERING, Hamiltonian
@@ -28,6 +29,7 @@ from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.thinned import thinned
 
 _PILOT = 256
 # Below this efficiency HMC is the quicker. Above this k the weights' variance is infinite.
@@ -51,8 +53,9 @@ def sample_automatically(
             "With more coefficients than rows, heavy tails are sampled only for one link and for "
             "Normal, Cauchy and StudentT priors. Use only those, or use `pm.sample()`."
         )
-    if ridges is None and (result := try_importance(target, draws, chains, rng, _LEAST_EFFICIENCY)):
-        return result
+    if ridges is None:
+        if result := try_importance(thinned(target), draws, chains, rng, _LEAST_EFFICIENCY):
+            return result
     start = partial(_start, target, ridges)
     if ridges is None:
         # The Gaussian's draws are cheap, so they go some way past the goal.
@@ -71,13 +74,15 @@ def try_importance(
     target: Target, draws: int, chains: int, rng: np.random.Generator, least: float
 ) -> Draws | None:
     """Return draws if the weights are tame, and their efficiency is above `least`."""
-    gaussian = target.gaussian
-    pilot = target.log_weights(rng.standard_normal((_PILOT, gaussian.size)))
+    proposal, standard = (
+        Proposal.for_target(target),
+        standard_normal(rng, _PILOT, target.gaussian.size),
+    )
+    pilot = proposal.reshape(standard, rng) + target.weigh(standard, rng)[0]
     if not (factor := weights.efficiency(pilot)) > least:
         return None
     particles = max(math.ceil(max(draws * chains, FEWEST_DRAWS) / factor), chains)
-    df = proposal_df(target.regression, gaussian.size)
-    result = importance_sampling(target, draws, chains, rng, particles, False, df)
+    result = importance_sampling(target, draws, chains, rng, particles, False, proposal)
     found = result.diagnostics
     # A high k is harmless if even the largest weight is ordinary, as when all are nearly equal.
     is_tame = (

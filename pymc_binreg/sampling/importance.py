@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,13 +20,14 @@ from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling import weights
+from pymc_binreg.sampling.skew import Skew
 from pymc_binreg.sampling.target import Target
 
 _FEWEST_SCRAMBLINGS = 8
 _COORDINATES_AT_ONCE, _FEWEST_AT_ONCE = 1 << 20, 256
 _MOST_HELD = 3  # particles for each draw
 _SOBOL_BITS = 30
-_TERMS_WORTH_THREADS = 1_000_000
+_TERMS_WORTH_THREADS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -63,12 +65,26 @@ def proposal_df(regression: Regression, size: int) -> float:
     return 1.0 + 2.0 * size if regression.prior.independent else 10.0 + 3.0 * size
 
 
-def _widened(standard: Array, df: float, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Turn normal rows into Student ones, and return those with the log of normal over Student."""
-    size = standard.shape[1]
-    standard *= np.sqrt(df / rng.chisquare(df, (len(standard), 1)))
-    squares = np.einsum("ij,ij->i", standard, standard)
-    return standard, -0.5 * squares - size * HALF_LOG_2PI - weights.log_student(squares, size, df)
+class Proposal(NamedTuple):
+    """A Student law in standard coordinates, perhaps skewed, with safer tails than a normal."""
+
+    df: float
+    skew: Skew | None = None
+
+    @classmethod
+    def for_target(cls, target: Target) -> "Proposal":
+        return cls(proposal_df(target.regression, target.gaussian.size), Skew.of(target))
+
+    def reshape(self, standard: Array, rng: np.random.Generator) -> Array:
+        """Turn normal rows into its draws, in place. Return the log of normal over proposal."""
+        size = standard.shape[1]
+        standard *= np.sqrt(self.df / rng.chisquare(self.df, (len(standard), 1)))
+        squares = np.einsum("ij,ij->i", standard, standard)
+        logs = -size * HALF_LOG_2PI - weights.log_student(squares, size, self.df)
+        if self.skew is not None:
+            logs += self.skew.bend(standard)
+            squares = np.einsum("ij,ij->i", standard, standard)
+        return logs - 0.5 * squares
 
 
 def _merge(first: _Summary, second: _Summary, n_tail: int, rng: np.random.Generator) -> _Summary:
@@ -114,11 +130,11 @@ def importance_sampling(
     rng: np.random.Generator,
     particles: int,
     qmc: bool,
-    df: float | None = None,
+    proposal: Proposal | None = None,
 ) -> Draws:
     """Weight `particles` in all, and resample each chain's share to `draws`.
 
-    With `df` the proposal is a Student law, whose tails are safer than the Gaussian's.
+    Without a `proposal` the Gaussian itself is used.
     """
     gaussian = target.gaussian
     per_chain = (
@@ -133,8 +149,8 @@ def importance_sampling(
         source, total = normal_source(gaussian.size, qmc, own), None
         for done in range(0, count, stride):
             standard = source(min(stride, count - done))
-            standard, correction = (standard, 0.0) if df is None else _widened(standard, df, own)
-            logs, points = target.weigh(standard)
+            correction = 0.0 if proposal is None else proposal.reshape(standard, own)
+            logs, points = target.weigh(standard, own)
             logs = logs + correction
             block = _Summary(
                 [points],
@@ -142,7 +158,7 @@ def importance_sampling(
                 logs.size,
                 weights.log_sum(logs),
                 weights.log_sum(2.0 * logs),
-                np.sort(logs)[-n_tail:],
+                np.partition(logs, max(logs.size - n_tail, 0))[-n_tail:],
             )
             total = block if total is None else _merge(total, block, n_tail, own)
             workers.advance(logs.size)

@@ -13,6 +13,8 @@ from pymc_binreg.core.gaussian import DenseGaussian, Gaussian
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.whitened import Whitened
 
+_FAR = 400.0
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
@@ -55,7 +57,7 @@ class Target:
         """Return the target at another temperature, without whitening it again."""
         return replace(self, temperature=temperature, origin=self._whitening_owner)
 
-    def weigh(self, standard: Array) -> tuple[Array, Array]:
+    def weigh(self, standard: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return the log weights, and the rows that importance sampling keeps for `gaussian`.
 
         Those may overwrite `standard`.
@@ -65,9 +67,16 @@ class Target:
     def log_weights(self, standard: Array) -> Array:
         """Return the log of posterior over Gaussian, at each row of standard coordinates."""
         if self.whitened is None:
-            values = self.regression.log_density(self.gaussian.colour(standard))
-        else:
-            values = self.whitened.log_density(standard)
+            return self._exact_log_weights(standard)
+        logs = self.whitened.log_ratios(standard) - self.gaussian.log_peak
+        # Far out the sites are huge, and would not cancel in single precision.
+        squares = np.einsum("ij,ij->i", standard, standard)
+        if (far := np.flatnonzero(squares > _FAR + 4.0 * standard.shape[1])).size:
+            logs[far] = self._exact_log_weights(standard[far])
+        return logs
+
+    def _exact_log_weights(self, standard: Array) -> Array:
+        values = self.regression.log_density(self.gaussian.colour(standard))
         return values - self.gaussian.log_density_of_standard(standard)
 
     def evaluate(self, state: Any, with_force: bool, with_density: bool) -> None:

@@ -15,7 +15,6 @@ from pymc_binreg.approximation.multilevel.conditionals import (
 )
 from pymc_binreg.approximation.multilevel.shared_factor import SharedFactorConditionals
 from pymc_binreg.approximation.multilevel.transport import Transport
-from pymc_binreg.approximation.multilevel.warp import Warp
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, lanes_to_rows
@@ -175,27 +174,22 @@ class JointApproximation:
         ]
         return np.concatenate(flags)[: len(theta)]
 
-    def colour(self, theta: Array, standard: Array, warp: Warp | None = None) -> None:
+    def colour(self, theta: Array, standard: Array) -> None:
         """Turn rows of standard normals into coefficients at these θ, in place."""
         lanes = np.zeros((self.model.size, LANES))
         for rows, gaussians, *_ in self.batches(theta):
             used = lanes[:, : rows.stop - rows.start]
             used[:] = standard[rows].T
-            if warp is not None:
-                warp.apply(lanes, lanes)
             gaussians.colour(lanes, lanes)
             lanes_to_rows(lanes, standard[rows])
             lanes[:] = 0.0
 
-    def whiten(self, theta: Array, coefficients: Array, warp: Warp | None = None) -> Array:
+    def whiten(self, theta: Array, coefficients: Array) -> Array:
         """Undo `colour`."""
         standard, lanes = np.empty(coefficients.shape), np.zeros((self.model.size, LANES))
         for rows, gaussians, *_ in self.batches(theta):
             lanes[:, : rows.stop - rows.start] = coefficients[rows].T
-            whitened = gaussians.whiten(lanes)
-            if warp is not None:
-                warp.undo(whitened)
-            lanes_to_rows(whitened, standard[rows])
+            lanes_to_rows(gaussians.whiten(lanes), standard[rows])
         return standard
 
     def following(

@@ -5,14 +5,17 @@ Gaussian add up over the levels. Removing those keeps importance weights tame at
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, inline, lean_kernel, use_widest_vectors
-from pymc_binreg.compute.simd import LANES, on_the_stack
+from pymc_binreg.compute.simd import LANES, aligned_zeros, lanes_to_rows, on_the_stack
+from pymc_binreg.compute.simd_values import load, store, zero_for
 from pymc_binreg.compute.vector_math import log
 
+FAR_OUT = 3.0  # the value of t at which a warp that follows θ is fitted again
 # Nearer than this the five curves act as a quartic. Further out they are straight, so tails stay
 # Gaussian.
 _REACH = 4.0
@@ -24,18 +27,18 @@ _MOST_STEPS, _PRECISION = 100, 1e-13
 
 def curves(z: Array) -> Array:
     """Return the five curves at these points: their values, slopes and second derivatives."""
-    return np.array([_bend(unit[None], 0, z) for unit in np.eye(5)]).swapaxes(0, 1)
+    return np.array([_bend(np.eye(5), k, z) for k in range(5)]).swapaxes(0, 1)
 
 
-def _bend(weights: Array, j: int, z: Any) -> tuple[Any, Any, Any]:
-    """Return the weighted sum of 1, z, s, u and r, and its first two derivatives."""
+def _bend(weights: Array, w: int, z: Any) -> tuple[Any, Any, Any]:
+    """Return the sum of 1, z, s, u and r by a column of weights, and its first two derivatives."""
     s = np.sqrt(1.0 + z * z * (1.0 / _REACH**2))
     r = 1.0 / s
     u, square = z * r * (1.0 / _REACH), r * r
-    c, d, e = weights[j, 2], weights[j, 3], weights[j, 4]
+    c, d, e = weights[2, w], weights[3, w], weights[4, w]
     return (
-        weights[j, 0] + weights[j, 1] * z + c * s + d * u + e * r,
-        weights[j, 1] + (c * u + (d * r - e * u) * square) * (1.0 / _REACH),
+        weights[0, w] + weights[1, w] * z + c * s + d * u + e * r,
+        weights[1, w] + (c * u + (d * r - e * u) * square) * (1.0 / _REACH),
         (c - 3.0 * d * u * r - e * (square - 2.0 * u * u)) * r * square * (1.0 / _REACH**2),
     )
 
@@ -43,46 +46,94 @@ def _bend(weights: Array, j: int, z: Any) -> tuple[Any, Any, Any]:
 _bend_inline = inline(_bend)
 
 
-class Warp(NamedTuple):
-    """Each row weights the five `curves`. Arrays of points have one column a lane."""
+def unbent(size: int) -> Array:
+    """Return the weights of the `curves` that leave each coordinate as it is."""
+    return np.tile([0.0, 1.0, 0.0, 0.0, 0.0], (size, 1))
+
+
+def bent_further(weights: Array, change: Array) -> Array:
+    """Go as far along each row of `change` as keeps the slope within its bounds."""
+    slopes = curves(_CHECKED)[1]
+    now, rise = weights @ slopes, change @ slopes
+    room = np.where(rise < 0.0, now - _LEAST_SLOPE, _MOST_SLOPE - now)
+    share = np.min(room / (np.abs(rise) + 1e-12), axis=1, keepdims=True)
+    return np.asarray(weights + np.clip(share, 0.0, 1.0) * change)
+
+
+class LaneWarps(NamedTuple):
+    """In each lane, a blend of a `Warp`'s maps. Arrays of points have one column a lane."""
 
     weights: Array
-
-    @classmethod
-    def identity(cls, size: int) -> "Warp":
-        return cls(np.tile([0.0, 1.0, 0.0, 0.0, 0.0], (size, 1)))
-
-    def changed_by(self, change: Array) -> "Warp":
-        """Go as far along each row of `change` as keeps the slope within its bounds."""
-        slopes = curves(_CHECKED)[1]
-        now, rise = self.weights @ slopes, change @ slopes
-        room = np.where(rise < 0.0, now - _LEAST_SLOPE, _MOST_SLOPE - now)
-        share = np.min(room / (np.abs(rise) + 1e-12), axis=1, keepdims=True)
-        return Warp(self.weights + np.clip(share, 0.0, 1.0) * change)
+    shares: Array
+    room: Array
 
     def apply(self, standard: Array, out: Array) -> Array:
         """Fill `out`, which may be `standard`, and return each lane's log Jacobian."""
-        _apply(self.weights, standard, out, log_jacobian := np.zeros(LANES))
+        _apply(self, standard, out, log_jacobian := np.zeros(LANES))
         return log_jacobian
 
     def pull_back(self, standard: Array, force: Array) -> None:
         """Turn the log density's gradient plus `standard` into the same for the warped density."""
-        _pull_back(self.weights, standard, force)
+        _pull_back(self, standard, force)
 
     def undo(self, points: Array) -> None:
-        _undo(self.weights, points)
+        _undo(self, points)
+
+
+class Warp(NamedTuple):
+    """`weights` is indexed by coordinate, curve and place.
+
+    The first place is the centre of θ. Any others are `FAR_OUT` up each axis of t, and then down.
+    A blend of increasing maps is increasing.
+    """
+
+    weights: Array
+
+    def at(self, t: Array) -> LaneWarps:
+        """Return the maps for up to a lane's worth of rows of t."""
+        shares = aligned_zeros(self.weights.shape[2], LANES)
+        if len(shares) > 1:
+            shares[1:, : len(t)] = np.maximum(np.vstack([t.T, -t.T]), 0.0) / FAR_OUT
+            shares /= np.maximum(shares.sum(axis=0), 1.0)
+        shares[0] = 1.0 - shares.sum(axis=0)
+        return LaneWarps(self.weights, shares, aligned_zeros(5, LANES))
+
+    def apply(self, t: Array, rows: Array) -> None:
+        """Warp rows in place."""
+        self._by_lanes(lambda warps, lanes: warps.apply(lanes, lanes), t, rows)
+
+    def undo(self, t: Array, rows: Array) -> None:
+        self._by_lanes(LaneWarps.undo, t, rows)
+
+    def _by_lanes(self, change: Callable[[LaneWarps, Array], Any], t: Array, rows: Array) -> None:
+        for first in range(0, len(t), LANES):
+            some, lanes = slice(first, first + LANES), aligned_zeros(rows.shape[1], LANES)
+            lanes[:, : len(t[some])] = rows[some].T
+            change(self.at(t[some]), lanes)
+            lanes_to_rows(lanes, rows[some])
+
+
+@inline
+def _blend(warps: LaneWarps, j: int) -> None:
+    weights, shares, room = warps
+    for curve in range(5):
+        total = zero_for(shares)
+        for place in range(len(shares)):
+            total += weights[j, curve, place] * load(shares, place)
+        store(room, curve, total)
 
 
 @lean_kernel
-def _apply(weights: Array, standard: Array, out: Array, log_jacobian: Array) -> None:
+def _apply(warps: LaneWarps, standard: Array, out: Array, log_jacobian: Array) -> None:
     use_widest_vectors()
     product, row = on_the_stack(), on_the_stack()
     for first in range(0, len(out), _LONGEST_PRODUCT):
         for w in range(LANES):
             product[w] = 1.0
         for j in range(np.uintp(first), np.uintp(min(first + _LONGEST_PRODUCT, len(out)))):
+            _blend(warps, j)
             for w in range(LANES):
-                row[w], slope, _ = _bend_inline(weights, j, standard[j, w])
+                row[w], slope, _ = _bend_inline(warps.room, w, standard[j, w])
                 product[w] *= slope
             for w in range(LANES):
                 out[j, w] = row[w]
@@ -91,32 +142,34 @@ def _apply(weights: Array, standard: Array, out: Array, log_jacobian: Array) -> 
 
 
 @lean_kernel
-def _pull_back(weights: Array, standard: Array, force: Array) -> None:
+def _pull_back(warps: LaneWarps, standard: Array, force: Array) -> None:
     use_widest_vectors()
     row = on_the_stack()
     for j in range(np.uintp(len(force))):
+        _blend(warps, j)
         for w in range(LANES):
             z = standard[j, w]
-            _, slope, bend = _bend_inline(weights, j, z)
+            _, slope, bend = _bend_inline(warps.room, w, z)
             row[w] = z + slope * (force[j, w] - z) + bend / slope
         for w in range(LANES):
             force[j, w] = row[w]
 
 
 @lean_kernel
-def _undo(weights: Array, points: Array) -> None:
+def _undo(warps: LaneWarps, points: Array) -> None:
     """Newton's method, which bisects whenever a step would leave the root's bracket."""
     use_widest_vectors()
     z, low, high = on_the_stack(), on_the_stack(), on_the_stack()
     for j in range(np.uintp(len(points))):
+        _blend(warps, j)
         for w in range(LANES):
-            z[w] = points[j, w] - _bend_inline(weights, j, 0.0)[0]
+            z[w] = points[j, w] - _bend_inline(warps.room, w, 0.0)[0]
             high[w] = 2.0 * abs(z[w]) / _LEAST_SLOPE
             low[w] = -high[w]
         for _ in range(_MOST_STEPS):
             unsettled = 0
             for w in range(LANES):
-                value, slope, _ = _bend_inline(weights, j, z[w])
+                value, slope, _ = _bend_inline(warps.room, w, z[w])
                 step = (value - points[j, w]) / slope
                 low[w], high[w] = z[w] if step < 0.0 else low[w], z[w] if step > 0.0 else high[w]
                 is_far = abs(step) > _PRECISION * (100.0 + abs(z[w]))

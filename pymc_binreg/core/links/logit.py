@@ -26,12 +26,8 @@ class Logit(NamedTuple):
         return "logit"
 
     @property
-    def is_as_quick_as_a_polynomial(self) -> bool:
-        return True
-
-    @property
     def widest_narrow_cavity(self) -> float:
-        """The deviation up to which Gauss-Hermite nodes are right to seven digits."""
+        """The deviation up to which twelve Gauss-Hermite nodes are right to seven digits."""
         return 0.7
 
     def derivatives(self, x: float, tag: float) -> Derivatives:

@@ -124,7 +124,7 @@ def follow(
     evaluator: Any = target
     run, width = iterate, count
     if count >= _FEWEST_IN_LANES and target.whitened is not None:
-        evaluator, run, width = target.whitened.workspace(), _iterate_compiled, LANES
+        evaluator, run, width = target.whitened.rows.workspace(), _iterate_compiled, LANES
     scratch = aligned_zeros(2, 2 * size + 1, width)
     states = tuple((rows[:size], rows[size:-1], rows[-1]) for rows in scratch)
     end = State(np.empty((count, size)), np.empty((count, size)), np.empty(count))

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_binreg.approximation.multilevel.conditionals import LaneGaussians
 from pymc_binreg.approximation.multilevel.nested import NestedFit
-from pymc_binreg.approximation.multilevel.warp import Warp
+from pymc_binreg.approximation.multilevel.warp import LaneWarps
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES, lanes_to_rows
@@ -31,7 +31,7 @@ class GivenTheta:
     density: LaneDensity
     gaussians: LaneGaussians
     base: Array
-    warp: Warp | None = None
+    warp: LaneWarps | None = None
 
     def colour(self, standard: Array, out: Array) -> Array | float:
         """Fill `out` with the coefficients, and return the warp's log Jacobian."""
@@ -65,6 +65,8 @@ class GivenTheta:
     def take_from(self, other: "GivenTheta", chosen: np.ndarray) -> None:
         self.gaussians.take_from(other.gaussians, chosen)
         self.base = np.where(chosen, other.base, self.base)
+        if self.warp is not None and other.warp is not None:
+            np.copyto(self.warp.shares, other.warp.shares, where=chosen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +92,10 @@ class JointTarget(Target):
         extra[: len(t)] = log_jacobian + 0.5 * np.einsum("ij,ij->i", t, t)
         for rows, gaussians, log_prior, _ in self.nested.joint.batches(theta):
             base = log_prior + gaussians.logs[1] + extra[rows.start : rows.start + LANES]
-            yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf), self.nested.warp)
+            warp = self.nested.warp and self.nested.warp.at(t[rows])
+            yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf), warp)
 
-    def weigh(self, standard: Array) -> tuple[Array, Array]:
+    def weigh(self, standard: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Keep θ and the coefficients, which would take a second factorisation to find later."""
         logs = self.log_weights(standard, standard[:, self.split :])
         standard[:, : self.split] = self.nested.transport(standard[:, : self.split])[0]
@@ -119,13 +122,17 @@ class JointTarget(Target):
 
         def convert(start: int) -> None:
             t, z = np.split(points[start : start + stride], [self.split], axis=1)
+            if self.nested.warp is not None:
+                self.nested.warp.apply(t, z)
             t[:] = self.nested.transport(t)[0]
-            self.nested.joint.colour(t, z, self.nested.warp)
+            self.nested.joint.colour(t, z)
 
         workers.share(convert, range(0, len(points), stride))
 
     def to_standard(self, points: Array) -> Array:
         """Undo `leave_standard`."""
         theta, coefficients = np.split(points, [self.split], axis=1)
-        t = self.nested.transport.inverse(theta)
-        return np.hstack([t, self.nested.joint.whiten(theta, coefficients, self.nested.warp)])
+        t, z = self.nested.transport.inverse(theta), self.nested.joint.whiten(theta, coefficients)
+        if self.nested.warp is not None:
+            self.nested.warp.undo(t, z)
+        return np.hstack([t, z])

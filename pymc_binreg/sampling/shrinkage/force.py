@@ -15,7 +15,7 @@ from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vect
 from pymc_binreg.compute.lane_formulas import Formulas, Program, UnknownFormulaError
 from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.compute.simd_values import load, store
-from pymc_binreg.core.whitened import Whitened, fill_force
+from pymc_binreg.core.whitened import Rows, Whitened, fill_force
 from pymc_binreg.sampling.shrinkage.state import Problem
 
 # Other columns explain much of any one, so its coefficient has only part of its own information.
@@ -41,7 +41,7 @@ class Force(NamedTuple):
     problem: Problem
     drags: Array
     program: Program
-    terms: Whitened
+    terms: Rows
 
     @classmethod
     def of(cls, problem: Problem, follows: Array) -> "Force | None":
@@ -58,7 +58,9 @@ class Force(NamedTuple):
             program = _program(problem, drags, used)
         except UnknownFormulaError:
             return None
-        terms = Whitened.for_forces(model.terms, len(model.likelihood), matrix[:, used].toarray())
+        columns = np.hstack([(terms.offset, terms.tag, terms.weight) for terms in model.terms])
+        no_sites, dense = np.zeros((2, matrix.shape[0])), matrix[:, used].toarray()
+        terms = Rows.of(model.terms, len(model.likelihood), columns, no_sites, dense, 0.0)
         return cls(problem, drags, program, terms)
 
     def evaluator(self) -> Evaluator:

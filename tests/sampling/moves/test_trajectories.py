@@ -39,7 +39,7 @@ def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
     assert quick.whitened is not None
     assert plain.whitened is None
     np.testing.assert_allclose(
-        quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), 1e-12
+        quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), atol=2e-5
     )
 
     flows = np.broadcast_to([0.7 * 0.3, np.cos(0.3), np.sin(0.3), np.sin(0.3)], (simd.LANES, 2, 4))
@@ -69,12 +69,15 @@ def test_interpolated_rows_equal_the_link_within_their_reach_and_beyond(link, lo
     options = {"weights": weights, "offset": offset, "intercept": False, "standardize": False}
     target = target_of(br.build_model(X, y, link=link, prior=pm.Normal.dist(0, 2), **options))
     assert 1 < np.count_nonzero(target.whitened.interpolants[:, -1] == 0) < 200
-    for spread in (0.0, 1.0, 2.0, 10.0):
+    for spread in (0.0, 1.0, 2.0, 10.0, 40.0):
         standard = spread * rng.normal(size=(70, 3))
         beta = target.gaussian.colour(standard)
         expected = log_chance(beta @ X.T + offset, y == 1) @ weights
         expected += stats.norm.logpdf(beta, 0, 2).sum(axis=1)
-        np.testing.assert_allclose(target.whitened.log_density(standard), expected, 1e-12, 3e-8)
+        expected -= target.gaussian.log_density_of_standard(standard)
+        np.testing.assert_allclose(
+            target.log_weights(standard), expected, 1e-12, 2e-6 * (1 + spread) ** 2
+        )
 
 
 def test_a_wrong_force_costs_time_but_no_accuracy(monkeypatch):

@@ -1,0 +1,78 @@
+"""Build xarray's objects from parts that are known to agree.
+
+Its constructors align and check everything, which takes a third of a small fit. These skip that
+through private attributes, so each is first compared with the public way, and dropped
+if it differs.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+Variables = Mapping[str, tuple[Any, np.ndarray]]  # the dimensions and the values of each
+
+
+def _quick_dataset(variables: Variables, coords: Mapping[str, Any], attrs: Any) -> xr.Dataset:
+    parts: dict[Any, Any] = {
+        name: xr.Variable(dims, values, fastpath=True) for name, (dims, values) in variables.items()
+    }
+    indexes: dict[Any, Any] = {}
+    for dim, labels in coords.items():
+        index = pd.Index(labels, name=dim, copy=True)
+        indexes[dim] = PandasIndex(index, dim, labels.dtype, fastpath=True)
+        parts |= indexes[dim].create_variables()
+    return xr.Dataset._construct_direct(parts, set(coords), None, dict(attrs), indexes)
+
+
+def _quick_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    tree: Any = xr.DataTree()
+    for name, data in groups.items():
+        child = tree._children[name] = xr.DataTree()
+        child._set_node_data(data)
+        child._name, child._parent = name, tree
+    return tree
+
+
+def _is_same(quick: Callable[[], Any], public: Callable[[], Any]) -> bool:
+    try:
+        xr.testing.assert_identical(one := quick(), other := public())
+        return repr(one) == repr(other)
+    except Exception:
+        return False
+
+
+@cache
+def is_usable() -> bool:
+    """Say whether the installed xarray builds the same objects either way."""
+    parts = (
+        {"v": (("a", "b"), np.ones((2, 1)))},
+        {"a": np.arange(2), "b": np.array(["x"])},
+        {"c": 1},
+    )
+    return _is_same(
+        lambda: _quick_tree({"g": _quick_dataset(*parts)}),
+        lambda: xr.DataTree.from_dict({"g": xr.Dataset(*parts)}),
+    )
+
+
+def dataset(
+    variables: Variables, coords: Mapping[str, Any], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """Do as `xr.Dataset`, for one array of labels a dimension."""
+    is_plain = all(
+        type(labels) is np.ndarray and labels.ndim == 1 and labels.dtype.kind in "iU"
+        for labels in coords.values()
+    ) and all(type(v) is np.ndarray and v.dtype.kind in "biuf" for _, v in variables.values())
+    if is_plain and variables.keys().isdisjoint(coords) and is_usable():
+        return _quick_dataset(variables, coords, attrs)
+    return xr.Dataset(variables, coords, attrs)
+
+
+def tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    """Return an empty root with these children, which it may take over without a copy."""
+    return _quick_tree(groups) if is_usable() else xr.DataTree.from_dict(groups)

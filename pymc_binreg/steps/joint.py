@@ -22,6 +22,7 @@ from pymc_binreg.sampling.multilevel.alternation import Alternation
 from pymc_binreg.sampling.multilevel.automatic import prepared, tempered_walkers, warm_up
 
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
+_UNUSUAL_GAIN = 1.0  # in the log weight
 _MOST_IN_TURN, _NUMBERS_AHEAD = 32, 1 << 22  # of a walker's draws, and of all their values
 _CHEAP_MOVES = 3  # a move then costs less than PyMC spends on a draw
 _BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the log evidence
@@ -58,16 +59,20 @@ class JointSampler:
 
     def _start(self, chain: JointChain, point: Point, rng: np.random.Generator) -> None:
         target, length = self._target, _WARM_UP + self._target.split
-        if all(np.allclose(point[name], value) for name, value in self._default.items()):
-            points = tempered_walkers(target, None, rng).points
-        else:  # the user chose this start
+        chain.move.ridge_moves = self._ridges
+        walkers = Walkers(chain.move, usual := tempered_walkers(target, None, rng).points, rng)
+        if not all(np.allclose(point[name], value) for name, value in self._default.items()):
+            # The user chose this start.
             inner = self._parsed.inner.from_unconstrained(
                 {v: point[k] for k, v in self._names.items()}
             )
-            points = np.tile(target.to_standard(inner[None]), (WALKERS, 1))
-            length += _WARM_UP_FROM_A_POINT
-        chain.move.ridge_moves = self._ridges
-        (walkers := Walkers(chain.move, points, rng)).tune(target, length)
+            walkers.points = np.tile(target.to_standard(inner[None]), (WALKERS, 1))
+            walkers.tune(target, _WARM_UP_FROM_A_POINT)
+            # Where the approximation has next to no mass, a walker can be held for very long.
+            limit = target.log_weights(usual).max() + _UNUSUAL_GAIN
+            is_lost = ~(target.log_weights(walkers.points) < limit)
+            walkers.points[is_lost] = usual[is_lost]
+        walkers.tune(target, length)
         chain.points = walkers.points
 
     @single_threaded_blas()

@@ -96,6 +96,8 @@ def _outputs(node: Apply, inputs: Sequence[Value]) -> list[Value]:
             return [apply_elementwise(op.scalar_op, inputs, node.outputs[0].type.dtype)]
         except (NotImplementedError, MethodNotDefined):
             return _run_compiled(node, inputs)
+    if name == "Sum" and is_constant(first) and not inputs[0].ndim:  # NumPy would refuse an axis
+        return [np.asarray(first, node.outputs[0].type.dtype)]
     if name == "AllocEmpty":  # an element that is never written must not pass for a number
         filling = np.nan if op.dtype.startswith("float") else 0
         return [np.full([int(length) for length in inputs], filling, op.dtype)]

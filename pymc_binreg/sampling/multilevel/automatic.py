@@ -22,15 +22,15 @@ from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.multilevel.alternation import Alternation
-from pymc_binreg.sampling.multilevel.sharpen import sharpened
+from pymc_binreg.sampling.multilevel.sharpen import has_tame_tails, sharpened
 from pymc_binreg.sampling.multilevel.target import JointTarget
 from pymc_binreg.sampling.target import Target
 
 # Lower than without hyperparameters, since a walker's move costs more here beside a particle.
-_LEAST_EFFICIENCY = 0.25
+_LEAST_EFFICIENCY = 0.3
 # How far t's mean and deviation may be from a standard normal's: a little past their noise.
 _LARGEST_SHIFT, _LARGEST_LOG_RATIO, _MOST_REFITS = 0.25, 0.18, 4
-_EXTRA_WIDTH = 0.15
+_EXTRA_WIDTH, _EXTRA_WIDTH_IF_WARPED = 0.15, 0.35
 
 
 def prepared(nested: NestedFit, rng: np.random.Generator) -> tuple[NestedFit, RidgeMoves | None]:
@@ -82,9 +82,9 @@ def warm_up(
     return _carry_over(populations, target, _wider(nested)), populations
 
 
-def _wider(nested: NestedFit) -> NestedFit:
+def _wider(nested: NestedFit, extra: float = _EXTRA_WIDTH) -> NestedFit:
     """Where proposals are too rare, weights are huge and walkers stick. So err on the wide side."""
-    transport = nested.transport.widened(1.0 + _EXTRA_WIDTH / math.sqrt(nested.transport.size))
+    transport = nested.transport.widened(1.0 + extra / math.sqrt(nested.transport.size))
     return replace(nested, transport=transport)
 
 
@@ -102,8 +102,10 @@ def sample_multilevel(
 ) -> Draws:
     """Return draws of θ and the coefficients, side by side."""
     nested, ridges = prepared(nested, rng)
-    target = JointTarget.of(_wider(nested))
-    result = None if ridges else try_importance(target, draws, chains, rng, _LEAST_EFFICIENCY)
+    target = JointTarget.of(_wider(nested, _EXTRA_WIDTH_IF_WARPED if nested.warp else _EXTRA_WIDTH))
+    result = None
+    if ridges is None and has_tame_tails(target, rng):
+        result = try_importance(target, draws, chains, rng, _LEAST_EFFICIENCY)
     if result is None:
         target, populations = warm_up(nested, ridges, chains, rng)
         recipe = Recipe(

@@ -39,7 +39,7 @@ _WANTED_SHARE, _MOST_THINNING = 0.5, 4
 _MOST_WORK, _MOST_SWEEPS = 1.3e6, 32
 _FEWEST_ALLOWED = 4
 _FACTOR_WORK = 20  # multiplications in a factorisation, for each unit of a sweep's work
-_SHORTEST_STEP = 0.03
+_SHORTEST_STEP, _LONG_STEP = 0.05, 0.11
 _ROUGH, _SLOW = 0.1, 1.5
 
 
@@ -84,14 +84,14 @@ def _add_whole_moves(problem: Problem, populations: list[Walkers]) -> None:
         _sweeps(walkers).whole = force and WholeMove(force)
 
 
-def _keeps_whole_moves(populations: list[Walkers]) -> bool:
-    """Drop them if their steps are so short that the sweeps alone would be quicker."""
+def _relies_on_whole_moves(populations: list[Walkers]) -> bool:
+    """Short steps show a ridge, which needs the other moves too. Very short ones are dropped."""
     moves = [_sweeps(walkers).whole for walkers in populations]
-    if all(move and move.hamiltonian.step_size > _SHORTEST_STEP for move in moves):
-        return True
-    for walkers in populations:
-        _sweeps(walkers).whole = None
-    return False
+    step = min(move.hamiltonian.step_size if move else 0.0 for move in moves)
+    if not step > _SHORTEST_STEP:
+        for walkers in populations:
+            _sweeps(walkers).whole = None
+    return step > max(_LONG_STEP, _SHORTEST_STEP)
 
 
 def _window(target: Target, walkers: Walkers) -> History:
@@ -102,10 +102,10 @@ def _window(target: Target, walkers: Walkers) -> History:
     return History(path, {})
 
 
-def _guide(problem: Problem, points: Array, sizes: Array, wants_gaussian: bool) -> Guide:
+def _guide(problem: Problem, points: Array, sizes: Array, is_light: bool) -> Guide:
     theta, effects = np.split(points.reshape(-1, points.shape[-1]), [problem.split], axis=1)
     model, conditionals = problem.model, None
-    if wants_gaussian and model.pattern.work <= _FACTOR_WORK * problem.work:
+    if model.pattern.work <= _FACTOR_WORK * problem.work:
         with suppress(UnsupportedModelError):
             anchor = theta.mean(axis=0)
             fit = fit_at(model, by_ep, None, _ROUGH, anchor)
@@ -113,7 +113,12 @@ def _guide(problem: Problem, points: Array, sizes: Array, wants_gaussian: bool) 
             conditionals = ExactConditionals(problem.by_feature, sites)
     activity = np.sqrt(problem.information.sum(axis=1)) * np.abs(effects).mean(axis=0)
     shared = sizes[problem.local.shared]
-    return Guide(activity, shared < _SLOW * shared.min(initial=np.inf), conditionals)
+    return Guide(
+        activity,
+        shared < _SLOW * shared.min(initial=np.inf),
+        conditionals,
+        is_light and not conditionals,
+    )
 
 
 def _most_sweeps(problem: Problem) -> int:
@@ -131,8 +136,8 @@ def _warm_up(problem: Problem, target: Target, populations: list[Walkers]) -> in
         share = sizes.min() / math.prod(points.shape[:2])
         if turn and (share >= _SETTLED_SHARE or count == most):
             break
-        has_whole = _keeps_whole_moves(populations)
-        guide = _guide(problem, history.points[:, _WINDOW // 2 :], sizes, not has_whole)
+        is_light = _relies_on_whole_moves(populations)
+        guide = _guide(problem, history.points[:, _WINDOW // 2 :], sizes, is_light)
         for walkers in populations:
             _sweeps(walkers).aim(walkers.points, guide)
         count = min(2 * count, most) if turn else 1

@@ -49,6 +49,7 @@ class Guide(NamedTuple):
     activity: Array
     is_slow: np.ndarray
     conditionals: Conditionals | None
+    is_light: bool  # whether trajectories alone move the shared coordinates
 
 
 class Sweeps(Move):
@@ -99,9 +100,9 @@ class Sweeps(Move):
             for layer in problem.local.layers:
                 is_moved[layer.sites[scaled_elements(problem, layer)]] = False
         self._coefficients = np.flatnonzero(is_moved)
-        rounds = _ROUNDS if len(cheap) > bool(joint) else 1
+        rounds = _ROUNDS if len(cheap) > bool(joint) and not (joint and self.whole) else 1
         (whole if joint else cheap).append(self._move_coefficients)
-        for k, move in enumerate([] if self.whole and guide else shared):
+        for k, move in enumerate([] if guide and guide.is_light else shared):
             (cheap if guide is None or guide.is_slow[k] else whole).append(move)
         self._steps = whole + rounds * cheap
 

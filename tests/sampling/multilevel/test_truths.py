@@ -12,7 +12,7 @@ from scipy import special, stats
 import pymc_binreg as br
 from benchmarks.multilevel_models import bundled_design, multilevel_model
 from pymc_binreg.approximation.multilevel import joint, transport
-from pymc_binreg.approximation.multilevel.warp import Warp
+from pymc_binreg.approximation.multilevel.warp import Warp, bent_further, unbent
 from pymc_binreg.sampling import convergence
 from pymc_binreg.sampling.multilevel import alternation, automatic
 from tests.one_factor import CASES, SCALES, assert_exact, largest_error, one_factor_model, truth
@@ -46,9 +46,10 @@ def test_one_prior_has_one_evidence_however_it_is_parameterised(scale):
 @pytest.mark.parametrize("least_efficiency", [0.0, 1.0])
 def test_any_warp_leaves_the_posterior_as_it_is(monkeypatch, least_efficiency):
     def bent(nested, rng):
-        plain = Warp.identity(nested.joint.model.size)
-        change = rng.normal(size=(len(plain.weights), 1)) * [-0.6, 0.0, 0.6, 0.0, 0.0]
-        return replace(nested, warp=plain.changed_by(change))
+        plain = unbent(nested.joint.model.size)
+        changes = rng.normal(size=(3, len(plain), 1)) * [-0.6, 0.0, 0.6, 0.0, 0.0]
+        maps = [bent_further(plain, change) for change in changes]
+        return replace(nested, warp=Warp(np.stack(maps, axis=-1)))
 
     monkeypatch.setattr(automatic, "sharpened", bent)
     monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", least_efficiency)
@@ -79,6 +80,22 @@ def test_thousands_of_levels_keep_tame_weights():
     assert (
         quantile_errors(result.posterior["sd"].values[..., None], levels, [quantiles]).max() < BOUND
     )
+
+
+def test_the_upper_tail_of_a_scale_with_two_rows_a_group():
+    """The weights are at their most uneven there, so runs that pass could all be missing it."""
+    counts = np.array([150, 60, 90])
+    with pm.Model() as model:
+        u = pm.Normal("u", -0.7, pm.HalfNormal("sd", 3), shape=300)
+        pm.Binomial("y", 2, logit_p=u, observed=np.repeat([0, 1, 2], counts))
+    scales, nodes = np.linspace(1.0, 8.0, 1401), np.linspace(-8, 8, 801)
+    chances = special.expit(np.outer(scales, nodes) - 0.7)
+    masses = stats.binom.pmf(np.arange(3)[:, None, None], 2, chances) @ stats.norm.pdf(nodes)
+    logs = counts @ np.log(masses) + stats.halfnorm.logpdf(scales, scale=3)
+    high = np.interp(0.99, special.softmax(logs).cumsum(), scales + 0.0025)
+    runs = [br.sample(model=model, random_seed=seed, var_names=["sd"]) for seed in range(12)]
+    shares = [float((run.posterior["sd"] > high).mean()) for run in runs]
+    assert abs(np.mean(shares) - 0.01) < BOUND * np.sqrt(0.01 / (12 * 1500))
 
 
 def test_a_shared_factor_is_exact_even_where_it_is_poor(monkeypatch, by_walkers):

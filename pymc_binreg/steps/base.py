@@ -14,6 +14,7 @@ from pymc_binreg.reading.model import Point
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.multilevel.alternation import Alternation
+from pymc_binreg.sampling.target import Target
 from pymc_binreg.steps.calibration import Calibration
 from pymc_binreg.steps.state import ChainState, SavedChain
 
@@ -82,12 +83,15 @@ class CalibratedStep(ChainHooks, BlockedStep):
         self.var_names = [variable.name for variable in self.vars]
         self.rng = np.random.default_rng(rng)
         if self._calibration.joint is None:
-            # A trial move loads the kernels once, before chains are forked.
             target = self._calibration.fitted.target
             self._check(target.regression)
             with single_threaded_blas():
-                self._new_move()(target, target.gaussian.mean[None], np.random.default_rng(0), True)
+                self._load_kernels(target)
         self._start_chain()
+
+    def _load_kernels(self, target: Target) -> None:
+        """Make a trial move, so that chains that are forked need not each load them."""
+        self._new_move()(target, target.gaussian.mean[None], np.random.default_rng(0), True)
 
     @abstractmethod
     def _new_move(self) -> Move:

@@ -7,24 +7,28 @@ import numpy as np
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.model import Point
+from pymc_binreg.sampling.importance import proposal_df
 from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
 from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.moves.random_walk import RandomWalk
+from pymc_binreg.sampling.moves.screened_walk import ScreenedWalk
 from pymc_binreg.sampling.multilevel.alternation import Alternation
+from pymc_binreg.sampling.target import Target
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS
 
 _BURN_IN = 50
-_AHEAD = 25
+_AHEAD, _NUMBERS_AHEAD = 25, 2000  # the fewest draws, and the values of many small ones
 
 
 class _WalkAhead(RandomWalk):
-    """A walk with the draws that it has made in advance, last first, and the one it gave last."""
+    """A walk with the draws that it has made in advance, of which `taken` have been given out."""
 
     def __init__(self, n_steps: int | None) -> None:
         super().__init__(n_steps)
-        self.ahead: list[tuple[dict[str, np.ndarray], float]] = []
-        self.latest: Point = {}
+        self.values: dict[str, np.ndarray] = {}
+        self.accepted: list[float] = []
+        self.taken = 0
 
 
 class EPCalibratedRWMH(CalibratedStep):
@@ -43,8 +47,9 @@ class EPCalibratedRWMH(CalibratedStep):
     model : pymc.Model or bambi.Model, optional
         By default, the model of the enclosing ``with`` block.
     n_steps : int, optional
-        Metropolis moves in one draw. By default about 2.5p, which makes draws nearly
-        independent. One gives the paper's algorithm.
+        Metropolis moves in one draw. One gives the paper's algorithm. By default there are 2.5p to
+        6p, which makes draws nearly independent, and on small data the likelihood judges a
+        stretch of them at once.
     rng : int or numpy.random.Generator, optional
         Replaced by ``pm.sample``, whose `random_seed` decides the draws.
 
@@ -72,6 +77,7 @@ class EPCalibratedRWMH(CalibratedStep):
         rng: Any = None,
     ) -> None:
         self.n_steps = arguments.optional_count("n_steps", n_steps)
+        self._known: tuple[Target | None, ScreenedWalk | None] = None, None
         super().__init__(vars, model, rng)
 
     def _new_move(self) -> Move:
@@ -84,31 +90,52 @@ class EPCalibratedRWMH(CalibratedStep):
         """End the warm-up. PyMC calls this."""
         self.tune = False
         if self._calibration.joint is None:
-            self._chain.move.ahead = []
+            self._chain.move.accepted = []
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one draw. PyMC calls this."""
         if not self._calibration.is_whole or self._calibration.joint is not None:
             return super().step(point)
         # With the whole model to itself the walk runs ahead, which spares most of the overhead.
-        walk = self._chain.move
-        if not walk.ahead or any(point[k].tobytes() != v.tobytes() for k, v in walk.latest.items()):
+        walk, k = self._chain.move, self._chain.move.taken
+        is_spent = k >= len(walk.accepted)
+        for name, values in walk.values.items():
+            is_spent = is_spent or point[name].tobytes() != values[k - 1].tobytes()
+        if is_spent:
             self._run_ahead(point)
-        walk.latest, accepted = walk.ahead.pop()
-        moved = {name: walk.latest[name].copy() for name in point}
-        return moved, [{"accepted": accepted, **self._calibration.statistics}]
+        k, walk.taken = walk.taken, walk.taken + 1
+        moved = {name: walk.values[name][k, ...].copy() for name in point}
+        return moved, [{"accepted": walk.accepted[k], **self._calibration.statistics}]
 
     def _run_ahead(self, point: Point) -> None:
         calibration, chain, n_steps = self._calibration, self._chain, self.n_steps
         # There is nothing to tune, so the rest of a long warm-up is made as cheap as it can be.
-        if self.tune and chain.started_from_approximation and chain.iteration * _AHEAD >= _BURN_IN:
-            n_steps = n_steps or 1
+        is_settled = chain.started_from_approximation and chain.iteration * _AHEAD >= _BURN_IN
         with single_threaded_blas():
             target, position = calibration.advance(chain, point, self.rng, self.tune)
-            (draws,), (accepted,) = RandomWalk(n_steps).run(
-                target, position[None], self.rng, _AHEAD
-            )
-        chain.move.ahead = [
-            (calibration.moved(point, draw), share)
-            for draw, share in zip(draws, accepted, strict=True)
-        ][::-1]
+            count = max(_NUMBERS_AHEAD // position.size, _AHEAD)
+            count = _AHEAD if self.tune and not is_settled else count
+            if n_steps is None and (screened := self._screened(target)) is not None:
+                screened = (
+                    screened._replace(n_stretches=1) if self.tune and is_settled else screened
+                )
+                draws, accepted = screened.run(position, self.rng, count)
+            else:
+                walk = RandomWalk(n_steps or (1 if self.tune and is_settled else None))
+                (draws,), (accepted,) = walk.run(target, position[None], self.rng, count)
+        values = calibration.layout.split(draws)
+        chain.move.values = {k: np.ascontiguousarray(values[k], point[k].dtype) for k in values}
+        chain.move.accepted, chain.move.taken = accepted.tolist(), 0
+
+    def _screened(self, target: Target) -> ScreenedWalk | None:
+        if self._known[0] is not target:
+            df = proposal_df(target.regression, target.gaussian.size)
+            self._known = target, ScreenedWalk.of(target, df)
+        return self._known[1]
+
+    def _load_kernels(self, target: Target) -> None:
+        is_screened = self._calibration.is_whole and self.n_steps is None
+        if is_screened and (screened := self._screened(target)) is not None:
+            screened.run(target.gaussian.mean, np.random.default_rng(0), 1)
+        else:
+            super()._load_kernels(target)

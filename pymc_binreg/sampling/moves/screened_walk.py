@@ -1,0 +1,130 @@
+"""The calibrated random walk, with most of its moves judged by the approximation alone.
+
+A stretch of Metropolis moves is made on a Student law around the Gaussian, for O(p) each. One more
+test, of posterior over that law, then keeps or undoes the stretch (Liu's surrogate transitions).
+The chain is exact, and the Student's slow tails let it come home from afar.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import literal_unroll
+
+from pymc_binreg.compute.jit import Array, inline, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.core.factor import Factor, derivatives
+from pymc_binreg.core.terms import Terms
+from pymc_binreg.sampling.moves.random_walk import OPTIMAL_SCALE, default_steps
+from pymc_binreg.sampling.target import Target
+
+_MOST_ENTRIES, _NUMBERS_AT_ONCE = 1 << 18, 1 << 16
+_PILOT = 128
+_STRETCH_A_COEFFICIENT = 0.08  # over the log weights' variance, which has most stretches kept
+_LONGEST = 2.5  # moves in a stretch, for each coefficient
+_MOST_EXTRA = 1.5  # times the plain walk's moves in a draw, where the extra ones are nearly free
+
+
+@lean_kernel
+def _add_terms(factor: Factor, matrix: Array, columns: Array, z: Array, total: Array) -> None:
+    """`columns` has the offsets, tags and weights, and then room for the predictors."""
+    use_widest_vectors()
+    x, found = columns[3], 0.0
+    for i in range(x.size):
+        x[i] = columns[0, i]
+    for j in range(z.size):
+        along, row = z[j], matrix[j]
+        for i in range(x.size):
+            x[i] += along * row[i]
+    for i in range(x.size):
+        found += columns[2, i] * derivatives(factor, x[i], columns[1, i])[0]
+    total[0] += found
+
+
+@inline
+def _log_density(blocks: Any, z: Array, total: Array) -> float:
+    total[0] = 0.0
+    for block in literal_unroll(blocks):
+        _add_terms(block[0], block[1], block[2], z, total)
+    return total[0]
+
+
+@lean_kernel
+def _walk(
+    blocks: Any, df: float, steps: Array, margins: Array, room: Array, out: Array, taken: Array
+) -> None:
+    """Walk from `room[0]`. Steps and margins are indexed by draw, stretch and move."""
+    kept, z, total, power = room[0], room[1], room[2], 0.5 * (df + out.shape[1])
+    excess = np.nan
+    for draw in range(len(out)):
+        for stretch in range(steps.shape[1]):
+            spread, count = df, 0
+            for j in range(z.size):
+                z[j] = kept[j]
+                spread += z[j] * z[j]
+            if excess != excess:
+                excess = _log_density(blocks, z, total) + power * math.log(spread)
+            for move in range(steps.shape[2]):
+                step, trial = steps[draw, stretch, move], df
+                for j in range(z.size):
+                    trial += (z[j] + step[j]) ** 2
+                if trial < spread * margins[draw, stretch, move]:
+                    spread, count = trial, count + 1
+                    for j in range(z.size):
+                        z[j] += step[j]
+            if count:
+                found = _log_density(blocks, z, total) + power * math.log(spread)
+                if found > excess - power * math.log(margins[draw, stretch, -1]):
+                    excess, taken[draw] = found, taken[draw] + count
+                    for j in range(z.size):
+                        kept[j] = z[j]
+        for j in range(z.size):
+            out[draw, j] = kept[j]
+
+
+class ScreenedWalk(NamedTuple):
+    """`blocks` hold the terms in standard coordinates. A draw is several stretches of moves."""
+
+    target: Target
+    blocks: list[tuple[Factor, Array, Array]]
+    df: float
+    stretch: int
+    n_stretches: int
+
+    @classmethod
+    def of(cls, target: Target, df: float) -> "ScreenedWalk | None":
+        """Return None if the design is too large to hold densely in the cache."""
+        regression, gaussian, size = target.regression, target.gaussian, target.gaussian.size
+        if (regression.n_rows + size) * size > _MOST_ENTRIES:
+            return None
+
+        def whitened(terms: Terms) -> tuple[Factor, Array, Array]:
+            columns = np.array([terms.predictor(gaussian.mean), terms.tag, terms.weight, terms.tag])
+            return terms.factor, gaussian.pull_back(terms.design.dense()).T.copy(), columns
+
+        blocks = [
+            whitened(terms) for terms in [*regression.terms, *regression.prior.gaussian_terms]
+        ]
+        logs = target.log_weights(np.random.default_rng(0).standard_normal((_PILOT, size)))
+        share = _STRETCH_A_COEFFICIENT / (np.nan_to_num(logs.var(), nan=np.inf) + 1e-12)
+        stretch = max(round(min(share, _LONGEST) * size), 1)
+        moves = default_steps(size) * (1.0 + _MOST_EXTRA * min(share, 1.0))
+        return cls(target, blocks, df, stretch, max(round(moves / stretch), 1))
+
+    def run(self, point: Array, rng: np.random.Generator, n_draws: int) -> tuple[Array, Array]:
+        """Return the next draws, and the share of moves accepted in each."""
+        gaussian, size, moves = self.target.gaussian, point.size, self.n_stretches * self.stretch
+        blocks = tuple((factor, matrix, columns.copy()) for factor, matrix, columns in self.blocks)
+        room, out, taken = np.empty((3, size)), np.empty((n_draws, size)), np.zeros(n_draws)
+        room[0], stride = gaussian.whiten(point), max(_NUMBERS_AT_ONCE // (moves * size), 1)
+        for first in range(0, n_draws, stride):
+            some, shape = (
+                slice(first, first + stride),
+                (min(stride, n_draws - first), self.n_stretches),
+            )
+            steps = standard_normal(rng, *shape, self.stretch, size)
+            steps *= OPTIMAL_SCALE / math.sqrt(size)
+            margins = rng.standard_exponential((*shape, self.stretch + 1))
+            margins = np.exp(margins * (2.0 / (self.df + size)))
+            _walk(blocks, self.df, steps, margins, room, out[some], taken[some])
+        return gaussian.colour(out), taken / moves

@@ -85,15 +85,11 @@ class Subproblems:
         return list(map(slice, [0, *stops], stops))
 
     @cached_property
-    def squared_columns(self) -> Array:
-        return self.columns**2
-
-    @cached_property
     def prior(self) -> MarginalPriors:
         return MarginalPriors(self.regression.prior)
 
     @cached_property
-    def _smooth_prior(self) -> MarginalPriors:
+    def smooth_prior(self) -> MarginalPriors:
         return MarginalPriors(without_kinks(self.regression).prior)
 
     @cached_property
@@ -107,7 +103,7 @@ class Subproblems:
     def linear_model(self, sites: Array | None = None) -> LinearModel:
         """Return the linear model with these mean sites, or with those of a zero predictor."""
         if sites is None:
-            _, slope, curvature = self._links(np.zeros((1, self.weight.size)))[:, 0]
+            _, slope, curvature = self.links(np.zeros((1, self.weight.size)))[:, 0]
             sites = np.stack([np.abs(curvature), slope])
         prior = self.regression.prior
         # A Student density peaks like a normal that is a little wider than its scale.
@@ -117,7 +113,8 @@ class Subproblems:
             self.columns, self.regression.likelihood, blocks, precision, prior.centre
         )
 
-    def _links(self, predictors: Array) -> Array:
+    def links(self, predictors: Array) -> Array:
+        """Return the log values, slopes and curvatures at rows of predictors."""
         blocks = zip(self.regression.likelihood, self.spans, strict=True)
         parts = [evaluate(terms.factor, predictors[:, rows], terms.tag) for terms, rows in blocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
@@ -160,8 +157,8 @@ class Subproblems:
             own = columns if moving.size == len(point) else columns[moving]
             trial = point[moving] + step[moving]
             predictors = self.predict(trial, own)
-            logs, slope, curvature = self._links(predictors)
-            priors, curvature = self._smooth_prior.derivatives(index[moving], trial), abs(curvature)
+            logs, slope, curvature = self.links(predictors)
+            priors, curvature = self.smooth_prior.derivatives(index[moving], trial), abs(curvature)
             value = logs @ self.weight + priors[0].sum(axis=1)
             newton, new_roots, decrement = self._newton_step(own, slope, curvature, priors)
             rose = value >= best[moving]
@@ -187,7 +184,7 @@ class Subproblems:
             old, variances = sites[moving], np.einsum("bkn,bkn->bn", spread, spread)
             new = self._match(old, predictors, variances)
             sites[moving] = new = new + (1.0 - _DAMPING) * (old - new) if sweep else new
-            priors = self._smooth_prior.derivatives(index[moving], mean[moving])
+            priors = self.smooth_prior.derivatives(index[moving], mean[moving])
             slope = new[:, 1] - new[:, 0] * predictors
             step, new_roots, decrement = self._newton_step(own, slope, new[:, 0], priors)
             growth = np.einsum("bii->bi", new_roots) / np.einsum("bii->bi", roots[moving])
@@ -210,7 +207,7 @@ class Subproblems:
         return mean, roots, sites, sweeps
 
     def _height(self, index: Indices, columns: Array, points: Array) -> Array:
-        logs = self._links(self.predict(points, columns))[0]
+        logs = self.links(self.predict(points, columns))[0]
         return logs @ self.weight + self.prior.log_density(index, points)
 
     def _match(self, sites: Array, mean: Array, variance: Array) -> Array:

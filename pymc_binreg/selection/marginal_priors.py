@@ -1,5 +1,7 @@
 """Independent priors, evaluated for a different choice of coefficients in each row."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
@@ -21,10 +23,11 @@ class MarginalPriors:
             self.family_of[part.index], self.tag[part.index] = number, part.tag
             self.log_constant[part.index] = part.family.log_normaliser(part.tag)
         self.log_constant -= np.log(prior.scale)
+        self._in_use = np.unique(self.family_of).tolist()
 
     def _standard(self, index: Indices, values: Array) -> Array:
         x, family_of = (values - self.centre[index]) / self.scale[index], self.family_of[index]
-        first, *others = np.unique(family_of).tolist() or [0]
+        first, *others = self._in_use
         result = evaluate(self.families[first], x, self.tag[index])
         for number in others:
             np.copyto(
@@ -34,8 +37,9 @@ class MarginalPriors:
             )
         return result
 
-    def log_density(self, index: Indices, values: Array) -> Array:
-        return self._standard(index, values)[0].sum(axis=-1) + self.log_constant[index].sum(axis=-1)
+    def log_density(self, index: Indices, values: Array, is_in: Any = True) -> Array:
+        logs = self._standard(index, values)[0] + self.log_constant[index]
+        return np.asarray(logs.sum(axis=-1, where=is_in))
 
     def derivatives(self, index: Indices, values: Array) -> Array:
         """Return the log density up to a constant, and its slope and curvature."""

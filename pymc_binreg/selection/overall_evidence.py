@@ -13,7 +13,7 @@ from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
 
-_EVIDENCE_SUBSETS = 2000
+_EVIDENCE_SUBSETS, _MOST_ROUNDS, _GOAL = 2000, 3, 0.17
 
 
 def overall_evidence(problem: Subproblems, states: Subsets, rng: np.random.Generator) -> Evidence:
@@ -28,6 +28,9 @@ def overall_evidence(problem: Subproblems, states: Subsets, rng: np.random.Gener
         logs[allowed] += estimate(problem, subsets[allowed], guide, own).log_evidence
         return logs
 
-    logs = np.concatenate(workers.share(weigh, rng.spawn(4)))
-    error = math.sqrt(max(1.0 / weights.efficiency(logs) - 1.0, 0.0) / logs.size)
+    logs = np.empty(0)
+    for _ in range(_MOST_ROUNDS):
+        logs = np.concatenate([logs, *workers.share(weigh, rng.spawn(4))])
+        if (error := math.sqrt(max(1.0 / weights.efficiency(logs) - 1.0, 0.0) / logs.size)) < _GOAL:
+            break
     return Evidence(weights.log_sum(logs) - math.log(logs.size), error)

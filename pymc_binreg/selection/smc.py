@@ -4,7 +4,8 @@ A particle is a subset, an unbiased estimate of its evidence, and one importance
 keeps all three until a move is accepted, so the sampler is exact. Proposals come from the nested
 logistic law or from local flips and swaps. Both are first screened by a linear model of the
 current particles (delayed acceptance), and only the survivors' evidence is estimated. On wide data
-the local moves are those of `swaps`.
+the local moves are those of `swaps`. With many candidates there are fewer particles, which go on
+for longer, and with the estimates of `shared_sites` if those serve.
 """
 
 import math
@@ -22,14 +23,16 @@ from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.overall_evidence import overall_evidence
-from pymc_binreg.selection.swaps import propose_swaps
+from pymc_binreg.selection.shared_sites import SharedSites
+from pymc_binreg.selection.swaps import favourites, propose_swaps
 
-_PARTICLES = 250  # in each of at least four independent runs
+# In each of at least four independent runs. With many candidates, longer chains do better.
+_PARTICLES, _WIDE_PARTICLES, _FEW_PARTICLES, _MANY_CANDIDATES = 250, 125, 32, 50
 _THRESHOLD = 0.6
-_MOVES_A_STAGE = 3
+_MOVES_A_STAGE, _MOVES_TO_SETTLE = 3, 24
 _GLOBAL_TRIES = 4
 _WANTED_ACCEPTANCE = 0.35
-_SWAPS_A_MOVE = 6
+_SWAPS_A_MOVE = 2
 _MOST_SWEEPS = 8  # of local moves, in one proposal
 # After tempering, at most this many moves for each draw that was asked for.
 _MOST_MOVES_A_DRAW = 9
@@ -40,13 +43,36 @@ _RELIABLE_ERROR = 0.2
 class _Population:
     def __init__(self, problem: Subproblems, rng: np.random.Generator) -> None:
         self.problem, self.space, self.rng = problem, problem.space, rng
-        self.subsets = self.space.draw(_PARTICLES, rng)
+        self.is_small = self.space.size <= _MANY_CANDIDATES  # enough for one law to describe
+        count = _WIDE_PARTICLES if problem.is_wide else _FEW_PARTICLES
+        self.subsets = self.space.draw(_PARTICLES if self.is_small else count, rng)
         self.guide = typical_model(problem, self.subsets, problem.linear_model(), rng)
-        found = estimate(problem, self.subsets, self.guide, rng)
-        self.log_evidence, self.coefficients = found.log_evidence, found.coefficients[:, 0]
-        self.ladder = Ladder(_PARTICLES, _THRESHOLD)
+        self.shared: SharedSites | None = None
+        self.log_evidence, self.coefficients = self._estimate(self.subsets)
+        self.ladder, self.favourites = (
+            Ladder(len(self.subsets), _THRESHOLD),
+            favourites(self.subsets),
+        )
         self.screen, self.reach = self.guide, float(self.space.size)
         self.record = summary.Record(self.space)
+
+    def _estimate(self, subsets: Subsets) -> tuple[Array, Array]:
+        if self.shared is not None:
+            return self.shared.estimate(subsets, self.rng)
+        found = estimate(self.problem, subsets, self.guide, self.rng)
+        return found.log_evidence, found.coefficients[:, 0]
+
+    def settle(self, everyone: Subsets) -> None:
+        """Fix the moves for sampling, from all runs' particles, and take cheaper estimates."""
+        if self.is_small:
+            return
+        self.favourites = favourites(everyone)
+        self.screen = typical_model(self.problem, everyone, self.screen, self.rng)
+        self.shared = SharedSites.for_sample(self.problem, everyone, self.screen, self.rng)
+        if self.shared is not None:
+            self.log_evidence, self.coefficients = self._estimate(self.subsets)
+        for _ in range(_MOVES_TO_SETTLE * _FEW_PARTICLES // len(self.subsets)):
+            self.move(is_global=False, tuning=True)
 
     def temper(self) -> None:
         """The guide shapes the estimates, so it stays fixed; the screen follows the particles."""
@@ -56,8 +82,9 @@ class _Population:
             self.subsets, self.coefficients = self.subsets[chosen], self.coefficients[chosen]
             self.log_evidence = self.log_evidence[chosen]
             self.screen = typical_model(self.problem, self.subsets, self.guide, self.rng)
-            for move in range(_MOVES_A_STAGE):
-                self.move(is_global=move == 0, tuning=True)
+            self.favourites = favourites(self.subsets)
+            for move in range(_MOVES_A_STAGE - (not self.is_small)):
+                self.move(is_global=self.is_small and move == 0, tuning=True)
             workers.advance(math.sqrt(self.ladder.temperature) - math.sqrt(before))
 
     def _propose_globally(self, rows: Indices, others: Indices) -> tuple[Subsets, Array, Array]:
@@ -84,26 +111,24 @@ class _Population:
         # An unchanged subset is also estimated afresh now and then, in case it was overrated.
         tried = np.any(proposed != self.subsets[rows], axis=1) | (self.rng.random(rows.size) < 0.1)
         rows, proposed = rows[tried], proposed[tried]
-        found = estimate(self.problem, proposed, self.guide, self.rng)
-        surprise = found.log_evidence - self.log_evidence[rows] - (after - before)[tried]
+        logs, particles = self._estimate(proposed)
+        surprise = logs - self.log_evidence[rows] - (after - before)[tried]
         passed = self.ladder.temperature * surprise > -self.rng.standard_exponential(rows.size)
         taken = rows[passed]
-        self.subsets[taken], self.log_evidence[taken] = proposed[passed], found.log_evidence[passed]
-        self.coefficients[taken] = found.coefficients[passed, 0]
+        self.subsets[taken], self.log_evidence[taken] = proposed[passed], logs[passed]
+        self.coefficients[taken] = particles[passed]
         return float(passed.mean()) if rows.size else 1.0
 
     def move(self, is_global: bool, tuning: bool) -> None:
-        everyone, size = np.arange(_PARTICLES), self.space.size
+        everyone, size = np.arange(len(self.subsets)), self.space.size
         if is_global:
             for rows, others in permutations(np.array_split(everyone, 2)):
                 self._judge(rows, *self._propose_globally(rows, others))
             return
         if self.problem.is_wide:
+            how = self.guide, self.favourites, self.ladder.temperature, self.rng
             for _ in range(_SWAPS_A_MOVE):
-                heat = self.ladder.temperature
-                self._judge(
-                    everyone, *propose_swaps(self.problem, self.subsets, self.guide, heat, self.rng)
-                )
+                self._judge(everyone, *propose_swaps(self.problem, self.subsets, *how))
             return
         walked = self.screen.walk(
             self.space, self.subsets, math.ceil(self.reach), self.rng, self.ladder.temperature
@@ -116,7 +141,7 @@ class _Population:
     def sample(self, moves: int) -> summary.Record:
         """Go on moving at temperature one."""
         for _ in range(moves):
-            self.move(is_global=len(self.record) % _MOVES_A_STAGE == 0, tuning=False)
+            self.move(self.is_small and len(self.record) % _MOVES_A_STAGE == 0, tuning=False)
             self.record.add(self.subsets, self.coefficients)
             workers.advance(1)
         return self.record
@@ -133,7 +158,9 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
 
     workers.begin("Tempering over subsets", runs)
     populations = workers.share(start, rng.spawn(runs))
-    least = math.ceil(total / (runs * _PARTICLES))
+    everyone = np.vstack([population.subsets for population in populations])
+    workers.share(lambda population: population.settle(everyone), populations)
+    least = math.ceil(total / len(everyone))
     samplers = [population.sample for population in populations]
     found = summary.sample_until_precise(samplers, least, _MOST_MOVES_A_DRAW * least, draws, chains)
     ladders = [population.ladder for population in populations]
@@ -142,7 +169,7 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     if not evidence.standard_error < _RELIABLE_ERROR:
         evidence = pool_evidence(ladders)
     diagnostics = {
-        "particles": runs * _PARTICLES,
+        "particles": len(everyone),
         "temperatures": np.array(max((ladder.temperatures for ladder in ladders), key=len)),
         **found.diagnostics,
     }

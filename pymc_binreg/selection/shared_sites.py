@@ -1,0 +1,105 @@
+"""Unbiased estimates of many subsets' evidence, with one set of sites for all of them.
+
+Where the likely subsets predict alike, their own fits differ little but in the mean. So each takes
+its covariance from a typical linear model, and needs no product of its columns with themselves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.sampling.importance import proposal_df
+from pymc_binreg.sampling.indicators.linear import LinearModel
+from pymc_binreg.sampling.indicators.small_matrices import (
+    add_diagonal,
+    covariance_roots,
+    times_covariance,
+)
+from pymc_binreg.sampling.indicators.space import Subsets
+from pymc_binreg.sampling.weights import evenly, log_student, log_sums, refuse_nan
+from pymc_binreg.selection.evidence import estimate
+from pymc_binreg.selection.fits import Subproblems
+
+_PARTICLES, _STEPS, _SUBSETS_AT_ONCE = 12, 2, 32
+_FEWEST_COEFFICIENTS = 16  # with fewer, a subset's own fit costs little more
+_CHECKED, _LARGEST_SQUARED_GAP = 64, 1.0  # subsets, and from the logs of their own fits' estimates
+
+
+class SharedSites(NamedTuple):
+    """`spread` is each predictor's typical deviation, over which its slope is averaged."""
+
+    problem: Subproblems
+    guide: LinearModel
+    spread: Array
+
+    @classmethod
+    def for_sample(
+        cls, problem: Subproblems, subsets: Subsets, guide: LinearModel, rng: np.random.Generator
+    ) -> "SharedSites | None":
+        """Return None unless, on some of these subsets, it comes close to their own fits."""
+        some = subsets[evenly(_CHECKED, len(subsets), rng)]
+        if problem.is_wide or some.sum(axis=1).mean() < _FEWEST_COEFFICIENTS:
+            return None
+        variance = sum(
+            np.sum((fits.roots @ fits.columns) ** 2, axis=(0, 1))
+            for fits in problem.fit(some[::4], guide)
+        )
+        shared = cls(problem, guide, np.sqrt(variance / len(some[::4])))
+        gaps = shared.estimate(some, rng)[0] - estimate(problem, some, guide, rng).log_evidence
+        return shared if np.mean(gaps**2) < _LARGEST_SQUARED_GAP else None
+
+    def estimate(self, subsets: Subsets, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return each subset's log estimate, and one particle drawn by weight."""
+        logs, size = np.empty(len(subsets)), self.problem.regression.size
+        particles = np.empty((len(subsets), size))
+        for first in range(0, len(subsets), _SUBSETS_AT_ONCE):
+            some = slice(first, first + _SUBSETS_AT_ONCE)
+            logs[some], particles[some] = self._estimate(subsets[some], rng)
+        refuse_nan(logs)
+        return logs, particles
+
+    def _fit(self, index: Indices, is_in: np.ndarray) -> tuple[Array, Array]:
+        """Return the means and the roots. The padding after a subset's own stays apart, at zero."""
+        problem, guide, rows = self.problem, self.guide, np.arange(len(index))[:, None]
+        gram = guide.gram_of(index) * (is_in[:, :, None] & is_in[:, None])
+        roots = covariance_roots(add_diagonal(gram, np.where(is_in, guide.precision[index], 1.0)))
+        pull = guide.shift + guide.precision * guide.centre
+        mean, whole = (
+            times_covariance(roots, is_in * pull[index]),
+            np.zeros((len(index), pull.size)),
+        )
+        for _ in range(_STEPS):
+            whole[rows, index] = mean
+            predictors = whole @ problem.columns + problem.offset
+            slopes = sum(problem.links(predictors + side * self.spread)[1] for side in (-1, 1))
+            gradient = ((0.5 * problem.weight * slopes) @ problem.columns.T)[rows, index]
+            gradient += problem.smooth_prior.derivatives(index, mean)[1]
+            mean += times_covariance(roots, is_in * gradient)
+        return mean, roots
+
+    def _estimate(self, subsets: Subsets, rng: np.random.Generator) -> tuple[Array, Array]:
+        problem, regression = self.problem, self.problem.regression
+        active, rows = problem.space.per_coefficient(subsets), np.arange(len(subsets))
+        sizes = active.sum(axis=1)
+        index = np.argsort(~active, axis=1, kind="stable")[:, : sizes.max()]
+        is_in = np.arange(index.shape[1]) < sizes[:, None]
+        mean, roots = self._fit(index, is_in)
+
+        df = proposal_df(regression, regression.size)
+        standard = standard_normal(rng, len(rows), _PARTICLES, index.shape[1]) * is_in[:, None]
+        standard *= np.sqrt(df / rng.chisquare(df, (len(rows), _PARTICLES, 1)))
+        points = mean[:, None] + standard @ roots
+        squares = np.einsum("bmk,bmk->bm", standard, standard)
+        logs = problem.prior.log_density(index[:, None], points, is_in[:, None])
+        logs += np.log(np.einsum("bii->bi", roots)).sum(axis=1, keepdims=True)
+        logs -= [log_student(own, size, df) for own, size in zip(squares, sizes, strict=True)]
+
+        whole = np.zeros((len(rows), _PARTICLES, regression.size))
+        whole[rows[:, None], :, index] = points.mT
+        totals = logs.reshape(-1)
+        for terms in regression.likelihood:
+            terms.accumulate(whole.reshape(totals.size, -1), totals, None)
+        chosen = np.argmax(logs + rng.gumbel(size=logs.shape), axis=1)
+        return log_sums(logs) - np.log(_PARTICLES) + regression.log_constant, whole[rows, chosen]

@@ -12,6 +12,7 @@ from pymc_binreg.compute.workers import Display
 
 _DELAY = 1.5
 _INTERVAL = 0.1
+_CENTRED = 'style="vertical-align: middle"'
 # A bar takes over the standard streams, so two at once would restore each other's stand-ins.
 _TERMINAL = threading.Lock()
 
@@ -46,12 +47,16 @@ class _NotebookBar:
 
     def __init__(self) -> None:
         self._handle: Any = None
+        self._started = time.monotonic()
 
     def show(self, stage: str, done: float, total: float | None) -> None:
         from IPython.display import display
 
+        seconds = time.monotonic() - self._started
         extent = f' value="{done}" max="{total}"' if total else ""
-        content = {"text/html": f"<progress{extent}></progress> {stage}"}
+        content = {
+            "text/html": f"<progress{extent} {_CENTRED}></progress> {stage} ({seconds:.0f} s)"
+        }
         if self._handle is None:
             self._handle = display(content, raw=True, display_id=True)
         else:

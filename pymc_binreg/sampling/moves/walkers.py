@@ -10,7 +10,8 @@ from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.target import Target
 
-_MOVES_AT_ONCE = 1 << 12  # between two reports of progress
+# Between two reports of progress. A move counts for the entries of the design.
+_MOVES_AT_ONCE, _ENTRIES_AT_ONCE, _FEWEST_MOVES = 1 << 12, 1 << 27, 256
 
 
 @dataclass
@@ -28,7 +29,9 @@ class Walkers:
 
     def record(self, target: Target, iterations: int, thin: int = 1) -> History:
         """Return `iterations` states, each `thin` moves after the one before."""
-        stride = max(1, _MOVES_AT_ONCE // (thin * len(self.points)))
+        entries = max(target.regression.n_rows * target.regression.size, 1)
+        at_once = min(max(_ENTRIES_AT_ONCE // entries, _FEWEST_MOVES), _MOVES_AT_ONCE)
+        stride = max(1, at_once // (thin * len(self.points)))
         parts = []
         for done in range(0, iterations, stride):
             moves = thin * min(stride, iterations - done)

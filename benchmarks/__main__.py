@@ -23,8 +23,10 @@ SECTIONS = {
     "larger_models": "steps on a block of a hierarchical model against NUTS",
     "selection": "select_variables against PyMC's indicator model, and over seeds",
     "scale": "time and memory of tall, wide and sparse fits, and of loo",
-    "speed": "sample() against nutpie and PyMC's NUTS on the paper's datasets",
+    "speed": "sample() against nutpie on the paper's datasets, and over seeds",
     "latency": "first and repeat calls, importance sampling, and the evidence against sample_smc",
+    "released": "the first call and selection against the first release",
+    "headline": "the time to an ESS of 1,000 against nutpie and PyMC, as a picture",
     "study": "section 5 of the paper",
 }
 
@@ -36,6 +38,9 @@ def main() -> None:
         "sections", nargs="*", help="SECTION or SECTION.PART; by default the first two"
     )
     parser.add_argument("--quick", action="store_true", help="fewer cases and one run of each")
+    parser.add_argument(
+        "--tiny", action="store_true", help="only see that the code runs; by default, all of it"
+    )
     parser.add_argument(
         "--data", type=Path, help="folder of NAME.csv, for data that are not bundled"
     )
@@ -49,6 +54,7 @@ def main() -> None:
     )
     parser.add_argument("--figures", type=Path, help="folder to save pictures in")
     options = parser.parse_args()
+    options.quick |= options.tiny
     repeats = options.repeats or (1 if options.quick else 3)
     settings = Settings(
         options.quick,
@@ -58,6 +64,7 @@ def main() -> None:
         repeats,
         options.cap,
         options.figures,
+        options.tiny,
     )
 
     warnings.simplefilter("ignore")
@@ -65,7 +72,7 @@ def main() -> None:
     packages = filter(importlib.util.find_spec, ("pymc", "numba", "numpy", "scipy", "nutpie"))
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores")
-    for request in options.sections or list(SECTIONS)[:2]:
+    for request in options.sections or list(SECTIONS)[: None if options.tiny else 2]:
         section, _, wanted = request.partition(".")
         if section not in SECTIONS:
             parser.error(f"no section is called {section!r}")

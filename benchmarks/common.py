@@ -32,9 +32,18 @@ class Settings:
     repeats: int
     cap: float
     figures: Path | None = None
+    tiny: bool = False
+
+    def size(self, full, tiny):
+        return tiny if self.tiny else full
+
+    def some(self, cases):
+        return list(cases)[: self.size(None, 1)]
 
     def load(self, name):
         """Return a dataset, or None if it is neither bundled nor in the data folder."""
+        if self.tiny:
+            return br.datasets.load("pima")
         if self.data is not None and (path := self.data / f"{name}.csv").exists():
             table = pd.read_csv(path)
             return table.drop(columns="y"), table["y"]
@@ -46,6 +55,8 @@ class Settings:
 
     def cases(self, names, combinations=LINKS_AND_PRIORS):
         """Yield each wanted case's name, link and prior, and its data."""
+        if self.tiny:
+            names, combinations = ["pima"], combinations[:1]
         for name in names:
             wanted = [(name, *pair) for pair in combinations]
             wanted = [c for c in wanted if any(text in "-".join(c) for text in self.only or [""])]

@@ -21,10 +21,10 @@ CASES = [
 def spread(settings):
     """The spread over 30 seeds, over the claimed error. That of the means pools coefficients."""
     header("case", "method", "means", "evidence")
-    for name, link, prior, method in CASES:
+    for name, link, prior, method in settings.some(CASES):
         for case, data in settings.cases([name], [(link, prior)]):
             model, means, claims, evidence = hand_written(case, data), [], [], []
-            for seed in range(30):
+            for seed in range(settings.size(30, 3)):
                 result = method(model=model, random_seed=seed, **SILENT)
                 # A Cauchy tail has no mean, so there that of the asinh stands in.
                 draws = result.posterior["beta"].values

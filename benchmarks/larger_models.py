@@ -10,11 +10,17 @@ from benchmarks.common import SILENT, header, row, smallest_ess, standardised, t
 
 def _compare(settings, model, block, names):
     def run(step, draws):
-        options = {"chains": 2, "cores": 2, "tune": 500, "random_seed": 1, "nuts_sampler": "pymc"}
+        options = {
+            "chains": 2,
+            "cores": 2,
+            "tune": settings.size(500, 10),
+            "random_seed": 1,
+            "nuts_sampler": "pymc",
+        }
         return pm.sample(draws, step=step, var_names=names, model=model, **options, **SILENT)
 
     pm.sample(2, tune=2, chains=1, model=model, nuts_sampler="pymc", **SILENT)  # compile first
-    draws = 1000 if settings.quick else 3000
+    draws = settings.size(1000 if settings.quick else 3000, 20)
     nuts, seconds = timed(run, pm.NUTS(model=model, target_accept=0.95), draws)
     header("sampler", "smallest bulk ESS", "a second", "largest gap in means, in standard errors")
     row("NUTS", smallest_ess(nuts, names), smallest_ess(nuts, names) / seconds, "")
@@ -39,6 +45,7 @@ def varying_intercepts(settings):
     if (data := settings.load("elections")) is None:
         return
     states = data[0].filter(like="state_").to_numpy()
+    states = settings.size(states, np.eye(3, dtype=int)[np.arange(len(states)) % 3, 1:])
     state, X = states @ np.arange(1, states.shape[1] + 1), standardised(data[0].iloc[:, :3])
     with pm.Model() as model:
         mean, scale = pm.Normal("mean", 0, 2), pm.HalfNormal("scale", 1)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -32,10 +33,14 @@ y = rng.random(500) < 1 / (1 + np.exp(-X[:, 0]))
 started = time.perf_counter()
 with pm.Model() as model:
     a, b = pm.Normal("a", 0, 5), pm.Normal("b", 0, 2.5, shape=7)
-    pm.Bernoulli("y", logit_p=a + X @ b, observed=y)
+    pm.Bernoulli("y", logit_p=a + X @ b{groups}, observed=y)
     {call}
 print(time.perf_counter() - started)
 """
+GROUPS = {
+    "plain": "",
+    "with 50 groups": " + (pm.HalfNormal('s') * pm.Normal('z', shape=50))[np.arange(500) % 50]",
+}
 CALLS = {
     "br.sample": "import pymc_binreg as br; br.sample(progressbar=False)",
     "nutpie": "import nutpie; compiled = nutpie.compile_pymc_model(model); "
@@ -54,24 +59,25 @@ def repeat_call(settings):
 
 def first_result(settings):
     """Seconds to the first result in a new process, after `import pymc`."""
-    header("sampler", "empty caches", "warm caches")
-    for name, call in CALLS.items():
+    header("model", "sampler", "empty caches", "warm caches")
+    for (kind, groups), (name, call) in settings.some(product(GROUPS.items(), CALLS.items())):
         with tempfile.TemporaryDirectory() as folder:
             caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-            command = [sys.executable, "-c", FIRST_RESULT.format(call=call)]
+            command = [sys.executable, "-c", FIRST_RESULT.format(call=call, groups=groups)]
             run = partial(subprocess.check_output, command, env=os.environ | caches, text=True)
-            row(name, *(float(run().split()[-1]) for _ in range(2)))
+            row(kind, name, *(float(run().split()[-1]) for _ in range(2)))
 
 
 def importance(settings):
     """Seconds for the paper's 500,000 particles on Pima, beside plain NumPy and SciPy."""
     header("link", "NumPy", "one core", "two cores", "NumPy over one core", "one over two")
     for case, data in settings.cases(["pima"], [("logit", "gaussian"), ("probit", "gaussian")]):
-        _importance(case, data, special.log_expit if case[1] == "logit" else special.log_ndtr)
+        log_link = special.log_expit if case[1] == "logit" else special.log_ndtr
+        _importance(case, data, log_link, settings.size(500_000, 4000))
 
 
-def _importance(case, data, log_link):
-    (X, y), model, count = data, hand_written(case, data), 500_000
+def _importance(case, data, log_link, count):
+    (X, y), model = data, hand_written(case, data)
     fit = br.fit_ep(model=model)["fit"]
     law = stats.multivariate_normal(fit["mean_vector"], fit["covariance_matrix"], seed=0)
     signed = (2 * y.to_numpy() - 1)[:, None] * np.column_stack([np.ones(len(y)), standardised(X)])
@@ -99,7 +105,7 @@ def evidence(settings):
         )
         br.sample(**options)
         ours, seconds = timed(br.sample, random_seed=0, **options)
-        theirs, peer = timed(pm.sample_smc, random_seed=0, **options)
+        theirs, peer = timed(pm.sample_smc, settings.size(2000, 100), random_seed=0, **options)
         # Each chain lists its stages, with NaN in all but the last.
         logs = np.hstack(list(theirs.sample_stats["log_marginal_likelihood"].values.ravel()))
         logs = logs.astype(float)

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pymc_extras as pmx
+from pymc.step_methods.compound import BlockedStep
 
 import pymc_binreg as br
 from benchmarks.common import (
@@ -32,26 +33,42 @@ def ep(settings):
         row(case[0], ours, theirs, theirs / ours)
 
 
+class _EmptyStep(BlockedStep):
+    """The least that any step costs: it returns independent normal draws."""
+
+    name, stats_dtypes_shapes = "empty", {}
+    default_tune_steps = br.EPCalibratedRWMH.default_tune_steps
+
+    def __init__(self, model):
+        self.vars, self.rng = model.value_vars, np.random.default_rng()
+
+    def step(self, point):
+        return {name: self.rng.standard_normal(value.shape) for name, value in point.items()}, [{}]
+
+
+def _step_rate(model, Step, options, draws=1000):
+    def run():
+        how = {"nuts_sampler": "pymc"} if Step is None else {"step": Step(model=model)}
+        return pm.sample(draws, model=model, **how, **options, **SILENT)
+
+    result, seconds = timed(run)
+    return smallest_ess(result) / seconds
+
+
 def step(settings):
-    """Smallest bulk ESS a second of a whole repeat `pm.sample` call, with four chains."""
-    header("case", "cores", "EPCalibratedRWMH", "PyMC's NUTS", "ratio")
-    for case, data in settings.cases(["pima", "german", "sonar"], GAUSSIAN_LOGIT):
+    """Smallest bulk ESS a second of a whole repeat `pm.sample` call."""
+    header("case", "arguments", "ours", "empty step", "share", "PyMC's NUTS", "ratio")
+    for case, data in settings.cases(["pima", "heart", "german", "sonar"], GAUSSIAN_LOGIT):
         model = hand_written(case, data)
-
-        def rate(is_ours, cores, model=model):
-            def run(**options):
-                step = br.EPCalibratedRWMH(model=model) if is_ours else None
-                return pm.sample(
-                    step=step, nuts_sampler="pymc", model=model, cores=cores, **options, **SILENT
-                )
-
-            run(draws=10, tune=10, chains=1)
-            runs = [timed(run, chains=4, random_seed=seed) for seed in range(settings.repeats)]
-            return float(np.median([smallest_ess(result) / seconds for result, seconds in runs]))
-
-        for cores in (1, 2):
-            ours, theirs = rate(True, cores), rate(False, cores)
-            row(case[0], cores, ours, theirs, ours / theirs)
+        for Step in br.EPCalibratedRWMH, _EmptyStep, None:
+            _step_rate(model, Step, {"tune": 10, "chains": 1}, 10)
+        for options in settings.some([{}, {"chains": 4, "cores": 2}]):
+            runs = [
+                [_step_rate(model, Step, options) for Step in (br.EPCalibratedRWMH, _EmptyStep)]
+                for _ in range(3 * settings.repeats)
+            ]
+            (ours, empty), nuts = np.median(runs, axis=0).tolist(), _step_rate(model, None, options)
+            row(case[0], options or "default", ours, empty, ours / empty, nuts, ours / nuts)
 
 
 def step_mixing(settings):

@@ -51,7 +51,9 @@ def every_method(settings):
     baseline = None
     for name, method in methods.items():
         method(20, model=model)
-        runs = [timed(method, model=model) for _ in range(settings.repeats)]
+        runs = [
+            timed(method, settings.size(1000, 20), model=model) for _ in range(settings.repeats)
+        ]
         seconds, ess = np.median([(t, smallest_ess(result)) for result, t in runs], axis=0).tolist()
         baseline = baseline or ess / seconds
         row(name, seconds, ess, ess / seconds / baseline)
@@ -62,7 +64,10 @@ def probit_gibbs(settings):
     if shutil.which("Rscript") is None or (data := settings.load("german")) is None:
         print("(needs R with MCMCpack, and german.csv)")
         return
-    model, sweeps = hand_written(("german", "probit", "gaussian"), data), 20_000
+    model, sweeps = (
+        hand_written(("german", "probit", "gaussian"), data),
+        settings.size(20_000, 2000),
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "german.csv")
         np.savetxt(path, np.column_stack([data[1], standardised(data[0])]), delimiter=",")

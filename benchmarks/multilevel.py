@@ -136,7 +136,7 @@ def steps(settings):
         kinds = None, br.EPCalibratedRWMH, br.EPCalibratedHMC
         for kind in kinds:  # compile first
             _in_pymc(model, kind, 8)
-        nuts, walk, hmc = (_in_pymc(model, kind, 1000) for kind in kinds)
+        nuts, walk, hmc = (_in_pymc(model, kind, settings.size(1000, 20)) for kind in kinds)
         row(name, nuts, walk, walk / nuts, hmc, hmc / nuts)
 
 
@@ -210,7 +210,7 @@ def _in_a_new_process(*arguments):
 
 def insteval(settings):
     """73,421 rows and 4,114 crossed levels: the time to an ESS of 400 for every scale."""
-    if settings.quick or (design := load_design("insteval", settings)) is None:
+    if (design := load_design(settings.size("insteval", "cbpp"), settings)) is None:
         return
     seconds, ess, peak, _, error, warned = _in_a_new_process(design, 250)
     header("sampler", "seconds", "smallest ESS of a scale", "peak GB", "notes")
@@ -237,7 +237,7 @@ def insteval(settings):
 def growth(settings):
     """One factor with ten rows a level, as the levels grow tenfold."""
     header("levels", "seconds", "ESS of the scale", "GB added", "error of the evidence", "warned")
-    for count in (100, 1000) if settings.quick else (10_000, 100_000):
+    for count in settings.some((100, 1000)) if settings.quick else (10_000, 100_000):
         rng, level = np.random.default_rng(0), np.repeat(np.arange(count), 10)
         common = np.column_stack([np.ones(level.size), rng.normal(size=level.size)])
         y = rng.binomial(1, special.expit(common @ [-0.3, 0.5] + rng.normal(0, 0.7, count)[level]))

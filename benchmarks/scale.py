@@ -55,7 +55,7 @@ def tall(settings):
     """100 correlated columns, beside scikit-learn's Newton-Cholesky point fit."""
     br.sample(model=_plain(*_correlated(60_000, 100)), draws=10, **SILENT)
     header("rows", "call", "seconds", "over scikit-learn", "MB added", "over the data")
-    for n_rows in (100_000, 1_000_000):
+    for n_rows in settings.size((100_000, 1_000_000), [10_000]):
         X, y = _correlated(n_rows, 100)
         peer = timed(LogisticRegression(solver="newton-cholesky", C=2.5**2).fit, X, y)[1]
         row(n_rows, "scikit-learn", peer, 1, "", "")
@@ -72,7 +72,7 @@ def tall(settings):
 def wide(settings):
     """200 rows, `fit_ep(250)`."""
     header("columns", "prior", "seconds", "MB added")
-    for n_columns in (2_000, 20_000):
+    for n_columns in settings.size((2_000, 20_000), [250]):
         X, y = _correlated(200, n_columns)
         for name, prior in [
             ("Gaussian", "gaussian"),
@@ -88,13 +88,13 @@ def wide(settings):
 def one_hot(settings):
     """2,000 sparse one-hot columns in four factors: `build_model` and `fit_ep` together."""
     header("rows", "seconds", "MB added")
-    for n_rows in (100_000, 1_000_000):
-        rng = np.random.default_rng(0)
-        levels = rng.integers(0, 500, (n_rows, 4)) + 500 * np.arange(4)
+    for n_rows in settings.size((100_000, 1_000_000), [10_000]):
+        rng, count = np.random.default_rng(0), settings.size(500, 10)
+        levels = rng.integers(0, count, (n_rows, 4)) + count * np.arange(4)
         X = sparse.csr_array(
             (np.ones(levels.size), levels.ravel(), np.arange(0, levels.size + 1, 4))
         )
-        y = rng.binomial(1, special.expit(X @ rng.normal(0, 0.5, 2000)))
+        y = rng.binomial(1, special.expit(X @ rng.normal(0, 0.5, 4 * count)))
         row(n_rows, *_measured(lambda X=X, y=y: br.fit_ep(model=br.build_model(X, y), **SILENT)))
 
 
@@ -146,7 +146,7 @@ def ovarian_cauchy(settings):
 def loo(settings):
     """`br.loo` with 4,000 draws of ten coefficients."""
     header("rows", "seconds", "MB added")
-    for n_rows in (20_000, 200_000):
+    for n_rows in settings.size((20_000, 200_000), [500]):
         row(
             n_rows,
             *_measured(br.loo, br.fit_ep(model=br.build_model(*_correlated(n_rows, 9)), **SILENT)),

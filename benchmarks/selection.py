@@ -30,13 +30,13 @@ def _from_flags(flags, seconds):
     return flags.mean((0, 1)), np.ravel([float(np.squeeze(e)) for e in errors]), seconds
 
 
-def _indicator_model(X, y):
+def _indicator_model(X, y, draws):
     with pm.Model():
         flags = pm.Bernoulli("flags", 0.5, shape=X.shape[1])
         slopes = flags * pm.Normal("beta", 0, 5, shape=X.shape[1])
         pm.Bernoulli("y", logit_p=pm.Normal("alpha", 0, 20) + X @ slopes, observed=y)
         pm.sample(2, tune=2, chains=1, **SILENT)  # compile first
-        result = pm.sample(1500, tune=500, chains=2, cores=2, random_seed=0, **SILENT)
+        result = pm.sample(draws, tune=draws // 3, chains=2, cores=2, random_seed=0, **SILENT)
     seconds = result.posterior.attrs["sampling_time"] * 0.75  # its warm-up is not charged
     return _from_flags(result.posterior["flags"].values.astype(float), seconds)
 
@@ -72,7 +72,9 @@ def time_to_error(settings):
                 **SILENT,
             )
         runs = {method: _select(model, method=method, random_seed=0) for method in methods}
-        runs["PyMC indicators"] = _indicator_model(standardised(X), y.to_numpy())
+        runs["PyMC indicators"] = _indicator_model(
+            standardised(X), y.to_numpy(), settings.size(1500, 30)
+        )
         if importlib.util.find_spec("millipede"):
             runs["millipede"] = _millipede(standardised(X), y.to_numpy())
         for name, (found, errors, seconds) in runs.items():
@@ -109,7 +111,7 @@ def _over_seeds(model, methods, seeds, **options):
 
 def musk(settings):
     """Musk95 (probit, Gaussian prior), as in section 6 of the paper."""
-    model = br.build_model(*br.datasets.load("musk95"), link="probit", prior="gaussian")
+    model = br.build_model(*settings.load("musk95"), link="probit", prior="gaussian")
     found = _over_seeds(model, ["smc", "gibbs"], max(settings.repeats, 2))
     means = [runs.mean(axis=0) for runs in found.values()]
     print(f"\nThe methods' means differ by at most {np.abs(means[0] - means[1]).max():.3f}.")

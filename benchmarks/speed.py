@@ -1,16 +1,12 @@
 """`br.sample()` beside other samplers, on the same model and the same two cores."""
 
-import multiprocessing
-import signal
 import time
-from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
@@ -129,7 +125,8 @@ def against_nutpie(settings):
         _load_kernels(case[1])
         if case[0] in MODERATE:
             _ours(model, 0)
-        runs, notes = [_ours(model, seed) for seed in range(settings.repeats)], []
+        repeats = settings.repeats * (3 if case[0] in MODERATE else 1)  # those are brief and noisy
+        runs, notes = [_ours(model, seed) for seed in range(repeats)], []
         ours = np.median([rates_of(result, seconds) for (result, _), seconds in runs], axis=0)
         if any(warned for (_, warned), _ in runs):
             notes.append("ours warned")
@@ -147,48 +144,21 @@ def against_nutpie(settings):
             print(f"\n{prior}: median ratio {np.median(found):.1f}, least {min(found):.1f}")
 
 
-class _OutOfTime(BaseException):
-    """PyMC catches an ordinary exception while it writes to a chain, and then waits for ever."""
+def slowest_seed(settings):
+    """The slowest of 20 seeds over their median. Each seed's time is its best of three."""
+    header("data", "worst link and prior", "median ms", "slowest over median", "seeds by HMC")
+    for name in settings.some(MODERATE):
+        found = []
+        for case, data in settings.cases([name]):
+            model, seeds = hand_written(case, data), range(settings.size(20, 2))
+            run = partial(timed, br.sample, model=model, **SILENT)
+            rounds = [[run(random_seed=seed) for seed in seeds] for _ in range(3)]
+            seconds = np.min([[taken for _, taken in runs] for runs in rounds], axis=0)
+            by_hmc = sum(result.posterior.attrs["method"] == "hmc" for result, _ in rounds[0])
+            found.append((seconds.max() / np.median(seconds), case, np.median(seconds), by_hmc))
+        if found:
+            ratio, case, median, _ = max(found)
+            row(name, ", ".join(case[1:]), 1e3 * median, ratio, sum(each[3] for each in found))
 
 
-@contextmanager
-def _time_limit(seconds):
-    def interrupt(*_):
-        raise _OutOfTime
-
-    previous = signal.signal(signal.SIGALRM, interrupt)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
-        for child in multiprocessing.active_children():
-            child.terminate()
-
-
-def _capped_rate(sample, settings):
-    try:
-        with _time_limit(settings.cap * settings.repeats):
-            runs = [timed(sample, DRAWS, random_seed=seed) for seed in range(settings.repeats)]
-    except _OutOfTime:
-        return f"over {settings.cap:g} s"
-    return float(np.median([rates_of(*run)[0] for run in runs]))
-
-
-def against_pymc(settings):
-    """The same measure for repeat calls of PyMC's NUTS and of `pm.sample_smc`."""
-    header("case", "ours", "PyMC's NUTS", "pm.sample_smc")
-    for case, data in settings.cases(["pima"] if settings.quick else PAPER):
-        options = {"model": hand_written(case, data), "chains": 4, "cores": 2, **SILENT}
-        unchecked = {"compute_convergence_checks": False}
-        ours, smc = partial(br.sample, **options), partial(pm.sample_smc, **options, **unchecked)
-        nuts = partial(pm.sample, nuts_sampler="pymc", **options, **unchecked)
-        ours()
-        nuts(2, tune=2, chains=1)
-        with suppress(_OutOfTime), _time_limit(settings.cap / 2):
-            smc(4 * data[0].shape[1] + 20, chains=1)
-        row("-".join(case), *(_capped_rate(sample, settings) for sample in (ours, nuts, smc)))
-
-
-PARTS = [against_nutpie, against_pymc]
+PARTS = [against_nutpie, slowest_seed]

@@ -111,7 +111,7 @@ def efficiency(settings):
         target, variances, logs = _target(hand_written(case, data)), [], []
         for qmc in False, True:
             estimates = []
-            for seed in range(30):
+            for seed in range(settings.size(30, 3)):
                 points, own = _weighted(target, 1 << 14, qmc, seed)
                 estimates.append([special.logsumexp(own), *special.softmax(own) @ points])
                 logs += [own] * (not qmc)
@@ -199,7 +199,7 @@ def inefficiency(settings):
         mean = weights @ points
         least = [seconds * weights**2 @ (f - weights @ f) ** 2 for f in _moments(points, mean)]
         for name in names:
-            draws, taken = _for_seconds(name, model, 1.0)
+            draws, taken = _for_seconds(name, model, settings.size(1.0, 0.0))
             errors = [
                 np.ravel([az.mcse(series) for series in np.moveaxis(f, -1, 0)])
                 for f in _moments(draws, mean)
@@ -224,7 +224,7 @@ def larger_sets(settings):
         mean = truth.mean((0, 1))
         exact = [(f.mean((0, 1)), f.var((0, 1))) for f in _moments(truth, mean)]
         for name in SAMPLERS:
-            draws, taken = _for_seconds(name, model, SECONDS)
+            draws, taken = _for_seconds(name, model, settings.size(SECONDS, 0.0))
             table[case[0]][name] = [
                 1.0 / np.mean((f.mean((0, 1)) - value) ** 2 / variance) / taken
                 for f, (value, variance) in zip(_moments(draws, mean), exact, strict=True)

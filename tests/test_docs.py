@@ -1,5 +1,6 @@
 """The examples in the README and the manual run as they are pasted."""
 
+import ast
 import inspect
 import re
 from pathlib import Path
@@ -42,3 +43,21 @@ def test_every_public_name_is_documented():
                 )
                 names = {name for heading in documented for name in heading.split(", ")}
                 assert names >= set(inspect.signature(item).parameters), name
+
+
+def test_every_warning_can_be_looked_up():
+    """Four words in a row of each message, or all that it has before its first value."""
+    page, count = " ".join((ROOT / "docs" / "warnings.md").read_text(encoding="utf-8").split()), 0
+    for path in (ROOT / "pymc_binreg").rglob("*.py"):
+        for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(call, ast.Call) and getattr(call.func, "id", "") == "warn":
+                parts = getattr(call.args[0], "values", call.args[:1])
+                pieces = [part.value.split() for part in parts if isinstance(part, ast.Constant)]
+                phrases = [
+                    " ".join(words[k : k + 4]).strip(".,:")
+                    for words in pieces
+                    for k in range(max(len(words) - 3, len(words) > 1))
+                ]
+                count += bool(phrases)
+                assert not phrases or any(len(p) > 11 and p in page for p in phrases), phrases
+    assert count > 30

@@ -53,6 +53,7 @@ def test_positive_coefficients_are_free_ones_that_came_out_positive():
             eta = pm.Normal("a", 0, 5) + predictors @ prior("beta", sigma=1.25, shape=7)
             pm.Bernoulli("y", logit_p=eta, observed=y)
             result = br.sample(draws, random_seed=1)
+        assert result.posterior.attrs["efficiency_factor"] > 0.7
         return result.posterior["beta"].values.reshape(-1, 7), br.log_evidence(result).value
 
     (free, free_evidence), (bounded, evidence) = fit(pm.Normal, 50_000), fit(pm.HalfNormal, 2500)

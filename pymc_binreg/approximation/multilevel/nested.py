@@ -32,6 +32,7 @@ _MOST_TURNS, _MOST_RECENTRINGS = 60, 12
 _SETTLED, _OFF_CENTRE = 0.25, 1.0
 _MOST_BEND, _FEW_AXES = 0.25, 6
 _MANY_PLACES = np.outer([PROBE, 0.6, 2.1, 3.0], [1.0, -1.0]).ravel()
+_MOST_GROWTH = 4.0  # of a variance, in the last turn
 _ROUGH = 0.1  # the tolerance while θ is still on its way
 _ROWS_WORTH_THREADS = 5000
 _NECK, _TURNS_TO_ADAPT = 1e-5, 5  # a deviation of θ that, after so many turns, shows a funnel
@@ -93,8 +94,10 @@ def climb(
             model, theta, *fit_at(model, method, joint, _ROUGH, theta)
         )
         log_density = partial(_tilted, joint, tilt)
-        theta, covariance = newton_step(log_density, theta, covariance)
-        if _distance(theta - joint.anchor, covariance) < _SETTLED:
+        before, (theta, covariance) = covariance, newton_step(log_density, theta, covariance)
+        # Where the density is nearly flat the covariance balloons, and any step looks short.
+        has_grown = np.any(covariance.diagonal() > _MOST_GROWTH * before.diagonal())
+        if _distance(theta - joint.anchor, covariance) < _SETTLED and not has_grown:
             break
         if turn > _TURNS_TO_ADAPT:
             _refuse_a_funnel(model, covariance)

@@ -154,8 +154,8 @@ class ModelFit:
             )
         match = read_chance(new.variable, chance, model, graph)
         trials, weights = (
-            _for_new_rows(counts, chance.shape)
-            for counts in (trials if new.trials is None else new.trials, weights)
+            _for_new_rows(in_graph if given is None else given, chance.shape)
+            for in_graph, given in ((trials, new.trials), (weights, new.weights))
         )
         dims = dims[len(dims) - len(chance.shape) :]
         return NewRows(match, match.predictor(chance.base), dims, new.labels, trials, weights)

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
-from pymc_binreg.compute.jit import Indices
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading import response
@@ -217,9 +217,15 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
         _warn_of_later_values(omitted, parsed)
     variable, values = _retyped(variable, given, parsed)
     index = row_index(named.get("X", data)) if "X" not in named or "X" in of_rows else None
-    trials = None
-    if len(parameters) > 1 and parsed.graph[parameters[0]].size > 1:
-        if given.keys().isdisjoint(ancestors(parameters[:1])):
-            trials = np.empty(0)  # those in the graph belong to the fitted rows
+
+    def if_stale(place: int) -> Array | None:
+        """Counts that no new data reach are the fitted rows', even if the new rows are as many."""
+        if len(parameters) <= max(place, 1) or parsed.graph[parameters[place]].size == 1:
+            return None
+        return np.empty(0) if given.keys().isdisjoint(ancestors([parameters[place]])) else None
+
     values |= dimension_lengths(model, given)
-    return Substitution(variable, values, set(resized.values()), left_behind, index, trials)
+    lengths = set(resized.values())
+    return Substitution(
+        variable, values, lengths, left_behind, index, if_stale(0), weights=if_stale(2)
+    )

@@ -52,6 +52,7 @@ class Substitution(NamedTuple):
     labels: pd.Index | None = None
     trials: Array | None = None  # if not the graph's; empty if unknown
     has_data: bool = True  # False if the predictor was written anew, with nothing of the old rows
+    weights: Array | None = None  # as for `trials`
 
 
 def choose_outcome(names: Sequence[str], var_name: str | None) -> str:

@@ -251,6 +251,21 @@ def test_held_out_rows_count_with_their_trials_and_weights():
         plotted(result, TABLE, counts, model=model)
 
 
+def test_held_out_rows_do_not_inherit_the_fitted_weights():
+    weights = 1.0 + 9.0 * Y
+    with pm.Model() as model:
+        rows = pm.Bernoulli.dist(logit_p=pm.Data("X", X) @ pm.Normal("b", shape=2))
+        pm.Potential("y", pm.Data("w", weights) * pm.logp(rows, Y))
+    result = fit(model)
+    equal, own, omitted = (
+        plotted(result, {"X": X, **given}, Y, model=model)
+        for given in ({"w": np.ones(90)}, {"w": weights}, {})
+    )
+    np.testing.assert_allclose(omitted, equal)
+    np.testing.assert_allclose(own, plotted(result, model=model))
+    assert not np.allclose(own, equal)
+
+
 def test_one_level_against_the_rest_in_held_out_rows():
     result = fit(model := by_formula("site['west'] ~ u", TABLE))
     np.testing.assert_allclose(

@@ -196,6 +196,23 @@ def test_a_level_without_an_effect_is_refused(kind, level, message):
         br.predict(made_up(model), {"x": [0.0, 0.0], "g": [0, level]}, model=model)
 
 
+@pytest.mark.parametrize(
+    ("law", "truth"),
+    [
+        (lambda s: pm.HalfCauchy("u", s, shape=J), stats.halfcauchy(scale=0.5)),
+        (lambda s: pm.Weibull("u", 2.0, s, shape=J), stats.weibull_min(2.0, scale=0.5)),
+    ],
+)
+def test_a_new_level_under_a_law_that_pymc_composes(law, truth, monkeypatch):
+    monkeypatch.setitem(TERMS, "composed", lambda x, g: law(scale())[g])
+    model = model_of("composed")
+    result, new = made_up(model, 4000, sd=0.5), {"x": [0.0], "g": [J]}
+    found = br.predict(result, new, model=model, prob=0.5)
+    assert found.equals(br.predict(result, new, model=model, prob=0.5))
+    masses = truth.cdf(special.logit([found[end].item() for end in ("lower", "upper")]))
+    np.testing.assert_allclose(masses, [0.25, 0.75], atol=4 * np.sqrt(0.25 * 0.75 / 8000))
+
+
 def test_a_computed_index_may_not_turn_negative(monkeypatch):
     monkeypatch.setitem(TERMS, "from one", lambda x, g: TERMS["centred"](x, g - 1))
     model = model_of("from one", g=G + 1)

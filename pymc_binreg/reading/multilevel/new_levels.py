@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import Mode
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
@@ -26,6 +27,8 @@ from pymc_binreg.symbolic.graph import Graph, distribution
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import PASSING
 from pymc_binreg.symbolic.tape import Replay, Traced
+
+_UNCOMPILED = Mode("py", None)
 
 
 class _NoNewLevel(Exception):
@@ -203,8 +206,10 @@ class NewLevels:
         """Draw a variable at new levels, once for each draw of its parameters."""
         op: Any = variable.owner.op
         transform = self._model.rvs_to_transforms.get(variable)
+        # PyMC defines some plain laws, such as the half-Cauchy, by a graph of other draws.
+        is_composed = not isinstance(op, RandomVariable)
         if (
-            not isinstance(op, RandomVariable)
+            (is_composed and type(op).__module__ != pm.HalfCauchy.__module__)
             or distribution(variable) in ("Flat", "HalfFlat", "ICAR")
             or axis >= (n_batch := variable.ndim - op.ndim_supp)
             or type(transform).__name__ not in ("NoneType", "LogTransform", "LogOddsTransform")
@@ -227,6 +232,9 @@ class NewLevels:
             np.expand_dims(self._in_each_draw(value), tuple(range(1, 1 + gap)))
             for value, gap in zip(values, lacking, strict=True)
         ]
+        if is_composed:
+            law = op.rv_op(*parameters, size=tuple(size))
+            return np.asarray(pm.draw(law, random_seed=self._rng, mode=_UNCOMPILED), float)
         return np.asarray(op.rng_fn(self._rng, *parameters, tuple(size)), float)
 
     def _in_each_draw(self, value: Value) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
 from pymc_binreg.approximation.multilevel.modes import rival_mode
 from pymc_binreg.approximation.multilevel.nested import (
     Method,
@@ -35,6 +36,7 @@ _FEWEST_SCALES = 20  # fewer, or bounded slopes, are nearly Gaussian enough for 
 _USE_SAMPLE = "Use `br.sample()`, which is exact."
 _MOST_CHANGES_OF_MODE = 3
 _FEW_TERMS = 1500
+_WIDEST_EVIDENCE_GAP = 1.0
 
 
 class _AtTheCentre(NamedTuple):
@@ -118,7 +120,7 @@ def approximate(name: str, method: Method, job: Job, parsed: ParsedMultilevel) -
     theta = theta[weights.systematic(logs, total, job.rng)]
     coefficients = standard_normal(job.rng, total, parsed.multilevel.size)
     nested.joint.colour(theta, coefficients)
-    _warn_if_poor(name, nested, parsed, job.rng)
+    _warn_if_poor(name, method, nested, parsed, job.rng)
     result = Draws(
         name.lower(),
         np.hstack([theta, coefficients]).reshape(job.chains, job.draws, -1),
@@ -130,7 +132,7 @@ def approximate(name: str, method: Method, job: Job, parsed: ParsedMultilevel) -
 
 
 def _warn_if_poor(
-    name: str, nested: NestedFit, parsed: ParsedMultilevel, rng: np.random.Generator
+    name: str, method: Method, nested: NestedFit, parsed: ParsedMultilevel, rng: np.random.Generator
 ) -> None:
     centre = _AtTheCentre(nested.joint.regression, parsed.coefficient_labels)
     if not nested.converged:
@@ -140,3 +142,12 @@ def _warn_if_poor(
         if not accuracy.min() >= result_warnings.LEAST_ACCURACY:
             label = [*parsed.multilevel.hyperprior.labels, *centre.labels][accuracy.argmin()]
             result_warnings.warn_of_poor_marginal(name, label, accuracy.min(), _USE_SAMPLE)
+        elif method is not by_ep:
+            # Errors too small to show in any marginal add up over the groups.
+            joint = nested.joint
+            ep = by_ep(joint.regression, joint.fit, CALIBRATION_TOLERANCE)
+            if (gap := abs(joint.fit.log_evidence - ep.log_evidence)) > _WIDEST_EVIDENCE_GAP:
+                warn(
+                    f"{name}'s log evidence is about {gap:.1f} from EP's, so it is too rough for "
+                    f"Bayes factors. Its draws pass the checks. {_USE_SAMPLE}"
+                )

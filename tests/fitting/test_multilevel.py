@@ -28,6 +28,22 @@ def test_approximations_warn_on_toenail(fit):
         fit(model=multilevel_model(bundled_design("toenail")), random_seed=1)
 
 
+def test_laplace_warns_where_only_its_evidence_is_poor():
+    model = multilevel_model(bundled_design("verbagg"))
+    with pytest.warns(br.ApproximationWarning, match="too rough for Bayes factors"):
+        result = br.fit_laplace(10, model=model, random_seed=1)
+    assert br.log_evidence(result).value < -4094.52 - 1.0  # which is the exact value
+
+
+def test_car_on_many_areas_is_refused():
+    ring = np.roll(np.eye(50, dtype=int), 1, 0) + np.roll(np.eye(50, dtype=int), -1, 0)
+    with pm.Model():
+        u = pm.CAR("u", np.zeros(50), ring, pm.Uniform("alpha", 0, 1), pm.Gamma("tau", 2, 2))
+        pm.Bernoulli("y", logit_p=pm.Normal("a") + u[np.arange(Y.size) % 50], observed=Y)
+        with pytest.raises(br.UnsupportedModelError, match="hyperparameters"):
+            br.sample()
+
+
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_every_spelling_is_sampled_without_a_doubt(name):
     model = model_of(name)

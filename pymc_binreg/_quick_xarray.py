@@ -29,12 +29,16 @@ def _quick_dataset(variables: Variables, coords: Mapping[str, Any], attrs: Any) 
     return xr.Dataset._construct_direct(parts, set(coords), None, dict(attrs), indexes)
 
 
+def _quick_node(data: xr.Dataset, name: str | None, parent: xr.DataTree | None) -> Any:
+    node: Any = object.__new__(xr.DataTree)
+    node._name, node._parent, node._children = name, parent, {}
+    node._set_node_data(data)
+    return node
+
+
 def _quick_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    tree: Any = xr.DataTree()
-    for name, data in groups.items():
-        child = tree._children[name] = xr.DataTree()
-        child._set_node_data(data)
-        child._name, child._parent = name, tree
+    tree = _quick_node(_quick_dataset({}, {}, {}), None, None)
+    tree._children = {name: _quick_node(data, name, tree) for name, data in groups.items()}
     return tree
 
 

@@ -18,10 +18,12 @@ from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.sampling.target import Target
 
-_NOISE = 1e-4  # the variance that thinning may add to a log weight
+_NOISE = 1e-4  # the order of the variance that thinning adds to a log weight
 _FEWEST_ROWS, _LARGEST_SHARE = 5000, 0.1
-_PROBES = np.array([[-2.0], [2.0]])  # in deviations. A cubic's size there is thrice its usual one.
+_PROBES = np.array([[-2.0], [2.0]])  # in deviations
 _LEAST_CHANCE = 0.1  # of the mean chance, in case the probes miss a term's bend
+_FEWEST_TAKEN = 200  # so that no one term counts for much, and none turns negative
+_SHARING = 256  # particles for each choice of terms. More would hide its noise from the error.
 _TERMS_AT_ONCE = 1 << 16
 
 
@@ -51,8 +53,12 @@ class ThinnedTarget(Target):
     at_the_mean: float = field(kw_only=True)
 
     def weigh(self, standard: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        logs, deviations = np.full(len(standard), self.at_the_mean), self.gaussian.spread(standard)
-        stride = max(_TERMS_AT_ONCE // len(standard), 1)
+        batches = np.array_split(self.gaussian.spread(standard), -(-len(standard) // _SHARING))
+        return np.hstack([self._from_a_few_terms(batch, rng) for batch in batches]), standard
+
+    def _from_a_few_terms(self, deviations: Array, rng: np.random.Generator) -> Array:
+        logs = np.full(len(deviations), self.at_the_mean)
+        stride = _TERMS_AT_ONCE // len(deviations)
         for block, chance in zip(self.blocks, self.chances, strict=True):
             taken = np.flatnonzero(rng.random(chance.size) < chance)
             for first in range(0, taken.size, stride):
@@ -62,7 +68,7 @@ class ThinnedTarget(Target):
                     counted = np.log1p(np.maximum(np.expm1(ratios) / chance[rows], -1.0))
                 logs += np.where(chance[rows] < 1.0, counted, ratios).sum(axis=1)
                 workers.advance()
-        return logs, standard
+        return logs
 
 
 def thinned(target: Target) -> Target:
@@ -85,7 +91,8 @@ def thinned(target: Target) -> Target:
     # Chances in proportion to the sizes give the least noise for their sum.
     total = sum(float(size.sum()) for size in sizes)
     least = _LEAST_CHANCE * total / regression.n_rows
-    chances = [np.minimum(np.maximum(size, least) * total / _NOISE, 1.0) for size in sizes]
+    scale = max(total / _NOISE, _FEWEST_TAKEN / (total + 1e-300))
+    chances = [np.minimum(np.maximum(size, least) * scale, 1.0) for size in sizes]
     for chance in chances[len(regression.likelihood) :]:
         chance[:] = 1.0  # a prior may have a kink anywhere
     if not sum(chance.sum() for chance in chances) < _LARGEST_SHARE * regression.n_rows:

@@ -45,3 +45,11 @@ def test_sample_gives_the_same_answer_without_thinning(tall_model, monkeypatch):
     assert abs(one - other) < BOUND * np.hypot(error, other_error)
     draws = [result.posterior["b"].values.reshape(-1, 3) for result in (quick, whole)]
     assert np.all(np.abs(draws[0].mean(0) - draws[1].mean(0)) < BOUND * draws[1].std(0) / 35)
+
+
+def test_the_noise_averages_out_over_particles(tall_model):
+    """The evidence's error counts on that. At one point, shared terms would give one weight."""
+    regression, rng = read_posterior(tall_model).regression, np.random.default_rng(1)
+    few = thinned.thinned(Target.around(regression, expectation_propagation(regression)))
+    logs = np.array([few.weigh(np.ones((4096, 3)), rng)[0] for _ in range(20)])
+    assert logs.mean(axis=1).var() < logs.var() / 4

@@ -18,6 +18,7 @@ from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.sampling.diagnostics.mixing import mixing
 from pymc_binreg.sampling.spike_and_slab import has_mixture
+from pymc_binreg.selection.overall_evidence import RELIABLE_ERROR
 
 # The least overlap with the posterior that passes, for the worst coefficient.
 LEAST_ACCURACY = 0.8
@@ -34,7 +35,7 @@ _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
 # Somewhat short of what `sample` aims for, so that a near miss passes.
 _LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
 _LEAST_DRAWS_A_WALKER = 2.5
-_WORST_EVIDENCE_ERROR, _WORST_SELECTION_EVIDENCE_ERROR = 0.1, 0.5
+_WORST_EVIDENCE_ERROR = 0.1
 _WIDEST_DISAGREEMENT, _WORST_INCLUSION_ERROR = 0.2, 0.05
 
 
@@ -225,7 +226,8 @@ def warn_of_selection(parsed: ParsedModel, draws: Draws) -> None:
             "for more `draws`, set `max_active`, or try another `method`."
         )
     remedy = "Set `max_active`." if draws.method == "smc" else 'Use `method="smc"`.'
-    warn_of_rough_evidence(draws, remedy, _WORST_SELECTION_EVIDENCE_ERROR)
+    skew = "It can also be too low by several such errors."
+    warn_of_rough_evidence(draws, f"{skew} {remedy}", RELIABLE_ERROR)
     assert draws.inclusion.best_subsets is not None
     _warn_of_separation(parsed, np.flatnonzero(draws.inclusion.best_subsets[0]))
 

@@ -14,6 +14,8 @@ from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
 
 _EVIDENCE_SUBSETS, _MOST_ROUNDS, _GOAL = 2000, 3, 0.17
+# An error below this takes about 25 effective subsets, enough for it to be believed.
+RELIABLE_ERROR = 0.2
 
 
 def overall_evidence(problem: Subproblems, states: Subsets, rng: np.random.Generator) -> Evidence:

@@ -15,14 +15,14 @@ import numpy as np
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.sampling.indicators.proposal import NestedLogistic
 from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.sampling.ladder import Ladder, pool_evidence
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
-from pymc_binreg.selection.overall_evidence import overall_evidence
+from pymc_binreg.selection.overall_evidence import RELIABLE_ERROR, overall_evidence
 from pymc_binreg.selection.shared_sites import SharedSites
 from pymc_binreg.selection.swaps import favourites, propose_swaps
 
@@ -36,8 +36,6 @@ _SWAPS_A_MOVE = 2
 _MOST_SWEEPS = 8  # of local moves, in one proposal
 # After tempering, at most this many moves for each draw that was asked for.
 _MOST_MOVES_A_DRAW = 9
-# An error below this takes about 25 effective subsets, enough for it to be believed.
-_RELIABLE_ERROR = 0.2
 
 
 class _Population:
@@ -166,8 +164,9 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     ladders = [population.ladder for population in populations]
     # Tempering's own estimate is skewed: a few runs usually fall short, and agree with each other.
     evidence = overall_evidence(problem, found.states, rng)
-    if not evidence.standard_error < _RELIABLE_ERROR:
-        evidence = pool_evidence(ladders)
+    if not evidence.standard_error < RELIABLE_ERROR:
+        value, error = pool_evidence(ladders)
+        evidence = Evidence(value, max(error, RELIABLE_ERROR))
     diagnostics = {
         "particles": len(everyone),
         "temperatures": np.array(max((ladder.temperatures for ladder in ladders), key=len)),

@@ -305,6 +305,15 @@ def test_chains_that_disagree_warn(monkeypatch):
     assert "chains disagree" in str(caught[0].message)
 
 
+def test_evidence_from_tempering_always_warns(monkeypatch):
+    monkeypatch.setattr(smc, "overall_evidence", lambda *_: smc.Evidence(0.0, 0.21))
+    X, y = br.datasets.load("pima")
+    model = br.build_model(X.iloc[:, :2], y)
+    with pytest.warns(br.ApproximationWarning, match="too low"):
+        result = br.select_variables(model=model, method="smc", random_seed=1)
+    assert br.log_evidence(result).value < -100
+
+
 def test_a_subset_that_separates_the_data_warns():
     with pytest.warns(br.ApproximationWarning) as caught:
         br.select_variables(model=br.build_model(X, X[:, 0] > 0), random_seed=1)

@@ -73,7 +73,7 @@ def predict(
     Returns
     -------
     xarray.Dataset
-        ``mean``, ``lower`` and ``upper``, with one entry a row.
+        The probability of success: ``mean``, ``lower`` and ``upper``, with one entry a row.
 
     Examples
     --------

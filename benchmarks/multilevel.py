@@ -3,6 +3,7 @@
 import json
 import resource
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import arviz as az
@@ -16,6 +17,8 @@ from benchmarks.multilevel_models import NAMES, Design, judged, load_design, mul
 from benchmarks.speed import DRAWS, nutpie_runner, rates_of
 
 ADAPTATIONS = ("diag", "low_rank")
+# Runs shorter than these seconds are noisy, so they are repeated more.
+BRIEF, BRIEF_PEER = 0.5, 2.0
 
 
 def _designs(settings):
@@ -56,10 +59,10 @@ def quantile_error(result, known):
 def median_rate(model, names, repeats):
     """Return our smallest bulk ESS a second, the last result, its time and whether it warned."""
     br.sample(10, model=model, random_seed=0, **SILENT)
-    runs = [
-        timed(with_warnings, br.sample, DRAWS, model=model, random_seed=seed, cores=2, **SILENT)
-        for seed in range(repeats)
-    ]
+    run = partial(timed, with_warnings, br.sample, DRAWS, model=model, cores=2, **SILENT)
+    runs = [run(random_seed=seed) for seed in range(repeats)]
+    if np.median([seconds for _, seconds in runs]) < BRIEF:
+        runs += [run(random_seed=seed) for seed in range(repeats, 3 * repeats)]
     rates = [rates_of(result, seconds, names)[0] for (result, _), seconds in runs]
     seconds, warned = np.median([run[1] for run in runs]), any(run[0][1] for run in runs)
     return float(np.median(rates)), runs[-1][0][0], float(seconds), warned
@@ -67,12 +70,17 @@ def median_rate(model, names, repeats):
 
 def best_of_nutpie(models, names, settings):
     """Return the best run over the models and the adaptations, and which it was."""
-    runs = {}
+    runners = {}
     for spelling, model in models.items():
         run = nutpie_runner(model, settings.cap, names)
-        runs |= {f"{spelling} {kind}".strip(): run(kind, 0) for kind in ADAPTATIONS}
-    best = max(runs, key=lambda key: runs[key].rates[0])
-    return runs[best], best + ", capped" * runs[best].is_capped
+        runners |= {f"{spelling} {kind}".strip(): partial(run, kind) for kind in ADAPTATIONS}
+    runs = {key: timed(run, 0) for key, run in runners.items()}
+    best = max(runs, key=lambda key: runs[key][0].rates[0])
+    found, seconds = runs[best]
+    if seconds < BRIEF_PEER:
+        others = [runners[best](seed).rates for seed in range(1, 3 * settings.repeats)]
+        found = found._replace(rates=np.median([found.rates, *others], axis=0))
+    return found, best + ", capped" * found.is_capped
 
 
 def speed(settings):

@@ -39,9 +39,9 @@ def taylor_sites(
 
 def without_kinks(regression: Regression) -> Regression:
     """Swap each prior that has no curvature at its centre for its smooth stand-in."""
-    parts = regression.prior.independent
-    if not any(hasattr(part.family, "rounded") for part in parts):
+    if not regression.prior.has_kinks:
         return regression
+    parts = regression.prior.independent
     parts = [replace(part, family=getattr(part.family, "rounded", part.family)) for part in parts]
     return replace(regression, prior=replace(regression.prior, independent=parts))
 

@@ -55,6 +55,10 @@ class Prior:
         return self.centre.size
 
     @property
+    def has_kinks(self) -> bool:
+        return any(hasattr(part.family, "rounded") for part in self.independent)
+
+    @property
     def is_proper(self) -> bool:
         return bool(np.isfinite(self.scale).all())
 

@@ -20,6 +20,7 @@ from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.local import Locals
 from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.fitting import result_warnings
 from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.fitting.run import Job
@@ -35,7 +36,7 @@ from pymc_binreg.sampling.shrinkage.automatic import sample_shrinkage
 _FEWEST_SCALES = 20  # fewer, or bounded slopes, are nearly Gaussian enough for joint proposals
 _USE_SAMPLE = "Use `br.sample()`, which is exact."
 _MOST_CHANGES_OF_MODE = 3
-_FEW_TERMS = 1500
+_FEW_TERMS, _ENTRIES_A_TERM = 1500, 8  # so many of the design's entries cost as much as one link
 _WIDEST_EVIDENCE_GAP = 1.0
 
 
@@ -46,7 +47,9 @@ class _AtTheCentre(NamedTuple):
 
 def has_cheap_moves(regression: Regression) -> bool:
     """Say whether a move's kernels take less time than the Python around them."""
-    return regression.n_rows + regression.size < _FEW_TERMS
+    designs = [terms.design for terms in regression.likelihood]
+    entries = sum(d.arrays[2].size for d in designs if isinstance(d, SparseDesign))
+    return regression.n_rows + regression.size + entries // _ENTRIES_A_TERM < _FEW_TERMS
 
 
 def calibrate(

@@ -24,7 +24,7 @@ from pymc_binreg.sampling.evidence.heavy_tailed import heavy_tailed_evidence
 from pymc_binreg.sampling.importance import Proposal, importance_sampling
 from pymc_binreg.sampling.ladder import Ladder, pool_evidence
 from pymc_binreg.sampling.moves.coordinatewise import Coordinatewise, suits_coordinatewise
-from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, FOR_TEMPERING, Hamiltonian
+from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, pace_for_draws
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.walkers import Walkers
@@ -94,7 +94,7 @@ def try_importance(
 
 def _start(target: Target, ridges: Ridges | None, rng: np.random.Generator) -> Walkers:
     """Temper, since the Gaussian's own draws can lie where HMC would be stuck."""
-    move = Hamiltonian(pace=FOR_DRAWS)
+    move = Hamiltonian(pace=pace_for_draws(target))
     walkers = temper(target, move, Ladder(WALKERS, 0.5), 1, rng).equalise()
     if ridges is not None:
         move.ridge_moves = RidgeMoves.of(target, ridges)

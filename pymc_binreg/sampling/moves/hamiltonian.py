@@ -34,6 +34,12 @@ _PAPERS, _QUARTER_TURN = Pace(1.0, 0.65), Pace(math.pi / 2, 0.8)
 # Rejections and a posterior's walls leave some correlation after a quarter turn, and a little more
 # cancels it. The log density, which is all that tempering needs, forgets its past sooner.
 FOR_DRAWS, FOR_TEMPERING = Pace(1.9, 0.88), Pace(1.1, 0.88)
+# A kink makes the energy's error fall only as fast as the step, so high acceptance costs more.
+_ACROSS_KINKS = Pace(1.9, 0.75)
+
+
+def pace_for_draws(target: Target) -> Pace:
+    return _ACROSS_KINKS if target.regression.prior.has_kinks else FOR_DRAWS
 
 
 class _Stop(NamedTuple):

@@ -17,7 +17,7 @@ from pymc_binreg.sampling.automatic import try_importance
 from pymc_binreg.sampling.convergence import WALKERS, Recipe, run_walkers, start_populations
 from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
 from pymc_binreg.sampling.ladder import Ladder
-from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, FOR_TEMPERING, Hamiltonian
+from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, pace_for_draws
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.walkers import Walkers
@@ -45,7 +45,7 @@ def prepared(nested: NestedFit, rng: np.random.Generator) -> tuple[NestedFit, Ri
 def tempered_walkers(
     target: JointTarget, ridges: RidgeMoves | None, rng: np.random.Generator
 ) -> Walkers:
-    move = Alternation(Hamiltonian(pace=FOR_DRAWS))
+    move = Alternation(Hamiltonian(pace=pace_for_draws(target)))
     walkers = temper(target, move, Ladder(WALKERS, 0.5), 1, rng).equalise()
     move.ridge_moves = ridges
     return walkers

@@ -60,7 +60,8 @@ def time_to_ess(settings):
     for k, (sampler, colour) in enumerate(SAMPLERS.items()):
         seconds, places = [times[k] for times in table.values()], np.arange(len(table))
         bars = axes.barh(places + 0.27 * (k - 1), seconds, 0.25, color=colour, label=sampler)
-        axes.bar_label(bars, [f"{float(f'{s:.2g}'):g} s" for s in seconds], padding=3)
+        labels = [f"{float(f'{s:.2g}'):g} s" for s in seconds]
+        axes.bar_label(bars, labels, padding=3, color="black" if k else colour)
     axes.set_yticks(places, list(table))
     axes.set(xlabel="Seconds to 1,000 effective draws (shorter is better)")
     axes.margins(x=0.08)

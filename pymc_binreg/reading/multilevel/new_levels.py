@@ -233,7 +233,7 @@ class NewLevels:
             for value, gap in zip(values, lacking, strict=True)
         ]
         if is_composed:
-            law = op.rv_op(*parameters, size=tuple(size))
+            law = op.rv_op(*map(pt.as_tensor_variable, parameters), size=tuple(size))
             return np.asarray(pm.draw(law, random_seed=self._rng, mode=_UNCOMPILED), float)
         return np.asarray(op.rng_fn(self._rng, *parameters, tuple(size)), float)
 

@@ -225,7 +225,7 @@ def warn_of_selection(parsed: ParsedModel, draws: Draws) -> None:
             f"and that of {parsed.labels[error.argmax()]} has an error of {error.max():.3f}. Ask "
             "for more `draws`, set `max_active`, or try another `method`."
         )
-    remedy = "Set `max_active`." if draws.method == "smc" else 'Use `method="smc"`.'
+    remedy = "Set or lower `max_active`." if draws.method == "smc" else 'Use `method="smc"`.'
     skew = "It can also be too low by several such errors."
     warn_of_rough_evidence(draws, f"{skew} {remedy}", RELIABLE_ERROR)
     assert draws.inclusion.best_subsets is not None

@@ -25,14 +25,30 @@ from pymc_binreg.selection.fits import Subproblems
 _PARTICLES, _STEPS, _SUBSETS_AT_ONCE = 12, 2, 32
 _FEWEST_COEFFICIENTS = 16  # with fewer, a subset's own fit costs little more
 _CHECKED, _LARGEST_SQUARED_GAP = 64, 1.0  # subsets, and from the logs of their own fits' estimates
+_FEWEST_ROWS = 10
+
+
+def rests_on_few_rows(problem: Subproblems) -> np.ndarray:
+    """Flag the coefficients whose columns vary in only a few rows, by their kurtosis.
+
+    Such a coefficient moves those rows far from the shared sites, whose Gaussian is then too
+    narrow. Its subsets' estimates would be skewed, and a chain would visit them too seldom.
+    """
+    weight, columns = problem.weight, problem.columns
+    squares = (columns - np.average(columns, axis=1, weights=weight)[:, None]) ** 2
+    return np.asarray((squares @ weight) ** 2 < _FEWEST_ROWS * (squares**2 @ weight))
 
 
 class SharedSites(NamedTuple):
-    """`spread` is each predictor's typical deviation, over which its slope is averaged."""
+    """`spread` is each predictor's typical deviation, over which its slope is averaged.
+
+    A subset with a coefficient that `needs_own_fit` gets one.
+    """
 
     problem: Subproblems
     guide: LinearModel
     spread: Array
+    needs_own_fit: np.ndarray
 
     @classmethod
     def for_sample(
@@ -46,7 +62,7 @@ class SharedSites(NamedTuple):
             np.sum((fits.roots @ fits.columns) ** 2, axis=(0, 1))
             for fits in problem.fit(some[::4], guide)
         )
-        shared = cls(problem, guide, np.sqrt(variance / len(some[::4])))
+        shared = cls(problem, guide, np.sqrt(variance / len(some[::4])), rests_on_few_rows(problem))
         gaps = shared.estimate(some, rng)[0] - estimate(problem, some, guide, rng).log_evidence
         return shared if np.mean(gaps**2) < _LARGEST_SQUARED_GAP else None
 
@@ -54,8 +70,13 @@ class SharedSites(NamedTuple):
         """Return each subset's log estimate, and one particle drawn by weight."""
         logs, size = np.empty(len(subsets)), self.problem.regression.size
         particles = np.empty((len(subsets), size))
-        for first in range(0, len(subsets), _SUBSETS_AT_ONCE):
-            some = slice(first, first + _SUBSETS_AT_ONCE)
+        is_apart = self.problem.space.per_coefficient(subsets)[:, self.needs_own_fit].any(axis=1)
+        if is_apart.any():
+            found = estimate(self.problem, subsets[is_apart], self.guide, rng)
+            logs[is_apart], particles[is_apart] = found.log_evidence, found.coefficients[:, 0]
+        rest = np.flatnonzero(~is_apart)
+        for first in range(0, rest.size, _SUBSETS_AT_ONCE):
+            some = rest[first : first + _SUBSETS_AT_ONCE]
             logs[some], particles[some] = self._estimate(subsets[some], rng)
         refuse_nan(logs)
         return logs, particles

@@ -35,7 +35,7 @@ _PAPERS, _QUARTER_TURN = Pace(1.0, 0.65), Pace(math.pi / 2, 0.8)
 # cancels it. The log density, which is all that tempering needs, forgets its past sooner.
 FOR_DRAWS, FOR_TEMPERING = Pace(1.9, 0.88), Pace(1.1, 0.88)
 # A kink makes the energy's error fall only as fast as the step, so high acceptance costs more.
-_ACROSS_KINKS = Pace(1.9, 0.75)
+_ACROSS_KINKS = FOR_DRAWS._replace(acceptance=0.75)
 
 
 def pace_for_draws(target: Target) -> Pace:

@@ -1,10 +1,12 @@
 """Models and evidence that earlier releases pickled still load and fit."""
 
+import gzip
 import importlib
 import pickle
 import pickletools
 from pathlib import Path
 
+import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -13,7 +15,8 @@ from scipy import sparse, special, stats
 
 import pymc_binreg as br
 from pymc_binreg import _old_paths
-from tests.support import pymc_log_density, regression_of, run_python, simulate
+from tests import saved_models
+from tests.support import BOUND, pymc_log_density, regression_of, run_python, simulate
 
 # Written by commit 8a42de3 with cloudpickle, under Python 3.11 (PyMC 5) and 3.12 (PyMC 6).
 SAVED = Path(__file__).with_name("saved") / f"models-pymc{pm.__version__[0]}.pkl"
@@ -35,6 +38,24 @@ def test_reading_a_released_pickle_gives_pymc_its_density_back(kind):
     points = np.random.default_rng(0).normal(size=(2, regression.size))
     np.testing.assert_allclose(pymc_log_density(model, points), regression.log_density(points))
     assert np.isfinite(model.initial_point()["beta_std"]).all()
+
+
+@pytest.mark.filterwarnings("ignore:Pareto k")
+@pytest.mark.parametrize("kind", ["intercepts", "slopes", "horseshoe"])
+def test_a_released_pickle_with_hyperparameters_is_the_same_model(kind):
+    file = f"multilevel-models-pymc{pm.__version__[0]}.pkl.gz"
+    model = cloudpickle.loads(gzip.decompress(SAVED.with_name(file).read_bytes()))[kind]
+    expected = saved_models.VALUES[file][kind]
+    assert saved_models.log_density(model) == pytest.approx(expected["log_density"])
+
+    result = br.sample(model=model, random_seed=1)
+    slope = result.posterior["beta"].values[..., 1]
+    estimates = {"log_evidence": br.log_evidence(result), "slope": (slope.mean(), az.mcse(slope))}
+    for key, (value, error) in estimates.items():
+        assert abs(value - expected[key][0]) < BOUND * np.hypot(error, expected[key][1]), key
+    rows = saved_models.WIDE if kind == "horseshoe" else saved_models.TABLE
+    assert br.predict(result, rows)["mean"].mean() == pytest.approx(saved_models.Y.mean(), abs=0.02)
+    assert br.loo(result, model=model).n_data_points == 40
 
 
 def test_a_custom_distribution_outside_a_built_model_is_not_restored():

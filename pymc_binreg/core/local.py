@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.compute.lane_formulas import Formulas
 from pymc_binreg.core.multilevel import Multilevel
 
 NO_SITE = -1
@@ -40,19 +39,12 @@ class Hyper(NamedTuple):
     own_terms: list[Array]
 
 
-Evaluator = Callable[[Array], Hyper]
-
-
 class Locals(NamedTuple):
-    """`shared` are the other coordinates of θ. An evaluator serves one thread.
-
-    `formulas` takes those of θ, and gives those of the log prior's terms and the features' scales.
-    """
+    """`shared` are the other coordinates of θ. `evaluate` takes one row of θ for each lane."""
 
     layers: Sequence[Layer]
     shared: Indices
-    new_evaluator: Callable[[], Evaluator]
-    formulas: Callable[[Formulas, Sequence[int]], tuple[list[int], list[int]]]
+    evaluate: Callable[[Array], Hyper]
 
 
 def site_of_features(model: Multilevel) -> Indices:

@@ -6,7 +6,7 @@ predictor is a fixed sparse combination of features. The coefficients' prior is 
 centred and non-centred spellings of a model come to the same thing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,24 +16,46 @@ from scipy import sparse
 
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.sparse_pattern import Pattern, elimination_order, factor_pattern
+from pymc_binreg.compute.tape.functions import select
+from pymc_binreg.compute.tape.program import Program
+from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.prior import Independent, Prior
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
 
-class Hyperprior(NamedTuple):
-    """`evaluate` takes rows of θ, and gives their log prior and a column of multipliers for each.
+@dataclass(frozen=True)
+class Hyperprior:
+    """What follows from θ, on a tape: the terms of its log prior, and the multipliers.
 
-    The first multiplier is one. `improper` lists the coordinates whose prior may not integrate,
-    and `irregular` those that enter in a way that can give several modes.
+    θ has no mass unless the `conditions` hold. The first multiplier is one. `improper` lists the
+    coordinates whose prior may not integrate, and `irregular` those that can give several modes.
     """
 
-    evaluate: Callable[[Array], tuple[Array, Array]]
+    theta: Traced
+    log_terms: Traced
+    conditions: Traced
+    multipliers: Traced
     start: Array
     labels: Sequence[str]
     improper: Sequence[int] = ()
     irregular: Sequence[Indices] = ()
+
+    @cached_property
+    def checked_terms(self) -> Traced:
+        """The terms, followed by one for each condition."""
+        return self.theta.tape.joined([self.log_terms, select(self.conditions, 0.0, -np.inf)])
+
+    @cached_property
+    def _program(self) -> Program:
+        outputs = [self.checked_terms.sum(), self.multipliers]
+        return Program(self.theta, self.theta.tape.joined(outputs))
+
+    def evaluate(self, theta: Array) -> tuple[Array, Array]:
+        """Return the log prior of each row, and a column of multipliers for each."""
+        values = self._program(theta)
+        return values[0], values[1:]
 
 
 class Features(NamedTuple):

@@ -155,3 +155,14 @@ class LaneDensity:
         if with_gradient:
             _fold(model.features, model.size, multipliers, slopes)
         return totals[0] + model.log_normaliser(multipliers) if with_density else totals[0]
+
+
+def log_joint(model: Multilevel, points: Array) -> Array:
+    """Return the log density at each row of θ and coefficients."""
+    density, split = LaneDensity(model), model.n_hyperparameters
+    filled = points.take(np.arange(len(points) + -len(points) % LANES), axis=0, mode="clip")
+    logs, multipliers = model.evaluate_hyperprior(filled[:, :split])
+    for lanes in (slice(first, first + LANES) for first in range(0, len(points), LANES)):
+        density.coefficients[:] = filled[lanes, split:].T
+        logs[lanes] += density.evaluate(multipliers[:, lanes].copy(), False, True)
+    return logs[: len(points)]

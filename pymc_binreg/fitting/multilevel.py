@@ -24,6 +24,7 @@ from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.fitting import result_warnings
 from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.fitting.run import Job
+from pymc_binreg.reading.multilevel.guard import require_agreement
 from pymc_binreg.reading.multilevel.local import find_locals, obstacle_to_sweeps
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.whole import has_many_hyperparameters
@@ -76,6 +77,7 @@ def calibrate(
 
 def in_variables(parsed: ParsedMultilevel, result: Draws) -> Draws:
     points = result.coefficients
+    require_agreement(parsed, points.reshape(-1, points.shape[-1]))
     rows = parsed.to_variables(points.reshape(-1, points.shape[-1]))
     return replace(result, coefficients=rows.reshape(*points.shape[:2], -1))
 

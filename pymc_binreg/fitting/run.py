@@ -23,7 +23,7 @@ from pymc_binreg.fitting.progress import progress_display
 from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
-from pymc_binreg.results.labelling import check_var_names, label
+from pymc_binreg.results.labelling import check_sizes, check_var_names, label
 from pymc_binreg.results.model_checksum import checksum_attrs
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.row_space import in_row_space
@@ -141,6 +141,8 @@ def run(
                 raise refuse_hyperparameters(parsed, "This method")
             method = partial(multilevel, parsed=parsed)  # type: ignore[call-arg]
         options.extras.check(parsed, options.draws * options.chains, needed)
+        check_sizes(parsed, options.draws * options.chains, var_names)
+        checksums = checksum_attrs(user_model, parsed)
         if not options.quiet:
             user_model.announce_success()
         result = method(Job.start(user_model, parsed, parsed.regression, options))
@@ -150,7 +152,7 @@ def run(
             )
         attrs = {"sampling_time": time.perf_counter() - started, **user_model.attrs()}
         densities = options.extras.log_densities(parsed, result.coefficients)
-        groups = label(parsed, result, needed, attrs | checksum_attrs(user_model, parsed))
+        groups = label(parsed, result, needed, attrs | checksums)
     groups = user_model.finish(groups, parsed.layout, var_names)
     groups = options.extras.with_transformed(groups, parsed, result.coefficients)
     return deliver(groups | densities, user_model, options)

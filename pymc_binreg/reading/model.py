@@ -43,6 +43,7 @@ class ParsedModel:
     laws: Mapping[str, Sequence[Law]]
     outcomes: Sequence[Outcome]
     graph: Graph
+    unnormalised: Sequence[str]  # variables whose priors are not known to integrate to one
 
     @cached_property
     def regression(self) -> Regression:
@@ -113,7 +114,7 @@ def read_model(
     make_symbolic(graph, block, layout)
 
     outcomes = [read_outcome(variable, model, graph) for variable in observed]
-    return ParsedModel(model, layout, laws, outcomes, graph)
+    return ParsedModel(model, layout, laws, outcomes, graph, [])
 
 
 def _read_proper(

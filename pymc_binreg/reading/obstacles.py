@@ -101,6 +101,12 @@ def check_lasting_obstacles(
     """Refuse a model for its likelihood or its discrete variables. It reads no prior."""
     is_whole = len(block) == len(model.free_RVs)
     reached = [v for v in model.free_RVs if v in block or set(parents(v, model)) & set(block)]
+    for variable in reached:
+        if any(kind.__name__ == "BARTRV" for kind in type(variable.owner.op).__mro__):
+            raise refuse(
+                f"'{variable.name}' is a BART variable, a sum of trees that has no log density",
+                f"{USE_NUTS}, which gives it BART's own step",
+            )
     _check_potentials(model, block, is_whole)
     imputed = _split_by_imputation(model)
     for variable in observed:

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.variational.minibatch_rv import get_scaling
 from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg._pickled import WeightedBinomial
 from pymc_binreg.reading.refusals import free_variables_under
-from pymc_binreg.symbolic.graph import distribution
+from pymc_binreg.symbolic.graph import distribution, is_random
 from pymc_binreg.symbolic.op_identity import op_name
 
 _TOTAL_KEEPING = ("Sum", "DimShuffle", "ExpandDims", "Squeeze", "Transpose")
@@ -132,6 +133,18 @@ def _reweighted(rows: _Rows, model: pm.Model) -> Variable | None:
     return None
 
 
+def _scaled_by_total_size(variable: Variable, model: pm.Model) -> _Rows | None:
+    """On fixed data, and so not on a minibatch, `total_size` gives every row one weight."""
+    if op_name(variable.owner.op) != "MinibatchRandomVariable":
+        return None
+    (inner, *sizes), outcome = variable.owner.inputs, model.rvs_to_values[variable]
+    is_fixed = not any(s.owner and is_random(s.owner.op) for s in ancestors([outcome]))
+    if not is_fixed or distribution(inner) not in ("Bernoulli", "Binomial"):
+        return None
+    *trials, chance = inner.owner.op.dist_params(inner.owner)
+    return _Rows(outcome, trials[0] if trials else 1, chance, get_scaling(sizes, outcome.shape))
+
+
 def _shallow_copy(model: pm.Model) -> pm.Model:
     """Share the variables and the data, but not the lists of them. `copy` would clone the graph."""
     twin = object.__new__(type(model))
@@ -154,6 +167,9 @@ def _observe(twin: pm.Model, rows: _Rows, replaced: Variable) -> None:
 def with_weighted_likelihoods(model: pm.Model) -> pm.Model:
     """Return the twin, or the model itself if it has no such Potential. Others are left in."""
     twin = model
+    for variable in observed_variables(model):
+        if (rows := _scaled_by_total_size(variable, model)) is not None:
+            _observe(twin := _shallow_copy(twin), rows, variable)
     for potential in model.potentials:
         if (rows := _as_weighted_logp(potential, model)) is None:
             continue

@@ -15,11 +15,13 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.tape import program
+from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable, is_constant
 from pymc_binreg.symbolic.graph import MASKED
-from pymc_binreg.symbolic.tape import Traced
+from pymc_binreg.symbolic.tracing import has_only_safe_steps
 
 _VALUES_AT_ONCE = 1 << 21
 
@@ -78,13 +80,15 @@ def _quick(variable: Variable, parsed: ParsedModel) -> Evaluator | None:
         value = parsed.graph[variable]
         if is_constant(value):
             return lambda points: np.broadcast_to(value, (len(points), *value.shape))
+        if isinstance(value, Traced):
+            if has_only_safe_steps([variable], parsed.graph) and not _loses_precision(
+                variable, parsed
+            ):
+                return program.evaluator(parsed.inputs, value)
         # Symbolically, a coefficient times inf is NaN, which a comparison would then hide.
-        is_finite = (
-            isinstance(value, Traced)
-            or (value.base if isinstance(value, Curve) else value).is_finite()
-        )
-        if is_finite and not _loses_precision(variable, parsed):
-            return value.at
+        elif (value.base if isinstance(value, Curve) else value).is_finite():
+            if not _loses_precision(variable, parsed):
+                return value.at
     except NotReadable as refusal:
         if refusal.cause == MASKED:
             return None

@@ -26,6 +26,7 @@ from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
 from pymc_binreg.results.bambi_rows import bambi_substitution
 from pymc_binreg.results.built_fit import BuiltFit
+from pymc_binreg.results.deterministics import evaluator
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import has_model_checksum
 from pymc_binreg.results.multilevel_rows import read_new_rows
@@ -66,7 +67,7 @@ def _coefficients(posterior: xr.Dataset, user_model: UserModel, parsed: ParsedMo
     for name, product in products.items():
         own = parsed.layout.slices[name]
         effects, points[:, own] = points[:, own].copy(), 1.0
-        scales = parsed.graph[user_model.model[product]].at(points).reshape(effects.shape)
+        scales = evaluator(user_model.model[product], parsed)(points).reshape(effects.shape)
         points[:, own] = effects / np.where(scales == 0.0, 1.0, scales)
     if (shift := user_model.intercept_shift(parsed.layout)) is not None:
         draws[..., shift[0]] += draws @ shift[1]  # Bambi's graph has centred columns

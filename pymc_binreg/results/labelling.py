@@ -1,11 +1,14 @@
 """Label draws as `pm.sample` would. `docs/saved-results.md` describes the layout."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_binreg import _compat as compat
@@ -19,8 +22,10 @@ from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller, unused_name
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
+from pymc_binreg.symbolic.elementwise import NotReadable
 
 FORMAT = 1
 EVIDENCE_STATISTIC = "ep_log_evidence"  # how step methods report it
@@ -46,6 +51,32 @@ def check_var_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
         raise ValueError(f"`var_names` has {unknown}, but the model's variables are {known}.")
 
 
+def _require_memory(name: str, count: int) -> None:
+    remedy = "Leave it out with `var_names`, or ask for fewer `draws`."
+    memory.require(count, f"The Deterministic '{name}'", remedy)
+
+
+def check_sizes(parsed: ParsedModel, n_draws: int, var_names: Sequence[str] | None) -> None:
+    """Refuse, before the fit, a Deterministic that was asked for and that memory cannot hold."""
+    for variable in parsed.model.deterministics:
+        if variable.name in (var_names or ()):
+            with suppress(NotReadable):
+                _require_memory(variable.name, n_draws * math.prod(parsed.graph[variable].shape))
+
+
+def _deterministic(variable: Variable, parsed: ParsedModel, points: Array, is_named: bool) -> Array:
+    function = evaluator(variable, parsed)
+    example = np.asarray(function(points[:1])[0])
+    count = example.size * len(points)
+    if not is_named and count > max(LARGEST_DETERMINISTIC, points.size):
+        raise MemoryError(
+            f"it would take {8 * count / 2**30:.1f} GiB. To get it, list it in `var_names`, or "
+            "call `pm.compute_deterministics` on fewer draws."
+        )
+    _require_memory(variable.name, count)
+    return evaluate_in_blocks(function, points, example, variable.dtype)
+
+
 def _posterior_arrays(
     parsed: ParsedModel, coefficients: Array, var_names: Sequence[str] | None
 ) -> dict[str, np.ndarray]:
@@ -58,24 +89,16 @@ def _posterior_arrays(
     for variable in model.deterministics:
         if var_names is not None and variable.name not in var_names:
             continue
-        function = evaluator(variable, parsed)
-        example = np.asarray(function(points[:1])[0])
-        count = example.size * len(points)
-        if var_names is None and count > max(LARGEST_DETERMINISTIC, points.size):
+        try:
+            values = _deterministic(variable, parsed, points, var_names is not None)
+        except Exception as error:  # whatever it is, the finished fit is not to be lost
+            cause = str(error).partition("\n")[0]
             warn(
-                f"The Deterministic '{variable.name}' is left out of the result, since it would "
-                f"take {8 * count / 2**30:.1f} GiB. To get it, list it in `var_names`, or call "
-                "`pm.compute_deterministics` on fewer draws.",
+                f"The Deterministic '{variable.name}' is left out of the result, since {cause}",
                 UserWarning,
             )
-            continue
-        memory.require(
-            example.size * len(points),
-            f"The Deterministic '{variable.name}'",
-            "Leave it out with `var_names`, or ask for fewer `draws`.",
-        )
-        values = evaluate_in_blocks(function, points, example, variable.dtype)
-        arrays[variable.name] = values.reshape(*coefficients.shape[:2], *example.shape)
+        else:
+            arrays[variable.name] = values.reshape(*coefficients.shape[:2], *values.shape[1:])
     return arrays
 
 
@@ -162,6 +185,7 @@ def label(
         log_evidence=draws.evidence.value,
         log_evidence_se=draws.evidence.standard_error,
         proper_prior=int(parsed.is_proper),
+        **({"unnormalised": listed(parsed.unnormalised)} if parsed.unnormalised else {}),
         **{"outcome_digest": outcome_checksum(parsed.outcomes), **draws.diagnostics, **attrs},
     )
     evidence = np.full(draws.coefficients.shape[:2], draws.evidence.value)

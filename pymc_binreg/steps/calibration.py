@@ -106,7 +106,8 @@ class Calibration:
         self.statistics = dict.fromkeys(MODEL_STATISTICS, np.nan)
         if parsed is not None:
             self.statistics[CHECKSUM_STATISTIC] = as_statistic(outcome_checksum(parsed.outcomes))
-            self.statistics[EVIDENCE_STATISTIC] = evidence if parsed.is_proper else np.nan
+            is_known = parsed.is_proper and not parsed.unnormalised
+            self.statistics[EVIDENCE_STATISTIC] = evidence if is_known else np.nan
         # Last, so that a refusal is repeated for the next chain and never forgotten.
         self.identities.append((data_checksum(self.model), height))
 

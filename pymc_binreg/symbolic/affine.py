@@ -67,6 +67,10 @@ class Affine:
         return self.constant.shape
 
     @property
+    def size(self) -> int:
+        return self.constant.size
+
+    @property
     def origin(self) -> Rescaling:
         """The tensor before the scalar multiples and shifts that were last applied to it."""
         return self.rescaling or Rescaling(self, 1.0, 0.0)

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.symbolic.affine import Affine, uniform_value
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.formula import Apply, Term
 from pymc_binreg.symbolic.op_identity import op_name
-from pymc_binreg.symbolic.tape import Traced
 
 Value = Any  # a NumPy or sparse constant, an `Affine`, a `Curve` or a `Traced`
 
@@ -131,16 +131,23 @@ def apply_elementwise(scalar_op: Any, inputs: Sequence[Value], dtype: str) -> Va
 
 
 def add(*terms: Value) -> Value:
-    """Add affine tensors and constants."""
+    """Add constants and tensors that are all affine, or all traced."""
     return reduce(
-        lambda a, b: a.plus(b) if isinstance(a, Affine) else a + b,
+        lambda a, b: a + b if is_constant(a) else a.plus(b),
         sorted(terms, key=is_constant),
     )
 
 
-def multiply(value: Value, factor: Array) -> Value:
-    """Multiply an affine tensor or a constant by a constant."""
-    return value * factor if is_constant(value) else value.times(np.asarray(factor))
+def multiply(left: Value, right: Value) -> Value:
+    """Multiply elementwise, unless the product would be neither affine nor traced."""
+    left, right = sorted((left, right), key=is_constant)
+    if is_constant(left):
+        return left * right
+    if isinstance(left, Traced) and isinstance(right, Traced):
+        return left * right
+    if isinstance(left, Curve) or not is_constant(right):
+        raise NotReadable(NON_LINEAR)
+    return left.times(np.asarray(right))
 
 
 def choose(condition: np.ndarray, if_true: Value, if_false: Value) -> Value:

@@ -5,9 +5,9 @@ is one element of a traced tensor. So an `Affine` here has one column a feature,
 of a traced tensor with another makes new ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from pytensor.graph.basic import Apply
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.tape.functions import divide, select
+from pymc_binreg.compute.tape.instructions import CONSTANT_ROW, SUM
+from pymc_binreg.compute.tape.recording import Tape, Traced, by_cases
 from pymc_binreg.symbolic.affine import LARGEST_DENSE, Affine, one_hot
-from pymc_binreg.symbolic.batching import trace_operation
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import (
     NON_LINEAR,
@@ -26,13 +28,15 @@ from pymc_binreg.symbolic.elementwise import (
     is_constant,
     multiply,
 )
-from pymc_binreg.symbolic.op_identity import op_name
-from pymc_binreg.symbolic.operations import apply_operation, sum_over
-from pymc_binreg.symbolic.tape import Traced, reciprocal, side_by_side
+from pymc_binreg.symbolic.linear_algebra import SOLVING
+from pymc_binreg.symbolic.op_identity import step_name
+from pymc_binreg.symbolic.operations import CHECKING, apply_operation
+from pymc_binreg.symbolic.tracing import trace_operation
+
+_MOST_TERMS = 256  # in an element, since sums within sums can multiply without bound
+Combine = Callable[[Traced, Traced], Traced]  # makes the multiplier of a product
 
 ONE = -1  # in place of a coefficient
-_LINEAR = frozenset("Add Sub Neg Mul TrueDiv Identity Second Cast".split())
-_FEW = 8  # a traced tensor of so few elements is not searched for repeats
 
 
 class OutOfRoom(Exception):
@@ -48,18 +52,33 @@ def as_sparse(tensor: Affine) -> Any:
     return total
 
 
+def _spelled_out(tensor: Traced) -> tuple[Traced, Indices]:
+    """Replace sums by their terms, at any depth. Also return the element that each belongs to."""
+    terms, owners = tensor.gather(np.arange(tensor.size)), np.arange(tensor.size)
+    while (is_sum := terms.codes == SUM).any():
+        sums = terms[is_sum]
+        inner, counts = tensor.tape.operands_of(sums.rows)
+        parts = [terms[~is_sum], sums.shift, inner.rescaled(sums.scale.repeat(counts))]
+        terms = tensor.tape.joined(parts)
+        owners = np.concatenate([owners[~is_sum], owners[is_sum], owners[is_sum].repeat(counts)])
+        if terms.size > _MOST_TERMS * tensor.size:
+            break
+    return terms, owners
+
+
+def as_rows(tensor: Traced) -> Traced:
+    """Return the tensor with no shifts, so that each element is a multiple of one row."""
+    has_shift = (lambda x: (x.shift != 0.0) & ~x.is_fixed), partial(tensor.tape.record, SUM)
+    return by_cases([tensor], has_shift, otherwise=lambda x: x)
+
+
 class FeatureSpace:
-    """The features so far. The first is the number one, as is the first multiplier."""
+    """The features so far. Their multipliers are rows of the tape. The first is the number one."""
 
     def __init__(self, room: int) -> None:
-        self.room, self.n_coefficients = room, 0
-        self.coefficient, self.multiplier = np.array([ONE]), np.array([0])
-        self._blocks: list[Traced] = []
-        self._lifted: dict[Traced, Value] = {}
-
-    def multipliers(self, any_input: Traced) -> Traced:
-        """Return the vector of all multipliers."""
-        return Traced.of(side_by_side, *(self._blocks or [any_input.gather(np.arange(0))]))
+        self.room, self.n_coefficients, self.tape = room, 0, Tape()
+        self.coefficient, self.multiplier = np.array([ONE]), np.array([CONSTANT_ROW])
+        self._lifted: dict[Traced, Affine] = {}
 
     def _new_features(self, coefficient: Indices, multiplier: Indices) -> Indices:
         first, count = self.coefficient.size, coefficient.size
@@ -68,11 +87,6 @@ class FeatureSpace:
         self.coefficient = np.concatenate([self.coefficient, coefficient])
         self.multiplier = np.concatenate([self.multiplier, multiplier])
         return np.arange(first, first + count)
-
-    def _new_multipliers(self, block: Traced) -> Indices:
-        first = 1 + sum(known.size for known in self._blocks)
-        self._blocks += [block] * bool(block.size)
-        return np.arange(first, first + block.size)
 
     def _affine(self, constant: Array, matrix: Any) -> Affine:
         is_small = constant.size * self.room <= LARGEST_DENSE
@@ -89,60 +103,46 @@ class FeatureSpace:
         self.n_coefficients += index.size
         return self._tensor(self._new_features(index, np.zeros_like(index)), shape)
 
-    def as_multipliers(self, traced: Traced) -> Indices:
-        """Make each element a multiplier, and return their numbers."""
-        return self._new_multipliers(traced).reshape(traced.shape)
-
     def lift(self, value: Value, may_bend: bool = False) -> Value:
-        """Write a traced tensor in features, with as few new multipliers as its recipe allows.
-
-        With `may_bend` the result can be a curve, as a probability must be.
-        """
+        """Write a traced tensor in features. With `may_bend` it can be a curve of them."""
         if not isinstance(value, Traced):
             return value
-        if may_bend and value.node is not None:
-            with suppress(NotReadable):
-                inputs = [self.lift(x, may_bend=x.shape == value.shape) for x in value.inputs]
-                return self._apply_lifted(value.node, inputs)[0]
+        if may_bend and (curve := self._as_curve(value)) is not None:
+            return curve
         if value not in self._lifted:
-            self._lifted[value] = self._through_recipe(value) or self._as_features(value)
+            self._lifted[value] = self._as_features(value)
         return self._lifted[value]
 
-    def _through_recipe(self, traced: Traced) -> Affine | None:
-        node = traced.node
-        if node is None or traced.size <= 1 or len(node.outputs) > 1:
+    def _as_curve(self, value: Traced) -> Curve | None:
+        """Repeat the steps that made a tensor, as far back as they are those of a link."""
+        if not isinstance(value.origin, tuple):
             return None
-        if op_name(node.op) == "Elemwise" and op_name(node.op.scalar_op) not in _LINEAR:
-            return None
-        if traced.example.dtype.kind != "f" or op_name(node.op).startswith(("Check", "Assert")):
-            return None
+        node, inputs = value.origin
         with suppress(NotReadable):
-            if isinstance(found := self._apply_affine(node, traced.inputs)[0], Affine):
+            lifted = [self.lift(x, getattr(x, "size", 0) == value.size) for x in inputs]
+            if isinstance(found := self._apply_lifted(node, lifted)[0], Curve):
                 return found
         return None
 
-    def _as_features(self, traced: Traced) -> Affine:
-        kept, spread = np.arange(traced.size), traced.positions()
-        if traced.size > _FEW and traced.node is not None and op_name(traced.node.op) == "Elemwise":
-            kept, spread = self._distinct(traced)
-        multipliers = self._new_multipliers(traced.gather(kept))
-        features = self._new_features(np.full(kept.size, ONE), multipliers)
-        return self._tensor(features, kept.shape).gather(spread)
+    def _as_features(self, tensor: Traced) -> Affine:
+        """Sums, such as `X @ slopes`, are spelled out, so that their terms are the multipliers."""
+        terms, owners = _spelled_out(tensor)
+        # One multiplier serves a scale like `1 + exp(v)`, but `x - c` would need one for each row.
+        if np.ptp(tensor.shift) == 0.0 and (terms.size == tensor.size or np.ptp(tensor.rows) == 0):
+            owners = np.arange(tensor.size)
+            terms = as_rows(tensor).gather(owners)
+        constant = np.bincount(owners, terms.shift, tensor.size).reshape(tensor.shape)
+        terms, owners = terms[~terms.is_fixed], owners[~terms.is_fixed]
+        rows, which = np.unique(terms.rows, return_inverse=True)
+        features = self._new_features(np.full(rows.size, ONE), rows)[which]
+        entries = terms.scale.copy(), (owners, features)
+        return self._affine(constant, sparse.csr_array(entries, (tensor.size, self.room)))
 
-    def _distinct(self, traced: Traced) -> tuple[Indices, Indices]:
-        """Find the elements of an elementwise step that have the same inputs, as in exp(s[g])."""
-        probes, keys = np.random.default_rng(0).uniform(1.0, 2.0, (2, self.room)), []
-        for value in map(self.lift, traced.inputs):
-            for key in [value] if is_constant(value) else value.at(probes):
-                keys.append(np.broadcast_to(key, traced.shape).ravel())
-        _, kept, spread = np.unique(np.array(keys, float), True, True, axis=1)
-        return kept, spread.reshape(traced.shape)
-
-    def times(self, left: Value, right: Value) -> Value:
+    def times(self, left: Value, right: Value, combine: Combine = Traced.times) -> Value:
         """Multiply elementwise, unless that would multiply two coefficients."""
-        left, right = sorted((self.lift(left), self.lift(right)), key=is_constant)
-        if is_constant(right):
-            return multiply(left, right)
+        if is_constant(left) or is_constant(right):
+            return multiply(self.lift(left), self.lift(right))
+        left, right = self.lift(left), self.lift(right)
         if isinstance(left, Curve) or isinstance(right, Curve):
             raise NotReadable(NON_LINEAR)
         shape = np.broadcast_shapes(left.shape, right.shape)
@@ -153,7 +153,8 @@ class FeatureSpace:
         row, starts = np.repeat(np.arange(counts.size), counts), np.append(0, counts.cumsum())
         a_at, b_at = np.divmod(np.arange(row.size) - starts[row], b_counts[row])
         a_at, b_at = a_at + a.indptr[row], b_at + b.indptr[row]
-        features = self._products(a.indices[a_at].astype(np.intp), b.indices[b_at].astype(np.intp))
+        pairs = a.indices[a_at].astype(np.intp), b.indices[b_at].astype(np.intp)
+        features = self._products(*pairs, combine)
         values = a.data[a_at] * b.data[b_at] * (features > 0)
         matrix = sparse.csr_array((values, features, starts), (counts.size, self.room))
         return self._affine(np.asarray(left.constant * right.constant), matrix)
@@ -167,52 +168,49 @@ class FeatureSpace:
             return matrix
         return matrix[np.broadcast_to(tensor.positions(), shape).ravel()]
 
-    def _products(self, left: Indices, right: Indices) -> Indices:
+    def _products(self, left: Indices, right: Indices, combine: Combine) -> Indices:
         """Return the feature that is the product of each pair."""
         products, is_new = left + right, (left > 0) & (right > 0)
         keys, spread = np.unique(left[is_new] * self.room + right[is_new], return_inverse=True)
         pairs = np.array(np.divmod(keys, self.room))
-        coefficients, (low, high) = self.coefficient[pairs], np.sort(self.multiplier[pairs], axis=0)
+        coefficients, multipliers = self.coefficient[pairs], self.multiplier[pairs]
         if np.any(coefficients.min(axis=0) != ONE):
             raise NotReadable(NON_LINEAR)
-        if (both := low > 0).any():
-            (i, j), which = np.unique([low[both], high[both]], return_inverse=True, axis=1)
-            known = self.multipliers(self._blocks[0])
-            block = Traced.of(np.multiply, known.gather(i), known.gather(j))
-            high[both] = self._new_multipliers(block)[which.ravel()]
-        products[is_new] = self._new_features(coefficients.max(axis=0), high)[spread]
+        rows = multipliers.max(axis=0)
+        if (both := multipliers.min(axis=0) != CONSTANT_ROW).any():
+            rows[both] = combine(*map(self.tape.at_rows, multipliers[:, both])).rows
+        products[is_new] = self._new_features(coefficients.max(axis=0), rows)[spread]
         return products
 
-    def _matrix_product(self, left: Affine, right: Affine) -> Affine:
-        a, b = left.positions(), right.positions()
-        if b.ndim > 1:
-            a, b = (a[..., None, :], b.mT[..., None, :, :]) if a.ndim > 1 else (a, b.mT)
-        if a.shape[-1] != b.shape[-1]:
-            raise ValueError(f"shapes {left.shape} and {right.shape} cannot be multiplied")
-        return sum_over(self.times(left.gather(a), right.gather(b)), (-1,))
+    def _switch(self, condition: Traced, if_true: Value, if_false: Value) -> Value:
+        """Select among the multipliers. Multiplying by zero would not be rid of a NaN."""
+        parts = []
+        for gate, branch in zip(np.eye(2), (if_true, if_false), strict=True):
+            side = select(condition, *gate)
+            if isinstance(branch, Affine | Curve):
+                parts.append(self.times(side, branch, lambda a, b: select(a, b, 0.0)))
+            else:
+                parts.append(self.lift(select(side, branch, 0.0)))
+        return add(*parts)
 
     def apply(self, node: Apply, inputs: Sequence[Value]) -> list[Value]:
         """Do as `apply_operation`, where inputs may be traced too."""
         if not any(isinstance(value, Traced) for value in inputs):
             return self._apply_lifted(node, inputs)
-        if not any(isinstance(value, Affine | Curve) for value in inputs):
+        name = step_name(node.op)
+        if name in CHECKING or not any(isinstance(value, Affine | Curve) for value in inputs):
             return trace_operation(node, inputs)
-        return self._apply_affine(node, inputs)
-
-    def _apply_affine(self, node: Apply, inputs: Sequence[Value]) -> list[Value]:
-        name = op_name(getattr(node.op, "scalar_op", None))
         if name == "TrueDiv" and isinstance(inputs[1], Traced):
-            return [self.times(inputs[0], Traced.of(reciprocal, inputs[1]))]
+            return [self.times(inputs[0], divide(1.0, inputs[1]))]
         if name == "Switch" and isinstance(inputs[0], Traced):
-            sides = (Traced.of(lambda x, k=k: 1.0 * ((x != 0) == k), inputs[0]) for k in (1, 0))
-            return [add(*map(self.times, sides, inputs[1:]))]
-        return self._apply_lifted(node, [self.lift(value) for value in inputs])
+            return [self._switch(*inputs)]
+        if name not in SOLVING:
+            inputs = [self.lift(value) for value in inputs]
+        return self._apply_lifted(node, inputs)
 
     def _apply_lifted(self, node: Apply, inputs: Sequence[Value]) -> list[Value]:
         if sum(isinstance(value, Affine) for value in inputs) > 1:
-            if op_name(getattr(node.op, "scalar_op", None)) == "Mul":
+            if step_name(node.op) == "Mul":
                 with suppress(NotReadable):  # a link's formula may square its predictor
                     return [reduce(self.times, inputs)]
-            elif op_name(getattr(node.op, "core_op", node.op)) == "Dot":
-                return [self._matrix_product(*inputs)]
-        return apply_operation(node, inputs)
+        return apply_operation(node, inputs, self.times)

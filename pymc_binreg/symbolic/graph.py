@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
@@ -10,7 +11,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_binreg.symbolic import named_dims
-from pymc_binreg.symbolic.elementwise import NON_LINEAR, NotReadable, Value, is_constant
+from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
 from pymc_binreg.symbolic.op_identity import is_known, op_name
 from pymc_binreg.symbolic.operations import apply_operation
 
@@ -18,6 +19,10 @@ Applier = Callable[[Apply, Sequence[Value]], list[Value]]
 
 MASKED = "depends on data with masked entries"
 RANDOM = "depends on a random draw, such as a minibatch"
+
+
+def is_random(op: object) -> bool:
+    return isinstance(op, RNGConsumerOp | SymbolicRandomVariable)
 
 
 def _leaf_value(variable: Variable) -> Value:
@@ -34,8 +39,8 @@ def _leaf_value(variable: Variable) -> Value:
 
 def _has_only_a_shape(variable: Variable, values: Mapping[Variable, Value]) -> bool:
     """A resized distribution refers to the shape of a draw that is never made."""
-    is_random = isinstance(getattr(variable.owner, "op", None), RNGConsumerOp)
-    return is_random and variable not in values and None not in variable.type.shape
+    is_draw = isinstance(getattr(variable.owner, "op", None), RNGConsumerOp)
+    return is_draw and variable not in values and None not in variable.type.shape
 
 
 class Graph:
@@ -43,6 +48,7 @@ class Graph:
 
     def __init__(self, given: Mapping[Variable, Value], apply: Applier = apply_operation) -> None:
         self.values, self._apply = dict(given), apply
+        self._switches: dict[Variable, Variable] = {}  # for each `ifelse` whose condition varies
 
     def __getitem__(self, wanted: Variable) -> Value:
         # A stack, since a predictor summed in a Python loop is deeper than the recursion limit.
@@ -54,7 +60,7 @@ class Graph:
                 stack.pop()
             elif node is None:
                 values[variable] = _leaf_value(variable)
-            elif isinstance(node.op, RNGConsumerOp | SymbolicRandomVariable):
+            elif is_random(node.op):
                 raise NotReadable(RANDOM, variable)
             elif (name := op_name(node.op)) == "Shape" and _has_only_a_shape(
                 node.inputs[0], values
@@ -78,9 +84,11 @@ class Graph:
         condition, *branches = variable.owner.inputs
         if condition not in self.values:
             return condition
-        if not is_constant(self.values[condition]):
-            raise NotReadable(NON_LINEAR, variable)
-        taken = branches[variable.index + (0 if self.values[condition] else len(branches) // 2)]
+        pair = branches[variable.index :: len(branches) // 2]
+        if is_constant(self.values[condition]):
+            taken = pair[0 if self.values[condition] else 1]
+        else:
+            taken = self._switches.setdefault(variable, pt.switch(condition, *pair))
         if taken not in self.values:
             return taken
         self.values[variable] = self.values[taken]

@@ -13,3 +13,8 @@ def is_known(definition: Any) -> bool:
 def op_name(op: Any) -> str:
     """Return the name of an operation's class, or "" if a user defined it."""
     return type(op).__name__ if is_known(type(op)) else ""
+
+
+def step_name(op: Any) -> str:
+    """Do as `op_name`, but name what an elementwise or batched operation applies."""
+    return op_name(getattr(op, "scalar_op", getattr(op, "core_op", op))) if op_name(op) else ""

@@ -1,11 +1,11 @@
 """What each of PyTensor's operations does to constants, affine tensors and curves.
 
 An operation that is not known here to keep a tensor affine is refused. That is the proof that
-a predictor is linear: nothing is inferred from its values.
+a predictor is linear: nothing is inferred from its values. Traced tensors share the linear rules.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,9 @@ from pymc_binreg.symbolic.elementwise import (
     apply_elementwise,
     choose,
     is_constant,
+    multiply,
 )
+from pymc_binreg.symbolic.linear_algebra import SOLVING, solving_factors
 from pymc_binreg.symbolic.op_identity import op_name
 
 # These copy elements of their first input, so running them on positions shows where each goes.
@@ -41,6 +43,8 @@ PASSING = frozenset(
 CHECKING = frozenset("CheckAndRaise CheckParameterValue Assert".split())
 WRITING = frozenset("IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1".split())
 _PRODUCTS = frozenset("Dot StructuredDot TrueDot".split())
+
+Times = Callable[[Value, Value], Value]  # an elementwise product
 
 NOT_IMPLEMENTED = "uses an operation that PyTensor cannot run"
 
@@ -76,9 +80,9 @@ def _as_value(result: Any) -> Any:
     return np.asarray(result) if isinstance(result, np.generic | int | float) else result
 
 
-def apply_operation(node: Apply, inputs: Sequence[Value]) -> list[Value]:
+def apply_operation(node: Apply, inputs: Sequence[Value], times: Times = multiply) -> list[Value]:
     """Return the values of a node's outputs, or raise `NotReadable`."""
-    outputs = _outputs(node, inputs)
+    outputs = _outputs(node, inputs, times)
     for value, symbol in zip(outputs, node.outputs, strict=True):
         # Writing into a tensor of integers, say, rounds with no cast in the graph.
         if isinstance(value, Affine) and symbol.type.dtype not in ("float32", "float64"):
@@ -86,10 +90,10 @@ def apply_operation(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     return outputs
 
 
-def _outputs(node: Apply, inputs: Sequence[Value]) -> list[Value]:
+def _outputs(node: Apply, inputs: Sequence[Value], times: Times) -> list[Value]:
     op = node.op.core_op if op_name(node.op) == "Blockwise" else node.op
     name, first = op_name(op), inputs[0] if inputs else None
-    if op is not node.op and name not in _PRODUCTS:
+    if op is not node.op and name not in _PRODUCTS and name not in SOLVING:
         name = ""  # the other rules know nothing of batch axes
     if name == "Elemwise" and len(node.outputs) == 1:
         try:
@@ -111,7 +115,9 @@ def _outputs(node: Apply, inputs: Sequence[Value]) -> list[Value]:
         return perform(node, inputs)
 
     if name in _PRODUCTS:
-        return [_product(*inputs)]
+        return [_product(inputs[0], inputs[1], times)]
+    if name in SOLVING and not isinstance(first, Affine | Curve):
+        return [_solution(op, inputs[0], inputs[1], times)]
     only_first = all(map(is_constant, inputs[1:]))
     if only_first:
         if name in PASSING:
@@ -125,8 +131,7 @@ def _outputs(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     if not any(isinstance(value, Curve) for value in inputs):
         if name in ("Sum", "Mean"):
             total = sum_over(inputs[0], op.axis)
-            count = inputs[0].constant.size
-            share = total.constant.size / count if count else np.nan
+            share = total.size / inputs[0].size if inputs[0].size else np.nan
             return [total.times(np.array(share)) if name == "Mean" else total]
         if name == "CumOp" and op.mode == "add":
             return [_cumulative_sum(inputs[0], op.axis)]
@@ -137,18 +142,21 @@ def _outputs(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     raise NotReadable(NON_LINEAR)
 
 
-def _product(left: Value, right: Value) -> Affine:
+def _with_axes(value: Value, index: tuple[Any, ...]) -> Value:
+    """Index a tensor of any kind, as to give it new axes."""
+    return to_dense(value)[index] if is_constant(value) else value.gather(value.positions()[index])
+
+
+def _product(left: Value, right: Value, times: Times) -> Value:
     tensor, matrix = (right, left) if is_constant(left) else (left, right)
-    if not (isinstance(tensor, Affine) and is_constant(matrix)):
+    if isinstance(left, Curve) or isinstance(right, Curve):
         raise NotReadable(NON_LINEAR)
-    if sparse.issparse(matrix):
-        matrix = sparse.csr_array(matrix)
     left_shape, right_shape = left.shape, right.shape
-    inner = left_shape[-1]
-    if inner != right_shape[-2 if len(right_shape) > 1 else 0]:
+    if left_shape[-1] != right_shape[-2 if len(right_shape) > 1 else 0]:
         raise ValueError(f"shapes {left_shape} and {right_shape} cannot be multiplied")
-    if matrix.ndim == 2 and len(tensor.shape) <= 2 and 0 not in left_shape + right_shape:
-        shape = left_shape[:-1] + right_shape[1:]
+    is_plain = is_constant(matrix) and matrix.ndim == 2 and len(tensor.shape) <= 2
+    if is_plain and 0 not in left_shape + right_shape:
+        matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
         if tensor is right:
             width = math.prod(right_shape[1:])
             wide = matrix if width == 1 else sparse.kron(matrix, sparse.eye_array(width), "csr")
@@ -157,29 +165,35 @@ def _product(left: Value, right: Value) -> Affine:
             wide = (
                 matrix.T if height == 1 else sparse.kron(sparse.eye_array(height), matrix.T, "csr")
             )
-        return tensor.transform(wide, shape)
-
-    # Vectors and batches: multiply elementwise, then sum over the shared axis.
-    index, matrix = tensor.positions(), to_dense(matrix)
+        return tensor.transform(wide, left_shape[:-1] + right_shape[1:])
+    # Otherwise multiply elementwise, and then sum over the shared axis.
     if len(right_shape) == 1:
-        return sum_over(tensor.times(matrix), (-1,))
-    if tensor is right:
-        return sum_over(
-            tensor.times(matrix[..., None])
-            if matrix.ndim == 1
-            else tensor.gather(index[..., None, :, :]).times(matrix[..., None]),
-            (-2,),
-        )
-    return sum_over(tensor.gather(index[..., None]).times(matrix[..., None, :, :]), (-2,))
+        return sum_over(times(_with_axes(left, np.s_[...,]), _with_axes(right, np.s_[...,])), (-1,))
+    spread = np.s_[..., None, :, :] if len(left_shape) > 1 else np.s_[...,]
+    return sum_over(times(_with_axes(left, np.s_[..., None]), _with_axes(right, spread)), (-2,))
 
 
-def sum_over(tensor: Affine, axes: Sequence[int] | None) -> Affine:
-    ndim = len(tensor.shape)
-    summed = range(ndim) if axes is None else [axis % ndim for axis in axes]
-    kept = [1 if axis in summed else length for axis, length in enumerate(tensor.shape)]
-    targets = np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), tensor.shape)
-    shape = tuple(length for axis, length in enumerate(tensor.shape) if axis not in summed)
-    return tensor.sum_into(targets, shape)
+def _solution(op: Any, matrix: Value, right: Value, times: Times) -> Value:
+    """A solution is linear in the right side, so it is a product with the inverse."""
+    right = _with_axes(right, np.s_[..., None]) if op.b_ndim == 1 else right
+    for factor in solving_factors(op, matrix):
+        right = _product(factor, right, times)
+    return _with_axes(right, np.s_[..., 0]) if op.b_ndim == 1 else right
+
+
+def reduction_targets(
+    shape: tuple[int, ...], axes: int | Sequence[int] | None
+) -> tuple[Indices, tuple[int, ...]]:
+    """Return the flat position that each element is reduced into, and the result's shape."""
+    ndim = len(shape)
+    reduced = range(ndim) if axes is None else [axis % ndim for axis in np.ravel(axes) if ndim]
+    kept = [1 if axis in reduced else length for axis, length in enumerate(shape)]
+    targets = np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), shape)
+    return targets, tuple(length for axis, length in enumerate(shape) if axis not in reduced)
+
+
+def sum_over(tensor: Value, axes: Sequence[int] | None) -> Value:
+    return tensor.sum_into(*reduction_targets(tensor.shape, axes))
 
 
 def _cumulative_sum(tensor: Affine, axis: int | None) -> Affine:

@@ -12,6 +12,7 @@ from pymc_binreg.core.priors import SpikeAndSlab
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.factors import Factor, factors_of
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.multilevel.natural import natural_outcomes
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.prior import Law, has_known_prior, read_laws
 from pymc_binreg.reading.refusals import free_variables_under
@@ -163,7 +164,10 @@ def describe(model: Any = None) -> str:
     n_rows = sum(outcome.successes.size for outcome in parsed.outcomes)
     title = f"Binary regression with n = {n_rows} rows and p = {parsed.layout.size} coefficients"
     level = user_model.success_level()
-    sections = {"Likelihood": [_outcome(outcome, parsed, level) for outcome in parsed.outcomes]}
+    outcomes = parsed.outcomes
+    if isinstance(parsed, ParsedMultilevel):  # whose own offsets include the priors' centres
+        outcomes = natural_outcomes(parsed, np.zeros(parsed.layout.size))[0]
+    sections = {"Likelihood": [_outcome(outcome, parsed, level) for outcome in outcomes]}
     if not isinstance(parsed, ParsedMultilevel):
         priors = {
             n: ", then ".join(dict.fromkeys(map(_law, laws))) for n, laws in parsed.laws.items()

@@ -103,6 +103,13 @@ def log_evidence(idata: compat.Result) -> Evidence:
                 "The model has a Flat prior, so its evidence has an arbitrary constant (the flat "
                 "density counts as 1) and cannot be compared. Use proper priors for that."
             )
+        elif "unnormalised" in attrs:
+            warn(
+                f"The prior of {attrs['unnormalised']} is not known to integrate to one, so the "
+                "evidence may be off by a constant. It compares rightly with that of another model "
+                "that has the same prior. Otherwise use PyMC's usual distributions, with their "
+                "default transforms, or compare by `br.loo`."
+            )
         return Evidence(float(attrs["log_evidence"]), float(attrs["log_evidence_se"]))
     if (value := _step_statistic(idata, EVIDENCE_STATISTIC)) is not None:
         return Evidence(value, np.nan)

@@ -12,6 +12,7 @@ import pymc_binreg as br
 from benchmarks.multilevel_models import bundled_design, multilevel_model
 from tests.multilevel_models import SPELLINGS, G, J, X, Y, model_of
 from tests.one_factor import one_factor_model, truth
+from tests.support import BOUND
 
 
 @pytest.mark.parametrize(("fit", "tolerance"), [(br.fit_ep, 0.05), (br.fit_laplace, 0.25)])
@@ -49,7 +50,8 @@ def test_every_spelling_is_sampled_without_a_doubt(name):
     model = model_of(name)
     result = br.sample(100, model=model, random_seed=1)
     assert set(result.posterior) == {v.name for v in model.free_RVs + model.deterministics}
-    assert br.log_evidence(result).standard_error < 0.02
+    assert result.posterior.attrs["log_evidence_se"] < 0.02
+    assert ("unnormalised" in result.posterior.attrs) == (name == "ordered_effects")
 
 
 def test_both_spellings_give_the_same_draws():
@@ -125,14 +127,6 @@ def test_a_funnel_among_the_hyperparameters_is_refused(effects):
         pm.Bernoulli("y", logit_p=effects(pm.HalfNormal("s"))[G] * X[:, 0], observed=Y)
     with pytest.raises(br.UnsupportedModelError, match="have no mode"):
         br.sample(model=model, random_seed=1)
-
-
-def test_a_probability_that_is_itself_a_variable_is_refused():
-    with pm.Model() as model:
-        p = pm.Beta("p", pm.Exponential("s", 0.2), 2, shape=3)
-        pm.Binomial("y", 10, p=p, observed=[2, 5, 6])
-    with pytest.raises(br.UnsupportedModelError, match="no link"):
-        br.sample(model=model)
 
 
 def with_scale(scale, groups=G, outcomes=Y, mean=lambda: pm.Normal("a")):
@@ -228,3 +222,33 @@ def test_a_tail_beyond_the_draws_is_reported():
     with pytest.warns(br.ApproximationWarning) as caught:
         br.sample(model=model, random_seed=1)
     assert any("a tail that the draws do not reach" in str(w.message) for w in caught)
+
+
+def test_beta_rates_are_fitted_and_can_be_used():
+    won = np.array([1, 4, 2, 0, 7, 3])
+    with pm.Model():
+        pm.Binomial("y", 10, p=pm.Beta("rate", 2, 3, shape=6), observed=won)
+        result = br.sample(random_seed=1)
+        with warnings.catch_warnings(action="ignore"):  # each rate rests on its one row
+            assert br.loo(result).n_data_points == 6
+    value, error = br.log_evidence(result)
+    assert abs(value - stats.betabinom(10, 2, 3).logpmf(won).sum()) < BOUND * error
+
+
+@pytest.mark.slow
+def test_log_normal_slopes_have_one_mode():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(16), 30)
+    x = rng.normal(size=480)
+    eta = 0.3 + rng.normal(0, 0.6, 16)[group] + np.exp(rng.normal(-0.3, 0.4, 16))[group] * x
+    with pm.Model():
+        u, v = (pm.HalfNormal(f"sd_{k}") * pm.Normal(k, shape=16) for k in "uv")
+        eta, y = pm.Normal("a") + u[group] + pt.exp(pm.Normal("b") + v[group]) * x, eta
+        pm.Bernoulli("y", pm.math.invprobit(eta), observed=y > rng.normal(size=480))
+        assert br.sample(random_seed=1).posterior.attrs["smallest_bulk_ess"] > 1000
+
+
+def test_a_priors_centre_is_not_described_as_an_offset():
+    with pm.Model():
+        u = pm.Normal("u", pm.Normal("mean", -1, 1), pm.HalfNormal("sd"), shape=8)
+        pm.Bernoulli("y", logit_p=u[G], observed=Y)
+        assert "offset" not in br.describe()

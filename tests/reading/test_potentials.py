@@ -193,3 +193,11 @@ def test_a_multilevel_model_against_quadrature():
     assert quantile_errors(draws, Quadrature.levels, [quantiles]).max() < BOUND
     value, error = br.log_evidence(result)
     assert abs(value - special.logsumexp(logs)) < BOUND * error
+
+
+@pytest.mark.parametrize("share", [1, 3])
+def test_total_size_on_fixed_rows_is_a_weight(share):
+    with pm.Model() as model:
+        x, y = np.linspace(-1, 1, 12), np.arange(12) % 3 > 0
+        pm.Bernoulli("y", logit_p=pm.Normal("b") * x, observed=y, total_size=share * 12)
+    assert_same_density(model)

@@ -120,7 +120,15 @@ def spoiled(array, value):
             lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=Y[:, None]),
             r"broadcast to \(24, 24\)",
         ),
-        (lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=Y, total_size=99), "'y'.*minibatch"),
+        (
+            lambda b: pm.Bernoulli(
+                "y",
+                logit_p=X @ b,
+                observed=pm.Minibatch(Y.astype("int32"), batch_size=24),
+                total_size=99,
+            ),
+            "'y'.*minibatch",
+        ),
         (
             lambda b: pm.Bernoulli("y", logit_p=pm.Minibatch(X, batch_size=24) @ b, observed=Y),
             "minibatch",
@@ -202,3 +210,14 @@ def test_a_flat_prior_under_a_link_with_polynomial_tails():
 def test_bad_arguments(arguments, error, pattern):
     with pytest.raises(error, match=pattern):
         br.fit_ep(**{"model": logit_model(X, Y)} | arguments)
+
+
+def test_a_bart_variable_is_refused_by_its_type():
+    class BARTRV(type(pm.Normal.rv_op)):  # as in pymc-bart, whose log density is a placeholder
+        pass
+
+    with pm.Model() as model:
+        trees = model.register_rv(type("BART_mu", (BARTRV,), {})()(0, 1, size=Y.size), "mu")
+        pm.Bernoulli("y", logit_p=trees, observed=Y)
+    with pytest.raises(br.UnsupportedModelError, match="'mu' is a BART variable"):
+        br.sample(model=model)

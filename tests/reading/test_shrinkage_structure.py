@@ -57,7 +57,7 @@ COUPLED = {
 def test_each_element_moves_only_its_own_terms_and_site(name):
     parsed = read_whole(model_of(LOCAL[name]))
     model, local = parsed.multilevel, find_locals(parsed)
-    (layer,), evaluate = local.layers, local.new_evaluator()
+    (layer,), evaluate = local.layers, local.evaluate
     assert np.unique(layer.sites).size == P
     theta = 3 * np.random.default_rng(1).normal(size=(LANES, model.n_hyperparameters))
     old, (log_prior, multipliers) = evaluate(theta), model.evaluate_hyperprior(theta)

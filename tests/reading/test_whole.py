@@ -59,9 +59,9 @@ def test_bounded_priors_and_hyperpriors(prior, draws):
     assert_evidence(lambda: X @ prior(), draws @ X.T)
 
 
-def test_an_ordered_prior_keeps_a_sixth_of_its_mass():
+def test_an_ordered_exchangeable_prior_is_that_of_the_sorted_values():
     options = {"transform": pm.distributions.transforms.ordered, "initval": [-1.0, 0.0, 1.0]}
-    assert_evidence(lambda: X @ pm.Normal("b", shape=3, **options), np.sort(B) @ X.T, -np.log(6))
+    assert_evidence(lambda: X @ pm.Normal("b", shape=3, **options), np.sort(B) @ X.T)
 
 
 @pytest.mark.parametrize("name", ["JoinedPrior", "Normal", "NormalRV", "Mixture"])
@@ -69,4 +69,5 @@ def test_a_users_prior_is_not_taken_for_another_by_its_name(name):
     def predictor():
         return X @ pm.CustomDist(name, 0, 1, logp=lambda v, m, s: -(v**4), class_name=name, shape=3)
 
-    assert_evidence(predictor, E, (-(B**4) - stats.norm.logpdf(B)).sum(1))
+    with pytest.warns(br.ApproximationWarning, match="not known to integrate to one"):
+        assert_evidence(predictor, E, (-(B**4) - stats.norm.logpdf(B)).sum(1))

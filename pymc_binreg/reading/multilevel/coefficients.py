@@ -17,17 +17,20 @@ from pytensor.tensor.type_other import NoneTypeT
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Indices
+from pymc_binreg.compute.tape.functions import divide, less, log, require
+from pymc_binreg.compute.tape.instructions import CONSTANT_ROW, SUM
+from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.reading.prior import LAWS, Law, declared_shape, has_known_prior, read_laws
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.symbolic.affine import Affine, one_hot
-from pymc_binreg.symbolic.batching import cholesky
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NON_LINEAR, NotReadable, Value, add, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace
 from pymc_binreg.symbolic.graph import Graph, distribution, parameters
+from pymc_binreg.symbolic.linear_algebra import cholesky
+from pymc_binreg.symbolic.named_dims import has_named_dims
 from pymc_binreg.symbolic.operations import sum_over
-from pymc_binreg.symbolic.tape import Traced, log_is_positive
 
 
 def can_be_coefficient(variable: Variable, model: pm.Model, plainly: bool = False) -> bool:
@@ -40,7 +43,7 @@ def can_be_coefficient(variable: Variable, model: pm.Model, plainly: bool = Fals
                 "without hyperparameters"
             )
         return transform is None
-    if plainly or hasattr(variable.type, "dims"):
+    if plainly:
         return False
     if name == "ZeroSumNormal":
         return type(transform).__name__ == "ZeroSumTransform"
@@ -68,8 +71,8 @@ def other_parameters(variable: Variable) -> Sequence[Variable]:
 class CoefficientPriors:
     """What the standardised coefficients' prior is made of, in the order that they were added.
 
-    `rows` are standard normal terms. `log_terms` is what the log prior of θ must add for them, and
-    for parameters out of range. `unconstrained` has each variable as PyMC's samplers hold it.
+    `rows` are standard normal terms. `log_terms` is what the log prior of θ must add for them.
+    `unconstrained` has each variable as PyMC's samplers hold it.
     """
 
     space: FeatureSpace
@@ -79,7 +82,7 @@ class CoefficientPriors:
     rows: list[Affine] = field(default_factory=list)
     log_terms: list[Value] = field(default_factory=list)
     unconstrained: dict[str, Affine] = field(default_factory=dict)
-    is_normalised: bool = True
+    normalised_maps: list[str] = field(default_factory=list)
 
     def add(self, variable: Variable, model: pm.Model) -> None:
         """Give the variable its value in the graph."""
@@ -99,20 +102,24 @@ class CoefficientPriors:
         """Add coefficients with this law's family and tag, or else standard normal ones."""
         law = law or Law("Normal", np.zeros(()), np.ones(()))
         tag: Value = law.tag
-        multiplier: Value = np.zeros((), np.intp)
+        multiplier = np.array(CONSTANT_ROW)
         count = math.prod(shape)
         if isinstance(tag, Traced):
-            tag, multiplier = np.ones(()), self.space.as_multipliers(tag)
+            tag, multiplier = (
+                np.ones(()),
+                self.space.tape.record(SUM, tag.gather(np.arange(tag.size))).rows.reshape(
+                    tag.shape
+                ),
+            )
         tag, multiplier = (np.broadcast_to(x, shape).ravel() for x in (tag, multiplier))
         scale = np.full(count, np.inf if law.name in ("Flat", "rows") else 1.0)
-        self.is_normalised &= law.name != "Flat"
         self.laws.append(Law(law.name, np.zeros(count), scale, law.family, tag.astype(float)))
         self.tag_multipliers.append(multiplier)
         return self.space.new_coefficients(shape)
 
     def _require_positive(self, value: Value, name: str) -> None:
         if isinstance(value, Traced):
-            self.log_terms.append(Traced.of(log_is_positive, value))
+            require(less(0.0, value))
         elif not np.all(np.isfinite(value) & (value > 0)):
             raise refuse(
                 f"The prior of '{name}' has a parameter that is NaN, inf or out of range",
@@ -162,24 +169,26 @@ class CoefficientPriors:
         return value
 
     def _correlated(self, standard: Affine, covariance: Value, name: str) -> Affine:
-        is_fixed = is_constant(covariance)
-        root: Value = cholesky(covariance[None])[0] if is_fixed else Traced.of(cholesky, covariance)
-        if is_fixed and not (np.isfinite(root).all() and np.allclose(covariance, covariance.mT)):
+        root: Value = cholesky(covariance)
+        if is_constant(root) and not (
+            np.isfinite(root).all() and np.allclose(covariance, covariance.mT)
+        ):
             raise refuse(
                 f"The covariance of '{name}' is not symmetric and positive definite", "correct it"
             )
-        if not is_fixed:
-            root = self.space.lift(root).zero_unless(np.tri(root.shape[-1], dtype=bool))
         rows = standard.gather(standard.positions()[..., None, :])
         return sum_over(self.space.times(rows, root), (-1,))
 
     def _zero_sum(self, variable: Variable, model: pm.Model) -> Affine:
         """PyMC's transform is an isometry, so the unconstrained values are independent normals."""
-        _, size, sigma, support = variable.owner.inputs
-        scale, name = self.graph[sigma], str(variable.name)
-        core = tuple(int(length) - 1 for length in self.graph.constant(support))
+        node, name = variable.owner, str(variable.name)
+        scale, support = parameters(variable, self.graph)
+        core = tuple(int(length) - 1 for length in np.ravel(support))
         batch = scale.shape[: -len(core)]
-        if not isinstance(size.type, NoneTypeT):
+        if has_named_dims(node.op):
+            extra = tuple(int(self.graph.constant(length)) for length in node.op.size_params(node))
+            batch = extra + batch[len(extra) :]
+        elif not isinstance((size := node.op.size_param(node)).type, NoneTypeT):
             batch = tuple(self.graph.constant(size).tolist())
         self._require_positive(scale, name)
         symbol = model.rvs_to_values[variable]
@@ -219,12 +228,10 @@ class CoefficientPriors:
     def _add_rows(self, residual: Affine, scale: Value, name: str, has_normaliser: bool) -> None:
         self._require_positive(scale, name)
         copies = residual.constant.size / max(math.prod(scale.shape), 1)
-        change: Any = (
-            Traced.of if isinstance(scale, Traced) else lambda function, x: function(1.0 * x)
-        )
-        self.rows.append(self.space.times(residual, change(np.reciprocal, scale)))
+        scale = self.space.tape.traced(scale)
+        self.rows.append(self.space.times(residual, divide(1.0, scale)))
         if has_normaliser:
-            self.log_terms.append(change(lambda x: -copies * (np.log(x) + HALF_LOG_2PI), scale))
+            self.log_terms.append(-copies * (log(scale) + HALF_LOG_2PI))
 
     def _map(self, variable: Variable, name: str) -> Affine:
         """Read `pm.ICAR`: differences between neighbours, and a tight prior on the sum."""
@@ -252,6 +259,5 @@ class CoefficientPriors:
                 - (count - 1) * (math.log(sigma.item()) + HALF_LOG_2PI)
             )
             self.log_terms.append(constant)
-        else:
-            self.is_normalised = False
+            self.normalised_maps.append(name)
         return value

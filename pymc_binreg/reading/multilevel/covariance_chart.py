@@ -10,33 +10,28 @@ import math
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.tape.functions import exp, log, select
+from pymc_binreg.compute.tape.recording import Traced
 
 
-def _rows(packed: Array) -> tuple[Indices, Indices, Array]:
+def _rows(length: int) -> tuple[Indices, Indices, np.ndarray]:
     """Return each entry's row, where each row's diagonal is, and flags for the other entries."""
-    row, column = np.tril_indices(math.isqrt(2 * packed.shape[-1]))
+    row, column = np.tril_indices(math.isqrt(2 * length))
     return row, np.flatnonzero(row == column), row != column
 
 
-def _log_lengths(ratios: Array, diagonal: Indices) -> Array:
-    return 0.5 * np.log(np.add.reduceat(ratios**2, np.append(0, diagonal[:-1] + 1), axis=-1))
-
-
-def to_pymc(chart: Array) -> Array:
-    row, diagonal, is_inside = _rows(chart)
-    ratios = np.where(is_inside, np.sinh(chart), 1.0)
-    logs = (chart[..., diagonal] - _log_lengths(ratios, diagonal))[..., row]
-    return np.where(is_inside, ratios * np.exp(logs), logs)
+def to_pymc(chart: Traced) -> tuple[Traced, Traced]:
+    """Return PyMC's coordinates, and the log Jacobian as one term for each entry."""
+    row, diagonal, is_inside = _rows(chart.size)
+    up, down = exp(chart), exp(-chart)
+    ratios = select(is_inside, 0.5 * (up - down), 1.0)
+    logs = (chart[diagonal] - 0.5 * log((ratios * ratios).sum_into(row, diagonal.shape)))[row]
+    log_jacobian = select(is_inside, log(0.5 * (up + down)), row * logs)
+    return select(is_inside, ratios * exp(logs), logs), log_jacobian
 
 
 def from_pymc(packed: Array) -> Array:
-    row, diagonal, is_inside = _rows(packed)
-    ratios = np.where(is_inside, packed * np.exp(-packed[..., diagonal])[..., row], 1.0)
-    logs = (packed[..., diagonal] + _log_lengths(ratios, diagonal))[..., row]
-    return np.where(is_inside, np.arcsinh(ratios), logs)
-
-
-def log_jacobian(chart: Array, packed: Array) -> Array:
-    """Return that of `to_pymc`, as one term an entry."""
-    row, _, is_inside = _rows(chart)
-    return np.where(is_inside, np.log(np.cosh(chart)), row * packed)
+    row, diagonal, is_inside = _rows(packed.size)
+    ratios = np.where(is_inside, packed * np.exp(-packed[diagonal])[row], 1.0)
+    logs = packed[diagonal] + 0.5 * np.log(np.bincount(row, ratios**2))
+    return np.where(is_inside, np.arcsinh(ratios), logs[row])

@@ -1,9 +1,9 @@
 """The maps between a `Multilevel`'s points and the variables of the model that was read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,16 +11,16 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from pymc_binreg.compute.jit import Array, Indices, lean_kernel
+from pymc_binreg.compute.tape.program import evaluator
+from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.multilevel import Features, Multilevel
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.model import Point
 from pymc_binreg.reading.multilevel import hyperprior
 from pymc_binreg.reading.multilevel.roles import Roles
 from pymc_binreg.symbolic.affine import Affine
-from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.features import as_sparse
 from pymc_binreg.symbolic.graph import Graph
-from pymc_binreg.symbolic.tape import Replay, Traced
 
 
 @lean_kernel
@@ -39,15 +39,6 @@ def _combine(
             out[k, i] = total
 
 
-class Recording(NamedTuple):
-    """What was traced from θ: the terms of its log prior, and the multipliers."""
-
-    theta: Traced
-    log_terms: Sequence[Value]
-    multipliers: Traced
-    graph: Graph
-
-
 @dataclass(frozen=True)
 class InnerCoordinates:
     """A point is θ, and then the standardised coefficients in their order of elimination."""
@@ -57,18 +48,23 @@ class InnerCoordinates:
     theta_layout: Layout
     multilevel: Multilevel
     features: Features  # as they were read
-    natural_hyperparameters: Replay
-    unconstrained_hyperparameters: Replay
-    natural: Mapping[str, Affine]
-    unconstrained: Mapping[str, Affine]
-    recording: Recording
+    natural: Mapping[str, Affine | Traced]
+    unconstrained: Mapping[str, Affine | Traced]
+    log_prior: hyperprior.LogPrior
+    graph: Graph  # in which they were read
 
     @cached_property
-    def _matrices(self) -> dict[int, Any]:
-        tensors = {id(t): t for t in [*self.natural.values(), *self.unconstrained.values()]}
-        return {
-            key: as_sparse(t)[:, : self.features.coefficient.size] for key, t in tensors.items()
-        }
+    def _matrices(self) -> dict[Affine, Any]:
+        return {}
+
+    @cached_property
+    def _evaluators(self) -> dict[Traced, Callable[[Array], Array]]:
+        return {}
+
+    def _matrix(self, tensor: Affine) -> Any:
+        if tensor not in self._matrices:
+            self._matrices[tensor] = as_sparse(tensor)[:, : self.features.coefficient.size]
+        return self._matrices[tensor]
 
     @cached_property
     def _sources(self) -> tuple[Indices, Indices]:
@@ -78,46 +74,51 @@ class InnerCoordinates:
         )
         return columns[self.features.coefficient], self.features.multiplier
 
-    def _coefficients(self, points: Array, tensors: Mapping[str, Affine]) -> dict[str, Array]:
+    def values_of(self, points: Array, tensors: Mapping[str, Affine | Traced]) -> dict[str, Array]:
+        """Return each tensor's value at each row."""
         model, points, found = self.multilevel, np.ascontiguousarray(points), {}
-        multipliers = model.evaluate_hyperprior(points[:, : model.n_hyperparameters])[1].T.copy()
+        theta = points[:, : model.n_hyperparameters]
+        multipliers = model.evaluate_hyperprior(theta)[1].T.copy()
         for name, tensor in tensors.items():
-            matrix, found[name] = self._matrices[id(tensor)], np.empty((len(points), *tensor.shape))
+            if isinstance(tensor, Traced):
+                if tensor not in self._evaluators:
+                    self._evaluators[tensor] = evaluator(model.hyperprior.theta, tensor)
+                found[name] = self._evaluators[tensor](theta)
+                continue
+            matrix, found[name] = self._matrix(tensor), np.empty((len(points), *tensor.shape))
             rows = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
             constant = np.array(np.broadcast_to(tensor.constant, tensor.shape), float).ravel()
             out = found[name].reshape(len(points), -1)
             _combine(rows, constant, self._sources, points, multipliers, out)
         return found
 
-    def _hyperparameters(self, points: Array, replay: Replay) -> dict[str, Array]:
-        values = replay(points[:, : self.multilevel.n_hyperparameters])
-        return dict(zip(self.theta_layout.shapes, values, strict=True))
-
     def to_variables(self, points: Array) -> dict[str, Array]:
         """Return the free variables at each row."""
-        hyperparameters = self._hyperparameters(points, self.natural_hyperparameters)
-        return hyperparameters | self._coefficients(points, self.natural)
+        return self.values_of(points, self.natural)
 
     def to_unconstrained(self, points: Array) -> dict[str, Array]:
         """Do as `to_variables`, with each variable as PyMC's samplers hold it."""
-        hyperparameters = self._hyperparameters(points, self.unconstrained_hyperparameters)
-        return hyperparameters | self._coefficients(points, self.unconstrained)
+        return self.values_of(points, self.unconstrained)
+
+    @property
+    def coefficient_tensors(self) -> dict[str, Affine]:
+        return {name: x for name, x in self.unconstrained.items() if isinstance(x, Affine)}
 
     def from_unconstrained(self, values: Point) -> Array:
         """Undo `to_unconstrained` for one point."""
-        model = self.multilevel
-        theta = model.hyperprior.start.copy()
-        for name, place in self.theta_layout.slices.items():
-            theta[place] = hyperprior.as_theta(self.model[name], self.model, values[name]).ravel()
+        model, tensors = self.multilevel, self.coefficient_tensors
+        point = {self.model.rvs_to_values[self.model[name]].name: x for name, x in values.items()}
+        parts = hyperprior.as_theta(self.model, self.roles.hyperparameters, point)
+        theta = self.theta_layout.join(parts) if parts else model.hyperprior.start
         origin = np.append(theta, np.zeros(model.size))
-        if not self.unconstrained:
+        if not tensors:
             return origin
-        at_origin = self._coefficients(origin[None], self.unconstrained)
+        at_origin = self.values_of(origin[None], tensors)
         gaps = np.concatenate([np.ravel(values[name] - at_origin[name]) for name in at_origin])
         coefficient, multiplier = self.features
         scales = model.evaluate_hyperprior(theta[None])[1][multiplier, 0]
         spread = sparse.csr_array((scales, coefficient, np.arange(scales.size + 1)))[:, :-1]
-        matrix = sparse.vstack([self._matrices[id(t)] for t in self.unconstrained.values()])
+        matrix = sparse.vstack([self._matrix(tensor) for tensor in tensors.values()])
         return np.append(
             theta, np.atleast_1d(spsolve((matrix @ spread).tocsc(), gaps))[model.order]
         )

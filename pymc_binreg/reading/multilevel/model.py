@@ -1,42 +1,44 @@
 """Turn a PyMC model with hyperparameters into a `Multilevel`, or refuse it."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.scalar.math import sigmoid
 from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.tape.functions import log
+from pymc_binreg.compute.tape.recording import Traced
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.multilevel import Features, Hyperprior, Multilevel
 from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms, likelihood_terms
 from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.link_matching import match_link
 from pymc_binreg.reading.model import ParsedModel
-from pymc_binreg.reading.multilevel import hyperprior
+from pymc_binreg.reading.multilevel import hyperprior, normalising
 from pymc_binreg.reading.multilevel.coefficients import CoefficientPriors
-from pymc_binreg.reading.multilevel.inner import InnerCoordinates, Recording
+from pymc_binreg.reading.multilevel.inner import InnerCoordinates
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, observed_values, read_outcome
 from pymc_binreg.reading.prior import join_laws
 from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.symbolic.affine import Affine
-from pymc_binreg.symbolic.elementwise import Value
+from pymc_binreg.symbolic.curve import Curve
+from pymc_binreg.symbolic.elementwise import Value, apply_elementwise
 from pymc_binreg.symbolic.features import ONE, FeatureSpace, as_sparse
-from pymc_binreg.symbolic.graph import Graph, distribution
-from pymc_binreg.symbolic.tape import Replay, Traced
+from pymc_binreg.symbolic.graph import Graph
 
 _NUMBERS_AT_ONCE = 1 << 19
-# PyMC does not check that these integrate.
-_MAY_BE_IMPROPER = ("Flat", "HalfFlat", "")
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,14 @@ class ParsedMultilevel(ParsedModel):
     """`layout` and `graph` are for all free variables. The outcomes' predictors are in features."""
 
     inner: InnerCoordinates
-    is_normalised: bool
     flat_coefficients: Indices
+    inputs: Traced  # the free variables in `graph`, end to end
 
     @property
     def is_proper(self) -> bool:
-        return self.is_normalised
+        return not any(
+            normalising.is_flat(self.model[name], self.model) for name in self.unnormalised
+        )
 
     @property
     def multilevel(self) -> Multilevel:
@@ -63,7 +67,7 @@ class ParsedMultilevel(ParsedModel):
     @cached_property
     def coefficient_labels(self) -> list[str]:
         """Name the `Multilevel`'s coefficients, each after the element that it stands for."""
-        shapes = {name: tensor.shape for name, tensor in self.inner.unconstrained.items()}
+        shapes = {name: tensor.shape for name, tensor in self.inner.coefficient_tensors.items()}
         labels = Layout(shapes).labels(self.model) or ["nothing"]
         return [labels[j] for j in self.multilevel.order]
 
@@ -82,20 +86,35 @@ class ParsedMultilevel(ParsedModel):
         return rows
 
 
-def read_outcomes(model: pm.Model, space: FeatureSpace, graph: Graph) -> list[Outcome]:
+def read_outcomes(
+    model: pm.Model, space: FeatureSpace, graph: Graph, by_odds: bool = True
+) -> list[Outcome]:
     """Read the observed variables, with their predictors in features."""
     for variable in observed_variables(model):
-        lift_chance(variable, space, graph)
+        lift_chance(variable, space, graph, by_odds)
     return [read_outcome(variable, model, graph) for variable in observed_variables(model)]
 
 
-def lift_chance(variable: Any, space: FeatureSpace, graph: Graph) -> None:
-    """Evaluate a probability. One with no coefficient in it must still become a curve."""
+def lift_chance(variable: Any, space: FeatureSpace, graph: Graph, by_odds: bool = True) -> None:
+    """Evaluate a probability. One with no coefficient in it must still become a curve.
+
+    With `by_odds`, one that is no link function is written as the logistic of its log odds.
+    """
     for symbol in variable.owner.op.dist_params(variable.owner):
         try:
-            graph.values[symbol] = space.lift(graph[symbol], may_bend=True)
+            value = graph[symbol]
         except (ValueError, IndexError, AssertionError):  # `read_outcome` explains these
             return
+        lifted = space.lift(value, may_bend=True)
+        if (
+            by_odds
+            and isinstance(value, Traced)
+            and not (isinstance(lifted, Curve) and match_link(lifted))
+        ):
+            lifted = apply_elementwise(
+                sigmoid, [space.lift(log(value) - log(1.0 - value))], "float64"
+            )
+        graph.values[symbol] = lifted
 
 
 def _likelihood(outcomes: Sequence[Outcome], rows: Sequence[Affine]) -> list[Terms]:
@@ -114,30 +133,47 @@ def _likelihood(outcomes: Sequence[Outcome], rows: Sequence[Affine]) -> list[Ter
     return blocks
 
 
-def _evaluate(replay: Replay, theta: Array) -> tuple[Array, Array]:
-    log_prior, multipliers = replay(theta)
-    return log_prior, multipliers.T
-
-
 def _coordinates(layout: Layout, names: Sequence[Any]) -> list[Indices]:
     return [layout.positions(name).ravel() for name in names]
 
 
-def _valid_start(
-    model: pm.Model, roles: Roles, layout: Layout, start: Array, replay: Replay
-) -> Array:
+def _with_a_valid_start(
+    model: pm.Model, roles: Roles, layout: Layout, prior: Hyperprior
+) -> Hyperprior:
     def is_valid(point: Array) -> bool:
-        return all(np.isfinite(values).all() for values in replay(point[None]))
+        return all(np.isfinite(values).all() for values in prior.evaluate(point[None]))
 
-    if is_valid(start):
-        return start
+    if is_valid(prior.start):
+        return prior
     start = layout.join(hyperprior.starting_values(model, roles.hyperparameters, by_pymc=True))
     for point in (start, start + 1.0, start + 0.1):
         if is_valid(point):
-            return point
+            return replace(prior, start=point)
     raise refuse(
         f"The prior or the predictor is not finite where {listed(layout.shapes)} start",
         "check their parameters and the data for NaN and inf, or give them an `initval`",
+    )
+
+
+def _multipliers_in_use(
+    space: FeatureSpace, outcomes: Sequence[Outcome], priors: CoefficientPriors
+) -> tuple[Traced, Features, Indices]:
+    """Return the multipliers, and number the features' and the tags' among them.
+
+    One that nothing uses, as in a branch that `switch` discards, may be NaN without harm.
+    """
+    rows = np.zeros_like(space.multiplier)
+    for tensor in [*(o.predictor for o in outcomes), *priors.rows, *priors.unconstrained.values()]:
+        used = as_sparse(tensor).indices
+        rows[used] = space.multiplier[used]
+    distinct, numbers = np.unique(
+        np.concatenate([rows, *priors.tag_multipliers]), return_inverse=True
+    )
+    coefficient = np.where(space.coefficient == ONE, space.n_coefficients, space.coefficient)
+    return (
+        space.tape.at_rows(distinct),
+        Features(coefficient, numbers[: rows.size]),
+        numbers[rows.size :],
     )
 
 
@@ -152,79 +188,73 @@ def _read(
     data = {**given, **{v: observed_values(v, model, graph) for v in observed_variables(model)}}
     graph.values |= data
     values = hyperprior.starting_values(model, roles.hyperparameters, by_pymc=False)
-    theta_layout = Layout({name: value.shape for name, value in values.items()})
+    theta_layout, tape = Layout({name: value.shape for name, value in values.items()}), space.tape
     # The algorithms need a hyperparameter and a coefficient. An idle standard normal serves.
     start = theta_layout.join(values) if theta_layout.size else np.zeros(1)
-    theta = Traced(start[None])
-    log_terms = hyperprior.trace_hyperparameters(model, theta_layout, theta, graph)
+    theta = tape.inputs(start.shape)
+    log_prior = hyperprior.trace_hyperparameters(model, theta_layout, theta, graph)
     if not theta_layout.size:
-        log_terms.append(Traced.of(lambda x: -0.5 * (x * x + math.log(2.0 * math.pi)), theta))
+        log_prior.extra.append(-0.5 * theta * theta - HALF_LOG_2PI)
+    # Before a hyperparameter is lifted as a probability.
+    natural = {str(v.name): graph[v] for v in roles.hyperparameters}
+    unconstrained = {str(v.name): graph[model.rvs_to_values[v]] for v in roles.hyperparameters}
     priors = CoefficientPriors(space, graph)
     for variable in roles.coefficients:
         priors.add(variable, model)
+        natural[variable.name] = graph[variable]
     if space.n_coefficients == 0:
         priors.standard((1,))
-    natural = [graph[v] for v in roles.hyperparameters]  # before one is lifted as a probability
-    outcomes = read_outcomes(model, space, graph)
-
-    recording = Recording(theta, log_terms + priors.log_terms, space.multipliers(theta), graph)
-    replay = Replay([theta], [hyperprior.total(recording.log_terms, theta), recording.multipliers])
-    kinds = {v.name: distribution(v) for v in roles.hyperparameters}
-    improper = _coordinates(theta_layout, [k for k in kinds if kinds[k] in _MAY_BE_IMPROPER])
-    prior = join_laws(priors.laws)
-    features = Features(
-        np.where(space.coefficient == ONE, prior.size, space.coefficient), space.multiplier
+    outcomes = read_outcomes(model, space, graph, by_odds=False)
+    graph.values |= {v: natural[v.name] for v in roles.hyperparameters}
+    likelihood, prior = _likelihood(outcomes, priors.rows), join_laws(priors.laws)
+    multipliers, features, tag_multiplier = _multipliers_in_use(space, outcomes, priors)
+    unnormalised = [
+        str(v.name)
+        for v in model.free_RVs
+        if not (normalising.is_normalised(v, model, graph) or v.name in priors.normalised_maps)
+    ]
+    own_terms = [term for terms in log_prior.terms.values() for term in terms]
+    improper = [name for name in theta_layout.shapes if name in unnormalised]
+    traced = Hyperprior(
+        theta,
+        tape.joined([*own_terms, *log_prior.extra, *priors.log_terms]),
+        tape.joined(tape.conditions),
+        multipliers,
+        start,
+        theta_layout.labels(model) or ["nothing"],
+        [int(k) for index in _coordinates(theta_layout, improper) for k in index],
+        _coordinates(theta_layout, [v.name for v in roles.demoted]),
     )
     multilevel = Multilevel.arranged(
-        _likelihood(outcomes, priors.rows),
+        likelihood,
         prior,
-        np.concatenate(priors.tag_multipliers),
+        tag_multiplier,
         features,
-        Hyperprior(
-            partial(_evaluate, replay),
-            _valid_start(model, roles, theta_layout, start, replay),
-            theta_layout.labels(model) or ["nothing"],
-            [int(k) for index in improper for k in index],
-            _coordinates(theta_layout, [v.name for v in roles.demoted]),
-        ),
+        _with_a_valid_start(model, roles, theta_layout, traced),
         sum(float(o.weights @ o.log_coefficients()) for o in outcomes),
         np.repeat(np.arange(len(priors.laws)), [law.centre.size for law in priors.laws]),
     )
-    graph.values |= dict(zip(roles.hyperparameters, natural, strict=True))
+    unconstrained |= priors.unconstrained
     inner = InnerCoordinates(
-        model,
-        roles,
-        theta_layout,
-        multilevel,
-        features,
-        Replay([theta], natural),
-        Replay([theta], [graph[model.rvs_to_values[v]] for v in roles.hyperparameters]),
-        {str(v.name): graph[v] for v in roles.coefficients},
-        priors.unconstrained,
-        recording,
+        model, roles, theta_layout, multilevel, features, natural, unconstrained, log_prior, graph
     )
-    layout = Layout({v.name: graph[v].shape for v in model.free_RVs})
-    is_normalised = priors.is_normalised and not {"Flat", "HalfFlat"} & set(kinds.values())
+    layout = Layout({v.name: natural[v.name].shape for v in model.free_RVs})
     is_flat = np.concatenate([np.full(law.centre.size, law.name == "Flat") for law in priors.laws])
-    traced = _traced_graph(model, layout, inner, data)
+    # The graph in which Deterministics are functions of rows of all the free variables.
+    inputs = (free := FeatureSpace(1)).tape.inputs((layout.size,))
+    data |= {v: inputs.gather(layout.positions(v.name)) for v in model.free_RVs}
     return ParsedMultilevel(
         model,
         layout,
         {},
         outcomes,
-        traced,
+        Graph(data, free.apply),
+        unnormalised
+        or normalising.with_holes(log_prior.terms, multilevel.hyperprior, theta_layout),
         inner,
-        is_normalised,
         np.flatnonzero(is_flat[multilevel.order]),
+        inputs,
     )
-
-
-def _traced_graph(model: pm.Model, layout: Layout, inner: InnerCoordinates, data: Any) -> Graph:
-    """Return the graph in which Deterministics are functions of rows of all the free variables."""
-    start = np.append(inner.multilevel.hyperprior.start, np.zeros(inner.multilevel.size))
-    rows = Traced(layout.join(inner.to_variables(start[None]), (1,)))
-    given = {v: rows.gather(layout.positions(v.name)) for v in model.free_RVs}
-    return Graph(data | given, FeatureSpace(1).apply)
 
 
 def read_multilevel(model: pm.Model, data: Mapping[Variable, Value]) -> ParsedMultilevel:

@@ -13,6 +13,8 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.tape.program import Program, inputs_of
+from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel, read_outcomes
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
@@ -21,10 +23,8 @@ from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import Value, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace, as_sparse
 from pymc_binreg.symbolic.graph import Graph
-from pymc_binreg.symbolic.tape import Replay, Traced
 
 Found = TypeVar("Found")
-_VALUES_AT_ONCE = 1 << 20
 
 
 class Drawn(NamedTuple):
@@ -57,21 +57,19 @@ class FeatureMap:
     """The values of features in each draw."""
 
     space: FeatureSpace
-    multipliers: Traced
-    inputs: Mapping[Traced, Array]
+    inputs: Traced
+    hyperparameters: Sequence[Array]  # the draws of the inputs, in blocks
     coefficients: Sequence[Array]
 
     def __call__(self, wanted: Indices, draws: slice = slice(None)) -> Array:
         """Return one row a feature and one column a draw."""
-        coefficient, multiplier = self.space.coefficient[wanted], self.space.multiplier[wanted]
-        values = pick_columns(self.coefficients, coefficient, draws)
-        if multiplier.any():
-            replay = Replay(list(self.inputs), [self.multipliers])
-            inputs = [batch[draws] for batch in self.inputs.values()]
-            stride = max(1, _VALUES_AT_ONCE // max(self.multipliers.size, wanted.size))
-            for start in range(0, values.shape[1], stride):
-                some = slice(start, start + stride)
-                values[:, some] *= replay(*(batch[some] for batch in inputs))[0].T[multiplier]
+        values = pick_columns(self.coefficients, self.space.coefficient[wanted], draws)
+        rows, which = np.unique(self.space.multiplier[wanted], return_inverse=True)
+        if rows.any():
+            multipliers = self.space.tape.at_rows(rows)
+            used = inputs_of(multipliers, self.inputs)
+            points = pick_columns(self.hyperparameters, used, draws).T
+            values *= Program(self.inputs[used], multipliers)(points)[which]
         return values
 
 
@@ -86,17 +84,17 @@ def in_features(
     def attempt(roles: Roles, space: FeatureSpace, graph: Graph) -> tuple[Found, FeatureMap]:
         graph.values |= data
         empty = np.empty((len(drawn[0].draws), 0))
-        nothing = Traced(empty[:1])
-        inputs, coefficients = {nothing: empty}, [empty]
+        inputs, hyperparameters, coefficients = [], [empty], [empty]
         for symbol, variable, draws in drawn:
             if variable in roles.coefficients:
                 graph.values[symbol] = space.new_coefficients(draws.shape[1:])
                 coefficients.append(draws)
             else:
-                graph.values[symbol] = traced = Traced(draws[:1])
-                inputs[traced] = draws
-        found = read(space, graph)
-        return found, FeatureMap(space, space.multipliers(nothing), inputs, coefficients)
+                graph.values[symbol] = space.tape.inputs(draws.shape[1:])
+                inputs.append(graph.values[symbol])
+                hyperparameters.append(draws)
+        features = FeatureMap(space, space.tape.joined(inputs), hyperparameters, coefficients)
+        return read(space, graph), features
 
     return with_roles(model, attempt)
 

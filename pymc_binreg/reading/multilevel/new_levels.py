@@ -17,16 +17,16 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.tape.program import evaluator, inputs_of
 from pymc_binreg.reading.multilevel import factors
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
-from pymc_binreg.reading.multilevel.natural import Drawn
+from pymc_binreg.reading.multilevel.natural import Drawn, pick_columns
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.symbolic.elementwise import Value, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace
 from pymc_binreg.symbolic.graph import Graph, distribution
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import PASSING
-from pymc_binreg.symbolic.tape import Replay, Traced
 
 _UNCOMPILED = Mode("py", None)
 
@@ -71,8 +71,9 @@ class NewLevels:
     ) -> None:
         self.data, self.drawn, self.doubts = dict(data), list(drawn), list[str]()
         self._model, self._fitted, self._rng = parsed.model, parsed.graph, rng
-        traced = {item.symbol: Traced(item.draws[:1]) for item in drawn}
-        self._graph = Graph(self.data | traced, FeatureSpace(1).apply)
+        self._tape = (space := FeatureSpace(1)).tape
+        traced = {item.symbol: self._tape.inputs(item.draws.shape[1:]) for item in drawn}
+        self._graph = Graph(self.data | traced, space.apply)
         self._copies: dict[Variable, Variable] = {}
         self._scaled: set[Variable] = set()
         self._fresh: dict[Variable, tuple[int, dict[int, Array]]] = {}
@@ -199,7 +200,7 @@ class NewLevels:
             draws = np.stack([known[level] for level in new], axis + 1)
             pieces.append(symbol := pt.tensor(dtype=variable.dtype, shape=(None,) * variable.ndim))
             self.drawn.append(Drawn(symbol, variable, draws))
-            self._graph.values[symbol] = Traced(draws[:1])
+            self._graph.values[symbol] = self._tape.inputs(draws.shape[1:])
         return pt.concatenate(pieces, axis)
 
     def _from_the_prior(self, variable: Variable, axis: int, levels: Indices) -> Array:
@@ -240,5 +241,7 @@ class NewLevels:
     def _in_each_draw(self, value: Value) -> Array:
         if is_constant(value):
             return value[None]
-        replay = Replay([self._graph[item.symbol] for item in self.drawn], [value])
-        return replay(*(item.draws for item in self.drawn))[0]
+        inputs = self._tape.joined([self._graph[item.symbol] for item in self.drawn])
+        used = inputs_of(value, inputs)
+        points = pick_columns([item.draws for item in self.drawn], used).T
+        return evaluator(inputs[used], value)(points)

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_binreg.compute import lane_program as code
 from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vectors
-from pymc_binreg.compute.lane_formulas import Formulas, Program, UnknownFormulaError
 from pymc_binreg.compute.simd import LANES, aligned_zeros
-from pymc_binreg.compute.simd_values import load, store
-from pymc_binreg.core.whitened import Rows, Whitened, fill_force
+from pymc_binreg.compute.simd_values import add_to, load, store
+from pymc_binreg.compute.tape.functions import divide, log, sqrt
+from pymc_binreg.compute.tape.instructions import backward, forward, read
+from pymc_binreg.compute.tape.program import Program
+from pymc_binreg.core.whitened import Rows, Whitened, Workspace, fill_force
 from pymc_binreg.sampling.shrinkage.state import Problem
 
 # Other columns explain much of any one, so its coefficient has only part of its own information.
@@ -24,15 +25,16 @@ _MOST_ZEROS, _ALWAYS_DENSE = 8, 1 << 16  # for each entry of the design, and in 
 
 
 class Evaluator(NamedTuple):
-    """One thread's room. The buffer begins with the position, and then the features' slopes."""
+    """One thread's workspace."""
 
-    forward: Indices
-    backward: Indices
-    feature_rows: Indices
-    gradient_rows: Indices
-    buffer: Array
+    instructions: np.ndarray
+    operands: np.ndarray
+    outputs: np.ndarray  # the features, and then the log prior
+    buffers: Array
+    adjoints: Array
     features: Array
-    terms: Any
+    slopes: Array
+    terms: Workspace
 
 
 class Force(NamedTuple):
@@ -54,9 +56,7 @@ class Force(NamedTuple):
         used = np.flatnonzero(np.diff(matrix.indptr))
         if matrix.shape[0] * used.size > _MOST_ZEROS * matrix.nnz + _ALWAYS_DENSE:
             return None
-        try:
-            program = _program(problem, drags, used)
-        except UnknownFormulaError:
+        if len((program := _program(problem, drags, used)).stages) > 1:
             return None
         columns = np.hstack([(terms.offset, terms.tag, terms.weight) for terms in model.terms])
         no_sites, dense = np.zeros((2, matrix.shape[0])), matrix[:, used].toarray()
@@ -64,10 +64,11 @@ class Force(NamedTuple):
         return cls(problem, drags, program, terms)
 
     def evaluator(self) -> Evaluator:
-        features = aligned_zeros(self.program.outputs[0].size, LANES)
-        (forward, backward), (feature_rows, gradient_rows) = self.program[:2]
-        room = self.program.new_buffer(), features, self.terms.workspace()
-        return Evaluator(forward, backward, feature_rows, gradient_rows, *room)
+        program = self.program
+        features, slopes = aligned_zeros(2, program.outputs.size, LANES)
+        slopes[-1], adjoints = 1.0, aligned_zeros(program.instructions.size, LANES)
+        arrays = program.new_buffers(), adjoints, features, slopes, self.terms.workspace()
+        return Evaluator(program.instructions, program.operands, program.outputs, *arrays)
 
     def deviations(self, scales: Array) -> Array:
         return np.asarray((1.0 + _OWN_SHARE * (self.problem.information @ scales**2)) ** -0.5)
@@ -78,46 +79,35 @@ class Force(NamedTuple):
 
 
 def _program(problem: Problem, drags: Array, used: Indices) -> Program:
-    model, split, shared = problem.model, problem.split, problem.local.shared.tolist()
-    size = split + model.size
-    f = Formulas(size + used.size)
-
-    def times(number: float, node: int) -> int:
-        return f(code.MULTIPLY, f.constant(number), node)
-
-    theta = [f.total([k, *map(times, drags[:, k], shared)]) for k in range(split)]
-    log_terms, scales = problem.local.formulas(f, theta)
-    weighted, coefficients = [(term, f.one) for term in log_terms], []
-    information, minus_half = problem.information, f.constant(-0.5)
-    for j, precision in enumerate(model.prior.normal_precision):
-        own = slice(information.indptr[j], information.indptr[j + 1])
-        squares = [f(code.MULTIPLY, scales[s], scales[s]) for s in information.indices[own]]
-        total = f.total([f.one, *map(times, _OWN_SHARE * information.data[own], squares)])
-        coefficients.append(value := f(code.DIVIDE, split + j, f(code.ROOT, total)))
-        weighted += [(f(code.LOG, total), minus_half), (value, times(-precision, value))]
-    coefficients.append(f.one)
-    features = [
-        f(code.MULTIPLY, scales[s], coefficients[model.features.coefficient[s]]) for s in used
-    ]
-    weighted += [(node, size + k) for k, node in enumerate(features)]
-    slopes = f.slopes(weighted, range(size))
-    # The shared coordinates' long sums come last, so that each element's own work stays together.
-    order = np.argsort(np.isin(np.arange(size), shared), kind="stable")
-    program = f.program(features, [slopes[k] for k in order])
-    return program._replace(outputs=[program.outputs[0], program.outputs[1][np.argsort(order)]])
+    """Return the program from the position to the features and the log density of the priors."""
+    model, prior, split = problem.model, problem.model.hyperprior, problem.split
+    position = prior.theta.tape.inputs((split + model.size,))
+    dragged = position[problem.local.shared].transform(drags.T, (split,))
+    originals = prior.theta.tape.joined([prior.multipliers, prior.log_terms.sum()])
+    moved = prior.theta.tape.substituted(originals, prior.theta, position[:split] + dragged)
+    scales = moved[model.features.multiplier]
+    precisions = 1.0 + (scales * scales).transform(_OWN_SHARE * problem.information, (model.size,))
+    values = divide(position[split:], sqrt(precisions))
+    log_density = moved[-1] - 0.5 * (
+        log(precisions).sum() + (values * values * model.prior.normal_precision).sum()
+    )
+    features = prior.theta.tape.joined([values, 1.0])[model.features.coefficient] * scales
+    return Program(position, prior.theta.tape.joined([features[used], log_density]))
 
 
 @lean_kernel
 def fill_whole_force(work: Evaluator, centre: Array, scale: Array, state: Any) -> None:
     """Fill in the force at the position, which stands for `centre + scale * position`."""
     use_widest_vectors()
-    (position, force, _), buffer, features = state, work.buffer, work.features
+    (position, force, _), buffer, adjoints = state, work.buffers[0], work.adjoints
     for j in range(scale.size):
-        store(buffer, j, centre[j] + scale[j] * load(position, j))
-    code.run(work.forward, buffer)
-    for k in range(len(features)):
-        store(features, k, load(buffer, work.feature_rows[k]))
-    fill_force(work.terms, features, buffer[scale.size : scale.size + len(features)])
-    code.run(work.backward, buffer)
+        store(buffer, 1 + j, centre[j] + scale[j] * load(position, j))
+        store(adjoints, 1 + j, 0.0)
+    forward(work.instructions, work.operands, 1 + scale.size, len(buffer), work.buffers)
+    read(work.outputs, work.buffers, work.features, 0)
+    fill_force(work.terms, work.features[:-1], work.slopes[:-1])
+    for k in range(work.outputs.size):
+        add_to(adjoints, work.outputs[k]["row"], work.outputs[k]["scale"] * load(work.slopes, k))
+    backward(work.instructions, work.operands, 1 + scale.size, len(buffer), buffer, adjoints)
     for j in range(scale.size):
-        store(force, j, load(position, j) + scale[j] * load(buffer, work.gradient_rows[j]))
+        store(force, j, load(position, j) + scale[j] * load(adjoints, 1 + j))

@@ -77,7 +77,7 @@ class State:
     hyper: Hyper
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.at = problem, problem.local.new_evaluator()
+        self.problem, self.at = problem, problem.local.evaluate
         self.coefficients = aligned_zeros(problem.model.size + 1, LANES)
         self._density, self._room = LaneDensity(problem.by_feature), new_room()
         self._blocks = tuple(

@@ -1,0 +1,204 @@
+"""The tape's instruction set, and the kernels that run it forwards and backwards.
+
+Instruction k writes row k of a buffer, which has one column for each lane. An operand is
+`scale * row + shift`, so constants and rescaling cost no instruction. Booleans are zero and one.
+The backward pass is reverse-mode differentiation (Griewank and Walther, 2008).
+"""
+
+import math
+
+import numpy as np
+
+from pymc_binreg.compute.jit import Array, inline, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.simd import LANES, on_the_stack
+from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
+from pymc_binreg.compute.vector_math import LOG_2, exp, log, log1p
+
+# SUM and MAXIMUM take any number of operands. Codes from CALL on stand for NumPy functions.
+INPUT, SUM, MULTIPLY, MAXIMUM, SELECT, DIVIDE, LESS, AT_MOST, EQUAL = range(9)
+SQRT, EXP, SIGMOID, LOG, LOG1P, SOFTPLUS, CALL = range(9, 16)
+
+OPERAND = np.dtype([("row", np.intp), ("scale", float), ("shift", float)])
+INSTRUCTION = np.dtype([("code", np.intp), ("start", np.intp), ("stop", np.intp)])
+CONSTANT_ROW = 0  # it holds one, and a constant is its shift at a scale of zero
+
+
+@inline
+def _any_log(x: float) -> float:
+    value = log(x * 2.0**64 if x < 1e-300 else x) - (64.0 * LOG_2 if x < 1e-300 else 0.0)
+    value = x if x == np.inf else value
+    return value if x > 0.0 else (-np.inf if x == 0.0 else np.nan)
+
+
+@inline
+def _any_log1p(x: float) -> float:
+    """For negative x, this is minus the value at -x / (1 + x)."""
+    ratio = x if x >= 0.0 else -x / (1.0 + x)
+    value = ratio if ratio == np.inf else log1p(ratio)
+    return value if x >= 0.0 else (-value if x >= -1.0 else np.nan)
+
+
+@inline
+def _sigmoid(x: float) -> float:
+    odds = exp(-abs(x))
+    return (1.0 if x > 0.0 else odds) / (1.0 + odds)
+
+
+@inline
+def _fetch(operand: np.void, buffer: Array, out: Array) -> None:
+    row, scale, shift = np.uintp(operand["row"]), operand["scale"], operand["shift"]
+    for w in range(LANES):
+        out[w] = scale * buffer[row, w] + shift
+
+
+@inline
+def value_of(operand: np.void, buffer: Array) -> float:
+    """Return an operand's value in every lane."""
+    return operand["scale"] * load(buffer, operand["row"]) + operand["shift"]
+
+
+@lean_kernel
+def forward(
+    instructions: np.ndarray, operands: np.ndarray, first: int, stop: int, buffers: Array
+) -> None:
+    """Fill in the rows from `first` to `stop` of each buffer."""
+    use_widest_vectors()
+    a, b, c = on_the_stack(), on_the_stack(), on_the_stack()
+    for batch in range(len(buffers)):
+        buffer = buffers[batch]
+        for row in range(np.uintp(first), np.uintp(stop)):
+            code, start = instructions[row]["code"], instructions[row]["start"]
+            end = instructions[row]["stop"]
+            if code == INPUT:
+                continue
+            if code == SUM:
+                total = zero_for(buffer)
+                for k in range(start, end):
+                    total += value_of(operands[k], buffer)
+                store(buffer, row, total)
+                continue
+            if code == MULTIPLY:
+                left = value_of(operands[start], buffer)
+                store(buffer, row, left * value_of(operands[start + 1], buffer))
+                continue
+            _fetch(operands[start], buffer, a)
+            if code == MAXIMUM:
+                for k in range(start + 1, end):
+                    _fetch(operands[k], buffer, b)
+                    for w in range(LANES):
+                        a[w] = b[w] if (b[w] > a[w]) | (b[w] != b[w]) else a[w]
+            elif code < SQRT:
+                _fetch(operands[start + 1], buffer, b)
+                if code == SELECT:
+                    _fetch(operands[start + 2], buffer, c)
+                    for w in range(LANES):
+                        a[w] = b[w] if a[w] != 0.0 else c[w]
+                elif code == DIVIDE:
+                    for w in range(LANES):
+                        a[w] /= b[w]
+                else:
+                    if_less, if_equal = 1.0 * (code != EQUAL), 1.0 * (code != LESS)
+                    for w in range(LANES):
+                        a[w] = if_less if a[w] < b[w] else (if_equal if a[w] == b[w] else 0.0)
+            elif code == SQRT:
+                for w in range(LANES):
+                    a[w] = math.sqrt(a[w])
+            elif code == EXP:
+                for w in range(LANES):
+                    a[w] = np.inf if a[w] > 709.0 else exp(a[w])
+            elif code == SIGMOID:
+                for w in range(LANES):
+                    a[w] = _sigmoid(a[w])
+            elif code == LOG:
+                for w in range(LANES):
+                    a[w] = _any_log(a[w])
+            elif code == LOG1P:
+                for w in range(LANES):
+                    a[w] = _any_log1p(a[w])
+            else:
+                for w in range(LANES):
+                    a[w] = (a[w] if a[w] > 0.0 else 0.0) + log1p(exp(-abs(a[w])))
+            for w in range(LANES):
+                buffer[row, w] = a[w]
+
+
+@lean_kernel
+def read(operands: np.ndarray, buffers: Array, out: Array, first: int) -> None:
+    """Fill `out` with one row for each operand. From `first` on, its columns are the lanes."""
+    use_widest_vectors()
+    for batch in range(len(buffers)):
+        start = np.uintp(first + batch * LANES)
+        for k in range(np.uintp(operands.size)):
+            row, scale, shift = operands[k]["row"], operands[k]["scale"], operands[k]["shift"]
+            for w in range(np.uintp(LANES)):
+                out[k, start + w] = scale * buffers[batch, np.uintp(row), w] + shift
+
+
+@inline
+def _pass_back(operand: np.void, adjoint: Array, derivative: Array, adjoints: Array) -> None:
+    """A branch that was not selected has no adjoint, and its derivative may be NaN."""
+    row, scale = np.uintp(operand["row"]), operand["scale"]
+    for w in range(LANES):
+        adjoints[row, w] += scale * adjoint[w] * derivative[w] if adjoint[w] != 0.0 else 0.0
+
+
+@lean_kernel
+def backward(
+    instructions: np.ndarray,
+    operands: np.ndarray,
+    first: int,
+    stop: int,
+    buffer: Array,
+    adjoints: Array,
+) -> None:
+    """Pass the adjoints of these rows on to their operands, and leave zeros in their place."""
+    use_widest_vectors()
+    adjoint, a, b = on_the_stack(), on_the_stack(), on_the_stack()
+    for k in range(stop - first):
+        row = np.uintp(stop - 1 - k)
+        code, start = instructions[row]["code"], instructions[row]["start"]
+        end = instructions[row]["stop"]
+        if code == INPUT:
+            continue
+        if code == SUM:
+            shared = load(adjoints, row)
+            store(adjoints, row, 0.0)
+            for j in range(start, end):
+                add_to(adjoints, operands[j]["row"], operands[j]["scale"] * shared)
+            continue
+        for w in range(LANES):
+            adjoint[w], adjoints[row, w] = adjoints[row, w], 0.0
+        if LESS <= code <= EQUAL:
+            continue
+        for j in range(start + (code == SELECT), end):
+            if operands[j]["row"] == CONSTANT_ROW:
+                continue
+            # `a` becomes the derivative with respect to operand j.
+            _fetch(operands[start + end - 1 - j if code == MULTIPLY else start], buffer, a)
+            if code == MAXIMUM:
+                _fetch(operands[j], buffer, b)
+                for w in range(LANES):
+                    a[w] = 1.0 if b[w] == buffer[row, w] else 0.0
+            elif code == SELECT:
+                for w in range(LANES):
+                    a[w] = 1.0 if (a[w] != 0.0) == (j == start + 1) else 0.0
+            elif code == DIVIDE:
+                _fetch(operands[start + 1], buffer, b)
+                for w in range(LANES):
+                    a[w] = (1.0 if j == start else -buffer[row, w]) / b[w]
+            elif code == SQRT:
+                for w in range(LANES):
+                    a[w] = 0.5 / buffer[row, w]
+            elif code == EXP:
+                for w in range(LANES):
+                    a[w] = buffer[row, w]
+            elif code == SIGMOID:
+                for w in range(LANES):
+                    a[w] = buffer[row, w] * (1.0 - buffer[row, w])
+            elif code == SOFTPLUS:
+                for w in range(LANES):
+                    a[w] = _sigmoid(a[w])
+            elif code != MULTIPLY:
+                for w in range(LANES):
+                    a[w] = 1.0 / (a[w] + (code == LOG1P))
+            _pass_back(operands[j], adjoint, a, adjoints)

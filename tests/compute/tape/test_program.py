@@ -1,0 +1,105 @@
+"""Programs from random formulas, against NumPy and against differences."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.compute.tape import functions as fn
+from pymc_binreg.compute.tape import instructions
+from pymc_binreg.compute.tape.program import Program, evaluator, sole_sources
+from pymc_binreg.compute.tape.recording import Tape
+
+EDGES = [np.nan, np.inf, -np.inf, 0.0, -1.0, -1.5, -0.999, -1e-12, 1e-12, 1e-310, 1e300, 750, -750]
+# Each keeps positive numbers positive and moderate.
+STEPS = [
+    (lambda a, b: a + 2 * b, lambda a, b: a + 2 * b),
+    (lambda a, b: fn.sqrt(a * b), lambda a, b: np.sqrt(a * b)),
+    (lambda a, b: fn.log1p(fn.divide(a, b)), lambda a, b: np.log1p(a / b)),
+    (lambda a, b: fn.exp(1 - a), lambda a, b: np.exp(1 - a)),
+    (lambda a, b: fn.log(2 + a + b), lambda a, b: np.log(2 + a + b)),
+    (lambda a, b: fn.select(fn.less(a, b), a, b), np.minimum),
+    (lambda a, b: fn.maximum(a, 1.1 * b), lambda a, b: np.maximum(a, 1.1 * b)),
+    (lambda a, b: fn.sigmoid(a - b), lambda a, b: special.expit(a - b)),
+    (lambda a, b: fn.softplus(a - b), lambda a, b: np.logaddexp(0, a - b)),
+]
+
+
+@pytest.mark.parametrize(
+    ("function", "truth"),
+    [
+        (fn.exp, np.exp),
+        (fn.log, np.log),
+        (fn.log1p, np.log1p),
+        (fn.sqrt, np.sqrt),
+        (fn.sigmoid, special.expit),
+        (fn.softplus, lambda x: np.logaddexp(0, x)),
+    ],
+)
+def test_functions_match_numpy_everywhere(function, truth):
+    x, points = Tape().inputs((1,)), np.r_[EDGES, np.linspace(-0.9, 30, 40)][:, None]
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(evaluator(x, function(x))(points), truth(points), 1e-13, 1e-300)
+
+
+@pytest.mark.parametrize(
+    ("formula", "truth"),
+    [
+        (lambda x: fn.log(3 * fn.exp(x)), lambda x: x + np.log(3)),
+        (lambda x: fn.log(1 + fn.exp(x)), lambda x: np.logaddexp(0, x)),
+        (
+            lambda x: fn.log(fn.exp(x) + fn.exp(2 * x) + 1),
+            lambda x: np.logaddexp(np.logaddexp(x, 2 * x), 0),
+        ),
+        (lambda x: fn.log1p(-fn.sigmoid(x)), lambda x: special.log_expit(-x)),
+        (lambda x: fn.log(1 - fn.ndtr(x)), lambda x: special.log_ndtr(-x)),
+        (
+            lambda x: fn.log(fn.sqrt(fn.exp(x)) * fn.sigmoid(x)),
+            lambda x: x / 2 + special.log_expit(x),
+        ),
+        (lambda x: fn.divide(fn.exp(x), 1 + fn.exp(x)), special.expit),
+        (lambda x: fn.less(0.0, fn.exp(x)) + x, lambda x: 1 + x),
+    ],
+)
+def test_nothing_overflows_that_need_not(formula, truth):
+    x, points = Tape().inputs((1,)), np.array([[-5000.0], [-40.0], [0.3], [40.0], [5000.0]])
+    np.testing.assert_allclose(evaluator(x, formula(x))(points), truth(points), 1e-12, 1e-300)
+
+
+@given(st.integers(0, 10_000))
+def test_values_and_gradients(seed):
+    rng, inputs = np.random.default_rng(seed), Tape().inputs((3,))
+    plan = [(STEPS[rng.integers(len(STEPS))], *rng.integers(k, size=2)) for k in range(3, 15)]
+
+    def total(values, side):
+        values = list(values)
+        for step, a, b in plan:
+            values.append(step[side](values[a], values[b]))
+        return sum(values[-3:])
+
+    program = Program(inputs, total([inputs[k] for k in range(3)], 0))
+    points, buffers = rng.uniform(0.5, 2.0, (3, LANES)), program.new_buffers()
+    np.testing.assert_allclose(program(points.T)[0], total(points, 1), rtol=1e-9)
+    buffers[0, 1:4], adjoints = points, np.zeros(buffers[0].shape)
+    program.run(buffers)
+    adjoints[program.outputs["row"]] = program.outputs["scale"]
+    instructions.backward(
+        program.instructions, program.operands, 0, len(adjoints), buffers[0], adjoints
+    )
+    rises = [total(points + d, 1) - total(points - d, 1) for d in 1e-7 * np.eye(3)[..., None]]
+    np.testing.assert_allclose(adjoints[1:4], np.array(rises) / 2e-7, rtol=1e-4, atol=1e-5)
+
+
+def test_equal_instructions_are_recorded_once():
+    scales = Tape().inputs((3,))
+    by_row = fn.exp(scales[np.arange(1000) % 3] + 1.0) * np.arange(1.0, 1001.0)
+    assert Program(scales, by_row).instructions.size == 1 + 3 + 3
+
+
+def test_each_output_knows_its_sources():
+    x = Tape().inputs((3,))
+    outputs = x.tape.joined([fn.exp(x[0] * x[2]), x[1] + x[0], fn.log(x[2]), 1.0])
+    least, greatest = sole_sources(outputs, x, np.array([0, 1, -1]))
+    assert (least.tolist(), greatest.tolist()) == ([0, 0, -1, -1], [0, 1, -1, -1])

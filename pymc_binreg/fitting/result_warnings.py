@@ -171,9 +171,9 @@ def warn_if_short_of_standards(draws: Draws, nuts_call: str) -> None:
     found, remedy = draws.diagnostics, "Ask for more `draws`, or use priors with lighter tails."
     if found.get("misses_a_tail"):
         warn(
-            "A hyperparameter has a tail that the draws do not reach, so its far quantiles and the "
-            "evidence are wrong. That happens when the data do not bound a vague prior, as with "
-            "groups that are all successes. Give it a narrower prior, such as `pm.HalfNormal`."
+            f"The hyperparameter '{found['unreached']}' has a tail that the draws do not reach, so "
+            "its far quantiles and the evidence may be wrong. That happens where the data do not "
+            "bound a vague prior. Give it a narrower one, such as `pm.HalfNormal` for a scale."
         )
     if "largest_r_hat" in found:
         bulk, tail, r_hat = (

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_binreg.approximation.fit import Fit, Sites
+from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.multilevel.conditionals import (
     Conditionals,
     ExactConditionals,
@@ -20,10 +21,13 @@ from pymc_binreg.compute.jit import Array, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, lanes_to_rows
 from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
 from pymc_binreg.compute.vector_math import exp
+from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.multilevel import Multilevel
+from pymc_binreg.core.prior import Prior
+from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseGaussian
 from pymc_binreg.core.terms import Terms
@@ -31,6 +35,8 @@ from pymc_binreg.core.terms import Terms
 # A factorisation for each θ is given up once it takes more multiplications than both of these.
 _MOST_WORK, _MOST_WORK_A_ROW = 1e7, 300
 _HOLD = 0.6
+# Under a prior so much wider, a row that is pinned down keeps this share of its site's precision.
+_WIDENING, _LEAST_SHARE, _LOOSE_TOLERANCE = 100.0, 0.1, 0.03
 _MULTIPLIERS_AT_ONCE = 1 << 19
 PROBE = 1.3  # how far out the approximation is fitted again, in the chart's standard coordinates
 _LARGE_DRIFT = 3.0
@@ -140,6 +146,31 @@ class JointApproximation:
         """Whether the posterior's shape changes much with θ, as where groups are all successes."""
         return self.drift is not None and self.drift.size > _LARGE_DRIFT
 
+    @cached_property
+    def partly_centred(self) -> "JointApproximation":
+        """Return Gaussians that hold only the predictors which the data pin down at any scale.
+
+        As a scale grows, a group with both outcomes keeps its predictor, while one with a single
+        outcome follows its prior. The sites of a fit under a far wider prior tell the two apart.
+        """
+        if not isinstance(self.conditionals, ExactConditionals):  # too large to factorise again
+            return replace(self, drift=None)
+        regression, prior = self.regression, self.regression.prior
+        likelihood = [
+            replace(t, weight=t.weight / _WIDENING**2) if isinstance(t.factor, Normal) else t
+            for t in regression.likelihood
+        ]
+        wide = Regression(likelihood, Prior(prior.centre, _WIDENING * prior.scale))
+        try:
+            fit = laplace(wide, self.fit.gaussian.mean, _LOOSE_TOLERANCE)
+        except UnsupportedModelError:  # so wide that it is lost in rounding
+            return replace(self, drift=None)
+        sites = list(self.sites)
+        for k, (usual, found) in enumerate(zip(sites, fit.sites, strict=False)):
+            is_pinned = found.precision > _LEAST_SHARE * usual.precision
+            sites[k] = Sites(is_pinned * usual.precision, is_pinned * usual.shift)
+        return replace(self, conditionals=ExactConditionals(self.model, sites), drift=None)
+
     def batches(self, theta: Array) -> Iterator[Batch]:
         """Yield the Gaussians at these rows. Each batch may overwrite the one before."""
         gaussians = None
@@ -191,6 +222,22 @@ class JointApproximation:
             lanes[:, : rows.stop - rows.start] = coefficients[rows].T
             lanes_to_rows(gaussians.whiten(lanes), standard[rows])
         return standard
+
+    def carried(self, points: Array, theta: Array) -> tuple[Array, Array]:
+        """Move rows of θ and coefficients to another θ, keeping their places in the Gaussians.
+
+        Return the new rows, and the log Jacobians.
+        """
+        split, moved = theta.shape[1], np.empty(points.shape)
+        moved[:, :split], log_jacobians = theta, np.empty(len(points))
+        lanes = np.zeros((self.model.size, LANES))
+        for old, new in zip(self.batches(points[:, :split]), self.batches(theta), strict=True):
+            count = old.rows.stop - old.rows.start
+            lanes[:, :count] = points[old.rows, split:].T
+            new.gaussians.colour(standard := old.gaussians.whiten(lanes), standard)
+            moved[old.rows, split:] = standard.T[:count]
+            log_jacobians[old.rows] = (new.gaussians.logs[1] - old.gaussians.logs[1])[:count]
+        return moved, log_jacobians
 
     def following(
         self, chart: Transport, places: Array, theta: Array, fits: list[Fit]

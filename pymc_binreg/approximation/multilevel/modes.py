@@ -7,12 +7,14 @@ import numpy as np
 
 from pymc_binreg.approximation.multilevel.nested import NestedFit, by_ep, climb
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.errors import UnsupportedModelError
 
 _RIVAL_DROP, _OUT_OF_REACH = 6.0, 4.0
 _AXIS = 0.1 * np.sinh(np.linspace(-14.0, 14.0, 224))
 # A coordinate that enters many multipliers meets the data, and can have narrow peaks.
 _SCAN, _DENSE_SCAN, _MANY_MULTIPLIERS = 16, 512, 16
+_VALLEY = 1.0  # the least dip in the log density that parts two modes
 _PEAKS, _PEAK_DROP = 2, 12.0
 
 
@@ -63,6 +65,17 @@ def _peaks(fit: NestedFit) -> Iterator[Array]:
         yield from points[is_peak][np.argsort(-heights[is_peak])[:_PEAKS]]
 
 
+def _is_out_of_reach(fit: NestedFit, mode: Array) -> bool:
+    """Say whether the transport seldom goes there, and a valley keeps local moves from it."""
+    anchor = fit.joint.anchor
+    heights = fit.joint.log_marginal(
+        anchor + np.linspace(0.0, 1.0, LANES)[:, None] * (mode - anchor)
+    )
+    ridge = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+    has_valley = np.any(heights < ridge - _VALLEY) or heights[-1] < heights[0] - _PEAK_DROP
+    return bool(has_valley and np.linalg.norm(fit.transport.inverse(mode[None])) > _OUT_OF_REACH)
+
+
 def rival_mode(fit: NestedFit) -> Rival | None:
     """Return the heaviest mode found that has mass but that the transport does not reach."""
     model, rivals = fit.joint.model, []
@@ -77,9 +90,6 @@ def rival_mode(fit: NestedFit) -> Rival | None:
         except UnsupportedModelError:
             continue
         gain = other.fit.log_evidence + 0.5 * np.linalg.slogdet(covariance)[1] - mass
-        if (
-            gain > -_RIVAL_DROP
-            and np.linalg.norm(fit.transport.inverse(mode[None])) > _OUT_OF_REACH
-        ):
+        if gain > -_RIVAL_DROP and _is_out_of_reach(fit, mode):
             rivals.append(Rival(mode, float(gain)))
     return max(rivals, key=lambda rival: rival.gain, default=None)

@@ -44,6 +44,12 @@ class Transport:
         """The squared radius from which the stretch tells. It costs a few per cent at any size."""
         return 16.0 + 4.0 * self.size
 
+    @property
+    def centres_and_scales(self) -> tuple[Array, Array]:
+        """Each margin's median, and half the width of its central 68%."""
+        low, centre, high = self.knots[:, _SCORES.searchsorted([-1.0, 0.0, 1.0])].T
+        return centre, 0.5 * (high - low)
+
     def _margins(self, scores: Array) -> tuple[Array, Array]:
         place = (scores - _SCORES[0]) / _SPACING
         cell = np.clip(place, 0, _SCORES.size - 2).astype(np.intp)

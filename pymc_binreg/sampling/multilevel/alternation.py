@@ -28,8 +28,9 @@ _FRESH_SHARE = 0.6  # of the coordinates of θ, to be redrawn and accepted in on
 _MOST_MOVES, _SHORTEST_STEP = 12, 0.05
 _MOVES_A_COORDINATE = 3
 # Below this acceptance the posterior's shape changes with θ, as where groups are all successes. The
-# standardised coefficients themselves then hardly depend on θ, so one more move holds those.
+# standardised coefficients themselves then hardly depend on θ, so a local move is added.
 _SHAPE_CHANGES = 0.68
+_MOVES_FOR_TAILS = 4
 _MOVES_AT_ONCE = 8  # of z, whose random numbers are drawn together
 # Some proposals are short steps, which leave a tail where fresh draws would be refused for long.
 _STEP_SHARE = 0.08
@@ -48,12 +49,30 @@ class _Coefficients:
             state[2][:] = self.given.base + density.evaluate(multipliers, False, True)
 
 
+def _local_step(target: JointTarget, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Propose a random-walk step in one coordinate of θ, and return its log Hastings ratio too.
+
+    It owes the transport only a centre and a scale, so it reaches what that has missed. The walk
+    is in asinh, where steps grow with the distance and a tail of any length is crossed in a few.
+    """
+    transport, lanes = target.nested.transport, np.arange(len(t))
+    theta, axis = transport(t)[0], rng.integers(t.shape[1], size=len(t))
+    centre, scale = (part[axis] for part in transport.centres_and_scales)
+    before = np.arcsinh((theta[lanes, axis] - centre) / scale)
+    after = before + rng.standard_normal(len(t)) * np.exp(rng.uniform(-2.0, 0.5, len(t)))
+    theta[lanes, axis] = centre + scale * np.sinh(after)
+    proposed = transport.inverse(theta)
+    log_jacobian = np.log(np.cosh(after) / np.cosh(before))
+    return proposed, log_jacobian + target.log_proposal(proposed) - target.log_proposal(t)
+
+
 class Alternation(Move):
     """`inner` plans the moves of z. How much of θ is redrawn, and how often, is tuned."""
 
     def __init__(self, inner: Hamiltonian) -> None:
         self.inner = inner
         self.ridge_moves: RidgeMoves | None = None
+        self.seeks_tails = False  # set where the approximation is too thin in a tail of θ
         self._share, self._acceptance, self._n_moves = 1.0, 0.7, 1
 
     def __call__(
@@ -112,8 +131,8 @@ class Alternation(Move):
         for k in range(iterations):
             for _ in range(self._n_moves):
                 moved[:, k] += self._move_theta(target, given, t, states, rng) / self._n_moves
-            if self._acceptance < _SHAPE_CHANGES or target.nested.joint.drifts_far:
-                self._move_theta(target, given, t, states, rng, holding_coefficients=True)
+            for turn in range(self._local_moves(target) if heat == 1.0 else 0):
+                self._move_theta(target, given, t, states, rng, True, (k + turn) % 4 != 3)
             evaluator = self.inner.evaluator_for(given, states[0])
             for first in range(k * repeats, (k + 1) * repeats, _MOVES_AT_ONCE):
                 some = slice(first, min(first + _MOVES_AT_ONCE, (k + 1) * repeats))
@@ -134,11 +153,16 @@ class Alternation(Move):
             path, statistics | {"hyperparameters_accepted": moved[:count]}, excess[:count]
         )
 
-    def _propose(self, t: Array, rng: np.random.Generator, is_short: bool) -> Array:
+    def _local_moves(self, target: JointTarget) -> int:
+        if self.seeks_tails:
+            return _MOVES_FOR_TAILS * min(target.split, 3)
+        return int(self._acceptance < _SHAPE_CHANGES or target.nested.joint.drifts_far)
+
+    def _propose(self, t: Array, rng: np.random.Generator) -> Array:
         """Turn some coordinates. Any angle leaves the standard normal as it is."""
         noise, lots = rng.standard_normal(t.shape), rng.random(t.shape)
         is_turned = lots <= np.maximum(lots.min(axis=1, keepdims=True), self._share)
-        kind = rng.random((LANES, 1)) / (1.0 if is_short else _STEP_SHARE)
+        kind = rng.random((LANES, 1)) / _STEP_SHARE
         usual = min(self._share * t.shape[1], 1.0)  # for a share of less than one coordinate
         sine = is_turned * np.where(
             kind < 1.0, 0.05 + 0.9 * kind**2, np.where(kind < 2.0, 1.0, usual)
@@ -152,25 +176,30 @@ class Alternation(Move):
         t: Array,
         states: Any,
         rng: np.random.Generator,
-        holding_coefficients: bool = False,
+        is_local: bool = False,
+        is_partly_centred: bool = False,
     ) -> Array:
         """Make one Metropolis move in place, and return each lane's chance of acceptance."""
-        proposed = self._propose(t, rng, is_short=holding_coefficients)
+        if is_local:
+            proposed, gain = _local_step(target, t, rng)
+        else:
+            proposed, gain = self._propose(t, rng), np.zeros(LANES)
         ((_, other),) = target.given(proposed, given.density)
         (z, _, values), (moved, _, trial) = states
-        gain = np.zeros(LANES)
-        if holding_coefficients:
-            gain += given.colour(z, moved)
+        if is_partly_centred:
+            conditionals = target.nested.joint.partly_centred.conditionals
+            old, new = (conditionals(side.gaussians.multipliers) for side in (given, other))
+            gain += given.colour(z, moved) + given.gaussians.logs[1] - old.logs[1]
+            new.colour(old.whiten(moved), moved)
             moved[:] = other.whiten(moved)
             gain -= other.colour(moved, given.density.coefficients)
-            gain += 0.5 * (target.temperature - 1.0) * np.sum(moved * moved - z * z, axis=0)
-            gain += given.gaussians.logs[1] - other.gaussians.logs[1]
-        other.evaluate((moved if holding_coefficients else z, None, trial), False, True)
+            gain -= other.gaussians.logs[1] - new.logs[1]
+        other.evaluate((moved if is_partly_centred else z, None, trial), False, True)
         gain = np.fmax(gain + target.temperature * (trial - values), -np.inf)
         taken = gain > -rng.standard_exponential(LANES)
         given.take_from(other, taken)
         t[taken], values[taken] = proposed[taken], trial[taken]
-        if holding_coefficients:
+        if is_partly_centred:
             np.copyto(z, moved, where=taken)
         return np.exp(np.minimum(gain, 0.0))
 

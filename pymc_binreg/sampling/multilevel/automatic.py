@@ -7,15 +7,21 @@ from functools import partial
 import numpy as np
 
 from pymc_binreg.approximation.multilevel.nested import NestedFit, by_ep, probed
-from pymc_binreg.approximation.multilevel.tails import misses_a_tail
 from pymc_binreg.approximation.ridges import find_ridges
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.gaussian import StandardGaussian
 from pymc_binreg.sampling.automatic import try_importance
-from pymc_binreg.sampling.convergence import WALKERS, Recipe, run_walkers, start_populations
+from pymc_binreg.sampling.convergence import (
+    FEWEST_DRAWS,
+    WALKERS,
+    Recipe,
+    run_walkers,
+    start_populations,
+)
 from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
+from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.ladder import Ladder
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, pace_for_draws
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
@@ -23,6 +29,7 @@ from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.walkers import Walkers
 from pymc_binreg.sampling.multilevel.alternation import Alternation
 from pymc_binreg.sampling.multilevel.sharpen import has_tame_tails, sharpened
+from pymc_binreg.sampling.multilevel.tails import tail_masses
 from pymc_binreg.sampling.multilevel.target import JointTarget
 from pymc_binreg.sampling.target import Target
 
@@ -30,6 +37,7 @@ from pymc_binreg.sampling.target import Target
 _LEAST_EFFICIENCY = 0.3
 # How far t's mean and deviation may be from a standard normal's: a little past their noise.
 _LARGEST_SHIFT, _LARGEST_LOG_RATIO, _MOST_REFITS = 0.25, 0.18, 4
+_ITERATIONS_FOR_TAILS = 30
 _EXTRA_WIDTH, _EXTRA_WIDTH_IF_WARPED = 0.15, 0.35
 
 
@@ -52,23 +60,33 @@ def tempered_walkers(
 
 
 def _tune(target: JointTarget, iterations: int, walkers: Walkers) -> Array:
-    """Return the values of t in the later iterations."""
+    """Return the points of the later iterations."""
     visited = []
     for _ in range(iterations):
         walkers.tune(target, 1)
-        visited.append(walkers.points[:, : target.split].copy())
+        visited.append(walkers.points.copy())
     return np.vstack(visited[iterations // 3 :])
 
 
+def _covers_the_tails(target: JointTarget, standard: Array) -> bool:
+    target.leave_standard(points := standard.copy())
+    return tail_masses(target, points).are_covered
+
+
 def warm_up(
-    nested: NestedFit, ridges: RidgeMoves | None, chains: int, rng: np.random.Generator
+    nested: NestedFit,
+    ridges: RidgeMoves | None,
+    chains: int,
+    rng: np.random.Generator,
+    seeks_tails: bool = False,
 ) -> tuple[JointTarget, list[Walkers]]:
     """Tune populations of walkers, and fit the transport to them wherever EP's θ was off."""
     target = JointTarget.of(nested)
     populations = start_populations(partial(tempered_walkers, target, ridges), chains, rng)
     iterations = 8 + target.split + 30 * (ridges is not None)
     for _ in range(_MOST_REFITS):
-        t = np.vstack(workers.share(partial(_tune, target, iterations), populations))
+        visited = np.vstack(workers.share(partial(_tune, target, iterations), populations))
+        t, before = visited[:, : target.split], target
         shift = np.abs(t.mean(axis=0)).max()
         if shift < _LARGEST_SHIFT and np.abs(np.log(t.std(axis=0))).max() < _LARGEST_LOG_RATIO:
             break
@@ -79,7 +97,13 @@ def warm_up(
         joint = probed(by_ep, joint, transport) if shift > 2 * _LARGEST_SHIFT else joint
         nested = replace(nested, joint=joint, transport=transport)
         target = _carry_over(populations, target, nested)
-    return _carry_over(populations, target, _wider(nested)), populations
+    seeks_tails = seeks_tails or not _covers_the_tails(before, visited)
+    target = _carry_over(populations, target, _wider(nested))
+    if seeks_tails:
+        for walkers in populations:
+            walkers.move.seeks_tails = True  # type: ignore[attr-defined]
+        workers.share(partial(_tune, target, _ITERATIONS_FOR_TAILS), populations)
+    return target, populations
 
 
 def _wider(nested: NestedFit, extra: float = _EXTRA_WIDTH) -> NestedFit:
@@ -102,12 +126,15 @@ def sample_multilevel(
 ) -> Draws:
     """Return draws of θ and the coefficients, side by side."""
     nested, ridges = prepared(nested, rng)
+    wanted, draws = draws, max(draws, math.ceil(FEWEST_DRAWS / chains))  # to judge the tails by
     target = JointTarget.of(_wider(nested, _EXTRA_WIDTH_IF_WARPED if nested.warp else _EXTRA_WIDTH))
-    result = None
+    result, seeks_tails, diagnostics = None, False, {"misses_a_tail": 0}
     if ridges is None and has_tame_tails(target, rng):
         result = try_importance(target, draws, chains, rng, _LEAST_EFFICIENCY)
+    if result is not None and not tail_masses(target, _rows(result)).are_covered:
+        result, seeks_tails = None, True
     if result is None:
-        target, populations = warm_up(nested, ridges, chains, rng)
+        target, populations = warm_up(nested, ridges, chains, rng, seeks_tails)
         recipe = Recipe(
             partial(tempered_walkers, target, ridges),
             partial(bridge_to_gaussian, target, goal=0.7 * goal),
@@ -116,9 +143,14 @@ def sample_multilevel(
         )
         result = run_walkers(target, recipe, draws, chains, rng, goal, populations)
         result = replace(result, coefficients=np.ascontiguousarray(result.coefficients))
-        target.leave_standard(result.coefficients.reshape(-1, target.gaussian.size))
-    theta = result.coefficients[..., : target.split].reshape(-1, target.split)
-    # Tame weights show that the approximation's tails are wide enough.
-    is_cut = misses_a_tail(target.nested.joint, theta, refit=result.method != "importance")
-    diagnostics = {**result.diagnostics, "misses_a_tail": int(is_cut)}
-    return replace(result, gaussian=None, diagnostics=diagnostics)
+        target.leave_standard(_rows(result))
+        if not (tails := tail_masses(target, _rows(result))).are_reached:
+            label = nested.joint.model.hyperprior.labels[tails.unreached.argmax()]
+            diagnostics = {"misses_a_tail": 1, "unreached": label}
+    kept = History(result.coefficients, dict(result.statistics)).as_chains(chains, wanted)
+    diagnostics = {**result.diagnostics, **diagnostics}
+    return Draws(result.method, kept.points, None, result.evidence, kept.statistics, diagnostics)
+
+
+def _rows(result: Draws) -> Array:
+    return result.coefficients.reshape(-1, result.coefficients.shape[-1])

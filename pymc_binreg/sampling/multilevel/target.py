@@ -95,6 +95,10 @@ class JointTarget(Target):
             warp = self.nested.warp and self.nested.warp.at(t[rows])
             yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf), warp)
 
+    def log_proposal(self, t: Array) -> Array:
+        """Return the log density that the transport gives to the θ of each row, less a constant."""
+        return -0.5 * np.einsum("ij,ij->i", t, t) - self.nested.transport(t)[1]
+
     def weigh(self, standard: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Keep θ and the coefficients, which would take a second factorisation to find later."""
         logs = self.log_weights(standard, standard[:, self.split :])

@@ -81,6 +81,13 @@ class Calibration:
         self.identities: list[tuple[int, float]] = []
         self._read()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out a Bambi model, which holds every variable of the user's script, open files too.
+
+        Chains that are not forked get the step by pickle, and need only PyMC's model.
+        """
+        return vars(self) | {"_user_model": UserModel(self.model)}
+
     @single_threaded_blas()
     def _read(self) -> None:
         parsed = self._user_model.read_posterior() if self.is_whole else None

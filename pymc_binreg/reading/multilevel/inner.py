@@ -64,11 +64,9 @@ class InnerCoordinates:
     recording: Recording
 
     @cached_property
-    def _matrices(self) -> dict[int, Any]:
-        tensors = {id(t): t for t in [*self.natural.values(), *self.unconstrained.values()]}
-        return {
-            key: as_sparse(t)[:, : self.features.coefficient.size] for key, t in tensors.items()
-        }
+    def _matrices(self) -> dict[Affine, Any]:
+        tensors = {*self.natural.values(), *self.unconstrained.values()}
+        return {t: as_sparse(t)[:, : self.features.coefficient.size] for t in tensors}
 
     @cached_property
     def _sources(self) -> tuple[Indices, Indices]:
@@ -82,7 +80,7 @@ class InnerCoordinates:
         model, points, found = self.multilevel, np.ascontiguousarray(points), {}
         multipliers = model.evaluate_hyperprior(points[:, : model.n_hyperparameters])[1].T.copy()
         for name, tensor in tensors.items():
-            matrix, found[name] = self._matrices[id(tensor)], np.empty((len(points), *tensor.shape))
+            matrix, found[name] = self._matrices[tensor], np.empty((len(points), *tensor.shape))
             rows = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
             constant = np.array(np.broadcast_to(tensor.constant, tensor.shape), float).ravel()
             out = found[name].reshape(len(points), -1)
@@ -117,7 +115,7 @@ class InnerCoordinates:
         coefficient, multiplier = self.features
         scales = model.evaluate_hyperprior(theta[None])[1][multiplier, 0]
         spread = sparse.csr_array((scales, coefficient, np.arange(scales.size + 1)))[:, :-1]
-        matrix = sparse.vstack([self._matrices[id(t)] for t in self.unconstrained.values()])
+        matrix = sparse.vstack([self._matrices[t] for t in self.unconstrained.values()])
         return np.append(
             theta, np.atleast_1d(spsolve((matrix @ spread).tocsc(), gaps))[model.order]
         )

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 Variables = Mapping[str, tuple[Any, np.ndarray]]  # the dimensions and the values of each
 
 
 def _quick_dataset(variables: Variables, coords: Mapping[str, Any], attrs: Any) -> xr.Dataset:
+    from xarray.indexes import PandasIndex  # here, where `is_usable` sees it fail
+
     parts: dict[Any, Any] = {
         name: xr.Variable(dims, values, fastpath=True) for name, (dims, values) in variables.items()
     }

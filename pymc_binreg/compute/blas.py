@@ -7,12 +7,12 @@ the whole process, so of several fits at once the last to end restores it.
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the libraries are listed)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 
 class _Library(NamedTuple):
@@ -26,14 +26,24 @@ _holders: dict[object, int] = {}  # the thread of each open block
 _process_limits: list[tuple[_Library, int]] = []
 
 
+def _setter(library: LibController) -> Callable[[int], None]:
+    """Return the private setter if it takes today's limit, and otherwise the public one.
+
+    From threadpoolctl 3.8 the public one makes its caller the owner of OpenBLAS's limit, and then
+    ignores every other thread, ours or the user's.
+    """
+    with suppress(Exception):
+        library._real_set_num_threads(int(library.get_num_threads()))
+        return library._real_set_num_threads
+    return library.set_num_threads
+
+
 @cache
 def _libraries() -> list[_Library]:
     return [
         _Library(
             found.get_num_threads,
-            # From threadpoolctl 3.8 the public setter makes its caller the owner of OpenBLAS's
-            # limit, and then ignores every other thread, ours or the user's.
-            getattr(found, "_real_set_num_threads", found.set_num_threads),
+            _setter(found),
             found.internal_api == "mkl" or getattr(found, "threading_layer", "") == "openmp",
         )
         for found in ThreadpoolController().select(user_api="blas").lib_controllers

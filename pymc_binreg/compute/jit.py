@@ -1,27 +1,39 @@
-"""How kernels are compiled: lazily, without the GIL, and cached on disk where possible."""
+"""How kernels are compiled: lazily, without the GIL, and cached on disk where possible.
+
+The cache and the tuning use private parts of numba and llvmlite. With a release newer than any
+tried, they are first tested on a tiny kernel. If that fails the tuning is dropped, and if need be
+the cache too. What is left is plain `njit`, which gives the same results more slowly.
+"""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from pymc_binreg.compute.kernel_cache import KernelCache
-from pymc_binreg.compute.pipeline import IS_SHORTENED, WIDEST_VECTORS, KernelCompiler, PartCompiler
+from pymc_binreg.compute import pipeline
+
+try:
+    from pymc_binreg.compute.kernel_cache import KernelCache
+except (ImportError, AttributeError, TypeError):
+    KernelCache = None  # type: ignore[assignment, misc]
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Single = np.float32
 
 # No `reassoc`, which would undo the range reduction in `exp`, and no `nnan`, which hides NaN.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_PART_OPTIONS = {"no_cpython_wrapper": True, "pipeline_class": PartCompiler}
-INLINE_OPTIONS = {"forceinline": True, **_OPTIONS, **_PART_OPTIONS}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# The private options, by the kind of function. Without them, the hints to LLVM are left out too.
+_TUNING: dict[str, dict[str, Any]] = {
+    "kernel": {"no_cfunc_wrapper": True},
+    # It names all three options, so that the trial below covers them.
+    "lean": {"no_cfunc_wrapper": True, "no_cpython_wrapper": False, "_nrt": False},
+    "part": {"no_cfunc_wrapper": True, "no_cpython_wrapper": True},
+}
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,31 +41,22 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(**INLINE_OPTIONS)(function)
 
 
-class _Kernel(CPUDispatcher):
-    """Other kernels see its `part`, which has no wrapper for Python and no machine code."""
-
-    part: Any
-
-    @property
-    def _numba_type_(self) -> Any:
-        return self.part._numba_type_
-
-
-def kernel(function: Callable[..., Any], **extra: bool) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], kind: str = "kernel") -> Callable[..., Any]:
     """Compile a loop on first use. Its own sums may be reordered."""
-    options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}, "nogil": True, **extra}
-    dispatcher = numba.njit(pipeline_class=KernelCompiler, **options)(function)
-    with suppress(RuntimeError):  # neither the package's folder nor the user's cache is writable
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}} | _TUNING.get(kind, {})
+    options |= {"pipeline_class": pipeline.KernelCompiler} if pipeline.IS_SHORTENED else {}
+    dispatcher = numba.njit(nogil=True, **options)(function)
+    if KernelCache is not None:  # numba's own cache is no substitute: it can load stale kernels
         dispatcher._cache = KernelCache(function, options)
-    if IS_SHORTENED and isinstance(dispatcher, CPUDispatcher):  # unless numba is switched off
-        dispatcher.__class__ = _Kernel
-        dispatcher.part = numba.njit(**options | _PART_OPTIONS | {"nogil": False})(function)
+    if pipeline.IS_SHORTENED and dispatcher is not function:  # unless numba is switched off
+        dispatcher.__class__ = pipeline.KernelWithPart
+        dispatcher.part = numba.njit(**options | _PART_OPTIONS)(function)
     return dispatcher
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a kernel that allocates nothing, without the cost of counting references."""
-    return kernel(function, _nrt=False)
+    return kernel(function, "lean")
 
 
 @intrinsic
@@ -61,8 +64,8 @@ def use_widest_vectors(typing_context: Any) -> Any:
     """Let the calling kernel use 512-bit registers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # llvmlite's own `add` knows no attribute that has a value.
-        set.add(builder.function.attributes, WIDEST_VECTORS)
+        if _TUNING:  # llvmlite's own `add` knows no attribute that has a value
+            set.add(builder.function.attributes, pipeline.WIDEST_VECTORS)
         return context.get_dummy_value()
 
     return numba.types.none(), generate
@@ -76,6 +79,8 @@ def interleave_loops(typing_context: Any, count: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not _TUNING:
+            return context.get_dummy_value()
         module, blocks = builder.module, builder.function.blocks
         hint = ["llvm.loop.interleave.count", ir.IntType(32)(count.literal_value)]
         loop = module.add_metadata([module.add_metadata(hint)])
@@ -87,3 +92,29 @@ def interleave_loops(typing_context: Any, count: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.types.none(count), generate
+
+
+def _trial(values: Array) -> float:
+    use_widest_vectors()
+    interleave_loops(2)
+    return values[0] + values[1]
+
+
+def _works() -> bool:
+    """Try what is switched on. The second round loads what the first has cached."""
+    try:
+        with pipeline.compiling_quietly(True):
+            return all(lean_kernel(_trial)(np.ones(2)) == 2.0 for _ in range(2))
+    except Exception:
+        return False
+
+
+if tuple(numba.version_info[:2]) > max(pipeline.TRIED_VERSIONS) and not _works():
+    _TUNING.clear()
+    if not _works():
+        KernelCache = None  # type: ignore[assignment, misc]
+
+_PART_OPTIONS = _TUNING.get("part", {}) | (
+    {"pipeline_class": pipeline.PartCompiler} if pipeline.IS_SHORTENED else {}
+)
+INLINE_OPTIONS = {"forceinline": True, **_OPTIONS, **_PART_OPTIONS}

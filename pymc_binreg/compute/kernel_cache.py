@@ -22,6 +22,7 @@ import numpy as np
 import scipy
 from numba.core import caching, serialize, sigutils
 
+from pymc_binreg.compute.pipeline import announce
 from pymc_binreg.compute.sources import source_digest
 
 # NumPy and SciPy work out some of the constants that are compiled in.
@@ -45,51 +46,24 @@ class _Key(NamedTuple):
         return hashlib.sha256(repr(tuple(self)).encode() + payload).digest()
 
 
-class _Folder:
-    """Stands in for numba's index. Any failure only means that the kernel is compiled again."""
+def _write(file: Path, content: bytes) -> None:
+    """Write it whole or not at all."""
+    partial = file.with_name(f"{uuid.uuid4().hex}.nbt")
+    try:
+        partial.write_bytes(content)
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
 
-    def __init__(self, path: Path, prefix: str) -> None:
-        self.path, self.prefix = path, prefix
 
-    def load(self, key: _Key | None) -> Any:
-        if key is None:
-            return None
-        file = self.path / key.file_name
-        try:
-            content = file.read_bytes()
-        except OSError:
-            return None
-        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-        if checksum != key.checksum(payload):
-            return None
+def _prune(folder: Path, saved: _Key) -> None:
+    """Remove this form's other versions, and what upgrades and renaming have left behind."""
+    oldest = time.time() - _SECONDS_KEPT_UNUSED
+    for file in folder.glob("*.nb[cit]"):
+        is_replaced = file.name.startswith(saved.form) and file.name != saved.file_name
         with suppress(OSError):
-            os.utime(file)  # marks it as in use
-        return pickle.loads(payload)
-
-    def save(self, key: _Key | None, data: Any) -> None:
-        if key is None:
-            return
-        payload, partial = serialize.dumps(data), self.path / f"{uuid.uuid4().hex}.nbt"
-        with suppress(OSError):
-            try:
-                partial.write_bytes(key.checksum(payload) + payload)
-                partial.replace(self.path / key.file_name)
-            finally:
-                partial.unlink(missing_ok=True)
-        self._prune(key)
-
-    def _prune(self, saved: _Key) -> None:
-        """Remove this form's other versions, and what upgrades and renaming have left behind."""
-        oldest = time.time() - _SECONDS_KEPT_UNUSED
-        for file in self.path.glob("*.nb[cit]"):
-            is_replaced = file.name.startswith(saved.form) and file.name != saved.file_name
-            with suppress(OSError):
-                if is_replaced or file.stat().st_mtime < oldest:
-                    file.unlink()
-
-    def flush(self) -> None:
-        for file in self.path.glob(f"{self.prefix}-*.nbc"):
-            file.unlink(missing_ok=True)
+            if is_replaced or file.stat().st_mtime < oldest:
+                file.unlink()
 
 
 def _definitions(kind: Any) -> Iterator[Any]:
@@ -105,17 +79,43 @@ def _definitions(kind: Any) -> Iterator[Any]:
         yield from _definitions(getattr(kind, "dtype", None) or kind.type)
 
 
-class KernelCache(caching.FunctionCache):
-    """Numba still chooses the folder, so `NUMBA_CACHE_DIR` works as usual."""
+class KernelCache(caching.NullCache):
+    """Any failure, of the disk or of numba's private parts, only means that a kernel is compiled.
+
+    Its base caches nothing, so whatever a later numba calls, its own index is never consulted.
+    """
 
     def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-        super().__init__(function)
+        self._function = function
         self._options = {k: sorted(v) if isinstance(v, set) else v for k, v in options.items()}
-        prefix = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._cache_file = _Folder(Path(self.cache_path), prefix)
+        with suppress(Exception):  # it also chooses the folder, so `NUMBA_CACHE_DIR` works as usual
+            self._packer = caching.CompileResultCacheImpl(function)
 
-    def _index_key(self, signature: Any, codegen: Any) -> _Key | None:
-        kinds, function = sigutils.normalize_signature(signature)[0], self._py_func
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            context.refresh()
+            if key := self._key(signature, context.codegen()):
+                file = Path(self._packer.locator.get_cache_path(), key.file_name)
+                content = file.read_bytes()
+                if content[:_CHECKSUM_BYTES] == key.checksum(payload := content[_CHECKSUM_BYTES:]):
+                    with suppress(OSError):
+                        os.utime(file)  # marks it as in use
+                    return self._packer.rebuild(context, pickle.loads(payload))
+        announce()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            key = self._key(signature, compiled.codegen)
+            if key and self._packer.check_cachable(compiled):
+                folder = Path(self._packer.locator.get_cache_path())
+                folder.mkdir(parents=True, exist_ok=True)
+                payload = serialize.dumps(self._packer.reduce(compiled))
+                _write(folder / key.file_name, key.checksum(payload) + payload)
+                _prune(folder, key)
+
+    def _key(self, signature: Any, codegen: Any) -> _Key | None:
+        kinds, function = sigutils.normalize_signature(signature)[0], self._function
         code = [function, *(item for kind in kinds for item in _definitions(kind))]
         sources = source_digest(item.__module__ for item in code)
         if sources is None or function.__closure__:  # what a closure holds is in no source
@@ -129,4 +129,5 @@ class KernelCache(caching.FunctionCache):
             [str(getattr(numba.config, name, None)) for name in _SETTINGS],
         )
         digest = hashlib.sha256(repr(form).encode()).hexdigest()[:16]
-        return _Key(f"{self._cache_file.prefix}-{digest}", sources)
+        module = function.__module__.rpartition(".")[2]
+        return _Key(f"{module}.{function.__name__}-{digest}", sources)

@@ -13,16 +13,23 @@ from typing import Any
 
 import numba
 from llvmlite import binding
-from numba.core import codegen, compiler
 
 _MOST_BLOCKS = 100  # in a kernel that its callers may copy
-_TRIED_VERSIONS = [(0, 68)]
-IS_SHORTENED = tuple(numba.version_info[:2]) in _TRIED_VERSIONS
+TRIED_VERSIONS = [(0, 68)]
 # LLVM avoids 512-bit registers unless asked.
 WIDEST_VECTORS = '"prefer-vector-width"="512"'
 
+try:
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+    from numba.core.registry import CPUDispatcher
 
-class _KernelLibrary(codegen.JITCodeLibrary):
+    IS_SHORTENED = tuple(numba.version_info[:2]) in TRIED_VERSIONS
+except ImportError:  # the classes below then have no base, and are never used
+    IS_SHORTENED, JITCodeLibrary, Compiler, CPUDispatcher = False, object, object, object
+
+
+class _KernelLibrary(JITCodeLibrary):
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:
             if not function.blocks:
@@ -85,7 +92,8 @@ def compiling_quietly(is_wanted: bool) -> Iterator[None]:
         _Notice.silences -= is_wanted
 
 
-def _announce() -> None:
+def announce() -> None:
+    """Say, once in a process, that a kernel is about to be compiled."""
     if not (_Notice.is_given or _Notice.silences):
         _Notice.is_given = True
         logging.getLogger("pymc").info(
@@ -93,16 +101,14 @@ def _announce() -> None:
         )
 
 
-class KernelCompiler(compiler.Compiler):
+class KernelCompiler(Compiler):
     """For what Python calls."""
 
     library: type = _KernelLibrary
 
     def compile_extra(self, function: Any) -> Any:
-        _announce()
-        if IS_SHORTENED:
-            self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
-            self.state.library.enable_object_caching()
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         with _without_collecting():
             return super().compile_extra(function)
 
@@ -111,3 +117,13 @@ class PartCompiler(KernelCompiler):
     """For what only kernels call."""
 
     library = _PartLibrary
+
+
+class KernelWithPart(CPUDispatcher):
+    """Other kernels see its `part`, which has no wrapper for Python and no machine code."""
+
+    part: Any
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.part._numba_type_

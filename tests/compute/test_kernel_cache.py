@@ -9,6 +9,7 @@ import pytest
 
 import pymc_binreg as br
 from pymc_binreg.compute import jit, kernel_cache, pipeline, sources
+from tests.compute.later_numba import CHANGES
 
 SHAPE = """
 from typing import NamedTuple
@@ -25,7 +26,7 @@ FILES = {
     "two.py": SHAPE.format(2),
     "kernels.py": f"""
 from numba.extending import overload
-from {jit.__name__} import kernel
+from {jit.__name__} import inline, interleave_loops, lean_kernel, use_widest_vectors
 import pymc_binreg.deep.helper as helper
 
 BASE = helper.constants.BASE
@@ -37,13 +38,20 @@ def _value(shape):
     found = shape.instance_class.value()
     return lambda shape: found
 
-@kernel
+@inline
+def base():
+    return BASE
+
+@lean_kernel
 def total(shapes):
-    return BASE + value(shapes[0])
+    use_widest_vectors()
+    interleave_loops(2)
+    return base() + value(shapes[0])
 """,
 }
 CALL = """
-import importlib, pathlib, sys
+import importlib, pathlib, shutil, sys
+exec(sys.argv[3])
 from pymc_binreg.kernels import total
 shape = importlib.import_module("pymc_binreg." + sys.argv[1]).Shape()
 exec(sys.argv[2])
@@ -62,10 +70,10 @@ def toy(tmp_path):
     return tmp_path / root.name
 
 
-def call(toy, module="one", meanwhile=""):
+def call(toy, module="one", meanwhile="", before=""):
     """Return the kernel's value, and whether it came from the cache."""
     done = subprocess.run(
-        [sys.executable, "-B", "-c", CALL, module, meanwhile],
+        [sys.executable, "-B", "-c", CALL, module, meanwhile, before],
         cwd=toy.parent,
         env=os.environ | {"NUMBA_CACHE_DIR": "", "PYTHONPATH": str(toy.parent)},
         capture_output=True,
@@ -104,3 +112,20 @@ def test_crossed_damaged_and_forgotten_files(toy):
     first.write_bytes(content[:-10])
     second.write_bytes(content)
     assert [call(toy, "one"), call(toy, "two")] == [(101, False), (102, False)]
+
+
+def test_a_folder_that_is_lost_after_the_import(toy):
+    assert call(toy) == (101, False)
+    block = "shutil.rmtree(folder := 'pymc_binreg/__pycache__'); open(folder, 'w').close()"
+    assert call(toy, meanwhile=block) == (101, False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_numba_gives_the_right_kernel_and_never_a_stale_one(toy, change):
+    before, is_tuned, is_cached = CHANGES[change]
+    check = f"assert ('_nrt' in total.targetoptions) is {is_tuned}"
+    assert call(toy, meanwhile=check, before=before) == (101, False)
+    assert call(toy, before=before) == (101, is_cached)
+    (toy / "deep/constants.py").write_text("BASE = 200\n")
+    assert call(toy, before=before) == (201, False)

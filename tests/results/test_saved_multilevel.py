@@ -54,6 +54,7 @@ def test_a_result_opens_whole_and_gives_the_same_figures(name, written_by):
 
 
 def test_a_pickled_result_gives_them_too():
+    pytest.importorskip("pandas", "3", "The pickle holds indexes of pandas 3.")
     installed = f"pymc{pm.__version__[0]}"
     result = pickle.loads((SAVED / f"result-{installed}.pkl").read_bytes())
     assert_as_when_saved("intercepts-built", result, VALUES[f"intercepts-built-{installed}.nc"])

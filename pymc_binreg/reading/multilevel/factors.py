@@ -3,7 +3,7 @@
 The axis that it picks from is followed back through the graph, to the variables with those levels.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,12 +14,23 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_binreg.compute.jit import Indices
 from pymc_binreg.reading.model import ParsedModel
-from pymc_binreg.symbolic.elementwise import is_constant
+from pymc_binreg.symbolic import named_dims
+from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
 from pymc_binreg.symbolic.graph import Graph
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import CHECKING, PASSING, perform
 
-INDEXING = ("AdvancedSubtensor", "AdvancedSubtensor1")
+INDEXING = ("AdvancedSubtensor", "AdvancedSubtensor1", "Index")  # the last is of `pymc.dims`
+_BY_NAME = (
+    "XElemwise",
+    "XReduce",
+    "Dot",
+    "Index",
+    "Transpose",
+    "Broadcast",
+    "ExpandDims",
+    "Squeeze",
+)
 BAMBI_FACTOR = "__factor_dim"  # how the names of Bambi's dimensions of levels end
 
 
@@ -34,6 +45,16 @@ class Factor(NamedTuple):
     n_levels: int
     rows: Indices
     effects: list[str]
+
+
+class Pick(NamedTuple):
+    """An index, with its values `rows`, that picks from an axis of a tensor."""
+
+    effects: Variable
+    axis: int
+    n_levels: int
+    symbol: Variable
+    rows: Indices
 
 
 def index_inputs(node: Apply) -> list[int]:
@@ -63,9 +84,33 @@ def _origins(node: Apply, shape: Sequence[int], graph: Graph, ones: int = 0) -> 
 
 def indexed_axis(node: Apply, place: int, graph: Graph) -> int:
     """Return the axis that the indices at this place pick from."""
+    if named_dims.has_named_dims(node.op):
+        return place - 1
     shape = np.maximum(graph[node.inputs[0]].shape, 2).tolist()
     pairs = zip(_origins(node, shape, graph), _origins(node, shape, graph, place), strict=True)
     return int(np.argmax([np.any(before != after) for before, after in pairs]))
+
+
+def picks(
+    symbols: Sequence[Variable],
+    graph: Graph,
+    is_wanted: Callable[[Value, Indices], bool] = lambda *_: True,
+    blockers: Sequence[Variable] = (),
+) -> list[Pick]:
+    """Return the fixed arrays of indices under these symbols.
+
+    `is_wanted` sees the tensor and the indices first, since finding the axis of large data is slow.
+    """
+    found = []
+    for node in toposort(symbols, blockers=blockers):
+        for place in index_inputs(node):
+            effects, index = node.inputs[0], node.inputs[place]
+            # It may pick from a draw inside a prior, or lie in a branch that is never taken.
+            with suppress(NotReadable, IndexError, ValueError):
+                if is_constant(rows := graph[index]) and is_wanted(graph[effects], rows):
+                    axis = indexed_axis(node, place, graph)
+                    found.append(Pick(effects, axis, graph[effects].shape[axis], index, rows))
+    return found
 
 
 def _through_subtensor(node: Apply, axis: int, graph: Graph) -> dict[int, int]:
@@ -91,8 +136,22 @@ def input_axes(node: Apply, axis: int, graph: Graph) -> dict[int, int]:
     name = op_name(op)
     if name == "Elemwise":
         return aligned(inputs, dict.fromkeys(range(len(inputs)), axis))
-    if name in PASSING or name in CHECKING:
+    if name in PASSING or name in CHECKING or name in named_dims.CONVERSIONS:
         return {0: axis}
+    if named_dims.has_named_dims(op):
+        dim = node.outputs[0].type.dims[axis]
+        axes = {k: v.dims.index(dim) for k, v in enumerate(inputs) if dim in getattr(v, "dims", ())}
+        is_cut = (
+            name == "Index"
+            and 0 in axes
+            and any(
+                not isinstance(part := graph[v], slice) or part != slice(None)
+                for v in inputs[1:][axes[0] : axes[0] + 1]
+            )
+        )
+        if is_cut or name not in _BY_NAME:
+            raise MixedLevels
+        return axes
     if name == "DimShuffle" and op.new_order[axis] != "x":
         return {0: op.new_order[axis]}
     if name == "Subtensor" or name in INDEXING:
@@ -127,6 +186,12 @@ def along_axis(
                 queue += [(symbol.owner.inputs[k], own) for k, own in found.items()]
 
 
+def dimension_of(path: Sequence[tuple[Variable, int]], model: pm.Model) -> str | None:
+    """Return the first name that the model has for the axis that these tensors share."""
+    named = ((model.named_vars_to_dims.get(v.name, ()), axis) for v, axis in path)
+    return next((dims[axis] for dims, axis in named if axis < len(dims) and dims[axis]), None)
+
+
 def are_pooled(effects: Variable, own: Sequence[Variable], model: pm.Model) -> bool:
     """Say whether the levels share a free variable, apart from those with one entry a level."""
     return any(v in model.free_RVs and v not in own for v in ancestors([effects]))
@@ -152,26 +217,24 @@ def factors_of(parsed: ParsedModel, outcome: str) -> list[Factor]:
     """Return the factors under an outcome whose effects are pooled."""
     model, graph, factors = parsed.model, parsed.graph, list[Factor]()
     scaled = scaled_after_picking(model[outcome], model)
-    for node in toposort(model[outcome].owner.inputs, blockers=model.basic_RVs):
-        for place in index_inputs(node):
-            effects, index = node.inputs[0], graph[node.inputs[place]]
-            if is_constant(graph[effects]) or not is_constant(index):
-                continue
-            axis = indexed_axis(node, place, graph)
-            path = list(along_axis(effects, axis, model, graph))
-            own = [symbol for symbol, _ in path if symbol in model.free_RVs]
-            if not own or not (effects in scaled or are_pooled(effects, own, model)):
-                continue
-            named = [(v.name, k) for v, k in path if model.named_vars.get(v.name) is v]
-            dims = [(*model.named_vars_to_dims.get(n, ()), *[None] * (k + 1))[k] for n, k in named]
-            name = next(filter(None, [*dims, node.inputs[place].name]), named[0][0])
-            count = graph[effects].shape[axis]
-            factor = Factor(name.removesuffix(BAMBI_FACTOR), count, index % count, [])
-            for known in factors:
-                if known.n_levels == count and np.array_equal(known.rows, factor.rows):
-                    factor = known
-                    break
-            else:
-                factors.append(factor)
-            factor.effects.extend({named[0][0]} - set(factor.effects))
+    for effects, axis, count, index, rows in picks(
+        model[outcome].owner.inputs,
+        graph,
+        lambda tensor, _: not is_constant(tensor),
+        model.basic_RVs,
+    ):
+        path = list(along_axis(effects, axis, model, graph))
+        own = [symbol for symbol, _ in path if symbol in model.free_RVs]
+        if not own or not (effects in scaled or are_pooled(effects, own, model)):
+            continue
+        nearest = next(v.name for v, _ in path if model.named_vars.get(v.name) is v)
+        name = dimension_of(path, model) or index.name or nearest
+        factor = Factor(name.removesuffix(BAMBI_FACTOR), count, rows % count, [])
+        for known in factors:
+            if known.n_levels == count and np.array_equal(known.rows, factor.rows):
+                factor = known
+                break
+        else:
+            factors.append(factor)
+        factor.effects.extend({nearest} - set(factor.effects))
     return factors

@@ -5,34 +5,28 @@ levels share, such as a scale or the mean of the fitted effects, stays as it was
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import Mode
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.core.errors import warn
 from pymc_binreg.reading.multilevel import factors
+from pymc_binreg.reading.multilevel.fresh_effects import NoNewLevel, draw_from_the_prior
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.multilevel.natural import Drawn
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.symbolic.elementwise import Value, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace
-from pymc_binreg.symbolic.graph import Graph, distribution
+from pymc_binreg.symbolic.graph import Graph
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import PASSING
 from pymc_binreg.symbolic.tape import Replay, Traced
-
-_UNCOMPILED = Mode("py", None)
-
-
-class _NoNewLevel(Exception):
-    """Says why the model gives a new level no effect."""
 
 
 def _with_inputs(node: Apply, inputs: Sequence[Variable]) -> Apply:
@@ -87,7 +81,7 @@ class NewLevels:
             if factors.index_inputs(node):
                 try:
                     return self._indexed(node, inputs, node.inputs[0] in moved)
-                except _NoNewLevel as reason:
+                except NoNewLevel as reason:
                     self.doubts.append(f"{reason}.")
             return inputs
 
@@ -99,11 +93,12 @@ class NewLevels:
         return symbol
 
     def _names(self, symbol: Variable) -> str:
-        return listed(v.name for v in ancestors([symbol]) if v in self._model.data_vars)
+        names = {v.name for v in self._model.data_vars}  # a stand-in for data has their name too
+        return listed(v.name for v in ancestors([symbol]) if v.name in names)
 
     def _indexed(self, node: Apply, inputs: list[Variable], is_resized: bool) -> list[Variable]:
         """Return an indexing step's inputs, with the effects of just the levels that it picks."""
-        effects, beyond = node.inputs[0], list[tuple[int, int, Indices, str]]()
+        effects, beyond = node.inputs[0], list[tuple[int, int, int, Indices, str]]()
         for place in factors.index_inputs(node):
             index, old = self._graph[inputs[place]], node.inputs[place]
             if not (is_constant(index) and index.size):
@@ -121,18 +116,24 @@ class NewLevels:
             count = self._fitted[effects].shape[axis]
             if index.max() >= count or (is_resized and index.min() >= 0 and not beyond):
                 what = f"{name} goes up to {index.max()}, and {count} levels were fitted"
-                beyond.append((place, axis, index, what))
+                beyond.append((place, axis, count, index, what))
         if not beyond:
             return inputs
-        place, axis, index, what = beyond[-1]
+        place, axis, count, index, what = beyond[-1]
         levels, spread = np.unique(index, return_inverse=True)
         try:
             if len(beyond) > 1 or levels[0] < 0:
-                raise _NoNewLevel("its effects are also picked along another axis, or from the end")
+                raise NoNewLevel("its effects are also picked along another axis, or from the end")
             self._require_pooled(effects, axis, levels)
             inputs = [self._at(effects, axis, levels), *inputs[1:]]
-        except _NoNewLevel as reason:
-            raise _NoNewLevel(f"{what}. A new level has no effect, since {reason}") from None
+        except NoNewLevel as reason:
+            raise NoNewLevel(f"{what}. A new level has no effect, since {reason}") from None
+        if levels[0] > count:  # new levels that are meant go on from the fitted ones
+            warn(
+                f"{what}. It has no fitted level, so every row is predicted as a new one. If you "
+                "meant that, the prediction is right; otherwise number the levels as for the fit.",
+                UserWarning,
+            )
         inputs[place] = self._constant(inputs[place], spread.reshape(index.shape))
         return inputs
 
@@ -143,7 +144,7 @@ class NewLevels:
         is_pooled = effects in self._scaled or factors.are_pooled(effects, list(own), self._model)
         if is_new and not is_pooled:
             names = listed(v.name for v in own)
-            raise _NoNewLevel(f"the levels of {names} share no hyperparameter")
+            raise NoNewLevel(f"the levels of {names} share no hyperparameter")
 
     def _at(self, symbol: Variable, axis: int, levels: Indices) -> Variable:
         """Return a symbol for a tensor at these levels, in rising order, of one of its axes."""
@@ -155,7 +156,7 @@ class NewLevels:
         try:
             axes = factors.input_axes(node, axis, self._fitted)
         except factors.MixedLevels:
-            raise _NoNewLevel(f"the step {node.op} ties the levels to each other") from None
+            raise NoNewLevel(f"the step {node.op} ties the levels to each other") from None
         inputs = self._inputs_at(node.inputs, axes, levels)
         if op_name(node.op) in PASSING:  # it may insist on the fitted shape
             return inputs[0]
@@ -174,12 +175,12 @@ class NewLevels:
     def _data_at(self, symbol: Variable, axis: int, levels: Indices) -> Variable:
         values = self._graph[symbol]
         if not isinstance(values, np.ndarray):
-            raise _NoNewLevel("the levels have sparse data")
+            raise NoNewLevel("the levels have sparse data")
         if levels[-1] >= values.shape[axis]:
             if names := self._names(symbol):
-                raise _NoNewLevel(f"{names} has no entry for it: pass an array with one a level")
+                raise NoNewLevel(f"{names} has no entry for it: pass an array with one a level")
             if np.any(values != values.take([0], axis)):
-                raise _NoNewLevel(
+                raise NoNewLevel(
                     "a fixed array has one entry a level: wrap it in `pm.Data`, and pass it too"
                 )
             levels = np.zeros_like(levels)
@@ -187,11 +188,13 @@ class NewLevels:
 
     def _variable_at(self, variable: Variable, axis: int, levels: Indices) -> Variable:
         is_new = levels >= self._fitted[variable].shape[axis]
-        pieces = [pt.take(variable, levels[~is_new], axis)] * (not is_new.all())
+        pieces = [pt.take(getattr(variable, "values", variable), levels[~is_new], axis)] * (
+            not is_new.all()
+        )
         if is_new.any():
             own_axis, known = self._fresh.setdefault(variable, (axis, {}))
             if own_axis != axis:
-                raise _NoNewLevel(f"'{variable.name}' would grow along two axes")
+                raise NoNewLevel(f"'{variable.name}' would grow along two axes")
             new = levels[is_new].tolist()
             if missing := [level for level in new if level not in known]:
                 drawn = self._from_the_prior(variable, axis, np.array(missing))
@@ -200,42 +203,24 @@ class NewLevels:
             pieces.append(symbol := pt.tensor(dtype=variable.dtype, shape=(None,) * variable.ndim))
             self.drawn.append(Drawn(symbol, variable, draws))
             self._graph.values[symbol] = Traced(draws[:1])
-        return pt.concatenate(pieces, axis)
+        joined = pt.concatenate(pieces, axis)
+        # Whoever has named dimensions has imported `pytensor.xtensor`.
+        dims = getattr(variable, "dims", None)
+        return joined if dims is None else pytensor.xtensor.as_xtensor(joined, dims=dims)
 
     def _from_the_prior(self, variable: Variable, axis: int, levels: Indices) -> Array:
-        """Draw a variable at new levels, once for each draw of its parameters."""
-        op: Any = variable.owner.op
-        transform = self._model.rvs_to_transforms.get(variable)
-        # PyMC defines some plain laws, such as the half-Cauchy, by a graph of other draws.
-        is_composed = not isinstance(op, RandomVariable)
-        if (
-            (is_composed and type(op).__module__ != pm.HalfCauchy.__module__)
-            or distribution(variable) in ("Flat", "HalfFlat", "ICAR")
-            or axis >= (n_batch := variable.ndim - op.ndim_supp)
-            or type(transform).__name__ not in ("NoneType", "LogTransform", "LogOddsTransform")
-        ):
-            raise _NoNewLevel(f"the prior of '{variable.name}' does not draw levels one by one")
-        symbols = op.dist_params(variable.owner)
-        lacking = [
-            n_batch + core - s.ndim for s, core in zip(symbols, op.ndims_params, strict=True)
-        ]
-        axes = factors.aligned(symbols, {k: axis - gap for k, gap in enumerate(lacking)})
-        values = [self._graph[symbol] for symbol in self._inputs_at(symbols, axes, levels)]
-        size = [len(self.drawn[0].draws), *self._fitted[variable].shape[:n_batch]]
-        size[axis + 1] = levels.size
+        shape = [len(self.drawn[0].draws), *self._fitted[variable].shape]
+        shape[axis + 1] = levels.size
         memory.require(
-            4 * np.prod(size, dtype=float),
+            6 * np.prod(shape, dtype=float),
             f"Fresh effects for {levels.size:,} new levels",
             "Predict fewer rows at a time.",
         )
-        parameters = [
-            np.expand_dims(self._in_each_draw(value), tuple(range(1, 1 + gap)))
-            for value, gap in zip(values, lacking, strict=True)
-        ]
-        if is_composed:
-            law = op.rv_op(*map(pt.as_tensor_variable, parameters), size=tuple(size))
-            return np.asarray(pm.draw(law, random_seed=self._rng, mode=_UNCOMPILED), float)
-        return np.asarray(op.rng_fn(self._rng, *parameters, tuple(size)), float)
+
+        def values(symbol: Variable, axes: dict[int, int]) -> Array:
+            return self._in_each_draw(self._graph[self._inputs_at([symbol], axes, levels)[0]])
+
+        return draw_from_the_prior(variable, axis, shape, values, self._model, self._rng)
 
     def _in_each_draw(self, value: Value) -> Array:
         if is_constant(value):

@@ -17,7 +17,7 @@ from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading.changed_data import ROW_DATA
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.columns import Column, code_predictors
-from pymc_binreg.reading.groups import Group, learn_levels, level_numbers, split_groups
+from pymc_binreg.reading.groups import Group, learn_levels, split_groups
 from pymc_binreg.reading.refusals import listed
 
 # As wide as the default prior of a slope. The LKJ shape leans gently towards no correlation.
@@ -68,9 +68,9 @@ def code_table(
     factors, indices = [], {}
     for name, varying in zip(names, slopes, strict=True):
         own = _coded_slopes(name, [] if varying is None else _names(varying, is_array), columns)
-        levels = learn_levels(name, split.labels[name])
+        levels, index = learn_levels(name, split.labels[name])
         factors.append(group := Group(name, split.positions[name], levels, own))
-        indices[group.index_name] = level_numbers(name, split.labels[name], levels)
+        indices[group.index_name] = index
     return matrix, columns, tuple(factors), indices
 
 

@@ -11,8 +11,9 @@ from scipy import sparse
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.product_design import Matrix, to_dense
-from pymc_binreg.reading.columns import Column, as_numbers, level_name, plain_text
+from pymc_binreg.reading.columns import Column, as_numbers
 from pymc_binreg.reading.groups import Group
+from pymc_binreg.reading.labels import SPELLING, grouped_by, level_name, loose_key, plain_text
 from pymc_binreg.reading.refusals import listed
 
 # Matched with a level's `plain_text`.
@@ -43,16 +44,18 @@ _MOST_WARNINGS = 10
 _MISSING_REMEDY = "If so, remove or impute those rows first"
 
 
-def _level_slips(name: str, levels: Sequence[str]) -> Iterator[str]:
-    spellings: dict[str, list[str]] = {}
-    for level in levels:
-        spellings.setdefault(plain_text(level), []).append(level)
-    if twins := [level for group in spellings.values() if len(group) > 1 for level in group]:
+def _twins(name: str, levels: Sequence[str]) -> Iterator[str]:
+    spellings = grouped_by(loose_key, levels).values()
+    if twins := [level for group in spellings if len(group) > 1 for level in group]:
         yield (
-            f"Column '{name}' has levels that differ only in case, spacing or Unicode form: "
-            f"{listed(twins, 12)}. They are fitted as different levels. If they are the same, "
-            "spell them alike."
+            f"Column '{name}' has levels that differ only in {SPELLING}: {listed(twins, 12)}. "
+            "They are fitted as different levels. If they are the same, spell them alike."
         )
+
+
+def _level_slips(name: str, levels: Sequence[str]) -> Iterator[str]:
+    yield from _twins(name, levels)
+    spellings = set(map(plain_text, levels))
     marks = [level for level in levels if _MISSING_TEXT.fullmatch(plain_text(level))]
     marks += ["None"] * ("None" in levels and _GRADES.isdisjoint(spellings))
     if "+" in spellings:  # the result of a test
@@ -185,6 +188,7 @@ def _group_slips(group: Group, rows: dict[str, np.ndarray]) -> Iterator[str]:
     numbers = pd.to_numeric(pd.Series(group.levels), errors="coerce").to_numpy(float)
     if np.isfinite(numbers).all():  # among a thousand numbered groups, 999 is one more
         yield from missing_numbers(numbers[:, None], [group.name]).values()
+        yield from _twins(group.name, group.levels)
     else:
         yield from _level_slips(group.name, group.levels)
     if len(group.levels) == 1:

@@ -4,9 +4,8 @@ The coding is learnt from the training rows, stored with the result, and applied
 """
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from scipy import sparse
 
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.product_design import Matrix
+from pymc_binreg.reading.labels import level_name, match_labels
 from pymc_binreg.reading.refusals import listed
 
 # Digits with separators, a sign, a currency, a bound or a per cent sign: "3,5", "$1,200", "<5".
@@ -38,19 +38,6 @@ class Column(NamedTuple):
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
 
-def level_name(value: Any) -> str:
-    """Name a category so that 3, 3.0 and "3" agree."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return str(value)
-
-
-def plain_text(text: str) -> str:
-    """Drop differences of case, spacing and Unicode form."""
-    folded = unicodedata.normalize("NFKC", text).casefold()
-    return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
-
-
 def as_array(values: Any) -> np.ndarray:
     """Return an array in which masked entries are NaN, not whatever lies under the mask."""
     if isinstance(values, list | tuple) and any(map(np.ma.is_masked, values)):
@@ -66,12 +53,16 @@ def as_series(values: Any) -> pd.Series:
         return values
     series = nw.from_native(values, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
-        return pd.Series(values if isinstance(values, pd.Categorical) else as_array(values))
+        # NumPy would give a list's elements one type, and so turn 3.0 into "3.0".
+        is_list = isinstance(values, list | tuple) and not any(map(np.ma.is_masked, values))
+        is_kept = is_list or isinstance(values, pd.Categorical)
+        return pd.Series(values if is_kept else as_array(values))
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), list(series.dtype.categories)))  # type: ignore[attr-defined]
     if series.dtype == nw.Categorical:
         return pd.Series(pd.Categorical(series.to_list()))
-    return pd.Series(series.to_numpy())
+    has_zone = getattr(series.dtype, "time_zone", None)  # which NumPy would drop
+    return pd.Series(series.to_list() if has_zone else series.to_numpy())
 
 
 def named_series(data: Any) -> list[tuple[str, pd.Series]] | None:
@@ -103,11 +94,18 @@ def refuse_repeats(names: Sequence[str]) -> None:
 
 
 def needed_columns(
-    series: Mapping[str, pd.Series], names: Sequence[str], holder: str = "The new rows"
+    series: Mapping[str, pd.Series],
+    names: Sequence[str],
+    holder: str = "The new rows",
+    groups: Iterable[str] = (),
 ) -> dict[str, pd.Series]:
-    """Pick columns by name, whatever their order."""
+    """Pick columns by name, whatever their order. `groups` are those that may have new levels."""
     if absent := [name for name in names if name not in series]:
-        raise UnsupportedModelError(f"{holder} lack the columns {listed(absent)}. Add them.")
+        hint = " For a group that is unknown or was not fitted, give any new label."
+        raise UnsupportedModelError(
+            f"{holder} lack the columns {listed(absent)}. Add them."
+            + hint * (not set(groups).isdisjoint(absent))
+        )
     return {name: series[name] for name in names}
 
 
@@ -133,12 +131,23 @@ def as_numbers(column: pd.Series) -> np.ndarray | None:
     return None
 
 
+def _is_numeral(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text) and re.search(r"\d", text))
+
+
+def odd_cells(cells: Iterable[Any]) -> str:
+    """Quote the cells that are least like numbers, or if all look like numbers, the first few."""
+    texts = pd.Series(list(dict.fromkeys(map(str, cells))), dtype=object)
+    odd = sorted(texts[pd.to_numeric(texts, errors="coerce").isna()], key=_is_numeral)
+    return listed(odd or texts[:3], 3)
+
+
 def required_numbers(name: str, column: pd.Series) -> np.ndarray:
     """Return as floats a column that the model takes for numbers."""
     if (numbers := as_numbers(column)) is None:
         raise UnsupportedModelError(
             f"Column '{name}' held numbers when the model was built, and now holds "
-            f"{listed(column.iloc[:3])}. Convert it."
+            f"{odd_cells(column)}. Convert it."
         )
     return numbers
 
@@ -156,18 +165,18 @@ def _learn_column(name: str, column: pd.Series) -> Column:
         return Column(name, list(dict.fromkeys(map(level_name, levels))))
     values = list(column.astype(object).drop_duplicates()) if _is_flat(column) else [[]]
     if not all(isinstance(value, str) for value in values):
-        kinds = sorted({type(value).__name__ for value in column.iloc[:1000]})
+        kinds = sorted({type(value).__name__ for value in column})
         raise UnsupportedModelError(
-            f"Column '{name}' holds {' and '.join(kinds)} values. Convert it to numbers or to "
-            "categories, or drop it."
+            f"Column '{name}' holds {' and '.join(kinds)} values, such as {odd_cells(column)}. "
+            "Convert it to numbers or to categories, or drop it."
         )
     if "dictionary" in str(column.dtype):  # Arrow's categorical type
         return Column(name, sorted(values))
-    numerals = [value for value in values if _NUMBER.fullmatch(value) and re.search(r"\d", value)]
-    if 2 * len(numerals) > len(values):
+    if 2 * sum(map(_is_numeral, values)) > len(values):
         raise UnsupportedModelError(
-            f"Column '{name}' is text that looks like numbers ({listed(numerals, 3)}). Convert "
-            'it to numbers, or with `astype("category")` if these are categories.'
+            f"Column '{name}' is text that looks like numbers, with cells such as "
+            f'{odd_cells(values)}. Convert it to numbers, or with `astype("category")` if these '
+            "are categories."
         )
     if len(values) >= _FEWEST_IDENTIFIERS and 2 * len(values) > len(column):
         raise UnsupportedModelError(
@@ -239,13 +248,10 @@ def code_predictors(
 def _code_column(column: Column, values: pd.Series) -> np.ndarray:
     if column.levels is None:
         return required_numbers(column.name, values)
-    codes, found = pd.factorize(values)
-    position = {level: k for k, level in enumerate(column.levels)}
-    names = [level_name(value) for value in found]
-    if unseen := [name for name in names if name not in position]:
+    levels, unseen = match_labels(column.name, values, column.levels)
+    if unseen:
         raise UnsupportedModelError(
             f"Column '{column.name}' has categories that the model has not seen: "
             f"{listed(unseen)}. Recode those rows to one of {listed(column.levels)}."
         )
-    levels = np.array([position[name] for name in names], int)[codes]
     return levels[:, None] == np.arange(1, len(column.levels))

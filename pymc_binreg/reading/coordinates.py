@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Indices
+from pymc_binreg.reading.labels import level_name, match_labels
 
 _PLAIN = ("string", "integer", "floating", "mixed-integer-float", "boolean", "empty")
 _TIMES = {"date": pd.DatetimeIndex, "datetime": pd.DatetimeIndex, "datetime64": pd.DatetimeIndex}
@@ -66,5 +67,5 @@ def positions(found: np.ndarray, wanted: np.ndarray | None) -> Indices | None:
         return unmoved
     if given.size != labels.size or not (given.is_unique and labels.is_unique):
         return None
-    order = given.get_indexer(labels)
-    return order if order.min() >= 0 else None
+    order = match_labels("coordinates", labels, list(map(level_name, given)))[0]
+    return order if np.array_equal(np.sort(order), unmoved) else None

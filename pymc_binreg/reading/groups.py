@@ -1,6 +1,6 @@
 """The columns of a table that name groups. Their values are labels, even if they are numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,17 +8,23 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Indices
-from pymc_binreg.core.errors import UnsupportedModelError, warn
+from pymc_binreg.core.errors import warn
 from pymc_binreg.reading.columns import (
     Column,
     as_matrix,
     as_numbers,
     count_missing,
-    level_name,
     named_series,
     needed_columns,
-    plain_text,
     refuse_missing,
+)
+from pymc_binreg.reading.labels import (
+    SPELLING,
+    distinct_labels,
+    level_name,
+    loose_key,
+    match_labels,
+    places_of,
 )
 from pymc_binreg.reading.refusals import listed
 
@@ -63,7 +69,7 @@ def split_groups(
     data: Any, names: Sequence[str], bare: Sequence[str] | None = None, holder: str = "The new rows"
 ) -> SplitTable:
     """Take the named columns out of a table. `bare` names an array's, if not x0, x1, ..."""
-    columns = None
+    columns, may_be_new = None, () if bare is None else names
     if (named := named_series(data)) is not None:
         series = dict(named)
         bare = list(series)
@@ -80,7 +86,7 @@ def split_groups(
             }
         else:
             series = {name: pd.Series(matrix[:, j]) for j, name in enumerate(bare)}
-    labels = needed_columns(series, names, holder)
+    labels = needed_columns(series, names, holder, may_be_new)
     refuse_missing({name: count_missing(column) for name, column in labels.items()})
     if columns is None:
         others = {
@@ -90,41 +96,36 @@ def split_groups(
     return SplitTable(labels, {name: bare.index(name) for name in names}, rest, columns)
 
 
-def _distinct(name: str, column: Any) -> tuple[Indices, Any]:
-    try:
-        return pd.factorize(pd.Series(column))
-    except TypeError:
-        raise UnsupportedModelError(
-            f"Column '{name}' holds values that cannot be labels. Convert it to text."
-        ) from None
+def learn_levels(name: str, column: pd.Series) -> tuple[list[str], Indices]:
+    """Return the labels that occur, and each row's place among them.
 
-
-def learn_levels(name: str, column: pd.Series) -> list[str]:
-    """Return the labels that occur: categories in their order, and numbers or text sorted."""
+    Categories keep their order, and numbers or text are sorted.
+    """
+    codes, values = distinct_labels(name, column)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        found = column.cat.remove_unused_categories().cat.categories
+        in_order = values.sort_values()
     else:
-        found = _distinct(name, column)[1]
-        found = sorted(found, key=level_name if as_numbers(pd.Series(found)) is None else None)
-    return list(dict.fromkeys(map(level_name, found)))
+        in_order = sorted(values, key=level_name if as_numbers(pd.Series(values)) is None else None)
+    levels = list(dict.fromkeys(map(level_name, in_order)))
+    return levels, places_of(name, list(map(level_name, values)), levels)[codes]
 
 
 def level_numbers(name: str, column: Any, levels: Sequence[str]) -> Indices:
-    """Return each row's place in `levels`. Labels that are not there come after, sorted."""
-    codes, found = _distinct(name, column)
-    labels = [level_name(value) for value in found]
-    places = {level: k for k, level in enumerate(levels)}
-    if unseen := sorted(set(labels) - set(places)):
-        _warn_of_near_misses(name, unseen, {plain_text(level): level for level in levels})
-        places |= {label: k for k, label in enumerate(unseen, len(levels))}
-    return np.array([places[label] for label in labels], np.int64)[codes]
-
-
-def _warn_of_near_misses(name: str, unseen: Sequence[str], known: Mapping[str, str]) -> None:
-    if near := [label for label in unseen if plain_text(label) in known]:
+    """Return each new row's place in `levels`, with numbers beyond them for new levels."""
+    numbers, unseen = match_labels(name, column, levels)
+    known = {loose_key(level): level for level in levels} if unseen else {}
+    if near := [label for label in unseen if loose_key(label) in known]:
         warn(
-            f"Column '{name}' has {listed(near)}, which differ only in case, spacing or Unicode "
-            f"form from the fitted {listed(known[plain_text(label)] for label in near)}. They are "
-            "predicted as new levels. If they are the same, spell them alike.",
+            f"Column '{name}' has {listed(near)}, which differ only in {SPELLING} from the fitted "
+            f"{listed(known[loose_key(label)] for label in near)}. They are predicted as new "
+            "levels. If they are the same, spell them alike.",
             UserWarning,
         )
+    elif unseen and numbers.min() >= len(levels):
+        warn(
+            f"Column '{name}' has no label that was fitted: it has {listed(unseen, 3)}, and the "
+            f"fit had {listed(levels, 3)}. Every row is predicted as a new level. If you meant "
+            "that, the prediction is right; otherwise write the labels as they were fitted.",
+            UserWarning,
+        )
+    return numbers

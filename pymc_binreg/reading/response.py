@@ -12,10 +12,11 @@ from pymc_binreg.reading.columns import (
     as_numbers,
     as_series,
     count_missing,
-    level_name,
     named_series,
+    odd_cells,
     refuse_missing,
 )
+from pymc_binreg.reading.labels import level_name
 from pymc_binreg.reading.refusals import listed
 
 
@@ -52,9 +53,11 @@ def one_column(name: str, values: Any, n_rows: int) -> pd.Series:
 def row_numbers(name: str, values: Any, n_rows: int, least: float = -np.inf) -> Array:
     """Return one number a row, from a column or from a single number."""
     values = np.full(n_rows, values) if np.isscalar(values) else values
-    numbers = as_numbers(one_column(name, values, n_rows))
+    numbers = as_numbers(column := one_column(name, values, n_rows))
     if numbers is None:
-        raise UnsupportedModelError(f"{name} must be numbers. Convert them first.")
+        raise UnsupportedModelError(
+            f"{name} must be numbers, but has {odd_cells(column)}. Convert them first."
+        )
     if (low := numbers < least).any():
         raise UnsupportedModelError(
             f"{name} must not be negative, but {low.sum()} rows have values such as "
@@ -85,7 +88,9 @@ def code_counts(column: pd.Series, trials: Array) -> np.ndarray:
             "each such row as one success and one failure, with their counts as `weights`."
         )
     if (numbers := as_numbers(column)) is None:
-        raise UnsupportedModelError("With `trials`, y must count the successes in each row.")
+        raise UnsupportedModelError(
+            f"With `trials`, y must count the successes in each row, but has {odd_cells(column)}."
+        )
     are_proportions = np.any(numbers != np.floor(numbers)) and numbers.max() <= 1.0
     counts = numbers * trials if are_proportions else numbers
     whole = np.round(counts)

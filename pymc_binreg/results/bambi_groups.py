@@ -9,28 +9,31 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.errors import UnsupportedModelError, warn
-from pymc_binreg.reading.columns import level_name
-from pymc_binreg.reading.groups import level_numbers
+from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.reading.groups import learn_levels, level_numbers
 from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.extrapolation import warn_beyond_the_boundary
 from pymc_binreg.symbolic.graph import Graph
 
 AsSymbol = Callable[[np.ndarray], Variable]
 _KEEP_LABELS = ("C(", "S(", "T(")  # functions that give each value a level of its own
 
 
-def _labels(frame: pd.DataFrame, names: list[str]) -> list[str]:
-    columns = (map(level_name, frame[name]) for name in names)
-    return [parts[0] if len(parts) == 1 else repr(parts) for parts in zip(*columns, strict=True)]
+def _both_numbered(name: str, fitted: pd.Series, new: pd.Series) -> Indices:
+    """Number the labels of the fitted rows, and after them those of the new rows."""
+    levels, numbers = learn_levels(name, fitted)
+    return np.append(numbers, level_numbers(name, new, levels))
 
 
 def _levels(term: Any, fitted: pd.DataFrame, frame: pd.DataFrame) -> Indices:
     """Return each new row's level, with numbers beyond the fitted ones for those not seen."""
     factor = term.term.factor
     names = sorted(set(factor.var_names) & set(fitted))
-    known = dict(zip(_labels(fitted, names), term.group_index.tolist(), strict=True))
-    numbers = level_numbers(factor.name, _labels(frame, names), list(known))
-    is_new = numbers >= len(known)
+    numbers = [_both_numbered(name, fitted[name], frame[name]) for name in names]
+    combinations = np.unique(numbers, return_inverse=True, axis=1)[1].ravel()
+    levels = np.full(combinations.max() + 1, -1)
+    levels[combinations[: len(fitted)]] = term.group_index
+    is_new = levels < 0
     if is_new.any() and not all(
         part.name in fitted or part.name.startswith(_KEEP_LABELS) for part in factor.components
     ):
@@ -38,8 +41,8 @@ def _levels(term: Any, fitted: pd.DataFrame, frame: pd.DataFrame) -> Indices:
             f"The factor '{factor.name}' is computed, and the new rows have values of "
             f"{listed(names)} that were not fitted. Make it a column of the data, and fit again."
         )
-    fitted_levels = np.array(list(known.values()))[np.where(is_new, 0, numbers)]
-    return np.where(is_new, numbers - len(known) + len(term.groups), fitted_levels)
+    levels[is_new] = len(term.groups) + np.arange(is_new.sum())
+    return levels[combinations[len(fitted) :]]
 
 
 def group_term(
@@ -57,19 +60,22 @@ def hsgp_term(term: Any, weights: Variable, columns: Array, symbol: AsSymbol) ->
     scale = term.maximum_distance if term.scale_predictors else 1.0
 
     by = np.zeros(len(columns), int) if term.by_levels is None else columns[:, -1].astype(int)
-    centred = (columns if term.by_levels is None else columns[:, :-1]) - term.mean[by]
-    if outside := int(np.any(np.abs(centred / scale) > term.L[by], axis=1).sum()):
-        warn(
-            f"{outside} of the new rows lie beyond the boundary of '{term.name}', where its basis "
-            "repeats itself and says nothing of the process. Fit again with a larger `c` or `L`."
+    if np.any(by < 0):
+        raise UnsupportedModelError(
+            f"{np.sum(by < 0)} of the new rows have a level of `by` for which '{term.name}' has no "
+            f"curve. Recode those rows to one of {listed(term.by_levels)}."
         )
+    centred = (columns if term.by_levels is None else columns[:, :-1]) - term.mean[by]
 
-    def basis(process: Any) -> Array:
-        return Graph({})[process.prior_linearized(centred / scale)[0]]
+    def basis(process: Any, level: int) -> Variable:
+        is_own, graph = (by == level)[:, None], Graph({})
+        # The rows of other levels are put at zero, the mean of the fitted ones.
+        functions = process.prior_linearized(is_own * centred / scale)[0]
+        warn_beyond_the_boundary(functions, graph, f"'{term.name}'")
+        return symbol(is_own * graph[functions])
 
     if term.by_levels is None:
-        return pt.dot(symbol(basis(term.hsgp)), weights)
+        return pt.dot(basis(term.hsgp, 0), weights)
     return sum(
-        pt.dot(symbol(basis(term.hsgp[level]) * (by == k)[:, None]), weights[:, k])
-        for k, level in enumerate(term.by_levels)
+        pt.dot(basis(term.hsgp[level], k), weights[:, k]) for k, level in enumerate(term.by_levels)
     )

@@ -10,12 +10,14 @@ from pytensor.graph.basic import Variable
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.columns import (
+    as_numbers,
     count_missing,
     named_series,
     needed_columns,
     refuse_missing,
     required_numbers,
 )
+from pymc_binreg.reading.labels import level_name, match_labels
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.new_levels import replaced
 from pymc_binreg.reading.outcome import Outcome
@@ -28,18 +30,31 @@ _LEFT_BEHIND = (
 )
 
 
-def _checked_frame(table: Any, needed: list[str], fitted: pd.DataFrame) -> pd.DataFrame:
+def _as_fitted(name: str, column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Give a predictor the type that it had, since the formula compares values as they are."""
+    is_numeric = fitted.dtype.kind in "biuf"
+    if not is_numeric or as_numbers(column) is None:
+        known = fitted.dropna().drop_duplicates()
+        places, unseen = match_labels(name, column, list(map(level_name, known)))
+        is_known = places < len(known)
+        matched = known.iloc[places * is_known].reset_index(drop=True)
+        if unseen:  # the formula may compute something from them, and otherwise refuses them
+            matched = matched.astype(object).where(is_known, column.astype(object)).infer_objects()
+        column = matched
+    if not is_numeric:
+        return column
+    numbers = required_numbers(name, column)
+    if column.dtype.kind in "biuf":
+        return pd.Series(column.to_numpy())  # long whole numbers keep their digits
+    return pd.Series(numbers.astype(bool) if fitted.dtype.kind == "b" else numbers)
+
+
+def _checked_frame(table: Any, needed: list[str], groups: set[str]) -> pd.DataFrame:
     if (named := named_series(table)) is None:
         raise UnsupportedModelError("A Bambi model needs its new rows as a data frame.")
     series = {name: column.reset_index(drop=True) for name, column in named}
-    used = needed_columns(series, needed)
+    used = needed_columns(series, needed, groups=groups)
     refuse_missing({name: count_missing(column) for name, column in used.items()})
-    for name, column in used.items():
-        if fitted[name].dtype.kind in "biuf":
-            numbers = required_numbers(name, column)
-            if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
-                is_flag = fitted[name].dtype.kind == "b"
-                series[name] = pd.Series(numbers.astype(bool) if is_flag else numbers)
     return pd.DataFrame(series)
 
 
@@ -58,11 +73,17 @@ def bambi_substitution(
     """Run the model's own formula on the new rows, to give the symbol that enters its link."""
     model, backend = user_model.model, user_model.bambi_predictor()
     part, fitted = backend.component, user_model.bambi.data
-    designs = [design for design in (part.design.common, part.design.group) if design is not None]
-    used = {name for design in designs for t in design.terms.values() for name in t.var_names}
-    needed = sorted(used & set(fitted))
+    common, varying = (
+        [*design.terms.values()] if design else []
+        for design in (part.design.common, part.design.group)
+    )
+    groups = {name for term in varying for name in term.factor.var_names}
+    predictors = {name for term in [*common, *(t.expr for t in varying)] for name in term.var_names}
+    needed = sorted((groups | predictors) & set(fitted))
     table = as_table(data, needed or list(fitted))
-    frame = _checked_frame(table, needed, fitted)
+    frame = _checked_frame(table, needed, groups)
+    for name in sorted(predictors & set(fitted)):
+        frame[name] = _as_fitted(name, frame[name], fitted[name])
     columns = part.design.common and part.design.common.evaluate_new_data(frame)
     shift, values = user_model.intercept_shift(parsed.layout), {}
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.reading import response
-from pymc_binreg.reading.columns import level_name
+from pymc_binreg.reading.labels import level_name
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.built_fit import BuiltFit
 from pymc_binreg.results.fitted import ModelFit

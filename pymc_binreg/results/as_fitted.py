@@ -15,10 +15,10 @@ from pytensor.scalar.basic import Cast
 
 from pymc_binreg import _compat as compat
 from pymc_binreg._compat import observed_variables
-from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
+from pymc_binreg.reading.refusals import listed
 from pymc_binreg.reading.whole import read_whole
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import (
@@ -91,11 +91,25 @@ def _restored(model: pm.Model, stored: Mapping[str, xr.DataArray], labels: Label
     return values
 
 
-def _candidates(result: compat.Result, model: pm.Model) -> Iterator[tuple[Values, Labels]]:
+def _resized(posterior: xr.Dataset, model: pm.Model) -> dict[str, int]:
+    """Return the lengths in the result of dimensions that have another length in the model."""
+    dims = {dim for v in model.free_RVs for dim in model.named_vars_to_dims.get(v.name, ())}
+    return {
+        dim: posterior.sizes[dim]
+        for dim in sorted(dims & set(posterior.sizes))
+        if isinstance(length := model.dim_lengths[dim], SharedVariable)
+        and length.get_value() != posterior.sizes[dim]
+    }
+
+
+def _candidates(
+    result: compat.Result, model: pm.Model, resized: Mapping[str, int]
+) -> Iterator[tuple[Values, Labels]]:
     """Yield the result's data in the model's order, then in their own, and last the model's."""
     labeller, stored = Labeller(model), data_of(result)
     dims = {*model.coords, *(str(dim) for array in stored.values() for dim in array.dims)}
     in_model = {dim: labeller.labels_of(dim) for dim in dims}
+    in_model |= {d: old[:n] for d, n in resized.items() if (old := in_model.get(d)) is not None}
     of_draws = {dim for v in model.free_RVs for dim in labeller.dims_of(v.name, v.ndim)}
     for preferred in (in_model, {dim: in_model[dim] for dim in dims & of_draws}):
         labels = common_labels(stored, preferred)
@@ -107,11 +121,15 @@ def _candidates(result: compat.Result, model: pm.Model) -> Iterator[tuple[Values
 def read_as_fitted(result: compat.Result, user_model: UserModel) -> AsFitted:
     """Return the reading that gave the result, or refuse a model that cannot have."""
     attrs, model = posterior_of(result).attrs, with_weighted_likelihoods(user_model.model)
-    first, refusal = None, None
-    for data, labels in _candidates(result, model):
+    first, refusal, resized = None, None, _resized(posterior_of(result), model)
+    # Only a checksum can tell a model that has grown from a result that was cut short.
+    lengths = {model.dim_lengths[d]: np.array(n) for d, n in resized.items()}
+    lengths = lengths if has_model_checksum(attrs) else {}
+    for data, labels in _candidates(result, model, resized):
+        data |= lengths
         try:
             parsed = read_whole(model, data)
-        except UnsupportedModelError as error:
+        except ValueError as error:
             refusal = error
             continue
         require_fitted_structure(attrs, parsed)
@@ -119,9 +137,15 @@ def read_as_fitted(result: compat.Result, user_model: UserModel) -> AsFitted:
         is_misfit = not (data or has_model_checksum(attrs)) and bool(data_of(result))
         is_other = is_misfit or _has_other_outcomes(model, data)
         state = AsFitted(parsed, data, labels, has_fitted_data(attrs, user_model, parsed), is_other)
-        if state.has_rows:
+        if state.has_rows and (lengths or not resized):
             return state
         first = first or state
+    if resized:
+        raise ValueError(
+            f"Along {listed(resized)}, the result and the model differ in length. "
+            f"{PASS_THE_FITTED}, and the whole result. Undo any `set_dim`: a new level needs only "
+            "an index beyond the fitted ones."
+        )
     if first is None:
         raise refusal or ValueError(OTHER_DATA)
     # A difference that no `pm.Data` can explain lies in the model's constants, such as a scaling.

@@ -59,7 +59,9 @@ def _coefficients(posterior: xr.Dataset, user_model: UserModel, parsed: ParsedMo
         if (product := name.removesuffix("_offset")) in posterior
     }
     for name, shape in parsed.layout.shapes.items():
-        axes = labeller.labels_by_axis(name, len(shape))
+        # `set_dim` may have added levels after the fitted ones.
+        in_model = zip(labeller.labels_by_axis(name, len(shape)).items(), shape, strict=True)
+        axes = {dim: labels if labels is None else labels[:n] for (dim, labels), n in in_model}
         values[name] = draws_of(posterior, products.get(name, name), axes, shape)
     draws = parsed.layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))
     points = draws.reshape(-1, parsed.layout.size)

@@ -51,7 +51,9 @@ def read_new_rows(
     resized = [
         v
         for v, values in new.values.items()
-        if v in model.data_vars and is_constant(values) and values.shape != parsed.graph[v].shape
+        if v in parsed.graph.values
+        and is_constant(values)
+        and values.shape != parsed.graph[v].shape
     ]
     levels = NewLevels(parsed, {**data, **new.values}, drawn_variables(parsed, draws), rng)
     variable = levels.rewritten(new.variable, resized)

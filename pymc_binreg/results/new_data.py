@@ -18,62 +18,83 @@ from pymc_binreg.core.errors import warn
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading import response
 from pymc_binreg.reading.columns import as_array, named_series, refuse_missing
+from pymc_binreg.reading.coordinates import storable
+from pymc_binreg.reading.labeller import Labeller
+from pymc_binreg.reading.labels import level_name, match_labels
 from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import dimension_lengths
+from pymc_binreg.results.extrapolation import warn_beyond_the_boundary, warn_of_new_summaries
+from pymc_binreg.results.level_data import (
+    LevelAxis,
+    check_fitted_levels,
+    level_axes,
+    warn_of_missing_codes,
+)
 from pymc_binreg.results.new_rows import Substitution, row_index
+from pymc_binreg.symbolic.graph import Graph
 
 
-def _positions(given: pd.Index, labels: pd.Index, name: str) -> Indices:
-    """Match names to the model's. Those that share no name with it stay where they are."""
-    unmoved = np.arange(given.size)
-    if given.equals(pd.RangeIndex(given.size)) or given.equals(labels):
+def _positions(given: pd.Index, labels: np.ndarray, name: str, levels: LevelAxis | None) -> Indices:
+    """Match labels to the model's. New levels go last, and spare columns are left out."""
+    unmoved, is_numbered = np.arange(given.size), given.equals(pd.RangeIndex(given.size))
+    if (is_numbered and isinstance(given, pd.RangeIndex)) or given.equals(pd.Index(labels)):
         return unmoved
-    if labels.is_unique and given.is_unique and labels.isin(given).all():
-        return given.get_indexer(labels)
-    if any(label in labels and label not in labels[k : k + 1] for k, label in enumerate(given)):
-        raise ValueError(
-            f"The columns of '{name}' are {listed(labels)}, but the new rows have "
-            f"{listed(given)}. Give them the same names."
-        )
-    return unmoved
+    places = match_labels(name, storable(given), list(map(level_name, pd.Index(labels))))[0]
+    order = np.argsort(np.minimum(places, labels.size), kind="stable")
+    known, n_effects = np.sort(places[places < labels.size]), levels.n_effects if levels else 0
+    if np.array_equal(known, np.arange(max(known.size, n_effects or labels.size))):
+        return order if levels else order[: known.size]
+    if is_numbered or (not n_effects and np.all((places == unmoved) | (places >= labels.size))):
+        return unmoved  # no label says that it belongs elsewhere
+    raise ValueError(
+        f"The levels of '{name}' are {listed(labels)}, but the new values have {listed(given)}. "
+        f"Give each fitted level once, and after them any new ones, numbered from {labels.size}."
+        if levels
+        else f"The columns of '{name}' are {listed(labels)}, but the new rows have "
+        f"{listed(given)}. Give them the same names."
+    )
 
 
-def _labelled(values: Any, dims: Sequence[str]) -> xr.DataArray | None:
+def _labelled(values: Any, dims: Sequence[str | None]) -> xr.DataArray | None:
     """Return a frame or a labelled array with its axes in the order of `dims`."""
     if isinstance(values, xr.DataArray):
         spare = iter(dim for dim in values.dims if dim not in dims)
         if values.ndim != len(dims):
             return None
         return values.transpose(*(dim if dim in values.dims else next(spare) for dim in dims))
-    if len(dims) == 1 and isinstance(values, pd.Series):
-        return xr.DataArray(values.to_numpy(), [values.index.to_flat_index()], ["0"])
-    if len(dims) != 2:
-        return None
-    if not isinstance(values, pd.DataFrame):
-        if (named := named_series(values)) is None:
-            return None
+    if len(dims) == 2 and not isinstance(values, pd.DataFrame) and (named := named_series(values)):
         values = pd.DataFrame(dict(named))
-    return xr.DataArray(values.to_numpy(), [a.to_flat_index() for a in values.axes], ["0", "1"])
+    if not isinstance(values, pd.Series | pd.DataFrame) or values.ndim != len(dims):
+        return None
+    # An index with a name holds labels, even if they are 0, 1, 2, ...
+    axes = [a.to_flat_index() if a.name is None else a.to_numpy() for a in values.axes]
+    return xr.DataArray(values.to_numpy(), axes, ["0", "1"][: values.ndim])
 
 
 def _coefficient_dims(model: pm.Model) -> set[str]:
     return {dim for v in model.free_RVs for dim in model.named_vars_to_dims.get(v.name, ())}
 
 
-def _in_the_models_order(values: Any, name: str, model: pm.Model) -> Any:
-    """Match by name along each axis that coefficients share, and along named columns."""
-    dims = model.named_vars_to_dims.get(name, ())
+def _in_the_models_order(
+    values: Any, variable: Variable, model: pm.Model, levels: LevelAxis | None
+) -> Any:
+    """Match by label along levels, along each axis that coefficients share, and named columns."""
+    dims = model.named_vars_to_dims.get(variable.name, [None] * variable.ndim)
     if (array := _labelled(values, dims)) is None:
         return values
     shared = _coefficient_dims(model)
     for axis, (dim, own) in enumerate(zip(dims, array.dims, strict=True)):
-        labels = pd.Index(model.coords.get(dim) or [], tupleize_cols=False)
-        is_named = axis == 1 and labels.inferred_type == "string"
-        if labels.size and (dim in shared or is_named):
-            array = array.isel({own: _positions(array.get_index(own), labels, name)})
+        along = levels if levels and levels.axis == axis else None
+        labels = Labeller(model).labels_of(along.dim or "" if along else dim)
+        if labels is not None and (
+            along or dim in shared or (axis == 1 and labels.dtype.kind == "U")
+        ):
+            array = array.isel(
+                {own: _positions(array.get_index(own), labels, variable.name, along)}
+            )
     return array
 
 
@@ -81,7 +102,9 @@ def _is_one_row(variable: Variable, values: Any) -> bool:
     return not sparse.issparse(values) and np.ndim(values) == variable.ndim - 1
 
 
-def _new_values(variable: Variable, values: Any, parsed: ParsedModel, n_rows: int) -> Matrix:
+def _new_values(
+    variable: Variable, values: Any, parsed: ParsedModel, n_rows: int, levels: LevelAxis | None
+) -> Matrix:
     """Return the values as numbers, in the variable's own type unless that would change them."""
     if sparse.issparse(values):
         return values
@@ -97,7 +120,7 @@ def _new_values(variable: Variable, values: Any, parsed: ParsedModel, n_rows: in
                 values = values if axis else values.T
             else:
                 values = np.repeat(np.expand_dims(as_array(values), axis), n_rows, axis)
-    array = as_array(_in_the_models_order(values, name, model))
+    array = as_array(_in_the_models_order(values, variable, model, levels))
     refuse_missing({name: int(np.any(pd.isna(array), tuple(range(1, array.ndim))).sum())})
     is_text = array.dtype.kind == "O" and any(isinstance(value, str) for value in array.flat)
     if array.ndim != variable.ndim or array.dtype.kind not in "biufO" or is_text:
@@ -123,6 +146,12 @@ def _with_float(outcome: Variable, data: Variable, model: pm.Model) -> tuple[Var
     return node.outputs[outcome.index], stand_in
 
 
+def _is_rounded_in_a_prior(data: Variable, model: pm.Model) -> bool:
+    """Priors are not written again for floats, as the outcome is."""
+    steps = (v for v in ancestors(model.free_RVs) if v.owner and hasattr(v.owner.op, "scalar_op"))
+    return any(v.dtype.startswith("int") and data in ancestors([v]) for v in steps)
+
+
 def _retyped(
     outcome: Variable, given: dict[Variable, Matrix], parsed: ParsedModel
 ) -> tuple[Variable, dict[Variable, Matrix]]:
@@ -141,7 +170,13 @@ def _retyped(
                     f"'{data.name}' is used as an index or a flag, so it must hold whole numbers "
                     f"like those that were fitted, not {listed(np.unique(new).tolist())}."
                 ) from None
+            if new.dtype != data.dtype and _is_rounded_in_a_prior(data, parsed.model):
+                raise ValueError(
+                    f"A prior computes with '{data.name}' in whole numbers, so it cannot take "
+                    "fractions. Give that `pm.Data` floats, and fit again."
+                )
             values[stand_in] = new.astype(float)
+            parsed.graph.values[stand_in] = parsed.graph[data].astype(float)
     return outcome, values
 
 
@@ -195,16 +230,24 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
         known |= {v.name: v for v in model.data_vars if v in above and v.name in data}
     named = _by_name(data, known, model)
 
+    levels = level_axes(variable, parsed)
+    of_effects = {v: along for v, along in levels.items() if along.n_effects}
     tables = {n: v for n, v in named.items() if known[n].ndim and not _is_one_row(known[n], v)}
     of_rows = {
         name: values
         for name, values in tables.items()
         if parsed.graph[known[name]].shape[:1] == outcome.predictor.shape[:1]
+        and known[name] not in of_effects
     }
     response.check_indexes(of_rows)
     n_rows = max((np.shape(values)[0] for values in of_rows.values() if np.ndim(values)), default=1)
-    given = {known[n]: _new_values(known[n], values, parsed, n_rows) for n, values in named.items()}
-    shapes = [(parsed.graph[v].shape, new.shape) for v, new in given.items()]
+    given = {
+        known[n]: _new_values(known[n], values, parsed, n_rows, levels.get(known[n]))
+        for n, values in named.items()
+    }
+    for symbol in filter(of_effects.__contains__, given):
+        check_fitted_levels(symbol.name, given[symbol], parsed.graph[symbol], of_effects[symbol])
+    shapes = [(parsed.graph[v].shape, new.shape) for v, new in given.items() if v not in of_effects]
     resized = {old[0]: new[0] for old, new in shapes if old[:1] != new[:1]}
     if has_levels:  # data that have one entry a level say nothing of the number of rows
         resized = {old: new for old, new in resized.items() if old in outcome.predictor.shape}
@@ -215,7 +258,14 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
     left_behind = _left_behind([*omitted, *fixed], parsed, resized_anywhere)
     if left_behind is None:
         _warn_of_later_values(omitted, parsed)
+    if any(new.dtype.kind == "i" and (new < 0).sum() for new in given.values()):
+        warn_of_missing_codes(parsed)
+    held = {*model.data_vars, *observed_variables(model)} & set(parsed.graph.values)
+    fitted = {v: parsed.graph[v] for v in held}
+    counts = [*outcome.predictor.shape[:1], *(along.n_effects for along in levels.values())]
+    warn_of_new_summaries(variable, Graph(fitted), Graph(fitted | given), counts)
     variable, values = _retyped(variable, given, parsed)
+    warn_beyond_the_boundary(variable, Graph(fitted | values), "the model's `HSGP`")
     index = row_index(named.get("X", data)) if "X" not in named or "X" in of_rows else None
 
     def if_stale(place: int) -> Array | None:

@@ -34,8 +34,8 @@ def arranged(array: xr.DataArray, axes: Labels, leading: Sequence[str] = ()) -> 
         if (order := positions(found := array[dim].values, wanted)) is None:
             raise ValueError(
                 f"Along '{dim}', '{array.name}' has the labels {listed(found)} in the result and "
-                f"{listed(np.asarray(wanted))} in the model. {PASS_THE_FITTED}, and the whole "
-                "result."
+                f"{listed(np.asarray(wanted))} in the model. {PASS_THE_FITTED}, with its "
+                "coordinates as they were, and the whole result."
             )
         if np.any(np.diff(order) < 0):  # large data are not copied for nothing
             values = values.take(order, axis)

@@ -21,6 +21,7 @@ from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.reading.whole import read_whole_posterior
 from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
+from pymc_binreg.results.level_data import warn_of_missing_codes
 
 # The attribute of a built model, and of its results, that holds the coding as JSON.
 CODING = "pymc_binreg_coding"
@@ -50,6 +51,7 @@ class UserModel:
         parsed = self.read_posterior()
         check_labels(parsed)
         warn_of_half_a_change(self.model)
+        warn_of_missing_codes(parsed)
         return parsed
 
     def read_posterior(self) -> ParsedModel:

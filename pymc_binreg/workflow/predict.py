@@ -48,7 +48,8 @@ def predict(
 
     A level of a factor that was not fitted gets a fresh effect in each draw, from the effects'
     prior, and its rows share that effect. With `build_model` and Bambi that is any other label. In
-    other models it is an index in ``pm.Data`` beyond the fitted levels.
+    other models it is an index in ``pm.Data`` beyond the fitted levels. If no row has a fitted
+    level, a warning says so, in case the labels have changed.
 
     Parameters
     ----------

@@ -14,14 +14,14 @@ LAYERS = [
     {"compute", "_version", "datasets"},
     {"core"},
     {"approximation"},
-    {"sampling.target", "sampling.history", "sampling.weights", "sampling.ladder"},
+    {"sampling.target", "sampling.history", "sampling.weights", "sampling.schedule"},
+    {"sampling.targets"},
     {"sampling.diagnostics"},
     {"sampling.moves"},
     {"sampling.evidence"},
     {"sampling.indicators"},
-    {"sampling"},  # the drivers
-    {"sampling.multilevel"},
-    {"sampling.shrinkage"},
+    {"sampling"},  # the driver, and the paper's samplers
+    {"sampling.routes"},
     {"selection"},
     {"symbolic"},
     {"_compat", "_quick_xarray", "_pickled", "_old_paths"},
@@ -77,7 +77,7 @@ def test_imports_respect_the_layers():
     [
         ("compute.jit", "pymc_binreg.core.factor.Factor"),
         ("sampling.moves.gibbs", "pymc_binreg.sampling.evidence.bridge"),
-        ("sampling.automatic", "pymc_binreg.sampling.multilevel"),
+        ("sampling.driver", "pymc_binreg.sampling.routes"),
         ("selection.smc", "pytensor.tensor"),
         ("symbolic.graph", "pymc"),
         ("symbolic.graph", "pymc_binreg.core.regression.Regression"),

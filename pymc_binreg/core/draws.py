@@ -1,12 +1,13 @@
 """`Draws`: what every method returns, before it is labelled."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.gaussian import Gaussian
 
 
@@ -46,3 +47,9 @@ class Draws:
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     marginals: tuple[Array, Array] | None = None
     inclusion: Inclusion | None = None
+    doubts: Sequence[Doubt] = ()
+
+    def doubting(self, *found: Doubt | None, remedy: str = "") -> "Draws":
+        """Return the draws with the findings of more checks, and a remedy for any that has none."""
+        doubts = [*self.doubts, *filter(None, found)]
+        return replace(self, doubts=[d._replace(remedy=d.remedy or remedy) for d in doubts])

@@ -68,6 +68,16 @@ def _compile_rough_slope(factor: Any, x: Any, tag: Any) -> Any:
     return getattr(factor.instance_class, "rough_slope", rough_slope)
 
 
+def both_slopes(factor: Factor, x: float, tag: float) -> tuple[float, float]:
+    """Return the derivatives in x and in the tag. Only a factor whose tag may be learnt has them."""
+    return factor.both_slopes(x, tag)  # type: ignore[attr-defined]
+
+
+@overload(both_slopes, jit_options=INLINE_OPTIONS, strict=False)
+def _compile_both_slopes(factor: Any, x: Any, tag: Any) -> Any:
+    return factor.instance_class.both_slopes
+
+
 @lean_kernel
 def add_log_values(
     factor: Factor, x: Array, offset: Array, tag: Array, weight: Array, totals: Array

@@ -199,6 +199,10 @@ class WideGaussian(Gaussian):
     def pull_back(self, gradients: Array) -> Array:
         return self._stretch(gradients * self.scales, self.widths)
 
+    def push_forward(self, gradients: Array) -> Array:
+        """Undo `pull_back`."""
+        return self._stretch(gradients, 1.0 / self.widths) / self.scales
+
     def whiten(self, points: Array) -> Array:
         return self._stretch((points - self.mean) / self.scales, 1.0 / self.widths)
 

@@ -6,7 +6,7 @@ predictor is a fixed sparse combination of features. The coefficients' prior is 
 centred and non-centred spellings of a model come to the same thing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,12 +17,17 @@ from scipy import sparse
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.sparse_pattern import Pattern, elimination_order, factor_pattern
 from pymc_binreg.compute.tape.functions import select
-from pymc_binreg.compute.tape.program import Program
+from pymc_binreg.compute.tape.program import Program, sums_in_blocks
 from pymc_binreg.compute.tape.recording import Traced
-from pymc_binreg.core.prior import Independent, Prior
+from pymc_binreg.core.prior import Prior
+from pymc_binreg.core.priors import Family
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
+
+# Measured costs, in entries of a sparse design.
+_ENTRIES_A_TERM, _ENTRIES_AN_INSTRUCTION, _CHEAP = 8, 3, 12_000
+_MOST_EFFECTS_JUDGED = 32
 
 
 @dataclass(frozen=True)
@@ -48,13 +53,25 @@ class Hyperprior:
         return self.theta.tape.joined([self.log_terms, select(self.conditions, 0.0, -np.inf)])
 
     @cached_property
-    def _program(self) -> Program:
-        outputs = [self.checked_terms.sum(), self.multipliers]
-        return Program(self.theta, self.theta.tape.joined(outputs))
+    def partial_sums(self) -> list[Traced]:
+        return sums_in_blocks(self.checked_terms, self.theta)
+
+    @cached_property
+    def _programs(self) -> list[Program]:
+        first, *others = self.partial_sums
+        outputs = [self.theta.tape.joined([first, self.multipliers]), *others]
+        return [Program(self.theta, output) for output in outputs]
+
+    @property
+    def size(self) -> int:
+        """The number of instructions."""
+        return sum(program.size for program in self._programs)
 
     def evaluate(self, theta: Array) -> tuple[Array, Array]:
         """Return the log prior of each row, and a column of multipliers for each."""
-        values = self._program(theta)
+        values = self._programs[0](theta)
+        for program in self._programs[1:]:
+            values[:1] += program(theta)
         return values[0], values[1:]
 
 
@@ -72,14 +89,14 @@ class Features(NamedTuple):
 class Multilevel:
     """The likelihood's designs have one column a feature.
 
-    A coefficient's tag in the prior is scaled by multiplier `tag_multiplier`, which lets degrees of
+    A coefficient's tag in the prior is multiplied by the feature `scaling`, which lets degrees of
     freedom be learnt. The coefficients are in the order of elimination, and `order` gives each
     one's place in the model that was read.
     """
 
     likelihood: Sequence[Terms]
     prior: Prior
-    tag_multiplier: Indices
+    scaling: Indices
     features: Features
     hyperprior: Hyperprior
     log_constant: float
@@ -91,7 +108,7 @@ class Multilevel:
         cls,
         likelihood: Sequence[Terms],
         prior: Prior,
-        tag_multiplier: Indices,
+        scaling: Indices,
         features: Features,
         hyperprior: Hyperprior,
         log_constant: float,
@@ -101,7 +118,7 @@ class Multilevel:
 
         Here `features` may be in any order, and `variable` says which coefficients go together.
         """
-        size, matrices = prior.size, [_matrix_of(terms) for terms in likelihood]
+        size, matrices = prior.size, [terms.matrix for terms in likelihood]
         adjacency = sparse.eye_array(size, format="csr")
         for matrix in matrices:
             touched = _with_columns(matrix, features.coefficient, size + 1, np.ones(matrix.nnz))
@@ -110,24 +127,23 @@ class Multilevel:
         place = np.append(np.argsort(order), size)
 
         is_used = np.zeros(features.coefficient.size, bool)
-        for matrix in matrices:
-            is_used[matrix.indices] = True
+        for used in [scaling, *(m.indices for m in matrices), *(t.scaling for t in likelihood)]:
+            is_used[[] if used is None else used] = True
         keys = features.multiplier * (size + 1) + place[features.coefficient]
         kept = np.union1d(np.arange(size + 1), keys[is_used])
         features = Features(kept % (size + 1), kept // (size + 1))
         column, blocks = np.searchsorted(kept, keys), []
         for terms, matrix in zip(likelihood, matrices, strict=True):
             matrix = _with_columns(matrix, column, kept.size, matrix.data)
-            blocks.append(
-                _by_first_coefficient(replace(terms, design=SparseDesign(matrix)), features)
-            )
+            own = None if terms.scaling is None else column[terms.scaling]
+            terms = replace(terms, design=SparseDesign(matrix), scaling=own)
+            blocks.append(_by_first_coefficient(terms, features))
 
         parts = [replace(part, index=place[part.index]) for part in prior.independent]
         prior = Prior(prior.centre[order], prior.scale[order], parts)
         pattern = factor_pattern(adjacency[order][:, order])
-        return cls(
-            blocks, prior, tag_multiplier[order], features, hyperprior, log_constant, pattern, order
-        )
+        scaling = column[scaling[order]]
+        return cls(blocks, prior, scaling, features, hyperprior, log_constant, pattern, order)
 
     @property
     def size(self) -> int:
@@ -139,6 +155,18 @@ class Multilevel:
         return self.hyperprior.start.size
 
     @cached_property
+    def cost(self) -> int:
+        """About how many multiplications the log density takes."""
+        entries = sum(terms.matrix.nnz for terms in self.terms)
+        links = sum(terms.size for terms in self.terms) + self.size
+        return entries + _ENTRIES_A_TERM * links + _ENTRIES_AN_INSTRUCTION * self.hyperprior.size
+
+    @property
+    def has_cheap_moves(self) -> bool:
+        """Whether a move's kernels take less time than the Python around them."""
+        return self.cost < _CHEAP
+
+    @cached_property
     def terms(self) -> tuple[Terms, ...]:
         """As `Regression.terms`, but on the features."""
         own = []
@@ -146,16 +174,13 @@ class Multilevel:
             count = part.index.size
             entries = np.ones(count), part.index, np.arange(count + 1)
             picker = sparse.csr_array(entries, shape=(count, self.features.coefficient.size))
+            scaling = self.scaling[part.index]
+            vectors = np.zeros(count), part.tag, entries[0]
+            is_learnt = np.any(scaling != self.size)
             own.append(
-                Terms(part.family, SparseDesign(picker), np.zeros(count), part.tag, entries[0])
+                Terms(part.family, SparseDesign(picker), *vectors, scaling if is_learnt else None)
             )
         return (*self.likelihood, *own)
-
-    @cached_property
-    def tag_multipliers(self) -> list[Indices | None]:
-        """For each block of terms, the multipliers of its tags, unless those are fixed."""
-        own = [self.tag_multiplier[part.index] for part in self.prior.independent]
-        return [None] * len(self.likelihood) + [index if index.any() else None for index in own]
 
     def evaluate_hyperprior(self, theta: Array) -> tuple[Array, Array]:
         """Do as `Hyperprior.evaluate`, with -inf and harmless multipliers where θ is invalid."""
@@ -163,17 +188,33 @@ class Multilevel:
         is_valid = np.isfinite(log_prior) & np.isfinite(multipliers).all(axis=0)
         return np.where(is_valid, log_prior, -np.inf), np.where(is_valid, multipliers, 1.0)
 
+    def learnt_tags(self) -> Iterator[tuple[Family, Indices, Indices]]:
+        """Yield each family with the multipliers that are its tags, and how many have each."""
+        for part in self.prior.independent:
+            multipliers = self.features.multiplier[self.scaling[part.index]]
+            if multipliers.any():
+                yield part.family, *np.unique(multipliers[multipliers > 0], return_counts=True)
+
     def log_normaliser(self, multipliers: Array) -> Array | float:
         """Return all that the terms leave out of the log density, for each column."""
         total: Array | float = self.log_constant + self.prior.log_constant
-        for part, index in zip(
-            self.prior.independent, self.tag_multipliers[len(self.likelihood) :], strict=True
-        ):
-            if index is not None:  # such tags are one, so all with one multiplier are alike
-                which, counts = np.unique(index[index > 0], return_counts=True)
-                normaliser = part.family.log_normaliser
-                total = total + counts @ (normaliser(multipliers[which]) - normaliser(np.ones(1)))
+        for family, which, counts in self.learnt_tags():  # such tags are one until scaled
+            normaliser = family.log_normaliser
+            total = total + counts @ (normaliser(multipliers[which]) - normaliser(np.ones(1)))
         return total
+
+    def judged(self, points: Array) -> Array:
+        """Return rows of θ and coefficients, with a sample of the effects that those make.
+
+        A product can mix worse than its factors, and it is the effects that users see.
+        """
+        split, (coefficient, multiplier) = self.n_hyperparameters, self.features
+        scaled = np.flatnonzero((multiplier > 0) & (coefficient < self.size))
+        scaled = scaled[:: max(scaled.size // _MOST_EFFECTS_JUDGED, 1)]
+        rows, which = np.unique(multiplier[scaled], return_inverse=True)
+        prior = self.hyperprior
+        scales = Program(prior.theta, prior.multipliers[rows])(points[:, :split])[which].T
+        return np.hstack([points, scales * points[:, split + coefficient[scaled]]])
 
     def given(self, theta: Array) -> Regression:
         """Return the regression at θ. Its evidence is the marginal density of θ and the data."""
@@ -182,27 +223,20 @@ class Multilevel:
         scale, likelihood = multipliers[self.features.multiplier], []
         is_constant = coefficient == self.size
         for terms in self.likelihood:
-            matrix = _matrix_of(terms)
+            matrix = terms.matrix
             data = np.where(is_constant, 0.0, scale)[matrix.indices] * matrix.data
             columns = _with_columns(matrix, np.minimum(coefficient, self.size - 1), self.size, data)
             columns.eliminate_zeros()
             offset = terms.offset + matrix @ (scale * is_constant)
-            likelihood.append(
-                replace(terms, design=SparseDesign(columns, self.pattern), offset=offset)
-            )
+            tag = terms.tag if terms.scaling is None else terms.tag * scale[terms.scaling]
+            design = SparseDesign(columns, self.pattern)
+            likelihood.append(Terms(terms.factor, design, offset, tag, terms.weight))
         parts = [
-            Independent(
-                part.family, part.index, part.tag * multipliers[self.tag_multiplier[part.index]]
-            )
+            replace(part, tag=part.tag * scale[self.scaling[part.index]])
             for part in self.prior.independent
         ]
         prior = replace(self.prior, independent=parts)
         return Regression(likelihood, prior, self.log_constant + float(log_prior))
-
-
-def _matrix_of(terms: Terms) -> Any:
-    assert isinstance(terms.design, SparseDesign)
-    return terms.design.matrix
 
 
 def _with_columns(matrix: Any, column: Indices, width: int, data: Array) -> Any:
@@ -215,7 +249,7 @@ def _with_columns(matrix: Any, column: Indices, width: int, data: Array) -> Any:
 
 def _by_first_coefficient(terms: Terms, features: Features) -> Terms:
     """Put the rows of each of the finest groups together, so that its effect stays in the cache."""
-    matrix = _matrix_of(terms)
+    matrix = terms.matrix
     coefficients = np.append(features.coefficient[matrix.indices], features.coefficient.size)
     return terms.take(
         np.argsort(np.minimum.reduceat(coefficients, matrix.indptr[:-1]), kind="stable")

@@ -1,101 +1,12 @@
-"""A multilevel model's log density and gradient, at a different point in each lane."""
+"""A multilevel model's log density, and its gradient in the coefficients, on one set of lanes."""
 
 import numpy as np
 
-from pymc_binreg.compute.jit import Array, Indices, Single, lean_kernel, use_widest_vectors
-from pymc_binreg.compute.simd import LANES, aligned_zeros, on_the_stack
+from pymc_binreg.compute.jit import Array, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
-from pymc_binreg.compute.vector_math import log
-from pymc_binreg.core.factor import Factor, as_ratio, derivatives, rough_slope
+from pymc_binreg.core.lane_terms import SparseLaneTerms
 from pymc_binreg.core.multilevel import Features, Multilevel
-from pymc_binreg.core.sparse_design import SparseDesign
-
-_ROWS_AT_ONCE = 64  # their predictors stay in the nearest cache
-_MOST_TRIALS = 1e7  # the rough slope errs by about 1e-5 times the root of their number
-
-Rows = tuple[Indices, Indices, Array, Array, Array, Array]
-
-
-@lean_kernel
-def _fold(features: Features, size: int, multipliers: Array, slopes: Array) -> None:
-    """Carry the slopes in the features over to their coefficients."""
-    use_widest_vectors()
-    for s in range(size + 1, len(slopes)):
-        multiplier = load(multipliers, features.multiplier[s])
-        add_to(slopes, features.coefficient[s], load(slopes, s) * multiplier)
-
-
-@lean_kernel
-def _fill_predictors(rows: Rows, first: int, stop: int, values: Array, x: Array) -> None:
-    use_widest_vectors()
-    indptr, indices, data, offset = rows[:4]
-    for i in range(first, stop):
-        total = zero_for(values) + offset[i]
-        for entry in range(indptr[i], indptr[i + 1]):
-            total += data[entry] * load(values, indices[entry])
-        store(x, i - first, total)
-
-
-@lean_kernel
-def _add_log_values(
-    factor: Factor, rows: Rows, tags: Array | None, values: Array, x: Array, totals: Array
-) -> None:
-    """`tags`, unless it is None, has one for each row and lane."""
-    use_widest_vectors()
-    sums, above, below = on_the_stack(), on_the_stack(), on_the_stack()
-    for first in range(0, rows[3].size, _ROWS_AT_ONCE):
-        stop = min(first + _ROWS_AT_ONCE, rows[3].size)
-        _fill_predictors(rows, first, stop, values, x)
-        for w in range(LANES):
-            sums[w], above[w], below[w] = 0.0, 1.0, 1.0
-        for k in range(np.uintp(stop - first)):
-            i = np.uintp(first) + k
-            tag, weight = rows[4][i], rows[5][i]
-            if tags is not None:
-                for w in range(LANES):
-                    sums[w] += derivatives(factor, x[k, w], tags[i, w])[0]
-            elif weight == 1.0:
-                for w in range(LANES):
-                    plain, numerator, denominator = as_ratio(factor, x[k, w], tag)
-                    sums[w] += plain
-                    above[w] *= numerator
-                    below[w] *= denominator
-            else:
-                for w in range(LANES):
-                    sums[w] += weight * derivatives(factor, x[k, w], tag)[0]
-        for w in range(LANES):
-            totals[w] += sums[w] + log(above[w] / below[w])
-
-
-@lean_kernel
-def _add_slopes(
-    factor: Factor,
-    rows: Rows,
-    tags: Array | None,
-    precise: bool | None,
-    values: Array,
-    x: Array,
-    slopes: Array,
-) -> None:
-    """The slopes have single precision if `precise` is None, which compiles the others away."""
-    use_widest_vectors()
-    indptr, indices, data = rows[:3]
-    for first in range(0, rows[3].size, _ROWS_AT_ONCE):
-        stop = min(first + _ROWS_AT_ONCE, rows[3].size)
-        _fill_predictors(rows, first, stop, values, x)
-        for k in range(np.uintp(stop - first)):
-            i = np.uintp(first) + k
-            shared, weight = rows[4][i], rows[5][i]
-            for w in range(LANES):
-                tag = shared if tags is None else tags[i, w]
-                if precise is None:
-                    x[k, w] = weight * rough_slope(factor, Single(x[k, w]), Single(tag))
-                else:
-                    x[k, w] = weight * derivatives(factor, x[k, w], tag)[1]
-        for row in range(first, stop):
-            slope = load(x, row - first)
-            for entry in range(indptr[row], indptr[row + 1]):
-                add_to(slopes, indices[entry], data[entry] * slope)
 
 
 @lean_kernel
@@ -105,9 +16,9 @@ def _begin(
     multipliers: Array,
     values: Array,
     totals: Array,
-    slopes: Array,
+    gradient: Array,
 ) -> None:
-    """Fill in the features, and start the totals and any slopes at those of the normal priors."""
+    """Fill in the features, and start the totals and any gradient at those of the normal priors."""
     use_widest_vectors()
     store(values, precision.size, 1.0)
     for s in range(precision.size + 1, len(values)):
@@ -117,43 +28,41 @@ def _begin(
     for j in range(precision.size):
         slope = -precision[j] * load(values, j)
         total += 0.5 * slope * load(values, j)
-        if len(slopes):
-            store(slopes, j, slope)
+        if len(gradient):
+            store(gradient, j, slope)
     store(totals, 0, total)
-    for s in range(precision.size, len(slopes)):
-        store(slopes, s, 0.0)
+    for s in range(precision.size, len(gradient)):
+        store(gradient, s, 0.0)
+
+
+@lean_kernel
+def _fold(features: Features, size: int, multipliers: Array, gradient: Array) -> None:
+    """Carry the gradient in the features over to their coefficients."""
+    use_widest_vectors()
+    for s in range(size + 1, len(gradient)):
+        multiplier = load(multipliers, features.multiplier[s])
+        add_to(gradient, features.coefficient[s], load(gradient, s) * multiplier)
 
 
 class LaneDensity:
-    """One thread's room to evaluate a model. The caller fills `coefficients` first."""
+    """One thread's workspace. The caller fills `coefficients` first."""
 
     def __init__(self, model: Multilevel) -> None:
-        self._model = model
-        self._values, self._slopes = aligned_zeros(2, model.features.coefficient.size, LANES)
-        self._scratch = aligned_zeros(_ROWS_AT_ONCE, LANES)
-        self.coefficients = self._values[: model.size]
-        self.gradient = self._slopes[: model.size]
-        self._blocks = []
-        for terms, index in zip(model.terms, model.tag_multipliers, strict=True):
-            assert isinstance(terms.design, SparseDesign)
-            rows = *terms.design.arrays, terms.offset, terms.tag, terms.weight
-            self._blocks.append(
-                (terms.factor, rows, index, bool(terms.weight.sum() > _MOST_TRIALS) or None)
-            )
+        self._model, self._terms = model, [SparseLaneTerms(terms) for terms in model.terms]
+        self._values, self._gradient = aligned_zeros(2, model.features.coefficient.size, LANES)
+        self.coefficients, self.gradient = self._values[: model.size], self._gradient[: model.size]
 
     def evaluate(self, multipliers: Array, with_gradient: bool, with_density: bool) -> Array:
-        """Fill in `gradient`, roughly, or return the coefficients' log density, or both."""
+        """Fill in `gradient`, or return the coefficients' log density, or both."""
         model, values, totals = self._model, self._values, np.empty((1, LANES))
-        slopes = self._slopes if with_gradient else self._slopes[:0]
-        _begin(model.features, model.prior.normal_precision, multipliers, values, totals, slopes)
-        for factor, rows, index, precise in self._blocks:
-            tags = None if index is None else rows[4][:, None] * multipliers[index]
-            if with_density:
-                _add_log_values(factor, rows, tags, values, self._scratch, totals[0])
-            if with_gradient:
-                _add_slopes(factor, rows, tags, precise, values, self._scratch, slopes)
+        gradient = self._gradient if with_gradient else self._gradient[:0]
+        _begin(model.features, model.prior.normal_precision, multipliers, values, totals, gradient)
+        for terms in self._terms:
+            terms.add(
+                values, totals[0] if with_density else None, gradient if with_gradient else None
+            )
         if with_gradient:
-            _fold(model.features, model.size, multipliers, slopes)
+            _fold(model.features, model.size, multipliers, gradient)
         return totals[0] + model.log_normaliser(multipliers) if with_density else totals[0]
 
 

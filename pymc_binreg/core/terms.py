@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, Indices
@@ -24,17 +25,26 @@ _ENTRIES_IN_A_BLOCK, _SPARSE_BLOCK = 1 << 19, 1 << 17
 
 @dataclass(frozen=True)
 class Terms:
-    """The log density `sum(weight * log factor(design @ coefficients + offset, tag))`."""
+    """The log density `sum(weight * log factor(design @ coefficients + offset, tag))`.
+
+    In a model with hyperparameters, `scaling` may name a feature that multiplies each tag.
+    """
 
     factor: Factor
     design: Design
     offset: Array
     tag: Array
     weight: Array
+    scaling: Indices | None = None
 
     @property
     def size(self) -> int:
         return self.offset.size
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """The design of terms on features, which is always in compressed rows."""
+        return self.design.matrix  # type: ignore[attr-defined]
 
     @cached_property
     def is_unweighted(self) -> bool:
@@ -42,8 +52,10 @@ class Terms:
 
     def take(self, rows: Indices | slice) -> "Terms":
         """Return some of the terms."""
-        design = self.design.take(rows)
-        return Terms(self.factor, design, self.offset[rows], self.tag[rows], self.weight[rows])
+        vectors = (
+            x if x is None else x[rows] for x in (self.offset, self.tag, self.weight, self.scaling)
+        )
+        return Terms(self.factor, self.design.take(rows), *vectors)
 
     def predictor(self, coefficients: Array) -> Array:
         """Return the factors' arguments."""

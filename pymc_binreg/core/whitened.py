@@ -85,15 +85,11 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Whitened:
-    """The rows, with `sites`: each one's log value at the mean, and its site's slope and precision.
-
-    `skewed_rows` are the rows as unit vectors, and the skewness that each gives along itself.
-    """
+    """The rows, with `sites`: each one's log value at the mean, and its site's slope and precision."""
 
     rows: Rows
     sites: Array
     interpolants: np.ndarray
-    skewed_rows: tuple[Array, Array]
     at_the_mean: float
 
     @staticmethod
@@ -127,7 +123,7 @@ class Whitened:
         precision, shift = np.hstack(sites)
         (offset, tag, weight), count = columns[:, : shift.size], shift.size
         own = np.array([shift - precision * offset, precision])
-        constant = regression.log_constant + prior.log_constant
+        constant = regression.log_constant + prior.log_constant - gaussian.log_peak
         rows = Rows.of(regression.terms, n_links, columns, own, matrix, constant)
 
         def log_values(x: Array) -> Array:
@@ -142,14 +138,13 @@ class Whitened:
             return weight * (log_values(offset + shifts) - site)
 
         level, sd = log_values(offset), np.sqrt(np.einsum("ij,ij->i", matrix, matrix)[:count])
-        table, skewness = interpolants(remainder, sd)
+        table = interpolants(remainder, sd)
         table[rows.link_end :, -1] = 0.0  # a prior may have a kink or a spike between the nodes
-        units = matrix[:count] / np.where(sd, sd, 1.0)[:, None]
         height = constant + weight @ level - 0.5 * columns[0, count:] @ columns[0, count:]
-        return Whitened(rows, np.vstack([level, own]), table, (units, skewness), float(height))
+        return Whitened(rows, np.vstack([level, own]), table, float(height))
 
-    def log_ratios(self, standard: Array) -> Array:
-        """Return the log density plus half the squared length, at rows that are not far out.
+    def log_weights(self, standard: Array) -> Array:
+        """Return the log of posterior over Gaussian, at rows that are not far out.
 
         Only the predictors' shifts and the interpolants have single precision.
         """
@@ -253,7 +248,7 @@ def _fill_remainders(
 
 
 @lean_kernel
-def fill_force(work: Workspace, standard: Array, force: Array) -> None:
+def fill_gradient(work: Workspace, standard: Array, force: Array) -> None:
     """Fill in the gradient of the log of posterior over Gaussian, in single precision."""
     use_widest_vectors()
     regression, x, vectors = work[0], work[2], work[3]

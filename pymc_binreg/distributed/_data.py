@@ -29,10 +29,11 @@ from pymc_binreg.reading.columns import (
     refuse_repeats,
     required_numbers,
 )
-from pymc_binreg.reading.model import ParsedModel, read_model
+from pymc_binreg.reading.model import read_model
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
-from pymc_binreg.sampling.spike_and_slab import has_mixture
+from pymc_binreg.sampling.slab_probabilities import has_mixture
 
 Partition = tuple[Array, Array]
 _OUTCOME = "the outcome"

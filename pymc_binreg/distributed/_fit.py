@@ -14,9 +14,11 @@ from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.distributed._data import read_collections
 from pymc_binreg.fitting.approximate import run_ep, run_laplace
 from pymc_binreg.fitting.arguments import Seed
+from pymc_binreg.fitting.job import Job
 from pymc_binreg.fitting.options import SHARED_NAMES, Options
 from pymc_binreg.fitting.particles import run_importance
-from pymc_binreg.fitting.run import Job, deliver, with_shared_docs, working
+from pymc_binreg.fitting.run import deliver, working
+from pymc_binreg.fitting.shared_docs import with_shared_docs
 from pymc_binreg.results.labelling import check_var_names, label
 from pymc_binreg.results.user_model import UserModel
 
@@ -78,7 +80,7 @@ def _run(
     check_var_names(user_model.model, options.var_names)
     with working(options, 1):
         options.extras.check(parsed, options.draws * options.chains, options.var_names)
-        result = method(Job.start(user_model, parsed, regression, options))
+        result = Job.start(user_model, parsed, options, regression).carry_out(method)
         densities = options.extras.log_densities(parsed, result.coefficients)
     groups = label(
         parsed, result, options.var_names, user_model.attrs() | {"outcome_digest": checksum}

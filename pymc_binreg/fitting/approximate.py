@@ -16,11 +16,12 @@ from pymc_binreg.approximation.marginals import follow_marginals
 from pymc_binreg.approximation.multilevel.nested import by_ep, by_laplace
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.fitting import arguments, multilevel, result_warnings
+from pymc_binreg.fitting import arguments, checks, multilevel
+from pymc_binreg.fitting.job import Job
 from pymc_binreg.fitting.remedies import refuse_hyperparameters
-from pymc_binreg.fitting.run import Job, fitting_function, run
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
-from pymc_binreg.sampling.spike_and_slab import has_mixture, slab_probabilities_of_ep
+from pymc_binreg.fitting.run import run
+from pymc_binreg.fitting.shared_docs import fitting_function
+from pymc_binreg.sampling.slab_probabilities import has_mixture, slab_probabilities_of_ep
 
 
 def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | None = None) -> Draws:
@@ -41,34 +42,37 @@ def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | Non
     )
 
 
-def _means(grid: Array, density: Array) -> Array:
-    return np.asarray(np.trapezoid(grid * density, grid))
-
-
-def _yardstick(job: Job, start: Fit | None = None) -> Fit:
-    """Return a rough EP fit, by which the Laplace family is judged."""
-    fit = expectation_propagation(job.regression, start, CALIBRATION_TOLERANCE)
-    result_warnings.warn_if_unsettled("The EP fit that judges this one", job, fit)
-    return fit
+def _checked(name: str, job: Job, fit: Fit, result: Draws, ep: Fit | None = None) -> Draws:
+    """Judge an approximation by EP, which is fitted roughly if it is not given."""
+    regression, result = job.regression, result.doubting(checks.of_convergence(name, fit))
+    if fit.is_indefinite and ep is None:  # there is no peak to judge
+        return result
+    if ep is None:
+        ep = expectation_propagation(regression, fit if fit.sites else None, CALIBRATION_TOLERANCE)
+        result = result.doubting(checks.of_convergence("The EP fit that judges this one", ep))
+    if (doubt := checks.of_shape(name, regression, job.parsed.labels, ep)) is not None:
+        return result.doubting(doubt)
+    if result.marginals is not None:
+        return result.doubting(checks.of_correction(name, ep, *result.marginals))
+    return result.doubting(checks.of_marginals(name, regression, ep, fit.gaussian))
 
 
 def run_ep(job: Job, correct_marginals: bool = False) -> Draws:
+    if job.parsed.hyper is not None:
+        if correct_marginals:
+            raise refuse_hyperparameters(job.parsed, "`correct_marginals`")
+        return multilevel.approximate("EP", by_ep, job)
     fit = expectation_propagation(job.regression)
-    result_warnings.warn_if_unsettled("EP", job, fit)
-    if not correct_marginals:
-        result_warnings.warn_if_inaccurate("EP", job, fit, fit.gaussian)
-        return _draws("ep", job, fit)
-    marginals = corrected_marginals(job.regression, fit)
-    result_warnings.warn_if_beyond_correction("Corrected EP", job, fit, _means(*marginals))
-    return _draws("ep", job, fit, marginals)
+    marginals = corrected_marginals(job.regression, fit) if correct_marginals else None
+    name = "Corrected EP" if correct_marginals else "EP"
+    return _checked(name, job, fit, _draws("ep", job, fit, marginals), fit)
 
 
 def run_laplace(job: Job) -> Draws:
+    if job.parsed.hyper is not None:
+        return multilevel.approximate("Laplace", by_laplace, job)
     fit = laplace(job.regression)
-    result_warnings.warn_if_unsettled("Laplace", job, fit)
-    if not fit.is_indefinite:  # there is no peak to judge
-        result_warnings.warn_if_inaccurate("Laplace", job, _yardstick(job, fit), fit.gaussian)
-    return _draws("laplace", job, fit)
+    return _checked("Laplace", job, fit, _draws("laplace", job, fit))
 
 
 @fitting_function
@@ -102,13 +106,8 @@ def fit_ep(draws: int = 1000, *, correct_marginals: bool = False, **shared: Any)
     2.2
     """
     arguments.flag("correct_marginals", correct_marginals)
-
-    def nested(job: Job, parsed: ParsedMultilevel) -> Draws:
-        if correct_marginals:
-            raise refuse_hyperparameters(parsed, "`correct_marginals`")
-        return multilevel.approximate("EP", by_ep, job, parsed)
-
-    return run(partial(run_ep, correct_marginals=correct_marginals), draws, shared, nested)
+    method = partial(run_ep, correct_marginals=correct_marginals)
+    return run(method, draws, shared, takes_hyperparameters=True)
 
 
 @fitting_function
@@ -137,7 +136,7 @@ def fit_laplace(draws: int = 1000, **shared: Any) -> Result:
     >>> round(br.log_evidence(br.fit_laplace(model=model)).value, 1)
     -256.4
     """
-    return run(run_laplace, draws, shared, partial(multilevel.approximate, "Laplace", by_laplace))
+    return run(run_laplace, draws, shared, takes_hyperparameters=True)
 
 
 @fitting_function
@@ -170,13 +169,8 @@ def fit_improved_laplace(draws: int = 1000, **shared: Any) -> Result:
     def method(job: Job) -> Draws:
         fit = laplace(job.regression)
         grid, density, fit = improved_laplace_marginals(job.regression, fit)
-        name = "Improved Laplace"
-        result_warnings.warn_if_unsettled(name, job, fit)
-        if not fit.is_indefinite:
-            result_warnings.warn_if_beyond_correction(
-                name, job, _yardstick(job, fit), _means(grid, density)
-            )
-        return _draws("improved_laplace", job, fit, (grid, density))
+        result = _draws("improved_laplace", job, fit, (grid, density))
+        return _checked("Improved Laplace", job, fit, result)
 
     return run(method, draws, shared)
 
@@ -210,9 +204,6 @@ def fit_laplace_em(draws: int = 1000, **shared: Any) -> Result:
 
     def method(job: Job) -> Draws:
         fit = laplace_em(job.regression)
-        result_warnings.warn_if_unsettled("Laplace-EM", job, fit)
-        if not fit.is_indefinite:
-            result_warnings.warn_if_inaccurate("Laplace-EM", job, _yardstick(job), fit.gaussian)
-        return _draws("laplace_em", job, fit)
+        return _checked("Laplace-EM", job, fit, _draws("laplace_em", job, fit))
 
     return run(method, draws, shared)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.reading.coding import Coding
-from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.results.labelling import INCLUSION
 from pymc_binreg.results.user_model import CODING, UserModel

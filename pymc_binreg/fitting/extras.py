@@ -18,10 +18,9 @@ from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.coordinates import storable
-from pymc_binreg.reading.model import ParsedModel
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.multilevel.natural import natural_outcomes, predictor_at
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.results.labelling import Labeller, label
 
@@ -77,9 +76,9 @@ class Extras:
             _chosen("dims", list(self.dims), parsed.model.named_vars)
             # Only a labelled draw shows the shapes of the Deterministics.
             centre = parsed.regression.prior.centre[None, None]
-            if isinstance(parsed, ParsedMultilevel):
-                start = np.append(parsed.multilevel.hyperprior.start, centre)
-                centre = parsed.to_variables(start[None])[None]
+            if parsed.hyper is not None:
+                start = np.append(parsed.hyper.multilevel.hyperprior.start, centre)
+                centre = parsed.to_variables(start[None, None])
             with np.errstate(all="ignore"):
                 trial = label(parsed, Draws("", centre, None, Evidence(0.0, 0.0)), var_names, {})
             self.relabelled(trial)
@@ -185,7 +184,7 @@ def _chosen(key: str, selection: bool | Sequence[str], known: Iterable[str]) -> 
 def _predictors(parsed: ParsedModel, coefficients: Array) -> dict[str, Callable[[slice], Array]]:
     """Return, by outcome, the function from some of the draws to its flat predictor."""
     points = coefficients.reshape(-1, coefficients.shape[-1])
-    if isinstance(parsed, ParsedMultilevel):
+    if parsed.hyper is not None:
         outcomes, features = natural_outcomes(parsed, points)
         return {outcome.name: predictor_at(outcome, features) for outcome in outcomes}
 

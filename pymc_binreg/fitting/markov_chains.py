@@ -4,17 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 from pymc_binreg._compat import Result
-from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.fitting import arguments, result_warnings
-from pymc_binreg.fitting.remedies import BETTER_EVIDENCE, use_sample
-from pymc_binreg.fitting.run import Job, fitting_function, run
-from pymc_binreg.sampling.chains import run_chains
+from pymc_binreg.fitting import arguments
+from pymc_binreg.fitting.job import Job
+from pymc_binreg.fitting.run import run
+from pymc_binreg.fitting.shared_docs import fitting_function
+from pymc_binreg.sampling.diagnostics.checks import of_mixing
+from pymc_binreg.sampling.fixed_length import run_chains
+from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.gibbs import Gibbs, check_gibbs
 from pymc_binreg.sampling.moves.hamiltonian import INTEGRATORS, Hamiltonian
-from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.moves.random_walk import RandomWalk
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 
 _TUNE = {"rwmh": 100, "hmc": 200, "gibbs": 200}
 
@@ -23,19 +24,14 @@ def _chains(method: str, new_move: Callable[[], Move], job: Job, given_tune: int
     # None is PyMC 6's word for the sampler's own default.
     tune = arguments.count("tune", _TUNE[method] if given_tune is None else given_tune, 0)
 
-    def run_all(job: Job) -> Draws:
-        ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE)
-        result_warnings.warn_of_shape("This chain", job, ep)
-        target = Target.around(job.regression, ep)
-        return run_chains(method, new_move, target, job.draws, job.chains, job.rng, tune)
+    def sample(target: RegressionTarget) -> Draws:
+        result = run_chains(method, new_move, target, job.draws, job.chains, job.rng, tune)
+        return result.doubting(remedy="Raise `tune` or `n_steps`, or use `br.sample()`.")
 
-    result = job.in_row_space(run_all)
-    result_warnings.warn_of_divergences(result, "Raise `tune` or `n_steps`, or use `br.sample()`.")
-    result_warnings.warn_of_mixing(
-        job.parsed, result, "Raise `draws` or `n_steps`, or use `br.sample()`."
+    result = job.on_target("This chain", sample)
+    return result.doubting(
+        of_mixing(result), remedy="Raise `draws` or `n_steps`, or use `br.sample()`."
     )
-    result_warnings.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
-    return result
 
 
 @fitting_function

@@ -1,35 +1,33 @@
 """The exact methods that weight particles."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from pymc_binreg._compat import Result
-from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
-from pymc_binreg.approximation.laplace import laplace
+from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
 from pymc_binreg.compute import memory
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.fitting import arguments, result_warnings
-from pymc_binreg.fitting.remedies import (
-    BETTER_EVIDENCE,
-    use_sample,
-)
-from pymc_binreg.fitting.run import Job, fitting_function, run
+from pymc_binreg.fitting import arguments
+from pymc_binreg.fitting.job import Job
+from pymc_binreg.fitting.run import run
+from pymc_binreg.fitting.shared_docs import fitting_function
+from pymc_binreg.sampling.diagnostics.checks import of_mixing
 from pymc_binreg.sampling.importance import importance_sampling
 from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.moves.random_walk import RandomWalk
 from pymc_binreg.sampling.smc import sequential_monte_carlo
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 
 _CALIBRATIONS = ("ep", "laplace")
 _FEWEST_PARTICLES_A_CHAIN = 8
 
 
-def _proposal(method: str, job: Job, calibration: str) -> Target:
-    arguments.choice("calibration", calibration, _CALIBRATIONS)
-    ep = expectation_propagation(job.regression, tolerance=CALIBRATION_TOLERANCE / 10)
-    result_warnings.warn_of_shape(method, job, ep)
-    fit = ep if calibration == "ep" else laplace(job.regression)
-    return Target.around(job.regression, fit)
+def _on_target(
+    job: Job, name: str, calibration: str, sample: Callable[[RegressionTarget], Draws]
+) -> Draws:
+    by_laplace = arguments.choice("calibration", calibration, _CALIBRATIONS) == "laplace"
+    return job.on_target(name, sample, CALIBRATION_TOLERANCE / 10, by_laplace)
 
 
 def _particles(given: int | None, job: Job, default: int) -> int:
@@ -41,14 +39,11 @@ def run_importance(job: Job, particles: int | None, qmc: bool, calibration: str)
     arguments.flag("qmc", qmc)
     count = _particles(particles, job, 1 << max((4 * job.draws * job.chains - 1).bit_length(), 14))
 
-    def weigh(job: Job) -> Draws:
-        target = _proposal("Importance sampling", job, calibration)
-        return importance_sampling(target, job.draws, job.chains, job.rng, count, qmc)
+    def weigh(target: RegressionTarget) -> Draws:
+        weighted = importance_sampling(target, job.draws, job.chains, job.rng, count, qmc)
+        return weighted.draws.doubting(weighted.doubt)
 
-    result = job.in_row_space(weigh)
-    result_warnings.warn_of_weights(job, result)
-    result_warnings.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
-    return result
+    return _on_target(job, "Importance sampling", calibration, weigh)
 
 
 @fitting_function
@@ -144,31 +139,19 @@ def sample_smc(
     arguments.choice("move", move, ("hmc", "rwmh"))
     threshold = arguments.fraction("threshold", threshold)
 
-    def temper(job: Job) -> Draws:
-        count = _particles(particles, job, max(job.draws * job.chains, 4000))
-        memory.require(
-            12 * count * job.regression.size, f"{count:,} particles", "Ask for fewer `particles`."
-        )
-        target = _proposal("SMC", job, calibration)
-        new_move = Hamiltonian if move == "hmc" else lambda: RandomWalk(from_population=True)
-        return sequential_monte_carlo(
-            target,
-            new_move,
-            job.draws,
-            job.chains,
-            job.rng,
-            count,
-            threshold,
-            3 if move == "hmc" else 1,
-        )
+    new_move, moves = (Hamiltonian, 3) if move == "hmc" else (partial(RandomWalk, None, True), 1)
 
     def method(job: Job) -> Draws:
-        result = job.in_row_space(temper)
-        result_warnings.warn_of_collapse(result)
-        result_warnings.warn_of_mixing(
-            job.parsed, result, "Raise `particles`, or use `br.sample()`."
-        )
-        result_warnings.warn_of_rough_evidence(result, use_sample(job.regression, BETTER_EVIDENCE))
-        return result
+        count = _particles(particles, job, max(job.draws * job.chains, 4000))
+
+        def temper(target: RegressionTarget) -> Draws:
+            memory.require(
+                12 * count * target.size, f"{count:,} particles", "Ask for fewer `particles`."
+            )
+            sizes = job.draws, job.chains, job.rng, count
+            return sequential_monte_carlo(target, new_move, *sizes, threshold, moves)
+
+        result = _on_target(job, "SMC", calibration, temper)
+        return result.doubting(of_mixing(result), remedy="Raise `particles`, or use `br.sample()`.")
 
     return run(method, draws, shared)

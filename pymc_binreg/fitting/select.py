@@ -11,10 +11,12 @@ from scipy import special
 from pymc_binreg._compat import Result
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.fitting import arguments, result_warnings
+from pymc_binreg.fitting import arguments, checks
 from pymc_binreg.fitting.candidates import find_groups
 from pymc_binreg.fitting.extras import Extras
-from pymc_binreg.fitting.run import Job, fitting_function, run
+from pymc_binreg.fitting.job import Job
+from pymc_binreg.fitting.run import run
+from pymc_binreg.fitting.shared_docs import fitting_function
 from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.sampling.indicators.space import EXCLUDED, KEPT, SubsetSpace
 from pymc_binreg.sampling.moves.gibbs import check_gibbs
@@ -171,7 +173,9 @@ def select_variables(
             check_gibbs(job.regression, '`method="smc"`')
         problem = Subproblems(job.regression, space, columns)
         result = _METHODS[name](problem, job.draws, job.chains, job.rng)
-        result_warnings.warn_of_selection(job.parsed, result)
-        return result
+        separation = checks.of_best_subset(job.regression, job.parsed.labels, result)
+        return result.doubting(
+            checks.of_inclusion(result), checks.of_evidence_over_subsets(result), separation
+        )
 
     return run(select, draws, shared)

@@ -13,8 +13,10 @@ from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.reading.model import ParsedModel, Point, on_their_own_scale, read_posterior
+from pymc_binreg.reading.model import read_posterior
 from pymc_binreg.reading.outcome import read_outcome
+from pymc_binreg.reading.parsed import ParsedModel
+from pymc_binreg.reading.points import Point, on_their_own_scale
 from pymc_binreg.reading.prior import join_laws, read_laws
 from pymc_binreg.reading.refusals import free_variables_under
 from pymc_binreg.symbolic.graph import Graph

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -21,46 +19,15 @@ from pymc_binreg.reading.obstacles import (
     parents,
 )
 from pymc_binreg.reading.old_pickles import restore_distributions
-from pymc_binreg.reading.outcome import Outcome, read_outcome
-from pymc_binreg.reading.points import Point as Point
+from pymc_binreg.reading.outcome import read_outcome
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.points import graph_with_data, make_symbolic, trial_values
-from pymc_binreg.reading.points import on_their_own_scale as on_their_own_scale
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
-from pymc_binreg.reading.prior import Law, check_family, join_laws, read_laws
+from pymc_binreg.reading.prior import check_family, read_laws
 from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, listed, refuse
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
-from pymc_binreg.symbolic.graph import Graph
 
 _MOST_VARIABLES_TRIED = 50
-
-
-@dataclass(frozen=True)
-class ParsedModel:
-    """A model as a regression, with what is needed to name and label the results."""
-
-    model: pm.Model
-    layout: Layout
-    laws: Mapping[str, Sequence[Law]]
-    outcomes: Sequence[Outcome]
-    graph: Graph
-    unnormalised: Sequence[str]  # variables whose priors are not known to integrate to one
-
-    @cached_property
-    def regression(self) -> Regression:
-        return Regression.arranged(
-            [terms for outcome in self.outcomes for terms in outcome.terms()],
-            join_laws([law for laws in self.laws.values() for law in laws]),
-            sum(float(o.weights @ o.log_coefficients()) for o in self.outcomes),
-        )
-
-    @cached_property
-    def labels(self) -> list[str]:
-        return self.layout.labels(self.model)
-
-    @property
-    def is_proper(self) -> bool:
-        """Whether the prior integrates to one, so that the evidence means something."""
-        return self.regression.prior.is_proper
 
 
 def _check_priors(model: pm.Model, block: Sequence[Variable], is_whole: bool) -> None:
@@ -114,7 +81,7 @@ def read_model(
     make_symbolic(graph, block, layout)
 
     outcomes = [read_outcome(variable, model, graph) for variable in observed]
-    return ParsedModel(model, layout, laws, outcomes, graph, [])
+    return ParsedModel(model, layout, outcomes, graph, laws)
 
 
 def _read_proper(

@@ -16,7 +16,7 @@ from pytensor.scalar.basic import Cast
 from pymc_binreg import _compat as compat
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.reading.labeller import Labeller
-from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.reading.whole import read_whole

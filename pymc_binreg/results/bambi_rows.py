@@ -18,9 +18,9 @@ from pymc_binreg.reading.columns import (
     required_numbers,
 )
 from pymc_binreg.reading.labels import level_name, match_labels
-from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.new_levels import replaced
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.results.bambi_groups import group_term, hsgp_term
 from pymc_binreg.results.new_rows import Substitution, as_table, row_index
 from pymc_binreg.results.user_model import UserModel

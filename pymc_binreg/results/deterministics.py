@@ -17,7 +17,7 @@ from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.tape import program
 from pymc_binreg.compute.tape.recording import Traced
-from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable, is_constant
 from pymc_binreg.symbolic.graph import MASKED

@@ -17,11 +17,10 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.labeller import Labeller
-from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.factors import factors_of
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.multilevel.natural import natural_outcomes
 from pymc_binreg.reading.outcome import Outcome, counts_and_chance, read_chance
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
 from pymc_binreg.results.bambi_rows import bambi_substitution
@@ -121,7 +120,7 @@ class ModelFit:
             raise ValueError(f"{OTHER_DATA} Set back any data that the result does not hold.")
         outcome, dims = self._outcome(var_name)
         axes = {dim: self.state.labels.get(dim) for dim in dims}
-        if not isinstance(parsed := self.state.parsed, ParsedMultilevel):
+        if (parsed := self.state.parsed).hyper is None:
             return OldRows(outcome, axes)
         outcomes, features = natural_outcomes(parsed, self.draws)
         (natural,) = (found for found in outcomes if found.name == outcome.name)
@@ -139,7 +138,7 @@ class ModelFit:
         else:
             new = bambi_substitution(self.user_model, parsed, outcome, data)
         fixed = self.state.data | {v: parsed.graph[v] for v in observed_variables(model)}
-        if isinstance(parsed, ParsedMultilevel):
+        if parsed.hyper is not None:
             return read_new_rows(parsed, fixed, new, self.draws, rng, partial(self._read, dims))
         free = {v: parsed.graph[v] for v in model.free_RVs}
         return self._read(dims, new, Graph(fixed | free | new.values))

@@ -20,8 +20,8 @@ from pymc_binreg.core.draws import Draws, Inclusion
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller, unused_name
-from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum

@@ -8,8 +8,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_binreg.core.errors import warn
 from pymc_binreg.core.product_design import Matrix, to_dense
-from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.factors import along_axis, dimension_of, picks
+from pymc_binreg.reading.parsed import ParsedModel
 
 
 class LevelAxis(NamedTuple):

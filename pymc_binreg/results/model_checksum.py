@@ -13,9 +13,8 @@ from scipy import sparse
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix
-from pymc_binreg.reading.model import ParsedModel
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.multilevel.natural import predictors_at_point
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.results.labelling import outcome_checksum
 from pymc_binreg.results.outcome_checksum import mix
 from pymc_binreg.results.user_model import CODING, UserModel
@@ -54,7 +53,7 @@ def _column_sums(user_model: UserModel, parsed: ParsedModel) -> Array:
     return np.hstack([*by_name, other_sums])
 
 
-def _multilevel_checksum(user_model: UserModel, parsed: ParsedMultilevel) -> float:
+def _multilevel_checksum(user_model: UserModel, parsed: ParsedModel) -> float:
     """Sum the predictors at one fixed value of the user's variables, and the signed outcomes.
 
     Elements lie from 0.1 to 0.3, which suits a scale, a share and a correlation. A square matrix
@@ -78,7 +77,7 @@ def _multilevel_checksum(user_model: UserModel, parsed: ParsedMultilevel) -> flo
 def _checksum(user_model: UserModel, parsed: ParsedModel) -> float:
     if hasattr(user_model.model, CODING):
         return _built_checksum(user_model.model["X"].get_value(borrow=True))
-    if isinstance(parsed, ParsedMultilevel):
+    if parsed.hyper is not None:
         return _multilevel_checksum(user_model, parsed)
     return _fold(_column_sums(user_model, parsed))
 
@@ -128,7 +127,7 @@ def has_fitted_data(attrs: Mapping[str, Any], user_model: UserModel, parsed: Par
     if attrs.get("outcome_digest") not in (None, outcome_checksum(parsed.outcomes)):
         return False
     n_terms = parsed.layout.size
-    if isinstance(parsed, ParsedMultilevel):
+    if parsed.hyper is not None:
         n_terms = sum(outcome.successes.size for outcome in parsed.outcomes)
     return not has_model_checksum(attrs) or _has_checksum(
         attrs, _checksum(user_model, parsed), n_terms

@@ -8,9 +8,10 @@ from pytensor.graph.basic import Variable
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
 from pymc_binreg.reading.multilevel.factors import along_axis
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel, lift_chance
+from pymc_binreg.reading.multilevel.model import lift_chance
 from pymc_binreg.reading.multilevel.natural import drawn_variables, in_features
 from pymc_binreg.reading.multilevel.new_levels import NewLevels
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.new_rows import NewRows, Substitution
 from pymc_binreg.symbolic.elementwise import Value, is_constant
@@ -18,7 +19,7 @@ from pymc_binreg.symbolic.features import FeatureSpace
 from pymc_binreg.symbolic.graph import Graph
 
 
-def _effects_of_rows(parsed: ParsedMultilevel, variable: Variable) -> str | None:
+def _effects_of_rows(parsed: ParsedModel, variable: Variable) -> str | None:
     """Name the free variables that have one entry a fitted row, with no index to pick them."""
     model = parsed.model
     if variable.ndim != 1:
@@ -39,7 +40,7 @@ def _effects_of_rows(parsed: ParsedMultilevel, variable: Variable) -> str | None
 
 
 def read_new_rows(
-    parsed: ParsedMultilevel,
+    parsed: ParsedModel,
     data: Mapping[Variable, Value],
     new: Substitution,
     draws: Array,

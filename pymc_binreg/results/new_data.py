@@ -21,9 +21,8 @@ from pymc_binreg.reading.columns import as_array, named_series, refuse_missing
 from pymc_binreg.reading.coordinates import storable
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.labels import level_name, match_labels
-from pymc_binreg.reading.model import ParsedModel
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import dimension_lengths
 from pymc_binreg.results.extrapolation import warn_beyond_the_boundary, warn_of_new_summaries
@@ -224,7 +223,7 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
     parameters = variable.owner.op.dist_params(variable.owner)
     used = list(ancestors(parameters, blockers=model.basic_RVs))
     known = {v.name: v for v in [*model.data_vars, *observed_variables(model)] if v in set(used)}
-    if has_levels := isinstance(parsed, ParsedMultilevel) and isinstance(data, Mapping):
+    if has_levels := parsed.hyper is not None and isinstance(data, Mapping):
         # The prior of a new level may need data too, such as its parent.
         above = set(ancestors(parameters))
         known |= {v.name: v for v in model.data_vars if v in above and v.name in data}

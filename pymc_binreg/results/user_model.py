@@ -15,8 +15,8 @@ from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.layout import Layout
-from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.factors import BAMBI_FACTOR
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.reading.whole import read_whole_posterior

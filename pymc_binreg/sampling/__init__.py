@@ -1,4 +1,6 @@
-"""Internal: the exact samplers. The drivers here stand on `evidence/`, `moves/` and `diagnostics/`.
+"""Internal: the exact samplers.
 
-Start at `automatic.py`, which chooses among them. `target.py` is what they all sample.
+Start at `routes/table.py`, which chooses a plan for a model, and `driver.py`, which carries it out.
+A plan turns the posterior into a `Target` (`targets/`), and says which `moves/` sample it and which
+estimator of the `evidence/` serves.
 """

@@ -1,5 +1,6 @@
-"""Importance sampling from the Gaussian, plain or on scrambled Sobol' points (sections 4.1, 4.2).
+"""Importance sampling, plain or on scrambled Sobol' points (sections 4.1 and 4.2 of the paper).
 
+The mean of the weights w estimates the evidence, and the efficiency factor is (Σw)² / (N Σw²).
 Particles are weighted a block at a time and resampled at once, so memory does not grow with
 their number. Each costs O(np). The weights degenerate as p grows.
 """
@@ -17,17 +18,23 @@ from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
+from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.regression import Regression
+from pymc_binreg.core.prior import Prior
 from pymc_binreg.sampling import weights
-from pymc_binreg.sampling.skew import Skew
 from pymc_binreg.sampling.target import Target
 
 _FEWEST_SCRAMBLINGS = 8
 _COORDINATES_AT_ONCE, _FEWEST_AT_ONCE = 1 << 20, 256
 _MOST_HELD = 3  # particles for each draw
 _SOBOL_BITS = 30
-_TERMS_WORTH_THREADS = 3_000_000
+_COST_WORTH_THREADS = 6e7
+_PILOT = 256
+# Pareto k: above the first the variance is infinite, and above the second estimates are unreliable
+# (Vehtari and others, 2024), unless the weights are nearly even.
+_FINITE_VARIANCE_K, _WORST_PARETO_K = 0.5, 0.7
+_EVEN_WEIGHTS, _WORST_EFFICIENCY = 0.5, 0.1
+_HARMLESS_WEIGHT = 12.0  # times the mean weight
 
 
 @dataclass(frozen=True)
@@ -57,34 +64,44 @@ class _Summary:
         return out
 
 
-def proposal_df(regression: Regression, size: int) -> float:
+def proposal_df(prior: Prior, size: int) -> float:
     """Return a Student proposal's degrees of freedom, which cost a few per cent at any size.
 
     Heavy-tailed priors leave heavier tails, which need a wider proposal.
     """
-    return 1.0 + 2.0 * size if regression.prior.independent else 10.0 + 3.0 * size
+    return 1.0 + 2.0 * size if prior.independent else 10.0 + 3.0 * size
 
 
-class Proposal(NamedTuple):
-    """A Student law in standard coordinates, perhaps skewed, with safer tails than a normal."""
+def as_student(normals: Array, df: float, rng: np.random.Generator) -> Array:
+    """Turn normal rows into Student ones, in place. Return the log of normal over Student."""
+    normals *= np.sqrt(df / rng.chisquare(df, (len(normals), 1)))
+    squares, size = np.einsum("ij,ij->i", normals, normals), normals.shape[1]
+    return -size * HALF_LOG_2PI - 0.5 * squares - weights.log_student(squares, size, df)
 
-    df: float
-    skew: Skew | None = None
 
-    @classmethod
-    def for_target(cls, target: Target) -> "Proposal":
-        return cls(proposal_df(target.regression, target.gaussian.size), Skew.of(target))
+class Weighted(NamedTuple):
+    """Resampled draws, with the figures that judge their weights."""
 
-    def reshape(self, standard: Array, rng: np.random.Generator) -> Array:
-        """Turn normal rows into its draws, in place. Return the log of normal over proposal."""
-        size = standard.shape[1]
-        standard *= np.sqrt(self.df / rng.chisquare(self.df, (len(standard), 1)))
-        squares = np.einsum("ij,ij->i", standard, standard)
-        logs = -size * HALF_LOG_2PI - weights.log_student(squares, size, self.df)
-        if self.skew is not None:
-            logs += self.skew.bend(standard)
-            squares = np.einsum("ij,ij->i", standard, standard)
-        return logs - 0.5 * squares
+    draws: Draws
+    efficiency: float
+    pareto_k: float
+    largest: float  # over the mean weight
+
+    @property
+    def has_finite_variance(self) -> bool:
+        """A high k is harmless if even the largest weight is ordinary."""
+        return self.pareto_k < _FINITE_VARIANCE_K or self.largest < _HARMLESS_WEIGHT
+
+    @property
+    def doubt(self) -> Doubt | None:
+        is_heavy = self.pareto_k > _WORST_PARETO_K and self.efficiency < _EVEN_WEIGHTS
+        if self.efficiency >= _WORST_EFFICIENCY and not is_heavy:
+            return None
+        return Doubt(
+            About.DRAWS,
+            f"The importance weights are unreliable: the efficiency factor is "
+            f"{self.efficiency:.1%} and Pareto k is {self.pareto_k:.2f}.",
+        )
 
 
 def _merge(first: _Summary, second: _Summary, n_tail: int, rng: np.random.Generator) -> _Summary:
@@ -130,26 +147,25 @@ def importance_sampling(
     rng: np.random.Generator,
     particles: int,
     qmc: bool,
-    proposal: Proposal | None = None,
-) -> Draws:
+    df: float | None = None,
+) -> Weighted:
     """Weight `particles` in all, and resample each chain's share to `draws`.
 
-    Without a `proposal` the Gaussian itself is used.
+    The proposal is Student's with `df` degrees of freedom, or else the standard normal.
     """
-    gaussian = target.gaussian
     per_chain = (
         max(min(math.ceil(_FEWEST_SCRAMBLINGS / chains), particles // chains), 1) if qmc else 1
     )
     counts = np.diff(np.linspace(0, particles, chains * per_chain + 1).astype(int))
     n_tail = weights.tail_length(particles) + 1
-    stride = 1 << max(_COORDINATES_AT_ONCE // gaussian.size, _FEWEST_AT_ONCE).bit_length() - 1
+    stride = 1 << max(_COORDINATES_AT_ONCE // target.size, _FEWEST_AT_ONCE).bit_length() - 1
 
     def replicate(task: tuple[int, np.random.Generator]) -> _Summary:
         count, own = task
-        source, total = normal_source(gaussian.size, qmc, own), None
+        source, total = normal_source(target.size, qmc, own), None
         for done in range(0, count, stride):
             standard = source(min(stride, count - done))
-            correction = 0.0 if proposal is None else proposal.reshape(standard, own)
+            correction = 0.0 if df is None else as_student(standard, df, own)
             logs, points = target.weigh(standard, own)
             logs = logs + correction
             block = _Summary(
@@ -167,8 +183,7 @@ def importance_sampling(
 
     workers.begin("Importance sampling", particles)
     tasks = zip(counts.tolist(), rng.spawn(counts.size), strict=True)
-    terms = particles * (target.regression.n_rows + gaussian.size)
-    replicates = workers.share(replicate, tasks, is_brief=terms < _TERMS_WORTH_THREADS)
+    replicates = workers.share(replicate, tasks, particles * target.cost < _COST_WORTH_THREADS)
     by_chain = [
         reduce(lambda a, b: _merge(a, b, n_tail, rng), replicates[k : k + per_chain])
         for k in range(0, len(replicates), per_chain)
@@ -185,21 +200,30 @@ def importance_sampling(
     else:
         error = math.sqrt(max(1.0 / factor - 1.0, 0.0) / particles)
     largest = np.concatenate([summary.largest for summary in replicates])
-    points = np.empty((chains, draws, gaussian.size))
-
-    def fill(chain: int) -> None:
-        points[chain] = gaussian.colour(by_chain[chain].gather(points[chain]))
-
-    workers.share(fill, range(chains), is_brief=points.size < _TERMS_WORTH_THREADS)
-    return Draws(
-        "importance",
-        points,
-        gaussian,
-        Evidence(log_evidence, float(error)),
-        diagnostics={
-            "particles": particles,
-            "efficiency_factor": factor,
-            "pareto_k": weights.pareto_k(largest, particles),
-            "largest_weight": math.exp(largest.max() - log_sum),
-        },
+    points = np.empty((chains, draws, target.size))
+    for summary, out in zip(by_chain, points, strict=True):
+        summary.gather(out)
+    k, share = weights.pareto_k(largest, particles), math.exp(largest.max() - log_sum)
+    diagnostics = {
+        "particles": particles,
+        "efficiency_factor": factor,
+        "pareto_k": k,
+        "largest_weight": share,
+    }
+    result = Draws(
+        "importance", points, None, Evidence(log_evidence, float(error)), {}, diagnostics
     )
+    return Weighted(result, factor, k, share * particles)
+
+
+def try_importance(
+    target: Target, df: float, draws: int, chains: int, rng: np.random.Generator, least: float
+) -> Draws | None:
+    """Return draws if a pilot and then the full run have an efficiency above `least`."""
+    pilot = standard_normal(rng, _PILOT, target.size)
+    logs = as_student(pilot, df, rng) + target.weigh(pilot, rng)[0]
+    if not (factor := weights.efficiency(logs)) > least:
+        return None
+    particles = math.ceil(draws * chains / factor)
+    found = importance_sampling(target, draws, chains, rng, particles, False, df)
+    return found.draws if found.has_finite_variance and found.efficiency > least else None

@@ -11,12 +11,15 @@ import numpy as np
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.sampling import weights
-from pymc_binreg.sampling.ladder import Ladder, pool_evidence
-from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.tempering import Tempered, temper
+from pymc_binreg.sampling.schedule import Schedule, pool_evidence
 from pymc_binreg.sampling.target import Target
+
+_FEWEST_FAMILIES, _LEAST_ACCEPTANCE = 20, 0.05
 
 
 def sequential_monte_carlo(
@@ -33,12 +36,12 @@ def sequential_monte_carlo(
 
     def run(task: tuple[int, np.random.Generator]) -> tuple[Tempered, Array, float]:
         count, own = task
-        tempered = temper(target, new_move(), Ladder(count, threshold), moves, own)
-        if len(tempered.ladder.efficiencies) == 1:  # one importance step was enough
+        tempered = temper(target, new_move(), Schedule(count, threshold), moves, own)
+        if len(tempered.schedule.efficiencies) == 1:  # one importance step was enough
             chosen = weights.systematic(tempered.log_weights, draws, own)
-            return tempered, tempered.walkers.points[chosen], math.nan
-        history = tempered.equalise().record(target, math.ceil(draws / count), moves)
-        points = history.as_chains(1, draws).points[0]
+            return tempered, target.to_model(tempered.chains.points[chosen]), math.nan
+        history = tempered.resampled().record(math.ceil(draws / count), moves)
+        points = history.as_chains(1, draws).in_model(target)[0]
         return tempered, points, float(history.statistics["accepted"].mean())
 
     workers.begin("Tempering")
@@ -46,15 +49,24 @@ def sequential_monte_carlo(
     runs, points, acceptance = zip(
         *workers.share(run, zip(counts, rng.spawn(chains), strict=True)), strict=True
     )
-    ladders = [run.ladder for run in runs]
-    longest = max(ladders, key=lambda ladder: len(ladder.temperatures))
+    schedules = [run.schedule for run in runs]
+    longest = max(schedules, key=lambda schedule: len(schedule.temperatures))
     diagnostics = {
         "particles": particles,
         "stages": len(longest.efficiencies),
         "temperatures": np.array(longest.temperatures),
-        "efficiency_factor": min(min(ladder.efficiencies) for ladder in ladders),
-        "families": sum(ladder.families for ladder in ladders),
+        "efficiency_factor": min(min(schedule.efficiencies) for schedule in schedules),
+        "families": (families := sum(schedule.families for schedule in schedules)),
     }
+    rate = 1.0
     if not np.isnan(acceptance).all():
-        diagnostics["acceptance"] = float(np.nanmean(acceptance))
-    return Draws("smc", np.stack(points), target.gaussian, pool_evidence(ladders), {}, diagnostics)
+        rate = diagnostics["acceptance"] = float(np.nanmean(acceptance))
+    result = Draws("smc", np.stack(points), None, pool_evidence(schedules), {}, diagnostics)
+    if families >= _FEWEST_FAMILIES and rate >= _LEAST_ACCEPTANCE:
+        return result
+    finding = (
+        f"SMC has collapsed: its {particles} particles descend from about {families:.0f}, and "
+        f"{rate:.0%} of the last moves were accepted."
+    )
+    remedy = "Raise `particles` or `threshold`, or use `br.sample()`."
+    return result.doubting(Doubt(About.DRAWS, finding, remedy))

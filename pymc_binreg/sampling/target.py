@@ -1,93 +1,89 @@
-"""What a Markov move leaves invariant."""
+"""`Target`: a posterior in coordinates where it is nearly standard normal.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+An approximation to the posterior gives a map from *whitened* coordinates z to the model's own. All
+samplers work on z, and are exact under any such map, since its Jacobian is counted. With p the
+density of z, not normalised, the importance weight is
+
+    w(z) = p(z) / N(z; 0, I),
+
+whose mean under the normal is the evidence. The better the approximation, the more nearly constant
+w is, and so the quicker every method here.
+"""
+
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.core.gaussian import DenseGaussian, Gaussian
-from pymc_binreg.core.regression import Regression
-from pymc_binreg.core.whitened import Whitened
-
-_FAR = 400.0
+from pymc_binreg.compute.normals import standard_normal
+from pymc_binreg.compute.simd import aligned_zeros
+from pymc_binreg.core.whitened import Workspace
 
 
-@dataclass(frozen=True, eq=False)
-class Target:
-    """The density `gaussian ** (1 - temperature) * posterior ** temperature`.
+class State(NamedTuple):
+    """A batch of points, with one column for each.
 
-    At temperature one it is the posterior, and the Gaussian only calibrates the moves. Its
-    `sites`, if known, make them faster.
+    `gradient` is that of log w. `log_density` is log w - |z|²/2, which keeps its digits far out.
     """
 
-    regression: Regression
-    gaussian: Gaussian
-    sites: Sequence[Sites] | None = None
-    temperature: float = 1.0
-    origin: "Target | None" = field(default=None, repr=False)  # the one that `at` made this from
+    position: Array
+    gradient: Array
+    log_density: Array
 
     @classmethod
-    def around(cls, regression: Regression, fit: Fit) -> "Target":
-        return cls(regression, fit.gaussian, fit.sites)
-
-    @cached_property
-    def whitened(self) -> Whitened | None:
-        """The quick form for many points, if there is one. Making it costs a sweep of EP."""
-        if (owner := self._whitening_owner) is not self:
-            return owner.whitened
-        if not (self.sites and isinstance(self.gaussian, DenseGaussian)):
-            return None
-        if not Whitened.suits(self.regression):
-            return None
-        sites = [(block.precision, block.shift) for block in self.sites]
-        return Whitened.of(self.regression, self.gaussian, sites)
+    def zeros(cls, size: int, width: int) -> "State":
+        rows = aligned_zeros(2 * size + 1, width)
+        return cls(rows[:size], rows[size:-1], rows[-1])
 
     @property
-    def _whitening_owner(self) -> "Target":
-        """The origin, as long as only the temperature differs: `replace` can change more."""
-        origin = self.origin or self
-        is_same = origin.regression is self.regression and origin.gaussian is self.gaussian
-        return origin if is_same and origin.sites is self.sites else self
+    def log_weights(self) -> Array:
+        return self.log_density + 0.5 * np.einsum("jw,jw->w", self.position, self.position)
 
-    def at(self, temperature: float) -> "Target":
-        """Return the target at another temperature, without whitening it again."""
-        return replace(self, temperature=temperature, origin=self._whitening_owner)
 
-    def weigh(self, standard: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return the log weights, and the rows that importance sampling keeps for `gaussian`.
+class Evaluator(Protocol):
+    """What one thread needs to evaluate a target."""
 
-        Those may overwrite `standard`.
-        """
-        return self.log_weights(standard), standard
+    def evaluate(self, state: State, with_gradient: bool, with_density: bool) -> None:
+        """Bring the wanted parts of the state up to date with its position."""
 
-    def log_weights(self, standard: Array) -> Array:
-        """Return the log of posterior over Gaussian, at each row of standard coordinates."""
-        if self.whitened is None:
-            return self._exact_log_weights(standard)
-        logs = self.whitened.log_ratios(standard) - self.gaussian.log_peak
-        # Far out the sites are huge, and would not cancel in single precision.
-        squares = np.einsum("ij,ij->i", standard, standard)
-        if (far := np.flatnonzero(squares > _FAR + 4.0 * standard.shape[1])).size:
-            logs[far] = self._exact_log_weights(standard[far])
-        return logs
 
-    def _exact_log_weights(self, standard: Array) -> Array:
-        values = self.regression.log_density(self.gaussian.colour(standard))
-        return values - self.gaussian.log_density_of_standard(standard)
+class Target(Protocol):
+    """Points are rows."""
 
-    def evaluate(self, state: Any, with_force: bool, with_density: bool) -> None:
-        """Bring the wanted parts of a state (see `moves/forces.py`) up to date."""
-        position, force, density = state
-        regression, points = self.regression, self.gaussian.colour(position.T)
-        if not with_force:
-            density[:] = regression.log_density(points)
-            return
-        if with_density:
-            density[:], gradients = regression.log_density_and_gradient(points)
-        else:
-            gradients = regression.gradient(points)
-        np.add(self.gaussian.pull_back(gradients).T, position, out=force)
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+
+    @property
+    def cost(self) -> int:
+        """About how many multiplications one evaluation takes."""
+
+    def log_weights(self, whitened: Array) -> Array:
+        """Return log w."""
+
+    def weigh(self, whitened: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the logs of unbiased estimates of w, and the points in the model's coordinates."""
+        return self.log_weights(whitened), self.to_model(whitened)
+
+    def to_model(self, whitened: Array) -> Array:
+        """Return the points in the model's own coordinates."""
+
+    def whiten(self, points: Array) -> Array:
+        """Undo `to_model`."""
+
+    def judged(self, points: Array) -> Array:
+        """Return the quantities whose mixing matters, at points in the model's coordinates."""
+        return points
+
+
+class SmoothTarget(Target, Protocol):
+    """A target with a gradient in all its coordinates."""
+
+    def evaluator(self, count: int) -> tuple[Evaluator | Workspace, int]:
+        """Return an evaluator for `count` points, and how many of them it takes at once."""
+
+
+def pilot_run(target: Target, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return standard normal points, and their log weights."""
+    whitened = standard_normal(rng, count, target.size)
+    return whitened, target.log_weights(whitened)

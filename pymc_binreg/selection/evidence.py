@@ -72,7 +72,7 @@ def _weigh(
 ) -> tuple[Array, Array, Array]:
     index, columns, mean, roots = fits.index, fits.columns, fits.mean, fits.roots
     count, size = index.shape
-    df = proposal_df(problem.regression, size)
+    df = proposal_df(problem.regression.prior, size)
     log_peak = -np.log(np.einsum("bii->bi", roots)).sum(axis=1, keepdims=True)
     radius = np.sqrt(df / rng.chisquare(df, (count, particles, 1)))
     standard = radius * standard_normal(rng, count, particles, size)

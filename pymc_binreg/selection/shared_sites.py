@@ -108,7 +108,7 @@ class SharedSites(NamedTuple):
         is_in = np.arange(index.shape[1]) < sizes[:, None]
         mean, roots = self._fit(index, is_in)
 
-        df = proposal_df(regression, regression.size)
+        df = proposal_df(regression.prior, regression.size)
         standard = standard_normal(rng, len(rows), _PARTICLES, index.shape[1]) * is_in[:, None]
         standard *= np.sqrt(df / rng.chisquare(df, (len(rows), _PARTICLES, 1)))
         points = mean[:, None] + standard @ roots

@@ -18,7 +18,8 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.sampling.indicators.proposal import NestedLogistic
 from pymc_binreg.sampling.indicators.space import Subsets
-from pymc_binreg.sampling.ladder import Ladder, pool_evidence
+from pymc_binreg.sampling.moves.step_size import StepSize
+from pymc_binreg.sampling.schedule import Schedule, pool_evidence
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
@@ -47,11 +48,12 @@ class _Population:
         self.guide = typical_model(problem, self.subsets, problem.linear_model(), rng)
         self.shared: SharedSites | None = None
         self.log_evidence, self.coefficients = self._estimate(self.subsets)
-        self.ladder, self.favourites = (
-            Ladder(len(self.subsets), _THRESHOLD),
+        self.schedule, self.favourites = (
+            Schedule(len(self.subsets), _THRESHOLD),
             favourites(self.subsets),
         )
-        self.screen, self.reach = self.guide, float(self.space.size)
+        self.screen, size = self.guide, self.space.size
+        self.flips = StepSize(size, _WANTED_ACCEPTANCE, 0.5 * size, _MOST_SWEEPS * size)
         self.record = summary.Record(self.space)
 
     def _estimate(self, subsets: Subsets) -> tuple[Array, Array]:
@@ -74,20 +76,20 @@ class _Population:
 
     def temper(self) -> None:
         """The guide shapes the estimates, so it stays fixed; the screen follows the particles."""
-        while self.ladder.temperature < 1.0:
-            before = self.ladder.temperature
-            chosen = self.ladder.resample(self.ladder.climb(self.log_evidence), self.rng)
+        while self.schedule.temperature < 1.0:
+            before = self.schedule.temperature
+            chosen = self.schedule.resample(self.schedule.climb(self.log_evidence), self.rng)
             self.subsets, self.coefficients = self.subsets[chosen], self.coefficients[chosen]
             self.log_evidence = self.log_evidence[chosen]
             self.screen = typical_model(self.problem, self.subsets, self.guide, self.rng)
             self.favourites = favourites(self.subsets)
             for move in range(_MOVES_A_STAGE - (not self.is_small)):
                 self.move(is_global=self.is_small and move == 0, tuning=True)
-            workers.advance(math.sqrt(self.ladder.temperature) - math.sqrt(before))
+            workers.advance(math.sqrt(self.schedule.temperature) - math.sqrt(before))
 
     def _propose_globally(self, rows: Indices, others: Indices) -> tuple[Subsets, Array, Array]:
         """Fit the law to particles that stay put, lest it favour those that it moves."""
-        law, heat = NestedLogistic.fit(self.subsets[others]), self.ladder.temperature
+        law, heat = NestedLogistic.fit(self.subsets[others]), self.schedule.temperature
         subsets, before, after = self.screen.walk(self.space, self.subsets[rows], 0, self.rng)
         score = self.space.log_prior(subsets) + heat * after - law.log_mass(subsets)
         for _ in range(_GLOBAL_TRIES):
@@ -111,30 +113,33 @@ class _Population:
         rows, proposed = rows[tried], proposed[tried]
         logs, particles = self._estimate(proposed)
         surprise = logs - self.log_evidence[rows] - (after - before)[tried]
-        passed = self.ladder.temperature * surprise > -self.rng.standard_exponential(rows.size)
+        passed = self.schedule.temperature * surprise > -self.rng.standard_exponential(rows.size)
         taken = rows[passed]
         self.subsets[taken], self.log_evidence[taken] = proposed[passed], logs[passed]
         self.coefficients[taken] = particles[passed]
         return float(passed.mean()) if rows.size else 1.0
 
     def move(self, is_global: bool, tuning: bool) -> None:
-        everyone, size = np.arange(len(self.subsets)), self.space.size
+        everyone = np.arange(len(self.subsets))
         if is_global:
             for rows, others in permutations(np.array_split(everyone, 2)):
                 self._judge(rows, *self._propose_globally(rows, others))
             return
         if self.problem.is_wide:
-            how = self.guide, self.favourites, self.ladder.temperature, self.rng
+            how = self.guide, self.favourites, self.schedule.temperature, self.rng
             for _ in range(_SWAPS_A_MOVE):
                 self._judge(everyone, *propose_swaps(self.problem, self.subsets, *how))
             return
         walked = self.screen.walk(
-            self.space, self.subsets, math.ceil(self.reach), self.rng, self.ladder.temperature
+            self.space,
+            self.subsets,
+            math.ceil(self.flips.value),
+            self.rng,
+            self.schedule.temperature,
         )
         accepted = self._judge(everyone, *walked)
         if tuning:
-            self.reach *= math.exp(3.0 * (accepted - _WANTED_ACCEPTANCE))
-            self.reach = min(max(self.reach, 0.5 * size), _MOST_SWEEPS * size)
+            self.flips.update(np.array(accepted))
 
     def sample(self, moves: int) -> summary.Record:
         """Go on moving at temperature one."""
@@ -161,15 +166,15 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     least = math.ceil(total / len(everyone))
     samplers = [population.sample for population in populations]
     found = summary.sample_until_precise(samplers, least, _MOST_MOVES_A_DRAW * least, draws, chains)
-    ladders = [population.ladder for population in populations]
+    schedules = [population.schedule for population in populations]
     # Tempering's own estimate is skewed: a few runs usually fall short, and agree with each other.
     evidence = overall_evidence(problem, found.states, rng)
     if not evidence.standard_error < RELIABLE_ERROR:
-        value, error = pool_evidence(ladders)
+        value, error = pool_evidence(schedules)
         evidence = Evidence(value, max(error, RELIABLE_ERROR))
     diagnostics = {
         "particles": len(everyone),
-        "temperatures": np.array(max((ladder.temperatures for ladder in ladders), key=len)),
+        "temperatures": np.array(max((schedule.temperatures for schedule in schedules), key=len)),
         **found.diagnostics,
     }
     return Draws(

@@ -10,11 +10,11 @@ from pymc.step_methods.state import dataclass_state
 
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.reading.model import Point
+from pymc_binreg.reading.points import Point
 from pymc_binreg.results.user_model import UserModel
-from pymc_binreg.sampling.moves.move import Move
-from pymc_binreg.sampling.multilevel.alternation import Alternation
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.moves.alternation import Alternation
+from pymc_binreg.sampling.moves.chains import Chains, Move
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.calibration import Calibration
 from pymc_binreg.steps.state import ChainState, SavedChain
 
@@ -89,9 +89,11 @@ class CalibratedStep(ChainHooks, BlockedStep):
                 self._load_kernels(target)
         self._start_chain()
 
-    def _load_kernels(self, target: Target) -> None:
+    def _load_kernels(self, target: RegressionTarget) -> None:
         """Make a trial move, so that chains that are forked need not each load them."""
-        self._new_move()(target, target.gaussian.mean[None], np.random.default_rng(0), True)
+        Chains(target, self._new_move(), np.zeros((1, target.size)), np.random.default_rng(0)).tune(
+            1
+        )
 
     @abstractmethod
     def _new_move(self) -> Move:
@@ -122,6 +124,8 @@ class CalibratedStep(ChainHooks, BlockedStep):
             target, position = calibration.advance(chain, point, self.rng, self.tune)
             if chain.iteration == 1:
                 self._check(target.regression)
-            points, statistics = chain.move(target, position[None], self.rng, self.tune)
-        reported = {name: values[0] for name, values in statistics.items()}
-        return calibration.moved(point, points[0]), [reported | calibration.statistics]
+            chains = Chains(target, chain.move, target.whiten(position[None]), self.rng)
+            history = chains.tuning_step() if self.tune else chain.move.run(chains, 1)
+            position = target.to_model(chains.points)[0]
+        reported = {name: values[0, 0] for name, values in history.statistics.items()}
+        return calibration.moved(point, position), [reported | calibration.statistics]

@@ -11,20 +11,19 @@ from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.fixed_sites import FixedSites
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.doubts import warn_of
 from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.regression import Regression
-from pymc_binreg.fitting.remedies import refuse_hyperparameters
-from pymc_binreg.fitting.result_warnings import warn_of_shape
+from pymc_binreg.fitting.checks import of_shape
+from pymc_binreg.fitting.remedies import has_many_hyperparameters, refuse_hyperparameters
 from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.conditional import Conditional, data_checksum
-from pymc_binreg.reading.model import Point
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.points import Point
 from pymc_binreg.reading.refusals import listed
-from pymc_binreg.reading.whole import has_many_hyperparameters
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_checksum
 from pymc_binreg.results.outcome_checksum import CHECKSUM_STATISTIC, as_statistic
 from pymc_binreg.results.user_model import UserModel
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.joint import JointChain, JointSampler
 
 # A step can tell `pm.sample`'s result about the model only through its statistics.
@@ -41,12 +40,12 @@ class Fitted(NamedTuple):
 
     fit: Fit
     fixed_sites: FixedSites
-    target: Target
+    target: RegressionTarget
 
     @classmethod
     def to(cls, regression: Regression) -> "Fitted":
         fit = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
-        return cls(fit, FixedSites(regression, fit), Target(regression, fit.gaussian))
+        return cls(fit, FixedSites(regression, fit), RegressionTarget(regression, fit.gaussian))
 
 
 @dataclass
@@ -92,12 +91,12 @@ class Calibration:
     def _read(self) -> None:
         parsed = self._user_model.read_posterior() if self.is_whole else None
         warn_of_half_a_change(self.model)
-        if isinstance(parsed, ParsedMultilevel):
+        if parsed is not None and parsed.hyper is not None:
             if self._refusing:
                 raise refuse_hyperparameters(parsed, f"On a whole model {self._refusing}")
             if has_many_hyperparameters(parsed):
                 raise refuse_hyperparameters(parsed, "On a whole model a step method")
-            self.joint = JointSampler(parsed)
+            self.joint = JointSampler(parsed.hyper)
             evidence = self.joint.log_evidence
             height = float(np.nan_to_num(evidence))
         else:
@@ -107,7 +106,11 @@ class Calibration:
             self.fitted = Fitted.to(conditional.regression(point))
             fit = self.fitted.fit
             if not conditional.varies:
-                warn_of_shape("A step method", conditional.parsed, fit, self.is_whole)
+                block = conditional.parsed
+                warn_of(
+                    [of_shape("A step method", block.regression, block.labels, fit, self.is_whole)],
+                    [],
+                )
             evidence = fit.log_evidence if fit.converged else np.nan
             height = 0.0 if conditional.varies else fit.log_evidence
         self.statistics = dict.fromkeys(MODEL_STATISTICS, np.nan)
@@ -137,7 +140,7 @@ class Calibration:
 
     def advance(
         self, chain: Chain, point: Point, rng: np.random.Generator, tuning: bool
-    ) -> tuple[Target, Array]:
+    ) -> tuple[RegressionTarget, Array]:
         """Return the target given the other variables, and the block's position."""
         if is_first := chain.iteration == 0:
             self.refresh()
@@ -149,7 +152,7 @@ class Calibration:
                 chain.fitted = Fitted.to(regression)
                 target = chain.fitted.target
             else:
-                target = Target(regression, chain.fitted.fixed_sites(regression))
+                target = RegressionTarget(regression, chain.fitted.fixed_sites(regression))
         position = self.layout.join(point)
         if is_first:
             # A step is not told whether the user chose the start, so it compares with PyMC's.

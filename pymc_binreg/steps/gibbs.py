@@ -5,8 +5,8 @@ from typing import Any
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting import arguments
+from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.gibbs import Gibbs, check_gibbs
-from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS
 

@@ -12,11 +12,11 @@ from pymc.step_methods.state import dataclass_state
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments
-from pymc_binreg.reading.model import Point
+from pymc_binreg.reading.points import Point
 from pymc_binreg.results.user_model import UserModel
+from pymc_binreg.sampling.moves.alternation import Alternation
+from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, INTEGRATORS, Hamiltonian
-from pymc_binreg.sampling.moves.move import Move
-from pymc_binreg.sampling.multilevel.alternation import Alternation
 from pymc_binreg.steps.base import CalibratedStep, ChainHooks
 from pymc_binreg.steps.calibration import MODEL_STATISTICS, Calibration
 from pymc_binreg.steps.state import ChainState

@@ -1,7 +1,7 @@
 """Step methods on the whole of a model that has hyperparameters.
 
-Moving 32 walkers costs little more than moving one. So a chain is a population, whose walkers
-hand over their draws in turn, as those of `sample` do.
+Moving a batch of 32 chains costs little more than moving one. So each of PyMC's chains is such a
+batch, whose members hand over their draws in turn, as those of `sample` do.
 """
 
 from dataclasses import dataclass, field
@@ -11,19 +11,20 @@ import numpy as np
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.blas import single_threaded_blas
-from pymc_binreg.fitting.multilevel import calibrate, has_cheap_moves
-from pymc_binreg.reading.model import Point
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
-from pymc_binreg.sampling.convergence import WALKERS
-from pymc_binreg.sampling.evidence.bridge import bridge_to_gaussian
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.doubts import warn_of
+from pymc_binreg.reading.multilevel.inner import InnerCoordinates
+from pymc_binreg.reading.points import Point
+from pymc_binreg.sampling.driver import FEWEST_DRAWS
+from pymc_binreg.sampling.evidence.bridge import bridge_to_normal
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.moves.walkers import Walkers
-from pymc_binreg.sampling.multilevel.alternation import Alternation
-from pymc_binreg.sampling.multilevel.automatic import prepared, tempered_walkers, warm_up
+from pymc_binreg.sampling.moves.alternation import Alternation
+from pymc_binreg.sampling.moves.chains import Chains
+from pymc_binreg.sampling.routes.nested import NestedPlan
 
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
 _UNUSUAL_GAIN = 1.0  # in the log weight
-_MOST_IN_TURN, _NUMBERS_AHEAD = 32, 1 << 22  # of a walker's draws, and of all their values
+_MOST_IN_TURN, _NUMBERS_AHEAD = 32, 1 << 22  # of a member's draws, and of all their values
 _CHEAP_MOVES = 3  # a move then costs less than PyMC spends on a draw
 _BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the log evidence
 
@@ -43,37 +44,34 @@ class JointChain:
 class JointSampler:
     """What all chains share. It is fitted once, from a fixed seed, and only guides their moves."""
 
-    def __init__(self, parsed: ParsedMultilevel) -> None:
-        self._parsed, model, rng = parsed, parsed.model, np.random.default_rng(0)
+    def __init__(self, hyper: InnerCoordinates) -> None:
+        self._hyper, model, rng = hyper, hyper.model, np.random.default_rng(0)
         with workers.running(workers.default_cores()):
-            nested, self._ridges = prepared(calibrate(parsed, rng), rng)
-            self._target, populations = warm_up(nested, self._ridges, 4, rng)
-            # EP's own evidence can be off by several units here, and the walkers are at hand.
-            runs = workers.share(
-                lambda walkers: walkers.record(self._target, _BRIDGED), populations
-            )
-            value, error = bridge_to_gaussian(self._target, History.join(runs, 0), rng, _AIM)
+            self._plan = NestedPlan(hyper.multilevel, rng)
+            batches = self._plan.warm_up(rng.spawn(4), FEWEST_DRAWS)
+            self._target = batches[0].target
+            # EP's own evidence can be off by several units here, and the chains are at hand.
+            runs = workers.share(lambda chains: chains.record(_BRIDGED), batches)
+            value, error = bridge_to_normal(self._target, History.join(runs, 0), rng, _AIM)
+        warn_of([self._plan.other_mode], hyper.labels)
         self.log_evidence = value if error < _LARGEST_ERROR else np.nan
         self._names = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
         self._default = model.initial_point(random_seed=0)
 
     def _start(self, chain: JointChain, point: Point, rng: np.random.Generator) -> None:
-        target, length = self._target, _WARM_UP + self._target.split
-        chain.move.ridge_moves = self._ridges
-        walkers = Walkers(chain.move, usual := tempered_walkers(target, None, rng).points, rng)
+        target, plan = self._target, self._plan
+        chain.move.ridge_moves, chain.move.seeks_tails = plan.ridge_moves, plan.seeks_tails
+        chains = Chains(target, chain.move, usual := plan.tempered(target, rng).points, rng)
         if not all(np.allclose(point[name], value) for name, value in self._default.items()):
             # The user chose this start.
-            inner = self._parsed.inner.from_unconstrained(
-                {v: point[k] for k, v in self._names.items()}
-            )
-            walkers.points = np.tile(target.to_standard(inner[None]), (WALKERS, 1))
-            walkers.tune(target, _WARM_UP_FROM_A_POINT)
-            # Where the approximation has next to no mass, a walker can be held for very long.
-            limit = target.log_weights(usual).max() + _UNUSUAL_GAIN
-            is_lost = ~(target.log_weights(walkers.points) < limit)
-            walkers.points[is_lost] = usual[is_lost]
-        walkers.tune(target, length)
-        chain.points = walkers.points
+            start = self._hyper.from_unconstrained({v: point[k] for k, v in self._names.items()})
+            chains.move_to(np.tile(target.whiten(start[None]), (LANES, 1)))
+            chains.tune(_WARM_UP_FROM_A_POINT)
+            # Where the approximation has next to no mass, a chain can be held for very long.
+            is_lost = ~(chains.log_weights() < target.log_weights(usual).max() + _UNUSUAL_GAIN)
+            chains.move_to(np.where(is_lost[:, None], usual, chains.points))
+        chains.tune(_WARM_UP + target.split)
+        chain.points = chains.points
 
     @single_threaded_blas()
     def _run_ahead(
@@ -82,24 +80,22 @@ class JointSampler:
         target = self._target
         if chain.points is None:
             self._start(chain, point, rng)
+        chains, moves = Chains(target, chain.move, chain.points, rng), 1
         if tuning:
-            chain.points, statistics = chain.move(target, chain.points, rng, True)
-            points = chain.points.copy()
+            history = chains.tuning_step()
         else:
             length = min(max(_NUMBERS_AHEAD // chain.points.size, 2), _MOST_IN_TURN)
-            moves = _CHEAP_MOVES if has_cheap_moves(target.regression) else 1
-            chain.points, history = chain.move.repeat(target, chain.points, rng, length * moves)
-            points = history.points[:, moves - 1 :: moves].reshape(-1, chain.points.shape[1])
-            statistics = {
-                name: found.reshape(-1, moves).mean(axis=1).astype(found.dtype)
-                for name, found in history.statistics.items()
-            }
-        target.leave_standard(points)
-        values = self._parsed.inner.to_unconstrained(points)
+            moves = _CHEAP_MOVES if target.model.has_cheap_moves else 1
+            history = chain.move.run(chains, length * moves)
+        chain.points, points = chains.points, history.every(moves).in_model(target)
+        values = self._hyper.to_unconstrained(points.reshape(-1, target.size))
         chain.values = {
             k: np.ascontiguousarray(values[v], point[k].dtype) for k, v in self._names.items()
         }
-        chain.statistics = {name: found.ravel() for name, found in statistics.items()}
+        chain.statistics = {
+            name: found.reshape(-1, moves).mean(axis=1).astype(found.dtype)
+            for name, found in history.statistics.items()
+        }
         chain.taken, chain.is_warm_up = 0, tuning
 
     def step(

@@ -6,14 +6,14 @@ import numpy as np
 
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting import arguments
-from pymc_binreg.reading.model import Point
+from pymc_binreg.reading.points import Point
 from pymc_binreg.sampling.importance import proposal_df
+from pymc_binreg.sampling.moves.alternation import Alternation
+from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
-from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.moves.random_walk import RandomWalk
 from pymc_binreg.sampling.moves.screened_walk import ScreenedWalk
-from pymc_binreg.sampling.multilevel.alternation import Alternation
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS
 
@@ -77,7 +77,7 @@ class EPCalibratedRWMH(CalibratedStep):
         rng: Any = None,
     ) -> None:
         self.n_steps = arguments.optional_count("n_steps", n_steps)
-        self._known: tuple[Target | None, ScreenedWalk | None] = None, None
+        self._known: tuple[RegressionTarget | None, ScreenedWalk | None] = None, None
         super().__init__(vars, model, rng)
 
     def _new_move(self) -> Move:
@@ -122,18 +122,18 @@ class EPCalibratedRWMH(CalibratedStep):
                 draws, accepted = screened.run(position, self.rng, count)
             else:
                 walk = RandomWalk(n_steps or (1 if self.tune and is_settled else None))
-                (draws,), (accepted,) = walk.run(target, position[None], self.rng, count)
+                (draws,), (accepted,) = walk.walk(target, position[None], self.rng, count)
         values = calibration.layout.split(draws)
         chain.move.values = {k: np.ascontiguousarray(values[k], point[k].dtype) for k in values}
         chain.move.accepted, chain.move.taken = accepted.tolist(), 0
 
-    def _screened(self, target: Target) -> ScreenedWalk | None:
+    def _screened(self, target: RegressionTarget) -> ScreenedWalk | None:
         if self._known[0] is not target:
-            df = proposal_df(target.regression, target.gaussian.size)
+            df = proposal_df(target.regression.prior, target.gaussian.size)
             self._known = target, ScreenedWalk.of(target, df)
         return self._known[1]
 
-    def _load_kernels(self, target: Target) -> None:
+    def _load_kernels(self, target: RegressionTarget) -> None:
         is_screened = self._calibration.is_whole and self.n_steps is None
         if is_screened and (screened := self._screened(target)) is not None:
             screened.run(target.gaussian.mean, np.random.default_rng(0), 1)

@@ -103,6 +103,13 @@ class FeatureSpace:
         self.n_coefficients += index.size
         return self._tensor(self._new_features(index, np.zeros_like(index)), shape)
 
+    def features_for(self, tensor: Traced) -> Indices:
+        """Return the feature that equals each element."""
+        rows, which = np.unique(
+            self.tape.record(SUM, tensor.gather(np.arange(tensor.size))).rows, return_inverse=True
+        )
+        return self._new_features(np.full(rows.size, ONE), rows)[which].reshape(tensor.shape)
+
     def lift(self, value: Value, may_bend: bool = False) -> Value:
         """Write a traced tensor in features. With `may_bend` it can be a curve of them."""
         if not isinstance(value, Traced):

@@ -32,7 +32,28 @@ def _applied(function: Callable[[Array], Array], matrices: Matrices) -> Matrices
     batched = partial(_each_matrix, function)
     if not isinstance(matrices, Traced):
         return batched(np.asarray(matrices, float))
-    return tensor_call(Call(batched, shapes=(matrices.shape,) * 2), [matrices])
+    pull_back = _back_through_inverse if function is np.linalg.inv else _back_through_cholesky
+    return tensor_call(Call(batched, pull_back, (matrices.shape,) * 2), [matrices])
+
+
+def _back_through_inverse(adjoint: Array, inverse: Array, _: Array) -> list[Array]:
+    return [-inverse.mT @ adjoint @ inverse.mT]
+
+
+def _back_through_cholesky(adjoint: Array, root: Array, _: Array) -> list[Array]:
+    """See Murray (2016). Only the lower triangle is read, so only that has an adjoint."""
+    halved = np.tri(root.shape[-1]) - 0.5 * np.eye(root.shape[-1])
+    inverse = _each_matrix(np.linalg.inv, root)
+    whole = inverse.mT @ (halved * (root.mT @ adjoint)) @ inverse
+    return [halved * (whole + whole.mT)]
+
+
+def _back_through_sign(adjoint: Array, _: Array, matrices: Array) -> list[Array]:
+    return [np.zeros(matrices.shape)]
+
+
+def _back_through_log_size(adjoint: Array, _: Array, matrices: Array) -> list[Array]:
+    return [adjoint[..., None, None] * _each_matrix(np.linalg.inv, matrices).mT]
 
 
 def _transposed(matrices: Matrices) -> Matrices:
@@ -59,7 +80,8 @@ def on_matrices(name: str, op: Op, matrices: Traced) -> list[Matrices]:
     if name == "MatrixInverse":
         return [_applied(np.linalg.inv, matrices)]
     shapes = matrices.shape, matrices.shape[:-2]
-    sign, size = (tensor_call(Call(f, shapes=shapes), [matrices]) for f in (_sign, _log_size))
+    sign = tensor_call(Call(_sign, _back_through_sign, shapes), [matrices])
+    size = tensor_call(Call(_log_size, _back_through_log_size, shapes), [matrices])
     return [sign, size] if name == "SLogDet" else [sign * fn.exp(size)]
 
 

@@ -9,11 +9,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.priors import SpikeAndSlab
-from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel.factors import Factor, factors_of
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.multilevel.natural import natural_outcomes
 from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.prior import Law, has_known_prior, read_laws
 from pymc_binreg.reading.refusals import free_variables_under
 from pymc_binreg.results.user_model import UserModel
@@ -165,16 +164,16 @@ def describe(model: Any = None) -> str:
     title = f"Binary regression with n = {n_rows} rows and p = {parsed.layout.size} coefficients"
     level = user_model.success_level()
     outcomes = parsed.outcomes
-    if isinstance(parsed, ParsedMultilevel):  # whose own offsets include the priors' centres
+    if parsed.hyper is not None:  # whose own offsets include the priors' centres
         outcomes = natural_outcomes(parsed, np.zeros(parsed.layout.size))[0]
     sections = {"Likelihood": [_outcome(outcome, parsed, level) for outcome in outcomes]}
-    if not isinstance(parsed, ParsedMultilevel):
+    if parsed.hyper is None:
         priors = {
             n: ", then ".join(dict.fromkeys(map(_law, laws))) for n, laws in parsed.laws.items()
         }
         return Description.of(title, sections | {_TERMS: _variables(priors, user_model, parsed)})
 
-    roles, count = parsed.inner.roles, parsed.inner.theta_layout.size
+    roles, count = parsed.hyper.roles, parsed.hyper.theta_layout.size
     size = sum(math.prod(parsed.layout.shapes[v.name]) for v in roles.coefficients)
     title = (
         f"Binary regression with n = {n_rows} rows, p = {size} coefficients and {count} "

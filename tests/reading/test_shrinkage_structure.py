@@ -4,10 +4,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc_binreg.reading.multilevel.local import find_locals
 
 import pymc_binreg as br
 from pymc_binreg.compute.simd import LANES
-from pymc_binreg.reading.multilevel.local import find_locals
 from pymc_binreg.reading.whole import read_whole
 
 P = 45
@@ -56,7 +56,7 @@ COUPLED = {
 @pytest.mark.parametrize("name", LOCAL)
 def test_each_element_moves_only_its_own_terms_and_site(name):
     parsed = read_whole(model_of(LOCAL[name]))
-    model, local = parsed.multilevel, find_locals(parsed)
+    model, local = parsed.hyper.multilevel, find_locals(parsed)
     (layer,), evaluate = local.layers, local.evaluate
     assert np.unique(layer.sites).size == P
     theta = 3 * np.random.default_rng(1).normal(size=(LANES, model.n_hyperparameters))

@@ -7,16 +7,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc_binreg.reading.multilevel.local import find_locals
+from pymc_binreg.sampling.shrinkage import automatic, evidence, focus
+from pymc_binreg.sampling.shrinkage.force import Force, fill_whole_force
+from pymc_binreg.sampling.shrinkage.state import Problem, State
 from scipy import special
 
 import pymc_binreg as br
 from pymc_binreg.core.multilevel_density import LaneDensity
-from pymc_binreg.reading.multilevel.local import find_locals
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
-from pymc_binreg.sampling.shrinkage import automatic, evidence, focus
-from pymc_binreg.sampling.shrinkage.force import Force, fill_whole_force
-from pymc_binreg.sampling.shrinkage.state import Problem, State
 
 P, N, SIMULATED = 42, 14, 200_000
 _RNG = np.random.default_rng(0)
@@ -152,7 +152,7 @@ def test_sweeps_are_exact_without_trajectories(prior, monkeypatch):
 @pytest.mark.parametrize("prior", [lasso, bounded, regularised, centred, two_layers])
 def test_the_force_is_the_slope_of_the_density(prior):
     parsed, rng = UserModel.of(model_of(prior)).read(), np.random.default_rng(0)
-    state = State(problem := Problem(parsed.multilevel, find_locals(parsed)))
+    state = State(problem := Problem(parsed.hyper.multilevel, find_locals(parsed)))
     force = Force.of(problem, rng.normal(0, 0.3, (problem.local.shared.size, problem.split)))
     size, density = problem.split + problem.model.size, LaneDensity(problem.by_feature)
 

@@ -5,10 +5,10 @@ import pymc as pm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pymc_binreg.sampling.skew import Skew
 from scipy import special
 
 import pymc_binreg as br
-from pymc_binreg.sampling.skew import Skew
 from tests.support import BOUND, quantile_errors
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_binreg as br
-from pymc_binreg.sampling.ladder import Ladder
+from pymc_binreg.sampling.schedule import Schedule
 from tests.support import BOUND, benchmark_model, reference, reference_errors
 
 
@@ -22,15 +22,15 @@ def test_smc_is_one_importance_step_only_when_that_is_enough():
 )
 def test_a_ladder_knows_its_variance(count, memory, has_spread):
     """Temper a standard normal to one with a mean of 2.5, with moves that forget slowly."""
-    rng, ladders = np.random.default_rng(0), []
+    rng, schedules = np.random.default_rng(0), []
     for _ in range(300):
-        ladder, x = Ladder(count, 0.8), rng.standard_normal(count)
-        while ladder.temperature < 1.0:
-            x = x[ladder.resample(ladder.climb(2.5 * x - 2.5**2 / 2), rng)]
-            mean = 2.5 * ladder.temperature
+        schedule, x = Schedule(count, 0.8), rng.standard_normal(count)
+        while schedule.temperature < 1.0:
+            x = x[schedule.resample(schedule.climb(2.5 * x - 2.5**2 / 2), rng)]
+            mean = 2.5 * schedule.temperature
             x = mean + memory * (x - mean) + np.sqrt(1 - memory**2) * rng.standard_normal(count)
-        ladders.append(ladder)
-    assert (np.median([ladder.families for ladder in ladders]) > 12) == has_spread
-    truth = np.var([ladder.log_evidence for ladder in ladders])
-    ratio = truth / np.mean([ladder.variance for ladder in ladders])
+        schedules.append(schedule)
+    assert (np.median([schedule.families for schedule in schedules]) > 12) == has_spread
+    truth = np.var([schedule.log_evidence for schedule in schedules])
+    ratio = truth / np.mean([schedule.variance for schedule in schedules])
     assert abs(np.log(ratio)) < (BOUND * np.sqrt(2 / 300) if has_spread else np.log(2))

@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_binreg.approximation.multilevel.nested import NestedFit, by_ep, climb
+from pymc_binreg.approximation.multilevel.nested import Method, NestedFit, by_ep, climb, nested_fit
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.doubts import Doubt, several_modes
 from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.multilevel import Multilevel
 
 _RIVAL_DROP, _OUT_OF_REACH = 6.0, 4.0
 _AXIS = 0.1 * np.sinh(np.linspace(-14.0, 14.0, 224))
 # A coordinate that enters many multipliers meets the data, and can have narrow peaks.
 _SCAN, _DENSE_SCAN, _MANY_MULTIPLIERS = 16, 512, 16
 _VALLEY = 1.0  # the least dip in the log density that parts two modes
+_MOST_CHANGES_OF_MODE = 3
 _PEAKS, _PEAK_DROP = 2, 12.0
 
 
@@ -93,3 +96,20 @@ def rival_mode(fit: NestedFit) -> Rival | None:
         if gain > -_RIVAL_DROP and _is_out_of_reach(fit, mode):
             rivals.append(Rival(mode, float(gain)))
     return max(rivals, key=lambda rival: rival.gain, default=None)
+
+
+def heaviest_mode(
+    model: Multilevel, method: Method, rng: np.random.Generator
+) -> tuple[NestedFit, Doubt | None]:
+    """Approximate the heaviest mode found, and doubt it if another with mass is out of reach."""
+    nested = nested_fit(model, method, rng)
+    rival = rival_mode(nested)
+    for _ in range(_MOST_CHANGES_OF_MODE):
+        if rival is None or rival.gain < 1.0:
+            break
+        nested = nested_fit(model, method, rng, rival.mode)
+        rival = rival_mode(nested)
+    if rival is None:
+        return nested, None
+    gaps = np.abs(rival.mode - nested.joint.anchor) / np.sqrt(nested.covariance.diagonal())
+    return nested, several_modes(int(gaps.argmax()))

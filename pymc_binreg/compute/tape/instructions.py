@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_binreg.compute.jit import Array, inline, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, Indices, inline, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, on_the_stack
 from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
 from pymc_binreg.compute.vector_math import LOG_2, exp, log, log1p
@@ -202,3 +202,20 @@ def backward(
                 for w in range(LANES):
                     a[w] = 1.0 / (a[w] + (code == LOG1P))
             _pass_back(operands[j], adjoint, a, adjoints)
+
+
+@lean_kernel
+def seed(operands: np.ndarray, given: Array, adjoints: Array) -> None:
+    """Add each operand's adjoint, which is a row of `given`, to that of the row behind it."""
+    use_widest_vectors()
+    for k in range(operands.size):
+        add_to(adjoints, operands[k]["row"], operands[k]["scale"] * load(given, k))
+
+
+@lean_kernel
+def collect(inputs: Indices, adjoints: Array, gradient: Array) -> None:
+    """Move the adjoints of the first rows to these rows of the gradient."""
+    use_widest_vectors()
+    for k in range(inputs.size):
+        add_to(gradient, inputs[k], load(adjoints, 1 + k))
+        store(adjoints, 1 + k, 0.0)

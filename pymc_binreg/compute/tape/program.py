@@ -15,6 +15,8 @@ from pymc_binreg.compute.tape.instructions import CONSTANT_ROW, INSTRUCTION
 from pymc_binreg.compute.tape.recording import Call, Traced
 
 _NUMBERS_AT_ONCE = 1 << 16  # half a megabyte of buffers, which stay in the L2 cache
+_DIFFERENCE = 1e-7  # about the root of the rounding error
+_INSTRUCTIONS_IN_A_BLOCK, _MOST_BLOCKS = 1 << 12, 256
 
 
 class _CallStage(NamedTuple):
@@ -36,14 +38,38 @@ class _CallStage(NamedTuple):
         found = self.call.function(*self.values(buffers))
         buffers[:, self.results.ravel()] = found.reshape(len(buffers), LANES, -1).mT
 
+    def pull_back(self, buffers: Array, adjoints: Array) -> None:
+        shape, rows = (LANES, *self.results.shape), self.results.ravel()
+        adjoint, result = (array[rows].T.reshape(shape) for array in (adjoints, buffers[0]))
+        adjoints[rows] = 0.0
+        rule = self.call.pull_back or partial(_by_differences, self.call)
+        passed = rule(adjoint, result, *self.values(buffers))
+        for operands, own in zip(self.arguments, passed, strict=True):
+            codes.seed(operands.ravel(), np.nan_to_num(own).reshape(LANES, -1).T.copy(), adjoints)
+
+
+def _by_differences(call: Call, adjoint: Array, result: Array, *arguments: Array) -> list[Array]:
+    """Stand in for a missing derivative. A sampler stays exact with a gradient that is inexact."""
+    passed = [np.zeros(x.shape) for x in arguments]
+    for x, own in zip(arguments, passed, strict=True):
+        for element in np.ndindex(x.shape[1:] if call.shapes else ()):
+            place = (slice(None), *element)
+            before = x[place].copy()
+            x[place] += (step := _DIFFERENCE * (np.abs(before) + 1e-3))
+            change = adjoint * (call.function(*arguments) - result)
+            own[place] = (change.reshape(LANES, -1).sum(axis=1) if call.shapes else change) / step
+            x[place] = before
+    return passed
+
 
 class Program:
-    """Row 0 of a buffer holds one, the next rows the inputs, and the rest what is computed."""
+    """Row 0 of a buffer holds one, the next rows the inputs `used`, and the rest what is computed."""
 
     def __init__(self, inputs: Traced, outputs: Traced) -> None:
-        tape, self.n_inputs = outputs.tape, inputs.size
-        rows = tape.needed(outputs, inputs)
-        first = 1 + inputs.size
+        tape, rows = outputs.tape, outputs.tape.needed(outputs, inputs[:0])
+        self.used = np.flatnonzero(np.isin(inputs.rows, rows))
+        inputs, first = inputs[self.used], 1 + self.used.size
+        rows = np.setdiff1d(rows, inputs.rows, assume_unique=True)
         place = np.zeros(tape.size, np.intp)
         place[inputs.rows.ravel()], place[rows] = np.arange(1, first), first + np.arange(rows.size)
         operands, counts = tape.operands_of(rows)
@@ -90,14 +116,12 @@ class Program:
         *arguments, results = map(np.reshape, pieces, call.shapes)
         return _CallStage(call, arguments, results["row"])
 
-    def new_buffers(self, count: int = 1) -> Array:
-        buffers = aligned_empty(count, self.instructions.size, LANES)
-        buffers[:, self._ones] = 1.0
-        return buffers
+    @property
+    def size(self) -> int:
+        return self.instructions.size
 
-    @np.errstate(all="ignore")
-    def run(self, buffers: Array) -> None:
-        """Fill in buffers that hold the inputs."""
+    def _run(self, buffers: Array) -> None:
+        buffers[:, self._ones] = 1.0
         for stage in self.stages:
             if isinstance(stage, range):
                 codes.forward(self.instructions, self.operands, stage.start, stage.stop, buffers)
@@ -107,18 +131,50 @@ class Program:
     @np.errstate(all="ignore")
     def __call__(self, points: Array) -> Array:
         """Return the outputs at each row of `points`, with one column for each point."""
-        count, most = len(points), max(_NUMBERS_AT_ONCE // (LANES * self.instructions.size), 1)
+        count, most = len(points), max(_NUMBERS_AT_ONCE // (LANES * self.size), 1)
         batches = math.ceil(count / LANES)
-        buffers = self.new_buffers(min(batches, most))
+        buffers = aligned_empty(min(batches, most), self.size, LANES)
         values = aligned_empty(self.outputs.size, batches * LANES)
-        points = points.take(np.arange(batches * LANES), axis=0, mode="clip")
-        lanes = points.reshape(batches, LANES, self.n_inputs).mT
+        points = points.take(self.used, axis=1).take(np.arange(batches * LANES), 0, mode="clip")
+        lanes = points.reshape(batches, LANES, self.used.size).mT
         for first in range(0, batches, most):
             some = buffers[: batches - first]
-            some[:, 1 : 1 + self.n_inputs] = lanes[first : first + most]
-            self.run(some)
+            some[:, 1 : 1 + self.used.size] = lanes[first : first + most]
+            self._run(some)
             codes.read(self.outputs, some, values, first * LANES)
         return values[:, :count]
+
+    def forward(self, inputs: Array, buffer: Array, outputs: Array) -> None:
+        """Fill in the outputs for one set of lanes, and leave in `buffer` what `pull_back` needs."""
+        inputs.take(self.used, axis=0, out=buffer[1 : 1 + self.used.size], mode="clip")
+        self._run(buffer[None])
+        codes.read(self.outputs, buffer[None], outputs, 0)
+
+    def pull_back(self, seeds: Array, buffer: Array, adjoints: Array, gradient: Array) -> None:
+        """Add the gradient of `sum(seeds * outputs)`. `adjoints` holds zeros, before and after."""
+        codes.seed(self.outputs, seeds, adjoints)
+        for stage in reversed(self.stages):
+            if isinstance(stage, range):
+                codes.backward(
+                    self.instructions, self.operands, stage.start, stage.stop, buffer, adjoints
+                )
+            else:
+                stage.pull_back(buffer[None], adjoints)
+        codes.collect(self.used, adjoints, gradient)
+
+
+def sums_in_blocks(terms: Traced, inputs: Traced) -> list[Traced]:
+    """Return partial sums of many terms, whose programs each fit in a cache.
+
+    Each works out again what it shares with the others, so a recursion is better left whole.
+    """
+    tape, whole = terms.tape, terms.tape.needed(terms, inputs).size
+    count = min(math.ceil(whole / _INSTRUCTIONS_IN_A_BLOCK), _MOST_BLOCKS, terms.size)
+    if count <= 2:
+        return [terms.sum()]
+    parts = [Traced(tape, some) for some in np.array_split(terms.operands, count)]
+    is_apart = sum(tape.needed(part, inputs).size for part in parts) < 1.5 * whole
+    return [part.sum() for part in (parts if is_apart else [terms])]
 
 
 def tensor_call(call: Call, arguments: Sequence[Traced]) -> Traced:
@@ -135,36 +191,10 @@ def tensor_call(call: Call, arguments: Sequence[Traced]) -> Traced:
     return results * tape.at_rows(row)
 
 
-def inputs_of(output: Traced, inputs: Traced) -> Indices:
-    """Return the positions of the inputs that a tensor depends on."""
-    return np.flatnonzero(np.isin(inputs.rows, output.tape.needed(output, inputs[:0])))
-
-
 def evaluator(inputs: Traced, output: Traced) -> Callable[[Array], Array]:
     """Return the function from rows of inputs to the tensor's value at each."""
-    used = inputs_of(output, inputs)
-    return partial(_shaped, Program(inputs[used], output), used, output.shape)
+    return partial(_shaped, Program(inputs, output), output.shape)
 
 
-def _shaped(program: Program, used: Indices, shape: tuple[int, ...], points: Array) -> Array:
-    return program(points[:, used]).T.reshape(len(points), *shape)
-
-
-def sole_sources(outputs: Traced, inputs: Traced, labels: Indices) -> tuple[Indices, Indices]:
-    """Return the least and the greatest label among the inputs that each output depends on.
-
-    An input with a negative label does not count. Where none counts, the greatest is negative.
-    """
-    tape = outputs.tape
-    rows, none = tape.needed(outputs, inputs), np.iinfo(np.intp).min
-    operands, counts = tape.operands_of(rows)
-    rows, starts = rows[counts > 0], (counts.cumsum() - counts)[counts > 0]
-    # The least label is the greatest negated one, so one running maximum serves both.
-    bounds = np.full((tape.size, 2), none)
-    bounds[inputs.rows] = np.where(labels[:, None] < 0, none, np.outer(labels, [-1, 1]))
-    while rows.size and np.any(
-        (passed := np.maximum.reduceat(bounds[operands.rows], starts)) != bounds[rows]
-    ):
-        bounds[rows] = passed
-    least, greatest = bounds[outputs.rows].T
-    return np.where(greatest < 0, -1, -least), np.maximum(greatest, -1)
+def _shaped(program: Program, shape: tuple[int, ...], points: Array) -> Array:
+    return program(points).T.reshape(len(points), *shape)

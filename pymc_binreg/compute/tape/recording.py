@@ -137,16 +137,6 @@ class Tape:
             reached = self.operands_of(reached)[0].rows
         return np.flatnonzero(state == 1)
 
-    def substituted(self, outputs: Traced, inputs: Traced, values: Traced) -> Traced:
-        """Record the outputs again, with these values in place of the inputs."""
-        rows, table = self.needed(outputs, inputs), self.at_rows(np.arange(self.size))
-        table.operands[inputs.rows] = values.operands
-        table.rows[rows] = self.size + np.arange(rows.size)
-        operands, counts = self.operands_of(rows)
-        moved = table[operands.rows].rescaled(operands.scale, operands.shift)
-        self.append(self.instructions["code"][rows], moved.operands, counts, self.is_positive[rows])
-        return table[outputs.rows].rescaled(outputs.scale, outputs.shift)
-
 
 @dataclass(frozen=True, eq=False)
 class Traced:

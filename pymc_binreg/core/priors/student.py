@@ -32,5 +32,9 @@ class Student(NamedTuple):
     def rough_slope(self, x: Single, tag: Single) -> Single:
         return -(tag + Single(1.0)) * x / (tag + x * x)
 
+    def both_slopes(self, x: float, tag: float) -> tuple[float, float]:
+        slope = -(tag + 1.0) * x / (tag + x * x)
+        return slope, -0.5 * (log1p(x * x / tag) + slope * x / tag)
+
     def log_normaliser(self, tag: Array) -> Array:
         return -0.5 * np.log(tag) - special.betaln(0.5, 0.5 * tag)

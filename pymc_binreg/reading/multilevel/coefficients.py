@@ -18,7 +18,6 @@ from scipy import sparse
 
 from pymc_binreg.compute.jit import Indices
 from pymc_binreg.compute.tape.functions import divide, less, log, require
-from pymc_binreg.compute.tape.instructions import CONSTANT_ROW, SUM
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.reading.prior import LAWS, Law, declared_shape, has_known_prior, read_laws
@@ -78,7 +77,7 @@ class CoefficientPriors:
     space: FeatureSpace
     graph: Graph
     laws: list[Law] = field(default_factory=list)
-    tag_multipliers: list[Indices] = field(default_factory=list)
+    scalings: list[Indices] = field(default_factory=list)
     rows: list[Affine] = field(default_factory=list)
     log_terms: list[Value] = field(default_factory=list)
     unconstrained: dict[str, Affine] = field(default_factory=dict)
@@ -101,20 +100,13 @@ class CoefficientPriors:
     def standard(self, shape: tuple[int, ...], law: Law | None = None) -> Affine:
         """Add coefficients with this law's family and tag, or else standard normal ones."""
         law = law or Law("Normal", np.zeros(()), np.ones(()))
-        tag: Value = law.tag
-        multiplier = np.array(CONSTANT_ROW)
-        count = math.prod(shape)
+        tag, scaling, count = law.tag, np.zeros((), np.intp), math.prod(shape)
         if isinstance(tag, Traced):
-            tag, multiplier = (
-                np.ones(()),
-                self.space.tape.record(SUM, tag.gather(np.arange(tag.size))).rows.reshape(
-                    tag.shape
-                ),
-            )
-        tag, multiplier = (np.broadcast_to(x, shape).ravel() for x in (tag, multiplier))
+            tag, scaling = np.ones(()), self.space.features_for(tag)
+        tag, scaling = (np.broadcast_to(x, shape).ravel() for x in (tag, scaling))
         scale = np.full(count, np.inf if law.name in ("Flat", "rows") else 1.0)
         self.laws.append(Law(law.name, np.zeros(count), scale, law.family, tag.astype(float)))
-        self.tag_multipliers.append(multiplier)
+        self.scalings.append(scaling)
         return self.space.new_coefficients(shape)
 
     def _require_positive(self, value: Value, name: str) -> None:

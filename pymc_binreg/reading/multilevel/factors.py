@@ -13,7 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_binreg.compute.jit import Indices
-from pymc_binreg.reading.model import ParsedModel
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic import named_dims
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
 from pymc_binreg.symbolic.graph import Graph

@@ -19,7 +19,7 @@ from pymc_binreg.compute.tape.program import evaluator
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.factor import evaluate
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.symbolic.graph import distribution
 from pymc_binreg.symbolic.tracing import has_only_safe_steps
@@ -40,8 +40,8 @@ Function = Callable[[dict[str, np.ndarray]], list[np.ndarray]]
 _KNOWN: WeakKeyDictionary[pm.Model, tuple[list[Variable], Function]] = WeakKeyDictionary()
 
 
-def _is_safe(parsed: ParsedMultilevel) -> bool:
-    model, inner = parsed.model, parsed.inner
+def _is_safe(parsed: ParsedModel) -> bool:
+    model, inner = parsed.model, parsed.hyper
     return (
         not parsed.unnormalised
         and all(distribution(v) in _SAFE_PRIORS for v in inner.roles.hyperparameters)
@@ -49,20 +49,20 @@ def _is_safe(parsed: ParsedMultilevel) -> bool:
     )
 
 
-def _traced_parameters(parsed: ParsedMultilevel) -> list[Variable]:
+def _traced_parameters(parsed: ParsedModel) -> list[Variable]:
     """Return what the coefficients' priors take from the hyperparameters, such as their scales."""
-    roles, values = parsed.inner.roles, parsed.inner.graph.values
+    roles, values = parsed.hyper.roles, parsed.hyper.graph.values
     symbols = list(ancestors(roles.coefficients, blockers=roles.hyperparameters))
     untraced = [s for s in symbols if s.owner and not isinstance(values.get(s), Traced)]
     inputs = dict.fromkeys(item for symbol in untraced for item in symbol.owner.inputs)
     return [item for item in inputs if isinstance(values.get(item), Traced)]
 
 
-def _by_pymc(parsed: ParsedMultilevel, symbols: list[Variable]) -> Function:
+def _by_pymc(parsed: ParsedModel, symbols: list[Variable]) -> Function:
     """Return the function to the log density, that of the hyperparameters, and the symbols."""
     model, variables = parsed.model, [*parsed.model.basic_RVs, *symbols]
     if (known := _KNOWN.get(model)) is None or known[0] != variables:
-        logs = model.logp(), model.logp(parsed.inner.roles.hyperparameters)
+        logs = model.logp(), model.logp(parsed.hyper.roles.hyperparameters)
         function = model.compile_fn(
             [*logs, *model.replace_rvs_by_values(symbols)],
             inputs=model.value_vars,
@@ -85,9 +85,9 @@ def _probes(points: Array, split: int) -> tuple[Array, Array]:
     return extremes, beyond
 
 
-def _as_read(parsed: ParsedMultilevel, symbols: list[Variable], points: Array) -> list[Array]:
+def _as_read(parsed: ParsedModel, symbols: list[Variable], points: Array) -> list[Array]:
     """Return what `_by_pymc` does, less the first, and then each outcome's probability."""
-    inner, hyperprior = parsed.inner, parsed.multilevel.hyperprior
+    inner, hyperprior = parsed.hyper, parsed.hyper.multilevel.hyperprior
     tape, theta = hyperprior.theta.tape, points[:, : hyperprior.start.size]
     log_prior = tape.joined([term for own in inner.log_prior.terms.values() for term in own]).sum()
     traced = [log_prior, *(inner.graph[symbol] for symbol in symbols)]
@@ -103,11 +103,11 @@ def _mismatch(what: str) -> UnsupportedModelError:
 
 
 @np.errstate(all="ignore")
-def require_agreement(parsed: ParsedMultilevel, points: Array) -> None:
+def require_agreement(parsed: ParsedModel, points: Array) -> None:
     """Refuse a model unless it agrees with PyMC's around these rows of θ and coefficients."""
     if _is_safe(parsed):
         return
-    model, inner, split = parsed.model, parsed.inner, parsed.multilevel.n_hyperparameters
+    model, inner, split = parsed.model, parsed.hyper, parsed.hyper.multilevel.n_hyperparameters
     symbols = _traced_parameters(parsed)
     chances = [model[outcome.name].owner for outcome in parsed.outcomes]
     chances = [node.op.dist_params(node)[:2][-1] for node in chances]
@@ -130,7 +130,9 @@ def require_agreement(parsed: ParsedMultilevel, points: Array) -> None:
         is_same = np.isclose(ours.T, np.broadcast_to(truth.T, ours.T.shape), _TOLERANCE, _TOLERANCE)
         if not np.all(is_same | (np.abs(extremes[:, :split]).max(axis=1) > 700.0)):
             raise _mismatch(f"{name} has another value at some draws")
-    ruled_out = beyond[~np.isfinite(parsed.multilevel.evaluate_hyperprior(beyond[:, :split])[0])]
+    ruled_out = beyond[
+        ~np.isfinite(parsed.hyper.multilevel.evaluate_hyperprior(beyond[:, :split])[0])
+    ]
     least = heights[np.isfinite(heights)].min(initial=np.inf) - _NEGLIGIBLE
     if len(ruled_out) and np.any(at_each(ruled_out)[0] > least):
         raise _mismatch("values of the hyperparameters that seemed to be ruled out have mass")

@@ -15,9 +15,9 @@ from pymc_binreg.compute.tape.program import evaluator
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.multilevel import Features, Multilevel
 from pymc_binreg.reading.layout import Layout
-from pymc_binreg.reading.model import Point
 from pymc_binreg.reading.multilevel import hyperprior
 from pymc_binreg.reading.multilevel.roles import Roles
+from pymc_binreg.reading.points import Point
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.features import as_sparse
 from pymc_binreg.symbolic.graph import Graph
@@ -52,6 +52,14 @@ class InnerCoordinates:
     unconstrained: Mapping[str, Affine | Traced]
     log_prior: hyperprior.LogPrior
     graph: Graph  # in which they were read
+    flat_coefficients: Indices
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Name the coordinates of a point, each after the element that it stands for."""
+        shapes = {name: tensor.shape for name, tensor in self.coefficient_tensors.items()}
+        labels = Layout(shapes).labels(self.model) or ["nothing"]
+        return [*self.multilevel.hyperprior.labels, *(labels[j] for j in self.multilevel.order)]
 
     @cached_property
     def _matrices(self) -> dict[Affine, Any]:

@@ -1,8 +1,8 @@
 """Turn a PyMC model with hyperparameters into a `Multilevel`, or refuse it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,24 +12,22 @@ from pytensor.scalar.math import sigmoid
 from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
-from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.functions import log
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.multilevel import Features, Hyperprior, Multilevel
 from pymc_binreg.core.priors import Normal
-from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms, likelihood_terms
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.link_matching import match_link
-from pymc_binreg.reading.model import ParsedModel
 from pymc_binreg.reading.multilevel import hyperprior, normalising
 from pymc_binreg.reading.multilevel.coefficients import CoefficientPriors
 from pymc_binreg.reading.multilevel.inner import InnerCoordinates
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, observed_values, read_outcome
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.prior import join_laws
 from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.symbolic.affine import Affine
@@ -37,53 +35,6 @@ from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import Value, apply_elementwise
 from pymc_binreg.symbolic.features import ONE, FeatureSpace, as_sparse
 from pymc_binreg.symbolic.graph import Graph
-
-_NUMBERS_AT_ONCE = 1 << 19
-
-
-@dataclass(frozen=True)
-class ParsedMultilevel(ParsedModel):
-    """`layout` and `graph` are for all free variables. The outcomes' predictors are in features."""
-
-    inner: InnerCoordinates
-    flat_coefficients: Indices
-    inputs: Traced  # the free variables in `graph`, end to end
-
-    @property
-    def is_proper(self) -> bool:
-        return not any(
-            normalising.is_flat(self.model[name], self.model) for name in self.unnormalised
-        )
-
-    @property
-    def multilevel(self) -> Multilevel:
-        return self.inner.multilevel
-
-    @cached_property
-    def regression(self) -> Regression:
-        """The regression at the start of θ."""
-        return self.multilevel.given(self.multilevel.hyperprior.start)
-
-    @cached_property
-    def coefficient_labels(self) -> list[str]:
-        """Name the `Multilevel`'s coefficients, each after the element that it stands for."""
-        shapes = {name: tensor.shape for name, tensor in self.inner.coefficient_tensors.items()}
-        labels = Layout(shapes).labels(self.model) or ["nothing"]
-        return [labels[j] for j in self.multilevel.order]
-
-    def to_variables(self, points: Array) -> Array:
-        """Turn rows of θ and coefficients into rows in the order of `layout`."""
-        rows = np.empty((len(points), self.layout.size))
-        stride = max(_NUMBERS_AT_ONCE // self.inner.features.coefficient.size, 16)
-
-        def convert(start: int) -> None:
-            some = points[start : start + stride]
-            rows[start : start + stride] = self.layout.join(
-                self.inner.to_variables(some), some.shape[:1]
-            )
-
-        workers.share(convert, range(0, len(points), stride))
-        return rows
 
 
 def read_outcomes(
@@ -156,25 +107,19 @@ def _with_a_valid_start(
 
 
 def _multipliers_in_use(
-    space: FeatureSpace, outcomes: Sequence[Outcome], priors: CoefficientPriors
-) -> tuple[Traced, Features, Indices]:
-    """Return the multipliers, and number the features' and the tags' among them.
+    space: FeatureSpace, likelihood: Sequence[Terms], tensors: Sequence[Affine], scaling: Indices
+) -> tuple[Traced, Features]:
+    """Return the multipliers, and number the features' among them.
 
     One that nothing uses, as in a branch that `switch` discards, may be NaN without harm.
     """
-    rows = np.zeros_like(space.multiplier)
-    for tensor in [*(o.predictor for o in outcomes), *priors.rows, *priors.unconstrained.values()]:
-        used = as_sparse(tensor).indices
-        rows[used] = space.multiplier[used]
-    distinct, numbers = np.unique(
-        np.concatenate([rows, *priors.tag_multipliers]), return_inverse=True
-    )
+    rows, scalings = np.zeros_like(space.multiplier), [t.scaling for t in likelihood]
+    for used in [scaling, *scalings, *(as_sparse(tensor).indices for tensor in tensors)]:
+        if used is not None:
+            rows[used] = space.multiplier[used]
+    distinct, numbers = np.unique(rows, return_inverse=True)
     coefficient = np.where(space.coefficient == ONE, space.n_coefficients, space.coefficient)
-    return (
-        space.tape.at_rows(distinct),
-        Features(coefficient, numbers[: rows.size]),
-        numbers[rows.size :],
-    )
+    return space.tape.at_rows(distinct), Features(coefficient, numbers)
 
 
 def _read(
@@ -183,7 +128,7 @@ def _read(
     roles: Roles,
     space: FeatureSpace,
     graph: Graph,
-) -> ParsedMultilevel:
+) -> ParsedModel:
     graph.values |= given
     data = {**given, **{v: observed_values(v, model, graph) for v in observed_variables(model)}}
     graph.values |= data
@@ -207,7 +152,9 @@ def _read(
     outcomes = read_outcomes(model, space, graph, by_odds=False)
     graph.values |= {v: natural[v.name] for v in roles.hyperparameters}
     likelihood, prior = _likelihood(outcomes, priors.rows), join_laws(priors.laws)
-    multipliers, features, tag_multiplier = _multipliers_in_use(space, outcomes, priors)
+    scaling = np.concatenate(priors.scalings)
+    tensors = [*(o.predictor for o in outcomes), *priors.rows, *priors.unconstrained.values()]
+    multipliers, features = _multipliers_in_use(space, likelihood, tensors, scaling)
     unnormalised = [
         str(v.name)
         for v in model.free_RVs
@@ -228,35 +175,39 @@ def _read(
     multilevel = Multilevel.arranged(
         likelihood,
         prior,
-        tag_multiplier,
+        scaling,
         features,
         _with_a_valid_start(model, roles, theta_layout, traced),
         sum(float(o.weights @ o.log_coefficients()) for o in outcomes),
         np.repeat(np.arange(len(priors.laws)), [law.centre.size for law in priors.laws]),
     )
     unconstrained |= priors.unconstrained
+    is_flat = np.concatenate([np.full(law.centre.size, law.name == "Flat") for law in priors.laws])
+    flat = np.flatnonzero(is_flat[multilevel.order])
     inner = InnerCoordinates(
-        model, roles, theta_layout, multilevel, features, natural, unconstrained, log_prior, graph
+        model,
+        roles,
+        theta_layout,
+        multilevel,
+        features,
+        natural,
+        unconstrained,
+        log_prior,
+        graph,
+        flat,
     )
     layout = Layout({v.name: natural[v.name].shape for v in model.free_RVs})
-    is_flat = np.concatenate([np.full(law.centre.size, law.name == "Flat") for law in priors.laws])
     # The graph in which Deterministics are functions of rows of all the free variables.
     inputs = (free := FeatureSpace(1)).tape.inputs((layout.size,))
     data |= {v: inputs.gather(layout.positions(v.name)) for v in model.free_RVs}
-    return ParsedMultilevel(
-        model,
-        layout,
-        {},
-        outcomes,
-        Graph(data, free.apply),
-        unnormalised
-        or normalising.with_holes(log_prior.terms, multilevel.hyperprior, theta_layout),
-        inner,
-        np.flatnonzero(is_flat[multilevel.order]),
-        inputs,
+    unnormalised = unnormalised or normalising.with_holes(
+        log_prior.terms, multilevel.hyperprior, theta_layout
+    )
+    return ParsedModel(
+        model, layout, outcomes, Graph(data, free.apply), {}, unnormalised, inner, inputs
     )
 
 
-def read_multilevel(model: pm.Model, data: Mapping[Variable, Value]) -> ParsedMultilevel:
+def read_multilevel(model: pm.Model, data: Mapping[Variable, Value]) -> ParsedModel:
     """Read a model whose lasting obstacles have been ruled out, with `data` in place of its own."""
     return with_roles(model, partial(_read, model, data))

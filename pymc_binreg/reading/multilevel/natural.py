@@ -13,12 +13,13 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.compute.tape.program import Program, inputs_of
+from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel, read_outcomes
+from pymc_binreg.reading.multilevel.model import read_outcomes
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, counts_and_chance, read_chance
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import Value, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace, as_sparse
@@ -35,7 +36,7 @@ class Drawn(NamedTuple):
     draws: Array
 
 
-def drawn_variables(parsed: ParsedMultilevel, points: Array) -> list[Drawn]:
+def drawn_variables(parsed: ParsedModel, points: Array) -> list[Drawn]:
     """Cut draws in the order of the layout into the free variables."""
     values = parsed.layout.split(points.reshape(-1, points.shape[-1]))
     return [Drawn(v, v, values[v.name]) for v in parsed.model.free_RVs]
@@ -67,7 +68,7 @@ class FeatureMap:
         rows, which = np.unique(self.space.multiplier[wanted], return_inverse=True)
         if rows.any():
             multipliers = self.space.tape.at_rows(rows)
-            used = inputs_of(multipliers, self.inputs)
+            used = Program(self.inputs, multipliers).used
             points = pick_columns(self.hyperparameters, used, draws).T
             values *= Program(self.inputs[used], multipliers)(points)[which]
         return values
@@ -99,11 +100,11 @@ def in_features(
     return with_roles(model, attempt)
 
 
-def _data_of(parsed: ParsedMultilevel) -> dict[Variable, Value]:
+def _data_of(parsed: ParsedModel) -> dict[Variable, Value]:
     return {symbol: value for symbol, value in parsed.graph.values.items() if is_constant(value)}
 
 
-def natural_outcomes(parsed: ParsedMultilevel, points: Array) -> tuple[list[Outcome], FeatureMap]:
+def natural_outcomes(parsed: ParsedModel, points: Array) -> tuple[list[Outcome], FeatureMap]:
     """Read the fitted rows again, for these draws of the free variables."""
     return in_features(
         parsed.model,
@@ -121,12 +122,12 @@ def predictor_at(outcome: Outcome, features: FeatureMap) -> Callable[[slice], Ar
     return lambda draws: (matrix @ features(used, draws)).T + offset
 
 
-def predictors_at_point(parsed: ParsedMultilevel, point: Array) -> list[Array]:
+def predictors_at_point(parsed: ParsedModel, point: Array) -> list[Array]:
     """Return each outcome's flat predictor at one value of the free variables."""
     model, values = parsed.model, parsed.layout.split(point)
     # On the line from zero to the coefficients' values there is one unknown, and reading is quick.
     graph = Graph(_data_of(parsed) | {v: np.array(values[v.name]) for v in model.free_RVs})
-    for variable in parsed.inner.roles.coefficients:
+    for variable in parsed.hyper.roles.coefficients:
         value = graph.values[variable]
         graph.values[variable] = Affine(np.zeros(value.shape), 1, value.reshape(-1, 1))
 

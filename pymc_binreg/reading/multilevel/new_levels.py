@@ -15,12 +15,12 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.compute.tape.program import evaluator, inputs_of
+from pymc_binreg.compute.tape.program import Program, evaluator
 from pymc_binreg.core.errors import warn
 from pymc_binreg.reading.multilevel import factors
 from pymc_binreg.reading.multilevel.fresh_effects import NoNewLevel, draw_from_the_prior
-from pymc_binreg.reading.multilevel.model import ParsedMultilevel
 from pymc_binreg.reading.multilevel.natural import Drawn, pick_columns
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.symbolic.elementwise import Value, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace
@@ -58,7 +58,7 @@ class NewLevels:
 
     def __init__(
         self,
-        parsed: ParsedMultilevel,
+        parsed: ParsedModel,
         data: Mapping[Variable, Value],
         drawn: Sequence[Drawn],
         rng: np.random.Generator,
@@ -227,6 +227,6 @@ class NewLevels:
         if is_constant(value):
             return value[None]
         inputs = self._tape.joined([self._graph[item.symbol] for item in self.drawn])
-        used = inputs_of(value, inputs)
+        used = Program(inputs, value).used
         points = pick_columns([item.draws for item in self.drawn], used).T
         return evaluator(inputs[used], value)(points)

@@ -1,4 +1,12 @@
-"""The evidence from posterior draws, by bridge sampling (Meng and Wong, 1996)."""
+"""The evidence from posterior draws, by bridge sampling (Meng and Wong, 1996).
+
+With w the ratio of posterior to proposal, and s the ratio of their numbers of draws, the evidence Z
+solves
+
+    Σ over the proposal's draws of s w / (s w + Z)  =  Σ over the posterior's of Z / (s w + Z).
+
+Both sides are bounded, so the proposal need only overlap the posterior, and not cover its tails.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,11 +17,10 @@ import scipy
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.target import Target, pilot_run
 
 _PARTS = 4
 _COORDINATES_AT_ONCE = 1 << 16
@@ -59,28 +66,22 @@ def bridge(at_posterior: Array, at_proposal: Array) -> Evidence:
     return Evidence(value, math.sqrt(variance))
 
 
-def bridge_to_gaussian(
+def bridge_to_normal(
     target: Target, chains: History, rng: np.random.Generator, goal: float = 0.0
 ) -> Evidence:
-    """Estimate from chains of posterior draws, and new draws of the Gaussian.
+    """Estimate from chains of posterior draws, and new standard normal draws.
 
     Those are added until the standard error is at most `goal`, or more of them would not get there.
     """
-    gaussian = target.gaussian
-    if chains.excess is None:
-        at_posterior = np.stack(
-            workers.share(lambda chain: target.log_weights(gaussian.whiten(chain)), chains.points)
-        )
-    else:
-        at_posterior = chains.excess - gaussian.log_peak
+    at_posterior = chains.log_weights
+    if at_posterior is None:
+        at_posterior = np.stack(workers.share(target.log_weights, chains.points))
     most = max(_PROPOSALS_A_DRAW * at_posterior.size, 2000) // _PARTS
-    stride = max(_COORDINATES_AT_ONCE // gaussian.size, 256)
+    stride = max(_COORDINATES_AT_ONCE // target.size, 256)
 
     def weigh(count: int, own: np.random.Generator) -> Array:
         sizes = (min(stride, count - done) for done in range(0, count, stride))
-        return np.hstack(
-            [target.log_weights(standard_normal(own, k, gaussian.size)) for k in sizes]
-        )
+        return np.hstack([pilot_run(target, k, own)[1] for k in sizes])
 
     at_proposal: list[Array] = []
     done, wanted = 0, most // 6 if goal else most

@@ -10,8 +10,6 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.evidence.bridge import bridge_halves
-from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.weights import log_student
 
 _PROPOSAL_DF = 8.0
@@ -28,10 +26,10 @@ class _Straightened:
     replaced by their asinh.
     """
 
-    def __init__(self, target: Target, ridges: Ridges, sample: Array) -> None:
-        self.regression: Regression = target.regression
+    def __init__(self, regression: Regression, ridges: Ridges, sample: Array) -> None:
+        self.regression = regression
         self.index, self.widths = ridges.index, ridges.widths
-        self.centre = target.regression.prior.centre[ridges.index]
+        self.centre = regression.prior.centre[ridges.index]
         self.shear = ridges.directions.copy()
         self.shear[:, ridges.index] = 0.0
         straight = self.forward(sample)
@@ -63,16 +61,16 @@ class _Straightened:
 
 
 def heavy_tailed_evidence(
-    target: Target, ridges: Ridges, draws: History, rng: np.random.Generator
+    regression: Regression, ridges: Ridges, draws: Array, rng: np.random.Generator
 ) -> Evidence:
     """Bridge the chains to a Student law in the straightened coordinates."""
 
     def log_ratios(
         fitted_to: Array, chains: Array, own: np.random.Generator
     ) -> tuple[Array, Array]:
-        space = _Straightened(target, ridges, fitted_to)
+        space = _Straightened(regression, ridges, fitted_to)
         at_posterior = np.stack([space.log_ratio(space.forward(chain)) for chain in chains])
         at_proposal = [space.log_ratio(space.draw(at_posterior.size, own)) for _ in range(3)]
         return at_posterior, np.concatenate(at_proposal)
 
-    return bridge_halves(log_ratios, draws.points, rng)
+    return bridge_halves(log_ratios, draws, rng)

@@ -18,10 +18,10 @@ from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.evidence.bridge import relative_variance
 from pymc_binreg.sampling.evidence.stein_control import SteinControl
 from pymc_binreg.sampling.history import History
-from pymc_binreg.sampling.ladder import FixedLadder, Ladder, pool_evidence
+from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian
-from pymc_binreg.sampling.moves.move import Move
 from pymc_binreg.sampling.moves.tempering import temper
+from pymc_binreg.sampling.schedule import FixedSchedule, Schedule, pool_evidence
 from pymc_binreg.sampling.target import Target
 
 # A hard problem gets larger runs before more of them, since small ones lose their families.
@@ -30,7 +30,7 @@ _MOST_PARTICLES, _MOST_COORDINATES = 8192, 1 << 25  # or the evidence would outl
 _THRESHOLD = 0.9
 _SPAN = 1.5  # the standard deviation of the log ratio across the bridge
 _WIDEST_GAP = 0.9  # in temperature
-_HAMILTONIAN = partial(Hamiltonian, pace=FOR_TEMPERING)
+_HAMILTONIAN = partial(Hamiltonian, tuning=FOR_TEMPERING)
 
 
 def tempered_evidence(
@@ -41,8 +41,8 @@ def tempered_evidence(
     new_move: Callable[[], Move] = _HAMILTONIAN,
 ) -> Evidence:
     """Add independent runs until the standard error is at most `goal`, or the budget is spent."""
-    assert chains.excess is not None
-    ratios = chains.excess - target.gaussian.log_peak
+    ratios = chains.log_weights
+    assert ratios is not None
     gap = _SPAN / max(float(ratios.std()), _SPAN / _WIDEST_GAP)
     # Both sides are reweighted, with bounded weights, to the harmonic mean of their densities.
     # Any `middle` is valid, and this one is the best if the ratios are normal.
@@ -51,31 +51,31 @@ def tempered_evidence(
     rest, rest_variance = middle - math.log(shares.mean()), relative_variance(shares)
 
     workers.begin("Estimating the evidence")
-    control, top = SteinControl.of(target) if target.sites else None, 1.0 - gap
-    pilot = Ladder(LANES, _THRESHOLD, top)
+    control, top = SteinControl.of(target), 1.0 - gap
+    pilot = Schedule(LANES, _THRESHOLD, top)
     temper(target, new_move(), pilot, 1, rng)
 
-    def run(particles: int, own: np.random.Generator) -> Ladder:
-        move, ladder = new_move(), FixedLadder(particles, pilot)
-        walkers = temper(target, move, ladder, 1, own, control).equalise()
-        walkers.tune(target.at(top), 1)
-        logs = special.log_expit(gap * walkers.log_weights(target) - middle)
-        ladder.reweigh(logs)
+    def run(particles: int, own: np.random.Generator) -> Schedule:
+        move, schedule = new_move(), FixedSchedule(particles, pilot)
+        batch = temper(target, move, schedule, 1, own, control).resampled()
+        batch.tune(1)
+        logs = special.log_expit(gap * batch.log_weights() - middle)
+        schedule.reweigh(logs)
         # To first order these weights are those of a further step of this size.
         step = gap * (1.0 - math.exp(weights.log_sum(2.0 * logs) - weights.log_sum(logs)))
         if control is not None:
-            ladder.control(control(top, step, walkers.points))
-        return ladder
+            schedule.control(control(top, step, batch.points))
+        return schedule
 
-    ladders = workers.share(partial(run, _SMALLEST_RUN), rng.spawn(_FIRST_RUNS))
-    most = min(_MOST_PARTICLES, _MOST_COORDINATES // target.gaussian.size)
+    schedules = workers.share(partial(run, _SMALLEST_RUN), rng.spawn(_FIRST_RUNS))
+    most = min(_MOST_PARTICLES, _MOST_COORDINATES // target.size)
     while True:
-        value, error = pool_evidence(ladders)
+        value, error = pool_evidence(schedules)
         shortfall = error**2 / max(goal**2 - rest_variance, goal**2 / 2)
-        done = sum(ladder.count for ladder in ladders)
+        done = sum(schedule.count for schedule in schedules)
         if not shortfall > 1.0 or done >= most:  # more cannot mend a NaN
             return Evidence(value + rest, math.sqrt(error**2 + rest_variance))
         more = min(min(shortfall - 1.0, 2.0) * done, most - done)
         runs = 2 * math.ceil(more / (2 * _LARGEST_RUN))
         particles = max(LANES * math.ceil(more / (runs * LANES)), _SMALLEST_RUN)
-        ladders += workers.share(partial(run, particles), rng.spawn(runs))
+        schedules += workers.share(partial(run, particles), rng.spawn(runs))

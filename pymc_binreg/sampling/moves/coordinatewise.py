@@ -14,31 +14,18 @@ import numpy as np
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, kernel
 from pymc_binreg.core.factor import Factor, add_log_values
-from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.history import Statistics
-from pymc_binreg.sampling.ladder import Ladder
 from pymc_binreg.sampling.moves import polytope
-from pymc_binreg.sampling.moves.move import Move
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.moves.chains import Chains, ModelMove
+from pymc_binreg.sampling.schedule import Schedule
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 
-_HEAVY_DF = 5.0
 _NORMAL_DF = 1e12
 _VECTOR = 32  # rows in one pass of a compiled loop
 _TOGETHER_A_ROW = 2  # coefficients on one path: twice as many as can meet every wall
 # A round between walls takes about n(p + 10n²) operations, so many rows get few rounds or none.
 _OPERATIONS_A_MOVE, _MOST_ROUNDS, _ROUNDS_A_STAGE = 1e8, 16, 3
-
-
-def suits_coordinatewise(regression: Regression) -> bool:
-    prior = regression.prior
-    return (
-        regression.is_wide
-        and len({terms.factor.name for terms in regression.likelihood}) == 1
-        and prior.is_proper
-        and all(isinstance(part.family, Student) for part in prior.independent)
-        and any(part.tag.min() < _HEAVY_DF for part in prior.independent)
-    )
 
 
 @kernel
@@ -74,7 +61,7 @@ def _log_prior_of_angle(standard: Array, df: Array) -> Array:
 
 
 @dataclass
-class Coordinatewise(Move):
+class Coordinatewise(ModelMove[RegressionTarget]):
     """Sweeps of Metropolis moves, one coefficient at a time, and rounds of moves between walls."""
 
     regression: Regression
@@ -150,22 +137,20 @@ class Coordinatewise(Move):
         points += changes
         return values
 
-    def __call__(
-        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
-    ) -> tuple[Array, Statistics]:
-        points = self._move_between_walls(points, 1.0, self._rounds, rng)
-        self._move_each(points, 1.0, rng)
+    def step(self, chains: Chains[RegressionTarget], points: Array) -> tuple[Array, Statistics]:
+        points = self._move_between_walls(points, 1.0, self._rounds, chains.rng)
+        self._move_each(points, 1.0, chains.rng)
         return points, {}
 
-    def temper(self, count: int, rng: np.random.Generator) -> tuple[Array, Ladder]:
+    def temper(self, count: int, rng: np.random.Generator) -> tuple[Array, Schedule]:
         """Carry draws of the prior to the posterior."""
-        prior, ladder = self.regression.prior, Ladder(count, 0.7)
+        prior, schedule = self.regression.prior, Schedule(count, 0.7)
         points = prior.centre + prior.scale * self._from_prior(count, rng)
         rounds = min(self._rounds, _ROUNDS_A_STAGE)
         while True:
-            values = self._move_each(points, ladder.temperature, rng)
-            if math.isclose(ladder.temperature, 1.0):
-                ladder.log_evidence += self.regression.log_constant
-                return points, ladder
-            points = points[ladder.resample(ladder.climb(values), rng)]
-            points = self._move_between_walls(points, ladder.temperature, rounds, rng)
+            values = self._move_each(points, schedule.temperature, rng)
+            if math.isclose(schedule.temperature, 1.0):
+                schedule.log_evidence += self.regression.log_constant
+                return points, schedule
+            points = points[schedule.resample(schedule.climb(values), rng)]
+            points = self._move_between_walls(points, schedule.temperature, rounds, rng)

@@ -23,8 +23,8 @@ from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.sampling.history import Statistics
-from pymc_binreg.sampling.moves.move import Move
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.moves.chains import Chains, ModelMove
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 
 _MOST_DEVROYE_TRIALS = 100  # its cost grows with their number
 _FAR_TILT = 20.0
@@ -181,17 +181,15 @@ class _FixedCovariance:
         )
 
 
-class Gibbs(Move):
+class Gibbs(ModelMove[RegressionTarget]):
     """`n_steps` sweeps."""
 
     def __init__(self, n_steps: int | None = None) -> None:
         self.n_steps = n_steps or 1
         self._fixed: _FixedCovariance | None = None
 
-    def __call__(
-        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
-    ) -> tuple[Array, Statistics]:
-        regression = target.regression
+    def step(self, chains: Chains[RegressionTarget], points: Array) -> tuple[Array, Statistics]:
+        regression, rng = chains.target.regression, chains.rng
         if self._fixed is None or self._fixed.regression is not regression:
             is_fixed = all(isinstance(terms.factor, Probit) for terms in regression.terms)
             self._fixed = _FixedCovariance(regression) if is_fixed else None

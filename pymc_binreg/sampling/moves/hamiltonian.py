@@ -1,57 +1,52 @@
-"""Hamiltonian Monte Carlo in the coordinates that make the Gaussian standard (section 4.3.3).
+"""Hamiltonian Monte Carlo in whitened coordinates (section 4.3.3 of the paper).
 
-The split integrator (Shahbaba and others, 2014) follows the Gaussian exactly, as a rotation,
-and kicks only with the gradient of what is left. A quarter turn gives an independent draw, so
-a nearly Gaussian posterior needs one gradient a draw. The leapfrog integrator is the paper's.
+The energy is (|z|² + |p|²)/2 - log w(z). The split integrator (Shahbaba and others, 2014) follows
+the first part exactly, as a rotation of z and p, and kicks only with the gradient of log w. A
+quarter turn gives an independent draw, so a nearly Gaussian posterior needs one gradient per draw.
+The leapfrog integrator is the paper's. This is the move of `sample` wherever importance sampling
+would be inefficient.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.core.prior import Prior
 from pymc_binreg.sampling.history import History, Statistics
-from pymc_binreg.sampling.moves.move import Move
+from pymc_binreg.sampling.moves.chains import Chains, Move
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
-from pymc_binreg.sampling.moves.trajectories import State, follow
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.moves.step_size import StepSize
+from pymc_binreg.sampling.moves.trajectories import integrate
+from pymc_binreg.sampling.target import Evaluator, SmoothTarget, State
 
 INTEGRATORS = ("split", "leapfrog")
 _DIVERGENT_ERROR = 1000.0  # as in Stan and PyMC
-_MOST_STEPS = 256
-_JITTER = 0.25
+_MOST_STEPS, _LEAST_STEP = 256, 1e-8
+_JITTER = 0.25  # of each chain's step size, which breaks any resonance
 
 
-class Pace(NamedTuple):
+class Tuning(NamedTuple):
     """The time that a trajectory lasts, and the acceptance rate that its step size aims at."""
 
-    duration: float
-    acceptance: float
+    trajectory_length: float
+    target_acceptance: float
 
 
-_PAPERS, _QUARTER_TURN = Pace(1.0, 0.65), Pace(math.pi / 2, 0.8)
+_PAPERS, _QUARTER_TURN = Tuning(1.0, 0.65), Tuning(math.pi / 2, 0.8)
 # Rejections and a posterior's walls leave some correlation after a quarter turn, and a little more
 # cancels it. The log density, which is all that tempering needs, forgets its past sooner.
-FOR_DRAWS, FOR_TEMPERING = Pace(1.9, 0.88), Pace(1.1, 0.88)
-# A kink makes the energy's error fall only as fast as the step, so high acceptance costs more.
-_ACROSS_KINKS = FOR_DRAWS._replace(acceptance=0.75)
+FOR_DRAWS, FOR_TEMPERING = Tuning(1.9, 0.88), Tuning(1.1, 0.88)
 
 
-def pace_for_draws(target: Target) -> Pace:
-    return _ACROSS_KINKS if target.regression.prior.has_kinks else FOR_DRAWS
+def tuning_for_draws(prior: Prior) -> Tuning:
+    """At a kink the energy's error falls only as fast as the step, so high acceptance costs more."""
+    return FOR_DRAWS._replace(target_acceptance=0.75) if prior.has_kinks else FOR_DRAWS
 
 
-class _Stop(NamedTuple):
-    """Where the last call left the walkers."""
-
-    target: Target
-    points: Array
-    state: State
-
-
-class Hamiltonian(Move):
-    """One trajectory a move. The step size adapts while tuning; `n_steps` may be fixed.
+class Hamiltonian(Move[SmoothTarget]):
+    """One trajectory for each move. The step size adapts while tuning; `n_steps` may be fixed.
 
     `ridge_moves`, once set, follow each trajectory.
     """
@@ -59,50 +54,56 @@ class Hamiltonian(Move):
     repeats = 1  # trajectories in one of an `Alternation`'s iterations
 
     def __init__(
-        self, integrator: str = "split", n_steps: int | None = None, pace: Pace | None = None
+        self, integrator: str = "split", n_steps: int | None = None, tuning: Tuning | None = None
     ) -> None:
         self.is_split, self.n_steps = integrator == "split", n_steps
-        self.duration, self.wanted_acceptance = pace or (
-            _QUARTER_TURN if self.is_split else _PAPERS
-        )
-        self.longest_step = self.duration / (n_steps or 1)
-        self.step_size = min(0.5, self.longest_step)
+        self.length, acceptance = tuning or (_QUARTER_TURN if self.is_split else _PAPERS)
+        longest = self.length / (n_steps or 1)
+        self.step = StepSize(min(0.5, longest), acceptance, _LEAST_STEP, longest)
+        self.most_steps = _MOST_STEPS
         self.ridge_moves: RidgeMoves | None = None
-        self._updates = 0
-        self._last: _Stop | None = None
 
-    def __call__(
-        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
-    ) -> tuple[Array, Statistics]:
-        points, history = self.repeat(target, points, rng, 1)
-        if tuning:
-            self.adapt(history.statistics["accepted"])
-        return points, {name: values[:, 0] for name, values in history.statistics.items()}
-
-    def repeat(
-        self, target: Target, points: Array, rng: np.random.Generator, iterations: int
-    ) -> tuple[Array, History]:
-        n_steps, steps, flows = self.plan(len(points), iterations, target.temperature, rng)
-        start = self._known(target, points) or State(target.gaussian.whiten(points))
-        state, path, density, error = follow(target, start, flows, n_steps, self.ridge_moves, rng)
-
-        statistics = self.statistics(n_steps, steps, error)
-        excess = density + 0.5 * np.einsum("wij,wij->wi", path, path)
-        path = target.gaussian.colour(path.reshape(-1, path.shape[-1])).reshape(path.shape)
-        self._last = _Stop(target, path[:, -1], state)
-        return self._last.points, History(path, statistics, excess)
+    def run(self, chains: Chains[SmoothTarget], iterations: int) -> History:
+        (count, size), beta, rng = chains.points.shape, chains.inverse_temperature, chains.rng
+        n_steps, steps, flows = self.plan(count, iterations, beta, rng)
+        evaluator, width = chains.target.evaluator(count)
+        states, is_new = (State.zeros(size, width), State.zeros(size, width)), not chains.known
+        known = chains.known or State(
+            chains.points.T.copy(), np.zeros((size, count)), np.zeros(count)
+        )
+        path, (densities, errors) = (
+            np.empty((count, iterations, size)),
+            np.empty((2, count, iterations)),
+        )
+        for first in range(0, count, width):
+            some, used = slice(first, first + width), min(width, count - first)
+            for lanes, whole in zip(states[0], known, strict=True):
+                lanes[..., :used] = whole[..., some]
+            record = path[some], densities[some], errors[some]
+            plan = n_steps, flows[some], self.ridge_moves
+            integrate(evaluator, states, is_new, *plan, beta, rng, *record)
+            for lanes, whole in zip(states[0], known, strict=True):
+                whole[..., some] = lanes[..., :used]
+        chains.move_to(path[:, -1], known)
+        log_weights = densities + 0.5 * np.einsum("wij,wij->wi", path, path)
+        return History(path, self.statistics(n_steps, steps, errors), log_weights)
 
     def plan(
-        self, count: int, iterations: int, heat: float, rng: np.random.Generator
+        self, count: int, iterations: int, inverse_temperature: float, rng: np.random.Generator
     ) -> tuple[Indices, Array, Array]:
-        """Return each iteration's number of steps, and each walker's step sizes and flows."""
+        """Return each iteration's number of steps, and each chain's step sizes and flows."""
         if self.n_steps:
-            n_steps, step = np.full(iterations, self.n_steps), np.full(iterations, self.step_size)
+            n_steps, step = np.full(iterations, self.n_steps), np.full(iterations, self.step.value)
         else:  # rounding at random keeps acceptance a smooth function of the step size
-            n_steps = (self.duration / self.step_size + rng.random(iterations)).astype(int)
-            step = self.duration / n_steps
+            length = min(self.length, self.most_steps * self.step.value)
+            n_steps = (length / self.step.value + rng.random(iterations)).astype(int)
+            step = length / n_steps
         steps = step * self._jitter((count, iterations), rng)
-        return n_steps, steps, self._flows(steps, heat)
+        if self.is_split:
+            rotation = [np.cos(steps), sine := np.sin(steps), sine]
+        else:
+            rotation = [1.0 - steps**2 / 2, steps, steps * (1.0 - steps**2 / 4)]
+        return n_steps, steps, np.stack([inverse_temperature * steps, *rotation], axis=-1)
 
     def _jitter(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         return rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, shape)
@@ -117,46 +118,10 @@ class Hamiltonian(Move):
             "step_size": steps,
         }
 
-    def evaluator_for(self, target: Any, state: Any) -> Any:
-        """Return what gives a trajectory its forces, having found the force at its start."""
-        target.evaluate(state, True, False)
-        return target
+    def prepare(self, evaluator: Evaluator, state: State) -> Evaluator:
+        """Return what gives a trajectory its gradients, having found that at its start."""
+        evaluator.evaluate(state, True, False)
+        return evaluator
 
-    def _flows(self, steps: Array, heat: float) -> Array:
-        """Return each step's kick, and the linear map that moves it under the Gaussian alone."""
-        if self.is_split:
-            sine = np.sin(steps)
-            return np.stack([heat * steps, np.cos(steps), sine, sine], axis=-1)
-        square = steps * steps
-        return np.stack(
-            [heat * steps, 1.0 - square / 2, steps, steps * (1.0 - square / 4)], axis=-1
-        )
-
-    def _known(self, target: Target, points: Array) -> State | None:
-        """Return the last state, unless something else has moved the walkers or the target."""
-        if self._last is None:
-            return None
-        last, stopped_at, state = self._last
-        is_same = last.regression is target.regression and last.gaussian is target.gaussian
-        has_stayed = points is stopped_at or np.array_equal(points, stopped_at)
-        return state if is_same and has_stayed else None
-
-    def log_weights(self, target: Target, points: Array) -> Array:
-        if (state := self._known(target, points)) is None:
-            return super().log_weights(target, points)
-        return state.log_density - target.gaussian.log_density_of_standard(state.position)
-
-    def resample(self, points: Array, chosen: Indices) -> Array:
-        """Keep the gradients of the chosen points."""
-        if self._last is None or points is not self._last.points:
-            return points[chosen]
-        state = State(*(part[chosen] for part in self._last.state))
-        self._last = _Stop(self._last.target, points[chosen], state)
-        return self._last.points
-
-    def adapt(self, acceptance: Array) -> None:
-        """Robbins and Monro's rule. Many walkers make the signal precise, so the gain stays up."""
-        self._updates += 1
-        gain = min(1.5, 2.0 * math.sqrt(acceptance.size) / (self._updates + 4) ** 0.7)
-        self.step_size *= math.exp(gain * (float(acceptance.mean()) - self.wanted_acceptance))
-        self.step_size = min(max(self.step_size, self.duration / _MOST_STEPS), self.longest_step)
+    def adapt(self, statistics: Statistics) -> None:
+        self.step.update(statistics["accepted"])

@@ -19,8 +19,8 @@ from pymc_binreg.core.factor import add_log_values
 from pymc_binreg.core.prior import standard_normal_terms
 from pymc_binreg.core.terms import Terms, stack_terms
 from pymc_binreg.sampling.history import Statistics
-from pymc_binreg.sampling.moves.move import Move
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.moves.chains import Chains, ModelMove
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 
 OPTIMAL_SCALE = 2.38  # Roberts, Gelman and Gilks (1997)
 _INCREMENTS_IN_CACHE = 1 << 16
@@ -82,8 +82,8 @@ def _walk(blocks: Any, log_uniforms: Array, path: Array, taken: Array) -> None:
                     )
 
 
-def _all_terms(target: Target) -> list[Terms]:
-    regression, heat = target.regression, target.temperature
+def _all_terms(target: RegressionTarget, heat: float) -> list[Terms]:
+    regression = target.regression
     terms = [*regression.terms, *regression.prior.gaussian_terms]
     if heat == 1.0:
         return terms
@@ -93,7 +93,7 @@ def _all_terms(target: Target) -> list[Terms]:
     return stack_terms([*tempered, standard_normal_terms(whitener, mean, 1.0 - heat)])
 
 
-class RandomWalk(Move):
+class RandomWalk(ModelMove[RegressionTarget]):
     """`n_steps` Metropolis moves. Nothing is tuned.
 
     With `from_population`, as in the paper's SMC, the walkers' own covariance replaces the
@@ -103,18 +103,23 @@ class RandomWalk(Move):
     def __init__(self, n_steps: int | None = None, from_population: bool = False) -> None:
         self.n_steps, self.from_population = n_steps, from_population
 
-    def __call__(
-        self, target: Target, points: Array, rng: np.random.Generator, tuning: bool
-    ) -> tuple[Array, Statistics]:
-        draws, accepted = self.run(target, points, rng, 1)
+    def step(self, chains: Chains[RegressionTarget], points: Array) -> tuple[Array, Statistics]:
+        draws, accepted = self.walk(
+            chains.target, points, chains.rng, 1, chains.inverse_temperature
+        )
         return draws[:, 0], {"accepted": accepted[:, 0]}
 
-    def run(
-        self, target: Target, points: Array, rng: np.random.Generator, n_draws: int
+    def walk(
+        self,
+        target: RegressionTarget,
+        points: Array,
+        rng: np.random.Generator,
+        n_draws: int,
+        heat: float = 1.0,
     ) -> tuple[Array, Array]:
         """Return each walker's next draws, and the share of moves accepted in each."""
         n_walkers, size = points.shape
-        terms = _all_terms(target)
+        terms = _all_terms(target, heat)
         spread: Callable[[Any], Any] = target.gaussian.spread
         if self.from_population and n_walkers > _WALKERS_FOR_A_COVARIANCE * size:
             root = np.linalg.qr(points - points.mean(axis=0), mode="r") / math.sqrt(n_walkers)

@@ -4,7 +4,7 @@ They work in standard coordinates, between Hamiltonian trajectories.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -12,8 +12,10 @@ from numba.extending import register_jitable
 from pymc_binreg.approximation.ridges import Ridges
 from pymc_binreg.compute.jit import Array, lean_kernel
 from pymc_binreg.compute.normals import standard_normal
-from pymc_binreg.sampling.moves.forces import evaluate
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.whitened import Workspace
+from pymc_binreg.sampling.moves.evaluation import evaluate
+from pymc_binreg.sampling.target import Evaluator, State
 
 _ROUNDS = 2
 _RIDGE_STEP = 1.6  # in asinh units, where a Cauchy tail is exponential with rate one
@@ -31,8 +33,7 @@ class RidgeMoves(NamedTuple):
     centre: Array
 
     @staticmethod
-    def of(target: Target, ridges: Ridges) -> "RidgeMoves":
-        gaussian, centre = target.gaussian, target.regression.prior.centre
+    def of(ridges: Ridges, gaussian: Gaussian, centre: Array) -> "RidgeMoves":
         units = (ridges.index[:, None] == np.arange(gaussian.size)) / ridges.widths[:, None]
         return RidgeMoves(
             units @ (gaussian.mean - centre),
@@ -70,22 +71,22 @@ def _propose(moves: RidgeMoves, k: int, old: Array, new: Array, step: Array, mar
 
 
 @lean_kernel
-def _decide(state: Any, trial: Any, margin: Array) -> None:
+def _decide(state: State, trial: State, margin: Array) -> None:
     for w in range(margin.size):
-        if state[2][w] - trial[2][w] < margin[w]:
-            state[2][w] = trial[2][w]
-            for j in range(len(state[0])):
-                state[0][j, w] = trial[0][j, w]
+        if state.log_density[w] - trial.log_density[w] < margin[w]:
+            state.log_density[w] = trial.log_density[w]
+            for j in range(len(state.position)):
+                state.position[j, w] = trial.position[j, w]
 
 
 @register_jitable
 def move_along_ridges(
-    evaluator: Any, state: Any, trial: Any, moves: RidgeMoves, noise: Array
+    evaluator: Evaluator | Workspace, state: State, trial: State, moves: RidgeMoves, noise: Array
 ) -> None:
     """Make one iteration's moves at temperature one, and leave the state's force up to date."""
     for turn in range(noise.shape[0]):
         for k in range(noise.shape[1]):
-            _propose(moves, k, state[0], trial[0], noise[turn, k, 0], noise[turn, k, 1])
+            _propose(moves, k, state.position, trial.position, noise[turn, k, 0], noise[turn, k, 1])
             evaluate(evaluator, trial, False, True)
             _decide(state, trial, noise[turn, k, 1])
     evaluate(evaluator, state, True, False)

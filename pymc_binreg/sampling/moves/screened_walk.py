@@ -16,7 +16,8 @@ from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.core.factor import Factor, derivatives
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.sampling.moves.random_walk import OPTIMAL_SCALE, default_steps
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.target import pilot_run
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 
 _MOST_ENTRIES, _NUMBERS_AT_ONCE = 1 << 18, 1 << 16
 _PILOT = 128
@@ -85,14 +86,14 @@ def _walk(
 class ScreenedWalk(NamedTuple):
     """`blocks` hold the terms in standard coordinates. A draw is several stretches of moves."""
 
-    target: Target
+    target: RegressionTarget
     blocks: list[tuple[Factor, Array, Array]]
     df: float
     stretch: int
     n_stretches: int
 
     @classmethod
-    def of(cls, target: Target, df: float) -> "ScreenedWalk | None":
+    def of(cls, target: RegressionTarget, df: float) -> "ScreenedWalk | None":
         """Return None if the design is too large to hold densely in the cache."""
         regression, gaussian, size = target.regression, target.gaussian, target.gaussian.size
         if (regression.n_rows + size) * size > _MOST_ENTRIES:
@@ -105,7 +106,7 @@ class ScreenedWalk(NamedTuple):
         blocks = [
             whitened(terms) for terms in [*regression.terms, *regression.prior.gaussian_terms]
         ]
-        logs = target.log_weights(np.random.default_rng(0).standard_normal((_PILOT, size)))
+        logs = pilot_run(target, _PILOT, np.random.default_rng(0))[1]
         share = _STRETCH_A_COEFFICIENT / (np.nan_to_num(logs.var(), nan=np.inf) + 1e-12)
         stretch = max(round(min(share, _LONGEST) * size), 1)
         moves = default_steps(size) * (1.0 + _MOST_EXTRA * min(share, 1.0))

@@ -1,54 +1,54 @@
-"""Carry walkers from the Gaussian to the posterior, by reweighting, resampling and moving."""
+"""Carry particles from the standard normal to the posterior (section 4.4 of the paper).
+
+They sample N(z; 0, I) w(z)^β as the inverse temperature β rises from 0 to 1. Each stage weights
+them by w to the power of the rise, resamples them, and moves them. The product of the stages' mean
+weights estimates the evidence.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.compute.normals import standard_normal
-from pymc_binreg.sampling.ladder import Ladder
-from pymc_binreg.sampling.moves.move import Move
-from pymc_binreg.sampling.moves.walkers import Walkers
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.moves.chains import Chains, Kind, Move
+from pymc_binreg.sampling.schedule import Schedule
+from pymc_binreg.sampling.target import pilot_run
 
 
-@dataclass(frozen=True)
-class Tempered:
-    """A finished run: particles that `log_weights` turn into a sample of the posterior."""
+class Tempered(NamedTuple, Generic[Kind]):
+    """A finished run: particles that `log_weights` turn into a sample of the last density."""
 
-    ladder: Ladder
-    walkers: Walkers
+    schedule: Schedule
+    chains: Chains[Kind]
     log_weights: Array
 
-    def equalise(self) -> Walkers:
-        self.walkers.resample(self.ladder.resample(self.log_weights, self.walkers.rng))
-        return self.walkers
+    def resampled(self) -> Chains[Kind]:
+        self.chains.resample(self.schedule.resample(self.log_weights, self.chains.rng))
+        return self.chains
 
 
 def temper(
-    target: Target,
-    move: Move,
-    ladder: Ladder,
+    target: Kind,
+    move: Move[Kind],
+    schedule: Schedule,
     moves: int,
     rng: np.random.Generator,
     control: Callable[[float, float, Array], Array] | None = None,
-) -> Tempered:
-    """Carry particles to the top of a new ladder, with `moves` moves a stage.
+) -> Tempered[Kind]:
+    """Carry particles to the end of a new schedule, with `moves` moves in each stage.
 
-    `control` takes a temperature, a step and points, and gives `Ladder.control` its guesses.
+    `control` takes an inverse temperature, its rise and points, and serves `Schedule.control`.
     """
-    gaussian = target.gaussian
-    standard = standard_normal(rng, ladder.count, gaussian.size)
-    walkers = Walkers(move, gaussian.colour(standard), rng)
-    ratios = target.log_weights(standard)
+    points, log_weights = pilot_run(target, schedule.count, rng)
+    chains = Chains(target, move, points, rng, 0.0)
     while True:
-        start = ladder.temperature
-        logs = ladder.climb(ratios)
+        start, logs = schedule.temperature, schedule.climb(log_weights)
+        chains.inverse_temperature = schedule.temperature
         if control is not None:
-            ladder.control(control(start, ladder.temperature - start, walkers.points))
-        if ladder.temperature == ladder.top:
-            return Tempered(ladder, walkers, logs)
-        walkers.resample(ladder.resample(logs, rng))
-        walkers.tune(target.at(ladder.temperature), moves)
-        ratios = walkers.log_weights(target)
+            schedule.control(control(start, schedule.temperature - start, chains.points))
+        if schedule.temperature == schedule.top:
+            return Tempered(schedule, chains, logs)
+        chains.resample(schedule.resample(logs, rng))
+        chains.tune(moves)
+        log_weights = chains.log_weights()

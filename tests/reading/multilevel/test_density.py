@@ -24,9 +24,9 @@ CONSTANTS = {
 def read(name):
     model = model_of(name)
     parsed, rng = read_whole_posterior(model), np.random.default_rng(0)
-    start = parsed.multilevel.hyperprior.start
+    start = parsed.hyper.multilevel.hyperprior.start
     theta = start + rng.uniform(0.05, 0.4, start.size)
-    return model, parsed, theta, rng.normal(0, 0.3, parsed.multilevel.size)
+    return model, parsed, theta, rng.normal(0, 0.3, parsed.hyper.multilevel.size)
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
@@ -34,7 +34,7 @@ def test_the_density_is_that_of_pymc(name):
     model, parsed, theta, v = read(name)
     point = np.append(theta, v)
     steps = 1e-5 * np.eye(point.size)
-    values = parsed.inner.to_unconstrained(point + np.vstack([0 * point, steps, -steps]))
+    values = parsed.hyper.to_unconstrained(point + np.vstack([0 * point, steps, -steps]))
     up, down = np.split(np.hstack([x[1:].reshape(2 * point.size, -1) for x in values.values()]), 2)
     is_idle = ~(up - down).any(axis=1)
     expected = model.compile_logp()(
@@ -42,10 +42,10 @@ def test_the_density_is_that_of_pymc(name):
     )
     expected += np.linalg.slogdet((up - down)[~is_idle] / 2e-5)[1]
     expected += stats.norm.logpdf(point[is_idle]).sum() + CONSTANTS.get(name, float)()
-    assert parsed.multilevel.given(theta).log_density(v[None])[0] == pytest.approx(
+    assert parsed.hyper.multilevel.given(theta).log_density(v[None])[0] == pytest.approx(
         expected, abs=1e-5
     )
-    back = parsed.inner.from_unconstrained({k: x[0] for k, x in values.items()})
+    back = parsed.hyper.from_unconstrained({k: x[0] for k, x in values.items()})
     np.testing.assert_allclose(back[~is_idle], point[~is_idle], atol=1e-9)
 
 
@@ -54,7 +54,7 @@ def test_the_density_is_that_of_pymc(name):
 )
 def test_the_lanes_agree_with_the_regression_at_each_theta(name):
     _, parsed, theta, v = read(name)
-    model, sizes = parsed.multilevel, np.linspace(0.5, 1.5, LANES)
+    model, sizes = parsed.hyper.multilevel, np.linspace(0.5, 1.5, LANES)
     log_prior, multipliers = model.evaluate_hyperprior(np.outer(sizes, theta))
     density = LaneDensity(model)
     density.coefficients[:] = np.outer(v, sizes)

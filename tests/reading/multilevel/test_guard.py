@@ -55,10 +55,10 @@ def test_random_graphs_have_pymcs_density_and_deterministics(prior, steps, is_sw
         term = pt.switch(c > DOSE - 3, term * pt.sqrt(c - DOSE + 3), 0) if is_switched else term
         pm.Bernoulli("y", logit_p=pt.tanh(c) + term, observed=Y)
     parsed = read_whole(model)
-    place = parsed.inner.theta_layout.slices["c"].start
+    place = parsed.hyper.theta_layout.slices["c"].start
     points = np.tile([0.3, 0.3, -0.8], (7, 1))
     points[:, place] = [-800, -25, -2, 0.1, 1.5, 6, 25]
-    values = parsed.inner.to_unconstrained(points)
+    values = parsed.hyper.to_unconstrained(points)
     outputs = [model.logp(), *model.replace_rvs_by_values([model["x"]])]
     function = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
     with np.errstate(all="ignore"):
@@ -69,7 +69,7 @@ def test_random_graphs_have_pymcs_density_and_deterministics(prior, steps, is_sw
         logs, columns = map(np.array, zip(*truths, strict=True))
         # Beyond this PyMC's Bernoulli has rounded its probability, or a bound has been rounded to.
         is_known = np.isfinite(logs) & (logs > -1e4) & (np.abs(columns).max(axis=1) < 1e3)
-        found = log_joint(parsed.multilevel, points)
+        found = log_joint(parsed.hyper.multilevel, points)
         np.testing.assert_allclose(found[is_known], logs[is_known], rtol=1e-5, atol=1e-4)
         found = evaluator(model["x"], parsed)(parsed.to_variables(points[is_known]))
     np.testing.assert_allclose(found, columns[is_known], rtol=1e-6, atol=1e-6)

@@ -14,7 +14,7 @@ from pymc_binreg.sampling import automatic
 from pymc_binreg.sampling.evidence import bridge as bridge_evidence
 from pymc_binreg.sampling.evidence import stein_control
 from pymc_binreg.sampling.evidence.stein_control import SteinControl
-from pymc_binreg.sampling.ladder import FixedLadder, Ladder, pool_evidence
+from pymc_binreg.sampling.schedule import FixedSchedule, Schedule, pool_evidence
 from pymc_binreg.sampling.target import Target
 from tests.support import BOUND, benchmark_model, reference, regression_of
 
@@ -70,20 +70,22 @@ def test_pooled_runs_of_unequal_size_know_their_error(noise, most_variance):
     """Temper a standard normal to one with a mean of 2, so that the log evidence is zero."""
     rng = np.random.default_rng(0)
 
-    def run(ladder):
-        count = ladder.count
+    def run(schedule):
+        count = schedule.count
         x = rng.standard_normal(count)
-        while (start := ladder.temperature) < 1.0:
-            logs = ladder.climb(2.0 * x - 2.0)
+        while (start := schedule.temperature) < 1.0:
+            logs = schedule.climb(2.0 * x - 2.0)
             guesses = x - 2.0 * start + noise * rng.standard_normal(count)
-            ladder.control(2.0 * (ladder.temperature - start) * guesses)
-            x, mean = x[ladder.resample(logs, rng)], 2.0 * ladder.temperature
+            schedule.control(2.0 * (schedule.temperature - start) * guesses)
+            x, mean = x[schedule.resample(logs, rng)], 2.0 * schedule.temperature
             x = mean + 0.3 * (x - mean) + np.sqrt(0.91) * rng.standard_normal(count)
-        return ladder
+        return schedule
 
-    pilot = run(Ladder(32, 0.85))
-    pools = [[run(FixedLadder(count, pilot)) for count in (160, 160, 160, 480)] for _ in range(200)]
-    values, errors = np.transpose([pool_evidence(ladders) for ladders in pools])
+    pilot = run(Schedule(32, 0.85))
+    pools = [
+        [run(FixedSchedule(count, pilot)) for count in (160, 160, 160, 480)] for _ in range(200)
+    ]
+    values, errors = np.transpose([pool_evidence(schedules) for schedules in pools])
     plain = [np.average([one.log_evidence for one in pool], weights=[1, 1, 1, 3]) for pool in pools]
     assert abs(values.mean()) < BOUND * values.std() / np.sqrt(200)
     assert abs(np.log(values.var() / np.mean(errors**2))) < BOUND * np.sqrt(2 / 200)

@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
+from pymc_binreg.sampling.multilevel import alternation, automatic
 
 import pymc_binreg as br
-from pymc_binreg.sampling.multilevel import alternation, automatic
-from pymc_binreg.sampling.multilevel.tails import tail_masses
+from pymc_binreg.sampling.diagnostics.tails import tail_masses
 from tests.one_factor import one_factor_model
 from tests.small_models import SmallModel
 from tests.support import BOUND, quantile_errors

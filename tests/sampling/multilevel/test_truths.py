@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
+from pymc_binreg.sampling.multilevel import alternation, automatic
 from scipy import special, stats
 
 import pymc_binreg as br
@@ -14,7 +15,6 @@ from benchmarks.multilevel_models import bundled_design, multilevel_model
 from pymc_binreg.approximation.multilevel import joint, transport
 from pymc_binreg.approximation.multilevel.warp import Warp, bent_further, unbent
 from pymc_binreg.sampling import convergence
-from pymc_binreg.sampling.multilevel import alternation, automatic
 from tests.one_factor import CASES, SCALES, assert_exact, largest_error, one_factor_model, truth
 from tests.support import BOUND, QUIET, quantile_errors
 
@@ -109,9 +109,7 @@ def test_the_tempered_evidence(monkeypatch, by_walkers):
     monkeypatch.setattr(
         convergence, "tempered_evidence", lambda *a: calls.append(1) or tempered(*a)
     )
-    monkeypatch.setattr(
-        automatic, "bridge_to_gaussian", lambda *_, **__: br._pickled.Evidence(0, 9)
-    )
+    monkeypatch.setattr(automatic, "bridge_to_normal", lambda *_, **__: br._pickled.Evidence(0, 9))
     assert_exact(
         br.sample(model=one_factor_model("many all successes"), random_seed=5), "many all successes"
     )

@@ -1,0 +1,178 @@
+"""The log density of `Terms` on features, and its gradient, at a different point in each lane."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_binreg.compute.jit import Array, Indices, Single, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.simd import LANES, aligned_zeros, on_the_stack
+from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
+from pymc_binreg.compute.tape.instructions import collect
+from pymc_binreg.compute.vector_math import log
+from pymc_binreg.core import whitened
+from pymc_binreg.core.factor import Factor, as_ratio, both_slopes, derivatives, rough_slope
+from pymc_binreg.core.sparse_design import SparseDesign
+from pymc_binreg.core.terms import Terms
+
+ROWS_AT_ONCE = 64  # their predictors stay in the nearest cache
+_MOST_TRIALS = 1e7  # a single-precision gradient errs by about 1e-5 times the root of their number
+# Dense products are several times as quick for each entry, and repay a call from some size on.
+_MOST_ZEROS, _FEWEST_COLUMNS, _DENSE_ENTRIES = 3, 6, 1 << 17
+
+
+class LaneTerms(Protocol):
+    """One thread's workspace for some terms. Arrays have one row a feature, one column a lane."""
+
+    def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
+        """Add the log density to `totals`, and its gradient, in single precision, to `gradient`."""
+
+
+class SparseRows(NamedTuple):
+    """A design in compressed rows, and the vectors of its `Terms`."""
+
+    indptr: Indices
+    indices: Indices
+    data: Array
+    offset: Array
+    tag: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, terms: Terms) -> "SparseRows":
+        assert isinstance(terms.design, SparseDesign)
+        return cls(*terms.design.arrays, terms.offset, terms.tag, terms.weight)
+
+
+@lean_kernel
+def fill_predictors(rows: SparseRows, first: int, stop: int, values: Array, x: Array) -> None:
+    use_widest_vectors()
+    for i in range(first, stop):
+        total = zero_for(values) + rows.offset[i]
+        for entry in range(rows.indptr[i], rows.indptr[i + 1]):
+            total += rows.data[entry] * load(values, rows.indices[entry])
+        store(x, i - first, total)
+
+
+@lean_kernel
+def pull_back_predictors(rows: SparseRows, first: int, stop: int, x: Array, out: Array) -> None:
+    use_widest_vectors()
+    for i in range(first, stop):
+        slope = load(x, i - first)
+        for entry in range(rows.indptr[i], rows.indptr[i + 1]):
+            add_to(out, rows.indices[entry], rows.data[entry] * slope)
+
+
+@lean_kernel
+def _add_log_values(
+    factor: Factor,
+    rows: SparseRows,
+    scaling: Indices | None,
+    values: Array,
+    x: Array,
+    totals: Array,
+) -> None:
+    use_widest_vectors()
+    sums, above, below = on_the_stack(), on_the_stack(), on_the_stack()
+    for first in range(0, rows.offset.size, ROWS_AT_ONCE):
+        stop = min(first + ROWS_AT_ONCE, rows.offset.size)
+        fill_predictors(rows, first, stop, values, x)
+        for w in range(LANES):
+            sums[w], above[w], below[w] = 0.0, 1.0, 1.0
+        for k in range(np.uintp(stop - first)):
+            i = np.uintp(first) + k
+            tag, weight = rows.tag[i], rows.weight[i]
+            if scaling is not None:
+                feature = np.uintp(scaling[i])
+                for w in range(LANES):
+                    sums[w] += weight * derivatives(factor, x[k, w], tag * values[feature, w])[0]
+            elif weight == 1.0:
+                for w in range(LANES):
+                    plain, numerator, denominator = as_ratio(factor, x[k, w], tag)
+                    sums[w] += plain
+                    above[w] *= numerator
+                    below[w] *= denominator
+            else:
+                for w in range(LANES):
+                    sums[w] += weight * derivatives(factor, x[k, w], tag)[0]
+        for w in range(LANES):
+            totals[w] += sums[w] + log(above[w] / below[w])
+
+
+@lean_kernel
+def _add_gradient(
+    factor: Factor,
+    rows: SparseRows,
+    scaling: Indices | None,
+    precise: bool | None,
+    values: Array,
+    x: Array,
+    gradient: Array,
+) -> None:
+    """An argument that is None compiles its branch away."""
+    use_widest_vectors()
+    in_tag = on_the_stack()
+    for first in range(0, rows.offset.size, ROWS_AT_ONCE):
+        stop = min(first + ROWS_AT_ONCE, rows.offset.size)
+        fill_predictors(rows, first, stop, values, x)
+        for k in range(np.uintp(stop - first)):
+            i = np.uintp(first) + k
+            tag, weight = rows.tag[i], rows.weight[i]
+            if scaling is not None:
+                feature = np.uintp(scaling[i])
+                for w in range(LANES):
+                    slope, in_tag[w] = both_slopes(factor, x[k, w], tag * values[feature, w])
+                    x[k, w] = weight * slope
+                for w in range(LANES):
+                    gradient[feature, w] += weight * tag * in_tag[w]
+            elif precise is None:
+                for w in range(LANES):
+                    x[k, w] = weight * rough_slope(factor, Single(x[k, w]), Single(tag))
+            else:
+                for w in range(LANES):
+                    x[k, w] = weight * derivatives(factor, x[k, w], tag)[1]
+        pull_back_predictors(rows, first, stop, x, gradient)
+
+
+class SparseLaneTerms:
+    def __init__(self, terms: Terms) -> None:
+        self._arguments = terms.factor, SparseRows.of(terms), terms.scaling
+        self._precise = bool(terms.weight.sum() > _MOST_TRIALS) or None
+        self._predictors = aligned_zeros(ROWS_AT_ONCE, LANES)
+
+    def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
+        if totals is not None:
+            _add_log_values(*self._arguments, values, self._predictors, totals)
+        if gradient is not None:
+            _add_gradient(*self._arguments, self._precise, values, self._predictors, gradient)
+
+
+class DenseLaneTerms:
+    """The kernels of a whitened regression, on the features that these terms have."""
+
+    def __init__(self, terms: Terms, used: Indices) -> None:
+        vectors, no_sites = (
+            np.array([terms.offset, terms.tag, terms.weight]),
+            np.zeros((2, terms.size)),
+        )
+        matrix = terms.matrix[:, used].toarray()
+        self._work = whitened.Rows.of([terms], 1, vectors, no_sites, matrix, 0.0).workspace()
+        self._used, self._found = used, aligned_zeros(1 + used.size, LANES)
+
+    def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
+        values = values[self._used]
+        if totals is not None:
+            whitened.fill_log_density(self._work, values, self._found[0])
+            totals += self._found[0]
+        if gradient is not None:
+            whitened.fill_gradient(self._work, values, self._found[1:])
+            collect(self._used, self._found, gradient)
+
+
+def quickest_lane_terms(terms: Terms) -> list[LaneTerms]:
+    used, entries = np.unique(terms.matrix.indices), terms.matrix.nnz
+    is_dense = _FEWEST_COLUMNS <= used.size <= (1 + _MOST_ZEROS) * entries / terms.size
+    if not is_dense or terms.scaling is not None or terms.weight.sum() > _MOST_TRIALS:
+        return [SparseLaneTerms(terms)]
+    stride = max(_DENSE_ENTRIES // used.size, 256)
+    blocks = (terms.take(slice(first, first + stride)) for first in range(0, terms.size, stride))
+    return [DenseLaneTerms(block, used) for block in blocks]

@@ -1,0 +1,98 @@
+"""`Job`: one call of a fitting function, once its model is read and its arguments are checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
+from pymc_binreg.approximation.laplace import laplace
+from pymc_binreg.compute import memory
+from pymc_binreg.core.doubts import warn_of
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.fitting import arguments, checks
+from pymc_binreg.fitting.options import Options
+from pymc_binreg.fitting.remedies import BETTER_EVIDENCE, use_sample
+from pymc_binreg.reading.multilevel.guard import require_agreement
+from pymc_binreg.reading.parsed import ParsedModel
+from pymc_binreg.results.user_model import UserModel
+from pymc_binreg.sampling.diagnostics.checks import of_evidence
+from pymc_binreg.sampling.slab_probabilities import has_mixture, slab_probabilities
+from pymc_binreg.sampling.targets.regression import RegressionTarget
+from pymc_binreg.sampling.targets.row_space import in_row_space
+
+_COPIES_OF_THE_DRAWS = 3.5  # at the peak: the draws, their noise and their labelled forms
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call's model and checked arguments."""
+
+    user_model: UserModel
+    parsed: ParsedModel
+    draws: int
+    chains: int
+    rng: np.random.Generator
+    remote: Regression | None = None  # in place of the model's own, if the rows are on a cluster
+
+    @classmethod
+    def start(
+        cls,
+        user_model: UserModel,
+        parsed: ParsedModel,
+        options: Options,
+        remote: Regression | None = None,
+    ) -> "Job":
+        """Draw on the user's generator only now, so that a refused model leaves it untouched."""
+        rng = arguments.generator(options.random_seed)
+        options.announce()
+        return cls(user_model, parsed, options.draws, options.chains, rng, remote)
+
+    @property
+    def regression(self) -> Regression:
+        return self.remote or self.parsed.regression
+
+    def carry_out(self, method: Callable[["Job"], Draws]) -> Draws:
+        """Return the method's draws in the model's own variables, and warn of any doubt."""
+        parsed, result = self.parsed, method(self)
+        if parsed.hyper is not None:
+            require_agreement(parsed, result.coefficients.reshape(self.draws * self.chains, -1))
+        if result.doubts:
+            warn_of(result.doubts, parsed.point_labels, use_sample(self.regression))
+        result = replace(result, coefficients=parsed.to_variables(result.coefficients))
+        if result.inclusion is None and has_mixture(self.regression):
+            return replace(
+                result, inclusion=slab_probabilities(self.regression, result.coefficients)
+            )
+        return result
+
+    def on_target(
+        self,
+        name: str,
+        sample: Callable[[RegressionTarget], Draws],
+        tolerance: float = CALIBRATION_TOLERANCE,
+        by_laplace: bool = False,
+    ) -> Draws:
+        """Calibrate a plain regression, and run one of the paper's samplers on it."""
+
+        def on(regression: Regression) -> Draws:
+            ep = expectation_propagation(regression, tolerance=tolerance)
+            fit = laplace(regression) if by_laplace else ep
+            result = replace(
+                sample(RegressionTarget.around(regression, fit)), gaussian=fit.gaussian
+            )
+            return result.doubting(checks.of_shape(name, regression, self.parsed.labels, ep))
+
+        result = in_row_space(on, self.regression, self.rng)
+        doubt = of_evidence(result)
+        return result.doubting(
+            doubt and doubt._replace(remedy=use_sample(self.regression, BETTER_EVIDENCE))
+        )
+
+    def __post_init__(self) -> None:
+        memory.require(
+            _COPIES_OF_THE_DRAWS * self.draws * self.chains * self.regression.size,
+            f"{self.draws * self.chains:,} draws of {self.regression.size:,} coefficients",
+            "Ask for fewer `draws` or `chains`.",
+        )

@@ -1,0 +1,91 @@
+"""`ParsedModel`: a PyMC model as it was read. It is the one type that all else is given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+
+from pymc_binreg.compute import workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.tape.recording import Traced
+from pymc_binreg.core.multilevel import Multilevel
+from pymc_binreg.core.regression import Regression
+from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.multilevel import normalising
+from pymc_binreg.reading.multilevel.inner import InnerCoordinates
+from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.prior import Law, join_laws
+from pymc_binreg.symbolic.graph import Graph
+
+_NUMBERS_AT_ONCE = 1 << 19
+
+
+@dataclass(frozen=True)
+class ParsedModel:
+    """A plain regression has `laws`, and its predictors are affine in the free variables.
+
+    Any other model has `hyper`, and its predictors are affine in features. In `graph` its free
+    variables are traced, and they are the `inputs`.
+    """
+
+    model: pm.Model
+    layout: Layout
+    outcomes: Sequence[Outcome]
+    graph: Graph
+    laws: Mapping[str, Sequence[Law]]
+    unnormalised: Sequence[str] = ()  # variables whose priors are not known to integrate to one
+    hyper: InnerCoordinates | None = None
+    inputs: Traced | None = None
+
+    @cached_property
+    def regression(self) -> Regression:
+        """With hyperparameters, this is the regression at their starting values."""
+        if self.hyper is not None:
+            return self.hyper.multilevel.given(self.hyper.multilevel.hyperprior.start)
+        return Regression.arranged(
+            [terms for outcome in self.outcomes for terms in outcome.terms()],
+            join_laws([law for laws in self.laws.values() for law in laws]),
+            sum(float(o.weights @ o.log_coefficients()) for o in self.outcomes),
+        )
+
+    @property
+    def posterior(self) -> Regression | Multilevel:
+        """What the samplers are given. A *point* is in its coordinates."""
+        return self.regression if self.hyper is None else self.hyper.multilevel
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Name the elements of the free variables."""
+        return self.layout.labels(self.model)
+
+    @property
+    def point_labels(self) -> list[str]:
+        return self.labels if self.hyper is None else self.hyper.labels
+
+    @property
+    def is_proper(self) -> bool:
+        """Whether the prior has finite mass, so that the evidence means something."""
+        if self.hyper is None:
+            return self.regression.prior.is_proper
+        return not any(
+            normalising.is_flat(self.model[name], self.model) for name in self.unnormalised
+        )
+
+    def to_variables(self, points: Array) -> Array:
+        """Turn points, along the last axis, into the free variables in the order of `layout`."""
+        if (hyper := self.hyper) is None:
+            return points
+        flat = points.reshape(-1, points.shape[-1])
+        rows = np.empty((len(flat), self.layout.size))
+        stride = max(_NUMBERS_AT_ONCE // hyper.features.coefficient.size, 16)
+
+        def convert(start: int) -> None:
+            some = flat[start : start + stride]
+            rows[start : start + stride] = self.layout.join(
+                hyper.to_variables(some), some.shape[:1]
+            )
+
+        workers.share(convert, range(0, len(flat), stride))
+        return rows.reshape(*points.shape[:-1], -1)

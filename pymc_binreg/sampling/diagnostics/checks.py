@@ -1,0 +1,79 @@
+"""Checks of exact draws. Each returns a `Doubt`, or None if the figure passes."""
+
+import numpy as np
+
+from pymc_binreg.core.doubts import About, Doubt
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
+
+_MOST_DIVERGENT = 0.01
+# Trajectories that hit the wall of separated data are rejected, and harmless if all else passes.
+MOST_REBOUNDS = 0.05
+_SHORTEST_JUDGED, _LEAST_ESS = 20, 100
+# Somewhat short of what `sample` aims for, so that a near miss passes.
+_LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
+_LEAST_DRAWS_A_CHAIN = 2.5
+_WORST_EVIDENCE_ERROR = 0.1
+
+
+def of_divergences(draws: Draws, most: float = _MOST_DIVERGENT) -> Doubt | None:
+    diverging = draws.statistics.get("diverging")
+    if diverging is None or diverging.mean() <= most:
+        return None
+    return Doubt(About.DRAWS, f"{diverging.sum()} of {diverging.size} trajectories diverged.")
+
+
+def of_mixing(draws: Draws) -> Doubt | None:
+    """Doubt chains that are stuck, or that disagree by more than their length explains."""
+    chains, length, _ = draws.coefficients.shape
+    if length < _SHORTEST_JUDGED:
+        return None
+    found = mixing(draws.coefficients)
+    worst, total = int(found.bulk_ess.argmin()), chains * length
+    # Independent draws give an R-hat of up to about 1 + 10 / length by chance.
+    enough, highest = min(_LEAST_ESS, total / 10), 1.05 + 10 / length
+    if found.bulk_ess[worst] >= enough and found.r_hat.max() <= highest:
+        return None
+    finding = (
+        f"The chains mix poorly: {{}} has an effective sample size of {found.bulk_ess[worst]:.0f} "
+        f"in {total} draws, and the largest R-hat is {found.r_hat.max():.2f}."
+    )
+    return Doubt(About.DRAWS, finding, coordinate=worst)
+
+
+def of_criteria(found: Mixing, n_chains: int, size: int) -> Doubt | None:
+    """Doubt a run of `sample` that spent its budget before its own criteria were met.
+
+    The first `size` of the quantities that were judged are the coordinates.
+    """
+    bulk, tail, r_hat = found.bulk_ess.min(), found.tail_ess.min(), found.r_hat.max()
+    if bulk >= _LEAST_BULK and tail >= _LEAST_TAIL and r_hat < _WORST_R_HAT:
+        return None
+    finding = (
+        f"Sampling stopped at its budget with a bulk ESS of {bulk:.0f}, a tail ESS of {tail:.0f} "
+        f"and an R-hat of {r_hat:.3f}."
+    )
+    if bulk >= _LEAST_DRAWS_A_CHAIN * n_chains:
+        return Doubt(About.DRAWS, finding)
+    # Each chain is then worth about one draw, so their shares of any modes are chance.
+    return Doubt(
+        About.DRAWS,
+        f"{finding} The chains disagree in {{}}, and hardly move. The posterior may have several "
+        "modes that they do not cross, or a narrow ridge, and the draws are unreliable.",
+        "Centre the columns and drop any that nearly repeat others, or compare with NUTS.",
+        int(found.bulk_ess[:size].argmin()),
+    )
+
+
+def of_evidence(draws: Draws, worst: float = _WORST_EVIDENCE_ERROR) -> Doubt | None:
+    value, error = draws.evidence
+    if np.isnan(value):
+        finding = (
+            "The log evidence is NaN: no approximation at hand overlaps the posterior enough to "
+            "estimate it. The draws are not affected."
+        )
+        return Doubt(About.EVIDENCE, finding, "Compare models by `br.loo`.")
+    if error < worst:
+        return None
+    finding = f"The log evidence is rough: its standard error is {error:.2f}."
+    return Doubt(About.EVIDENCE, f"{finding} The draws are not affected.")

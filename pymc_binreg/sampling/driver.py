@@ -1,0 +1,158 @@
+"""The one driver of `sample`: it carries out any `Plan`, to the same convergence criteria.
+
+Importance sampling gives the draws and the evidence at once, if the plan offers it and the weights
+have a finite variance. Otherwise at least 128 short chains run until their effective sample sizes,
+their R-hat and the evidence's error are good enough, or until a budget is spent.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Generic
+
+import numpy as np
+
+from pymc_binreg.compute import memory, workers
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.doubts import About, Doubt
+from pymc_binreg.core.draws import Draws, Evidence
+from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.sampling.diagnostics import checks
+from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
+from pymc_binreg.sampling.evidence.bridge import bridge_to_normal
+from pymc_binreg.sampling.evidence.tempered import tempered_evidence
+from pymc_binreg.sampling.history import History
+from pymc_binreg.sampling.moves.chains import Chains, Kind, Move
+
+# However few draws are asked for, the checks are made on at least this many.
+FEWEST_DRAWS = 4000
+_FEWEST_BATCHES = 4  # of chains, one for each lane
+# The criteria: effective sizes as shares of the draws, and R-hat. They leave room above the usual
+# advice of 400 and 1.01 (Vehtari and others, 2021).
+_BULK_SHARE, _TAIL_SHARE, _R_HAT = 0.3, 0.15, 1.008
+_COPIES_OF_THE_HISTORY = 2
+_LONGEST_HISTORY = 1 << 27  # numbers
+
+
+class Plan(ABC, Generic[Kind]):
+    """How to sample one posterior. Making a plan calibrates it."""
+
+    method = "hmc"  # as results name it, unless importance sampling served
+    gaussian: Gaussian | None = None  # for the result's `fit` group
+    heavy_tailed = 0  # coefficients
+    most_thinning = 32
+    evidence_improves = True  # with longer chains
+    tempering_move: Callable[[], Move[Kind]] | None = None  # for where a bridge is too long
+    is_brief = False  # whether threads would only wait on each other
+
+    def importance(self, draws: int, chains: int, rng: np.random.Generator) -> Draws | None:
+        """Return draws by importance sampling, if that serves."""
+        return None
+
+    @abstractmethod
+    def warm_up(self, rngs: Sequence[np.random.Generator], draws: int) -> list[Chains[Kind]]:
+        """Return a tuned batch of chains for each generator, all on one target."""
+
+    def evidence(
+        self, target: Kind, history: History, goal: float, rng: np.random.Generator
+    ) -> Evidence:
+        # The normal's draws are cheap, so they go some way past the goal.
+        return bridge_to_normal(target, history, rng, 0.7 * goal)
+
+    def doubts(self, target: Kind | None, points: Array) -> list[Doubt | None]:
+        """Return what else is in doubt about the draws. `target` is None if no chain ran."""
+        return []
+
+
+def evidence_goal(size: int) -> float:
+    """Return the standard error to aim for. Its cost grows so fast with p that it is relaxed."""
+    return float(np.clip(size / 4000, 0.015, 0.05))
+
+
+def carry_out(plan: Plan, draws: int, chains: int, rng: np.random.Generator, goal: float) -> Draws:
+    """Return exact draws, and the evidence with a standard error of about `goal` or less."""
+    judged, target = max(draws, math.ceil(FEWEST_DRAWS / chains)), None
+    with workers.alone(plan.is_brief):
+        if (result := plan.importance(judged, chains, rng)) is None:
+            workers.begin("Warming up")
+            rngs = rng.spawn(chains * math.ceil(_FEWEST_BATCHES / chains))
+            batches = plan.warm_up(rngs, judged * chains)
+            result = _run_chains(plan, batches, judged, chains, rng, goal)
+            target = batches[0].target
+        doubts = plan.doubts(target, result.coefficients.reshape(judged * chains, -1))
+    kept = History(result.coefficients, dict(result.statistics)).as_chains(chains, draws)
+    result = replace(result, coefficients=kept.points, statistics=kept.statistics)
+    if any(doubt and doubt.about is About.TAIL for doubt in doubts):
+        result = replace(result, diagnostics={**result.diagnostics, "misses_a_tail": 1})
+    return replace(result, gaussian=plan.gaussian).doubting(*doubts, checks.of_evidence(result))
+
+
+def _shortfall(found: Mixing, total: int) -> float:
+    """Return roughly how many times as long the run must be; at most one if it is done."""
+    return max(
+        _BULK_SHARE * total / found.bulk_ess.min(),
+        _TAIL_SHARE * total / found.tail_ess.min(),
+        (found.r_hat.max() - 1.0) / (_R_HAT - 1.0),
+    )
+
+
+def _run_chains(
+    plan: Plan,
+    batches: Sequence[Chains],
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+    goal: float,
+) -> Draws:
+    """Lengthen the run until the draws and the evidence are good enough, or the budget ends."""
+    target, count = batches[0].target, LANES * len(batches)
+    length = math.ceil(draws * chains / count)
+    memory.require(
+        _COPIES_OF_THE_HISTORY * count * length * target.size,
+        f"Judging {draws * chains:,} draws of {target.size:,} coefficients",
+        "Use fewer columns or levels, or `br.fit_ep()`.",
+    )
+    longest, thin = plan.most_thinning * length, 1
+    most_held = max(_LONGEST_HISTORY // (count * target.size), 2 * length)  # iterations
+
+    def extension(iterations: int) -> History:
+        workers.begin("Sampling", count * iterations * thin)
+        return History.join(workers.share(lambda batch: batch.record(iterations, thin), batches), 0)
+
+    history = extension(length)
+    while True:
+        kept = history.as_chains(chains, draws)
+        points = target.to_model(kept.points.reshape(-1, target.size))
+        found = mixing(target.judged(points).reshape(chains, draws, -1))
+        done, needed = history.points.shape[1] * thin, _shortfall(found, draws * chains)
+        if needed <= 1.0 or done >= longest:
+            whole = history.as_chains(len(batches))
+            evidence = plan.evidence(target, whole, goal, rng)
+            needed = (evidence.standard_error / goal) ** 2 if plan.evidence_improves else 0.0
+            if plan.tempering_move and done * needed > longest / 4:
+                # The normal overlaps too little for one bridge, and tempering is the quicker.
+                if needed > 1.0:
+                    evidence = tempered_evidence(target, whole, rng, goal, plan.tempering_move)
+                break
+            if needed <= 1.0 or done >= longest or done * needed > 30 * longest:
+                break
+        more = min(math.ceil(done * (min(1.15 * needed, 4.0) - 1.0)), longest - done)
+        while done + more > thin * most_held:
+            history, thin = history.every(2), 2 * thin
+        history = History.join([history, extension(max(more, length // 4, thin) // thin)], axis=1)
+    diagnostics = {
+        "walkers": count,
+        "iterations": done,
+        "heavy_tailed": plan.heavy_tailed,
+        "smallest_bulk_ess": float(found.bulk_ess.min()),
+        "smallest_tail_ess": float(found.tail_ess.min()),
+        "largest_r_hat": float(found.r_hat.max()),
+    }
+    points = points.reshape(chains, draws, -1)
+    result = Draws(plan.method, points, None, evidence, kept.statistics, diagnostics)
+    # Far out on a ridge HMC is expected to fail, and the other moves take over.
+    divergences = None if plan.heavy_tailed else checks.of_divergences(result, checks.MOST_REBOUNDS)
+    result = result.doubting(divergences, remedy="Compare with NUTS, or use narrower priors.")
+    return result.doubting(checks.of_criteria(found, count, target.size))

@@ -1,0 +1,200 @@
+"""The move for models with hyperparameters: on θ with z held, and then on z with θ held.
+
+A move of θ takes one factorisation and one likelihood, and no gradient in θ. Since z is held, the
+coefficients follow θ as the approximation says that they should.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.multilevel_density import LaneDensity
+from pymc_binreg.sampling.history import History, Statistics
+from pymc_binreg.sampling.moves.chains import Chains, Move
+from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves, move_along_ridges
+from pymc_binreg.sampling.moves.step_size import StepSize
+from pymc_binreg.sampling.moves.trajectories import integrate
+from pymc_binreg.sampling.target import State
+from pymc_binreg.sampling.targets.nested import GivenTheta, NestedTarget
+
+_TARGET_ACCEPTANCE = 0.45
+_FRESH_SHARE = 0.6  # of the coordinates of θ, to be redrawn and accepted in one iteration
+_MOST_MOVES, _LEAST_SHARE = 12, 0.02
+_MOVES_A_COORDINATE = 3
+# Below this acceptance the posterior's shape changes with θ, as where groups are all successes. The
+# standardised coefficients themselves then hardly depend on θ, so a local move is added.
+_SHAPE_CHANGES = 0.68
+_MOVES_FOR_TAILS = 4
+# Some proposals are short steps, which leave a tail where fresh draws would be refused for long.
+_STEP_SHARE = 0.08
+
+
+@dataclass
+class _Coefficients:
+    """The density of the coefficients themselves, along which ridges are straight."""
+
+    given: GivenTheta
+
+    def evaluate(self, state: State, with_gradient: bool, with_density: bool) -> None:
+        if with_density:
+            density, multipliers = self.given.density, self.given.gaussians.multipliers
+            density.coefficients[:] = state.position
+            state.log_density[:] = self.given.base + density.evaluate(multipliers, False, True)
+
+
+def _local_step(target: NestedTarget, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Propose a random-walk step in one coordinate of θ, and return its log Hastings ratio too.
+
+    It owes the transport only a centre and a scale, so it reaches what that has missed. The walk
+    is in asinh, where steps grow with the distance and a tail of any length is crossed in a few.
+    """
+    transport, lanes = target.nested.transport, np.arange(len(t))
+    theta, axis = transport(t)[0], rng.integers(t.shape[1], size=len(t))
+    centre, scale = (part[axis] for part in transport.centres_and_scales)
+    before = np.arcsinh((theta[lanes, axis] - centre) / scale)
+    after = before + rng.standard_normal(len(t)) * np.exp(rng.uniform(-2.0, 0.5, len(t)))
+    theta[lanes, axis] = centre + scale * np.sinh(after)
+    proposed = transport.inverse(theta)
+    log_jacobian = np.log(np.cosh(after) / np.cosh(before))
+    return proposed, log_jacobian + target.log_proposal(proposed) - target.log_proposal(t)
+
+
+class Alternation(Move[NestedTarget]):
+    """`inner` plans the moves of z. How much of θ is redrawn, and how often, is tuned."""
+
+    def __init__(self, inner: Hamiltonian) -> None:
+        self.inner = inner
+        self.ridge_moves: RidgeMoves | None = None
+        self.seeks_tails = False  # set where the approximation is too thin in a tail of θ
+        self._share = StepSize(1.0, _TARGET_ACCEPTANCE, _LEAST_SHARE, 1.0)
+        self._acceptance = 0.7
+
+    def adapt(self, statistics: Statistics) -> None:
+        self.inner.adapt(statistics)
+        self._share.update(accepted := statistics["hyperparameters_accepted"])
+        self._acceptance += 0.3 * (float(accepted.mean()) - self._acceptance)
+
+    def run(self, chains: Chains[NestedTarget], iterations: int) -> History:
+        density, points = LaneDensity(chains.target.model), chains.points
+        with np.errstate(over="ignore", invalid="ignore"):  # a divergence is simply rejected
+            parts = [
+                self._run(chains, density, points[first : first + LANES], iterations)
+                for first in range(0, len(points), LANES)
+            ]
+        history = History.join(parts, axis=0)
+        chains.move_to(history.points[:, -1].copy())
+        return history
+
+    def _run(
+        self, chains: Chains[NestedTarget], density: LaneDensity, points: Array, iterations: int
+    ) -> History:
+        target, beta, rng = chains.target, chains.inverse_temperature, chains.rng
+        count, split, size = len(points), target.split, target.model.size
+        points = np.resize(points, (LANES, target.size))
+        state, _ = states = State.zeros(size, LANES), State.zeros(size, LANES)
+        t, state.position[:] = points[:, :split].copy(), points[:, split:].T
+        ((_, given),) = target.given(t, density)
+        given.evaluate(state, False, True)
+        move_theta = partial(self._move_theta, chains, given, t, states)
+        needed = _FRESH_SHARE / max(self._share.value * self._acceptance, 1e-3)
+        # More than a few for each coordinate would only explore θ given z.
+        n_moves = max(round(min(needed, _MOVES_A_COORDINATE * split, _MOST_MOVES)), 1)
+        repeats = self.inner.repeats
+        n_steps, steps, flows = self.inner.plan(LANES, iterations * repeats, beta, rng)
+        path, (densities, errors) = (
+            np.empty((count, iterations, target.size)),
+            np.empty((2, *steps.shape)),
+        )
+        log_weights, moved = np.empty((2, LANES, iterations))
+        for k in range(iterations):
+            moved[:, k] = np.mean([move_theta() for _ in range(n_moves)], axis=0)
+            for turn in range(self._local_moves(target) if beta == 1.0 else 0):
+                move_theta(is_local=True, is_partly_centred=(k + turn) % 4 != 3)
+            some, evaluator = (
+                slice(k * repeats, (k + 1) * repeats),
+                self.inner.prepare(given, state),
+            )
+            plan, record = (
+                (n_steps[some], flows[:, some], None),
+                (None, densities[:, some], errors[:, some]),
+            )
+            integrate(evaluator, states, False, *plan, beta, rng, *record)
+            if self.ridge_moves is not None:
+                self._follow_ridges(self.ridge_moves, given, states, rng)
+            path[:, k, :split], path[:, k, split:] = t[:count], state.position.T[:count]
+            log_weights[:, k] = state.log_weights
+        statistics = {
+            name: found[:count].reshape(count, iterations, -1).mean(axis=-1).astype(found.dtype)
+            for name, found in self.inner.statistics(n_steps, steps, errors).items()
+        }
+        statistics["hyperparameters_accepted"] = moved[:count]
+        return History(path, statistics, log_weights[:count])
+
+    def _local_moves(self, target: NestedTarget) -> int:
+        if self.seeks_tails:
+            return _MOVES_FOR_TAILS * min(target.split, 3)
+        return int(self._acceptance < _SHAPE_CHANGES or target.nested.joint.drifts_far)
+
+    def _propose(self, t: Array, rng: np.random.Generator) -> Array:
+        """Turn some coordinates. Any angle leaves the standard normal as it is."""
+        noise, lots = rng.standard_normal(t.shape), rng.random(t.shape)
+        is_turned = lots <= np.maximum(lots.min(axis=1, keepdims=True), self._share.value)
+        kind = rng.random((LANES, 1)) / _STEP_SHARE
+        usual = min(self._share.value * t.shape[1], 1.0)  # for a share of less than one coordinate
+        sine = is_turned * np.where(
+            kind < 1.0, 0.05 + 0.9 * kind**2, np.where(kind < 2.0, 1.0, usual)
+        )
+        return np.asarray(np.sqrt(1.0 - sine * sine) * t + sine * noise)
+
+    def _move_theta(
+        self,
+        chains: Chains[NestedTarget],
+        given: GivenTheta,
+        t: Array,
+        states: tuple[State, State],
+        is_local: bool = False,
+        is_partly_centred: bool = False,
+    ) -> Array:
+        """Make one Metropolis move in place, and return each lane's chance of acceptance."""
+        target, rng = chains.target, chains.rng
+        if is_local:
+            proposed, gain = _local_step(target, t, rng)
+        else:
+            proposed, gain = self._propose(t, rng), np.zeros(LANES)
+        ((_, other),) = target.given(proposed, given.density)
+        (z, _, values), (moved, _, trial) = states
+        if is_partly_centred:
+            conditionals = target.nested.joint.partly_centred.conditionals
+            old, new = (conditionals(side.gaussians.multipliers) for side in (given, other))
+            gain += given.colour(z, moved) + given.gaussians.logs[1] - old.logs[1]
+            new.colour(old.whiten(moved), moved)
+            moved[:] = other.whiten(moved)
+            gain -= other.colour(moved, given.density.coefficients)
+            gain -= other.gaussians.logs[1] - new.logs[1]
+        other.evaluate(
+            states[1] if is_partly_centred else states[1]._replace(position=z), False, True
+        )
+        gain = np.fmax(gain + chains.inverse_temperature * (trial - values), -np.inf)
+        taken = gain > -rng.standard_exponential(LANES)
+        given.take_from(other, taken)
+        t[taken], values[taken] = proposed[taken], trial[taken]
+        if is_partly_centred:
+            np.copyto(z, moved, where=taken)
+        return np.exp(np.minimum(gain, 0.0))
+
+    def _follow_ridges(
+        self,
+        moves: RidgeMoves,
+        given: GivenTheta,
+        states: tuple[State, State],
+        rng: np.random.Generator,
+    ) -> None:
+        assert given.warp is None
+        z, noise = states[0].position, moves.draw(1, LANES, rng)[0]
+        given.gaussians.colour(z, z)
+        move_along_ridges(_Coefficients(given), *states, moves, noise)
+        z[:] = given.gaussians.whiten(z)

@@ -1,0 +1,68 @@
+"""With more coefficients than rows and a normal prior, sample only where the data have a say.
+
+Scaled by the prior, the coefficients split into the span of the rows, where the posterior is a
+regression with at most n coefficients, and the rest, which keeps its prior exactly.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_binreg.compute import workers
+from pymc_binreg.core.design import DenseDesign
+from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.gaussian import WideGaussian
+from pymc_binreg.core.multilevel import Multilevel
+from pymc_binreg.core.prior import Prior
+from pymc_binreg.core.regression import Regression
+
+_NUMBERS_AT_ONCE = 1 << 18
+
+
+def in_row_space(
+    sampler: Callable[..., Draws], regression: Regression | Multilevel, rng: np.random.Generator
+) -> Draws:
+    """Run `sampler` on the smallest regression that has the same posterior and evidence."""
+    prior = regression.prior
+    is_wide = isinstance(regression, Regression) and regression.is_wide
+    if not (is_wide and np.all(prior.normal_precision > 0.0)):
+        return sampler(regression)
+    scaled = np.vstack([terms.design.dense() for terms in regression.likelihood]) * prior.scale
+    axes = np.linalg.qr(scaled.T)[0].T.copy()
+    likelihood = [
+        replace(
+            t,
+            design=DenseDesign((t.design.dense() * prior.scale) @ axes.T),
+            offset=t.predictor(prior.centre),
+        )
+        for t in regression.likelihood
+    ]
+    standard = Prior(np.zeros(len(axes)), np.ones(len(axes)))
+    inner = sampler(Regression(likelihood, standard, regression.log_constant))
+    assert inner.gaussian is not None
+
+    points = inner.coefficients.reshape(-1, len(axes))
+    coefficients, stride = (
+        np.empty((len(points), prior.size)),
+        max(16, _NUMBERS_AT_ONCE // prior.size),
+    )
+
+    def lift(task: tuple[int, np.random.Generator]) -> None:
+        rows = slice(task[0], task[0] + stride)
+        block = task[1].standard_normal(out=coefficients[rows])
+        block += (points[rows] - block @ axes.T) @ axes
+        block *= prior.scale
+        block += prior.centre
+        workers.advance()
+
+    starts = range(0, len(points), stride)
+    workers.share(lift, zip(starts, rng.spawn(len(starts)), strict=True))
+    variances, rotation = np.linalg.eigh(inner.gaussian.covariance)
+    mean = prior.centre + prior.scale * (inner.gaussian.mean @ axes)
+    gaussian = WideGaussian(mean, prior.scale, rotation.T @ axes, np.sqrt(np.abs(variances)))
+    return replace(
+        inner,
+        coefficients=coefficients.reshape(*inner.coefficients.shape[:2], -1),
+        gaussian=gaussian,
+    )

@@ -88,7 +88,7 @@ class JointDensity:
             first,
             -0.5 * log(precisions),
             -0.5 * squares,
-            model.log_constant + model.prior.log_constant,
+            model.prior.log_constant,
         ]
         for family, which, counts in model.learnt_tags():
             normalisers = called(Call(family.log_normaliser), prior.multipliers[which])

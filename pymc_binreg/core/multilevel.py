@@ -49,8 +49,9 @@ class Hyperprior:
 
     @cached_property
     def checked_terms(self) -> Traced:
-        """The terms, followed by one for each condition."""
-        return self.theta.tape.joined([self.log_terms, select(self.conditions, 0.0, -np.inf)])
+        """The terms, with those of repeated rows made one, and then one for each condition."""
+        checks = select(self.conditions.distinct(), 0.0, -np.inf)
+        return self.theta.tape.joined([self.log_terms.collected(), checks])
 
     @cached_property
     def partial_sums(self) -> list[Traced]:
@@ -99,7 +100,6 @@ class Multilevel:
     scaling: Indices
     features: Features
     hyperprior: Hyperprior
-    log_constant: float
     pattern: Pattern
     order: Indices
 
@@ -111,7 +111,6 @@ class Multilevel:
         scaling: Indices,
         features: Features,
         hyperprior: Hyperprior,
-        log_constant: float,
         variable: Indices,
     ) -> "Multilevel":
         """Reorder the coefficients for sparsity, and drop the features that no row has.
@@ -143,7 +142,7 @@ class Multilevel:
         prior = Prior(prior.centre[order], prior.scale[order], parts)
         pattern = factor_pattern(adjacency[order][:, order])
         scaling = column[scaling[order]]
-        return cls(blocks, prior, scaling, features, hyperprior, log_constant, pattern, order)
+        return cls(blocks, prior, scaling, features, hyperprior, pattern, order)
 
     @property
     def size(self) -> int:
@@ -197,7 +196,7 @@ class Multilevel:
 
     def log_normaliser(self, multipliers: Array) -> Array | float:
         """Return all that the terms leave out of the log density, for each column."""
-        total: Array | float = self.log_constant + self.prior.log_constant
+        total: Array | float = self.prior.log_constant
         for family, which, counts in self.learnt_tags():  # such tags are one until scaled
             normaliser = family.log_normaliser
             total = total + counts @ (normaliser(multipliers[which]) - normaliser(np.ones(1)))
@@ -236,7 +235,7 @@ class Multilevel:
             for part in self.prior.independent
         ]
         prior = replace(self.prior, independent=parts)
-        return Regression(likelihood, prior, self.log_constant + float(log_prior))
+        return Regression(likelihood, prior, float(log_prior))
 
 
 def _with_columns(matrix: Any, column: Indices, width: int, data: Array) -> Any:

@@ -1,9 +1,7 @@
 """What `idata_kwargs` asks for: pointwise log densities, and other labels."""
 
-import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,22 +10,21 @@ import pymc as pm
 import xarray as xr
 
 from pymc_binreg import _compat as compat
-from pymc_binreg.compute import memory, workers
+from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.factor import evaluate
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.coordinates import storable
-from pymc_binreg.reading.multilevel.natural import natural_outcomes, predictor_at
-from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.multilevel.natural import natural_outcome
+from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome
 from pymc_binreg.reading.parsed import ParsedModel
+from pymc_binreg.results.blocks import by_blocks
 from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.results.labelling import Labeller, label
 
 Groups = dict[str, xr.Dataset]
 _SAMPLES = ("chain", "draw")
 _KEYS = ("log_likelihood", "log_prior", "coords", "dims", "include_transformed")
-_VALUES_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -91,11 +88,7 @@ class Extras:
         """Return the groups that were asked for. The coefficients are those of PyMC's graph."""
         groups = {}
         if outcomes := self._outcomes(parsed):
-            predictors = _predictors(parsed, coefficients)
-            logs = {
-                o.name: _log_likelihood(o, predictors[o.name], coefficients.shape[:2])
-                for o in outcomes
-            }
+            logs = {o.name: _log_likelihood(parsed, o, coefficients) for o in outcomes}
             groups["log_likelihood"] = Labeller(parsed.model).dataset(logs, _SAMPLES)
         if names := _chosen("log_prior", self.log_prior, parsed.layout.shapes):
             model = parsed.model
@@ -181,36 +174,19 @@ def _chosen(key: str, selection: bool | Sequence[str], known: Iterable[str]) -> 
     return list(selection)
 
 
-def _predictors(parsed: ParsedModel, coefficients: Array) -> dict[str, Callable[[slice], Array]]:
-    """Return, by outcome, the function from some of the draws to its flat predictor."""
-    points = coefficients.reshape(-1, coefficients.shape[-1])
+def _log_likelihood(parsed: ParsedModel, outcome: Outcome, draws: Array) -> Array:
+    """Return each row's log density times its weight, as the model's own `logp` gives it."""
+    features, logs = None, np.empty((draws[..., 0].size, outcome.weights.size))
     if parsed.hyper is not None:
-        outcomes, features = natural_outcomes(parsed, points)
-        return {outcome.name: predictor_at(outcome, features) for outcome in outcomes}
+        outcome, features = natural_outcome(parsed, outcome.name, draws)
+    assert isinstance(outcome, PointwiseOutcome)
 
-    def at(outcome: Outcome, draws: slice) -> Array:
-        return outcome.predictor.at(points[draws]).reshape(len(points[draws]), outcome.weights.size)
+    def fill(rows: slice, predictors: Array) -> Array:
+        weights = outcome.weights[rows]
+        logs[:, rows] = (
+            np.where(weights > 0, outcome.log_densities(rows, predictors).T, 0) * weights
+        )
+        return np.empty(0)
 
-    return {outcome.name: partial(at, outcome) for outcome in parsed.outcomes}
-
-
-def _log_likelihood(
-    outcome: Outcome, predictor: Callable[[slice], Array], samples: tuple[int, ...]
-) -> Array:
-    """Return each row's log mass times its weight, as the model's own `logp` gives it."""
-    constants = outcome.weights * outcome.log_coefficients()
-    counts = {1.0: outcome.weights * outcome.successes, -1.0: outcome.weights * outcome.failures}
-    logs = np.empty((math.prod(samples), constants.size))
-    stride = max(1, _VALUES_AT_ONCE // max(constants.size, 1))
-
-    def fill(start: int) -> None:
-        block = logs[start : start + stride]
-        predictors = predictor(slice(start, start + stride))
-        block[:] = constants
-        for sign, count in counts.items():
-            rows = np.flatnonzero(count)  # an event that never happened may have no chance at all
-            block[:, rows] += count[rows] * evaluate(outcome.link, predictors[:, rows], sign)[0]
-        workers.advance()
-
-    workers.share(fill, range(0, len(logs), stride))
-    return logs.reshape(*samples, *outcome.predictor.shape)
+    by_blocks(fill, outcome.predictor, draws, features)
+    return logs.reshape(*draws.shape[:2], *outcome.shape)

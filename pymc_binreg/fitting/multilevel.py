@@ -23,7 +23,7 @@ def approximate(name: str, method: Method, job: Job) -> Draws:
     """Draw θ from its approximate marginal, and the coefficients from their Gaussian given it."""
     if has_many_hyperparameters(job.parsed):
         raise refuse_hyperparameters(job.parsed, f"`br.fit_{name.lower()}()`")
-    model, total = job.parsed.hyper.multilevel, job.draws * job.chains
+    model, total = job.parsed.inner.multilevel, job.draws * job.chains
     nested, other_mode = heaviest_mode(model, method, job.rng)
     workers.begin("Integrating over the hyperparameters")
     theta, logs, log_evidence = integrate(nested, max(total, FEWEST_DRAWS), job.rng)

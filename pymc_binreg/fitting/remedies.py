@@ -29,18 +29,18 @@ def use_sample(
 
 
 def has_many_hyperparameters(parsed: ParsedModel) -> bool:
-    return parsed.hyper.multilevel.n_hyperparameters > MOST_HYPERPARAMETERS
+    return parsed.inner.multilevel.n_hyperparameters > MOST_HYPERPARAMETERS
 
 
 def refuse_hyperparameters(parsed: ParsedModel, method: str) -> UnsupportedModelError:
     if has_many_hyperparameters(parsed):
         return refuse(
             f"{method} does not take a model with more than {MOST_HYPERPARAMETERS} "
-            f"hyperparameters, and this one has {parsed.hyper.multilevel.n_hyperparameters} "
-            f"({listed(parsed.hyper.theta_layout.shapes)})",
+            f"hyperparameters, and this one has {parsed.inner.multilevel.n_hyperparameters} "
+            f"({listed(parsed.inner.theta_layout.shapes)})",
             "use `br.sample()`",
         )
-    names = list(parsed.hyper.theta_layout.shapes)
+    names = list(parsed.inner.theta_layout.shapes)
     has = f"hyperparameters ({listed(names)})" if names else "priors that link its coefficients"
     return refuse(
         f"{method} takes only plain regressions, and this model has {has}",

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.regression import Regression
+from pymc_binreg.reading.likelihoods.binomial import read_outcome
 from pymc_binreg.reading.model import read_posterior
-from pymc_binreg.reading.outcome import read_outcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.points import Point, on_their_own_scale
 from pymc_binreg.reading.prior import join_laws, read_laws

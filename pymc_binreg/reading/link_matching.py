@@ -43,6 +43,9 @@ class LinkMatch(NamedTuple):
     def predictor(self, base: Affine) -> Affine:
         return base.times(np.array(self.scale)).plus(np.array(self.shift))
 
+    def probability(self, predictors: Array) -> Array:
+        return np.exp(evaluate(self.link, predictors, -1.0 if self.flipped else 1.0)[0])
+
     def log_chance(self, u: Array, of_success: bool = True) -> Array:
         """Return the logarithm of the curve, or of one minus it."""
         sign = 1.0 if of_success != self.flipped else -1.0

@@ -1,7 +1,6 @@
 """Turn a PyMC model into a `Regression`, or refuse it. The model is only looked at."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -9,25 +8,23 @@ from pytensor.graph.basic import Variable
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Indices
-from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.propriety import impropriety
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.likelihoods.binomial import read_outcome
 from pymc_binreg.reading.obstacles import (
     check_lasting_obstacles,
     check_other_discrete_values,
+    check_potentials,
     parents,
 )
 from pymc_binreg.reading.old_pickles import restore_distributions
-from pymc_binreg.reading.outcome import read_outcome
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.points import graph_with_data, make_symbolic, trial_values
+from pymc_binreg.reading.points import graph_with_data, make_symbolic
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.prior import check_family, read_laws
 from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, listed, refuse
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
-
-_MOST_VARIABLES_TRIED = 50
 
 
 def _check_priors(model: pm.Model, block: Sequence[Variable], is_whole: bool) -> None:
@@ -63,6 +60,7 @@ def read_model(
     given = given or {}
     restore_distributions(model)
     check_lasting_obstacles(model, block, observed)
+    check_potentials(model, block)
     _check_priors(model, block, is_whole)
 
     graph = graph_with_data(model, given)
@@ -84,9 +82,12 @@ def read_model(
     return ParsedModel(model, layout, outcomes, graph, laws)
 
 
-def _read_proper(
-    model: pm.Model, block: Sequence[Variable] | None, given: Mapping[Variable, Value] | None
+def read_posterior(
+    model: pm.Model,
+    block: Sequence[Variable] | None = None,
+    given: Mapping[Variable, Value] | None = None,
 ) -> ParsedModel:
+    """Do as `read_model`, and also make sure that there is a posterior."""
     parsed = read_model(model, block, given)
     if given:
         model = parsed.model
@@ -107,50 +108,3 @@ def require_proper(
             f"With a Flat prior on {listed(labels[j] for j in culprits)} the posterior {cause}",
             "give them a proper prior, such as `pm.Normal` or `pm.Cauchy`",
         )
-
-
-def _largest_readable_block(model: pm.Model) -> list[str]:
-    """Find, greedily, the variables that a step method would take in a model that is refused."""
-    if not 1 < len(model.free_RVs) <= _MOST_VARIABLES_TRIED:
-        return []
-    if (values := trial_values(model)) is None:
-        return []
-    model = with_weighted_likelihoods(model)
-    inputs = [symbol for outcome in observed_variables(model) for symbol in outcome.owner.inputs]
-    block: list[Variable] = []
-    for variable in sorted(free_variables_under(inputs, model), key=lambda v: -values[v].size):
-        tried = [*block, variable]
-        with suppress(UnsupportedModelError), np.errstate(all="ignore"):
-            _read_proper(model, tried, {v: x for v, x in values.items() if v not in tried})
-            block = tried
-    return [str(variable.name) for variable in model.free_RVs if variable in block]
-
-
-def pymc_step_call(names: Sequence[str]) -> str:
-    shown = ", ".join(name if name.isidentifier() else f"model[{name!r}]" for name in names)
-    return f"`pm.sample(step=br.EPCalibratedRWMH([{shown}]))`"
-
-
-@contextmanager
-def advising_a_step(model: pm.Model, step_call: Callable[[Sequence[str]], str]) -> Iterator[None]:
-    """Add to a refusal the call of a step method on the part of the model that is a regression."""
-    try:
-        yield
-    except UnsupportedModelError as error:
-        # A step leaves the rest to PyMC, so it is no remedy where `pm.sample` is none.
-        if USE_NUTS[1:] not in str(error) or not (names := _largest_readable_block(model)):
-            raise
-        raise UnsupportedModelError(
-            f"{error} Given the other variables, part of it is a binary regression, so you can "
-            f"also use {step_call(names)}."
-        ) from error.__cause__
-
-
-def read_posterior(
-    model: pm.Model,
-    block: Sequence[Variable] | None = None,
-    given: Mapping[Variable, Value] | None = None,
-) -> ParsedModel:
-    """Do as `read_model`, and also make sure that there is a posterior."""
-    with nullcontext() if given else advising_a_step(model, pymc_step_call):
-        return _read_proper(model, block, given)

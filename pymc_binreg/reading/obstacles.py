@@ -1,4 +1,4 @@
-"""What keeps a model from being a binary regression whatever its priors are.
+"""What keeps a model from being fitted, whatever its priors are.
 
 These are reported before any prior is, so that nobody changes a prior in vain.
 """
@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.outcome import (
-    check_likelihood,
+from pymc_binreg.reading.likelihoods.binomial import (
     counts_and_chance,
     read_chance,
 )
@@ -20,15 +20,20 @@ from pymc_binreg.reading.points import is_discrete, trial_graph
 from pymc_binreg.reading.prior import has_known_prior
 from pymc_binreg.reading.refusals import (
     USE_NUTS,
+    USE_SAMPLE,
     a_distribution,
     free_variables_under,
+    is_custom,
     refuse,
 )
 from pymc_binreg.reading.selection_advice import selection_remedy
 from pymc_binreg.symbolic.elementwise import Value
-from pymc_binreg.symbolic.graph import distribution
-from pymc_binreg.symbolic.op_identity import op_name
-from pymc_binreg.symbolic.operations import WRITING
+from pymc_binreg.symbolic.graph import distribution, is_random
+
+_CATEGORICAL = frozenset(
+    "Bernoulli Binomial WeightedBinomial BetaBinomial Categorical Multinomial DirichletMultinomial "
+    "HyperGeometric".split()
+)
 
 
 def parents(variable: Variable, model: pm.Model) -> list[Variable]:
@@ -39,33 +44,33 @@ def parents(variable: Variable, model: pm.Model) -> list[Variable]:
     return free_variables_under(symbols, model)
 
 
-def _check_potentials(model: pm.Model, block: Sequence[Variable], is_whole: bool) -> None:
+def check_potentials(model: pm.Model, block: Sequence[Variable]) -> None:
+    """Refuse a block that a Potential reaches, since it is then no regression."""
+    is_whole = len(block) == len(model.free_RVs)
     for potential in model.potentials:
         if is_whole or set(free_variables_under([potential], model)) & set(block):
             raise refuse(
-                f"The Potential '{potential.name}' adds a term that cannot be read. The only one "
-                "that can is fixed weights times the `pm.logp` of a Bernoulli or a Binomial",
-                f"write it so, or as a prior, or as an observed variable, or {USE_NUTS}",
+                f"The Potential '{potential.name}' adds a term that this cannot take. The only one "
+                "that it can is fixed weights times the `pm.logp` of a Bernoulli or a Binomial",
+                USE_SAMPLE,
             )
 
 
-def _split_by_imputation(model: pm.Model) -> dict[Variable, str]:
-    """Return the two parts of each variable with missing data, and the name that the user gave."""
-    names: dict[Variable, str] = {}
-    for whole in model.deterministics:
-        symbol = whole
-        parts: list[Variable] = []
-        while symbol.owner is not None and (name := op_name(symbol.owner.op)) in (
-            *WRITING,
-            "ViewOp",
-        ):
-            parts += symbol.owner.inputs[1:2] if name in WRITING else []
-            symbol = symbol.owner.inputs[0]
-        # PyMC writes the missing part into an empty tensor, and then the observed part.
-        if len(parts) == 2 and parts[0] in model.observed_RVs and parts[1] in model.free_RVs:
-            if op_name(getattr(symbol.owner, "op", None)) == "AllocEmpty":
-                names |= dict.fromkeys(parts, str(whole.name))
-    return names
+def _check_families(model: pm.Model, observed: Sequence[Variable]) -> None:
+    for variable in observed:
+        if distribution(variable).startswith("Minibatch"):
+            raise refuse(
+                f"'{variable.name}' is observed in minibatches (`total_size`)",
+                "pass all the rows as `observed`, and leave `total_size` out",
+            )
+    under = set(ancestors(observed, model.free_RVs)) - set(model.free_RVs)
+    parts = [symbol for symbol in under if symbol.owner and is_random(symbol.owner.op)]
+    if observed and not model.potentials:
+        if not any(distribution(s) in _CATEGORICAL or is_custom(s) for s in parts):
+            raise refuse(
+                f"'{observed[0].name}' has {a_distribution(observed[0])} likelihood, and the model "
+                "has no binary, ordinal or categorical outcome"
+            )
 
 
 def _check_observed(model: pm.Model, reached: Sequence[Variable], has_data: bool) -> None:
@@ -99,7 +104,6 @@ def check_lasting_obstacles(
     model: pm.Model, block: Sequence[Variable], observed: Sequence[Variable]
 ) -> None:
     """Refuse a model for its likelihood or its discrete variables. It reads no prior."""
-    is_whole = len(block) == len(model.free_RVs)
     reached = [v for v in model.free_RVs if v in block or set(parents(v, model)) & set(block)]
     for variable in reached:
         if any(kind.__name__ == "BARTRV" for kind in type(variable.owner.op).__mro__):
@@ -107,18 +111,9 @@ def check_lasting_obstacles(
                 f"'{variable.name}' is a BART variable, a sum of trees that has no log density",
                 f"{USE_NUTS}, which gives it BART's own step",
             )
-    _check_potentials(model, block, is_whole)
-    imputed = _split_by_imputation(model)
-    for variable in observed:
-        check_likelihood(variable, imputed.get(variable, str(variable.name)))
-    for variable in reached:
-        if variable in imputed:
-            raise refuse(
-                f"'{imputed[variable]}' has missing values (NaN), which PyMC would impute",
-                "remove those rows first",
-            )
+    _check_families(model, observed)
     _check_observed(model, reached, has_data=bool(observed_variables(model)))
-    if not observed or not block:
+    if not (observed or model.potentials) or not block:
         raise refuse(
             "The model has no free variable, or no observed variable that depends on them",
             "give it coefficients with priors, and a Bernoulli or Binomial with `observed=`",

@@ -13,6 +13,7 @@ from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
 from pymc_binreg.reading.multilevel import normalising
 from pymc_binreg.reading.multilevel.inner import InnerCoordinates
 from pymc_binreg.reading.outcome import Outcome
@@ -39,16 +40,27 @@ class ParsedModel:
     hyper: InnerCoordinates | None = None
     inputs: Traced | None = None
 
+    @property
+    def inner(self) -> InnerCoordinates:
+        """`hyper`, for what is only ever given a model that has it."""
+        assert self.hyper is not None
+        return self.hyper
+
     @cached_property
     def regression(self) -> Regression:
         """With hyperparameters, this is the regression at their starting values."""
         if self.hyper is not None:
             return self.hyper.multilevel.given(self.hyper.multilevel.hyperprior.start)
         return Regression.arranged(
-            [terms for outcome in self.outcomes for terms in outcome.terms()],
+            [terms for outcome in self.binomials for terms in outcome.terms()],
             join_laws([law for laws in self.laws.values() for law in laws]),
-            sum(float(o.weights @ o.log_coefficients()) for o in self.outcomes),
+            sum(float(o.weights @ o.log_coefficients) for o in self.binomials),
         )
+
+    @property
+    def binomials(self) -> list[BinomialOutcome]:
+        """The outcomes that are links of linear predictors, as all of a plain regression's are."""
+        return [outcome for outcome in self.outcomes if isinstance(outcome, BinomialOutcome)]
 
     @property
     def posterior(self) -> Regression | Multilevel:

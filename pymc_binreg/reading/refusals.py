@@ -16,9 +16,7 @@ from pymc_binreg.symbolic.graph import MASKED, RANDOM, Graph, distribution
 from pymc_binreg.symbolic.operations import NOT_IMPLEMENTED
 
 USE_NUTS = "sample this model with `pm.sample()`"
-USE_WEIGHTS = (
-    "if it weights the rows of a binary regression, use `br.build_model(X, y, weights=weights)`"
-)
+USE_SAMPLE = "fit the whole model with `br.sample()`"
 # For the evaluator's causes. `pm.sample` is offered only where it gives the right answer.
 REMEDIES = {
     CLIPPED: "remove the clipping, since the links here are exact far into the tails, "

@@ -10,7 +10,7 @@ from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.layout import Layout
-from pymc_binreg.reading.outcome import read_outcome
+from pymc_binreg.reading.likelihoods.binomial import read_outcome
 from pymc_binreg.reading.points import trial_graph, trial_values
 from pymc_binreg.reading.prior import check_family, join_laws, read_laws
 from pymc_binreg.reading.refusals import free_variables_under, listed

@@ -1,6 +1,6 @@
 """Read a whole model, with or without hyperparameters, and make sure that it has a posterior."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 
 import pymc as pm
@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.approximation.multilevel.tails import improper_hyperparameter
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.model import advising_a_step, pymc_step_call, read_model, require_proper
+from pymc_binreg.reading.model import read_model, require_proper
 from pymc_binreg.reading.multilevel.model import read_multilevel
 from pymc_binreg.reading.multilevel.roles import has_hyperparameters
 from pymc_binreg.reading.obstacles import check_lasting_obstacles
@@ -24,27 +24,19 @@ def read_whole(model: pm.Model, data: Mapping[Variable, Value] | None = None) ->
     """Read a model, with `data` in place of its own."""
     model = with_weighted_likelihoods(model)
     restore_distributions(model)
-    refusal = None
-    if not has_hyperparameters(model):
-        try:
-            return read_model(model, given=data)
-        except UnsupportedModelError as error:
-            refusal = error
     check_lasting_obstacles(model, model.free_RVs, observed_variables(model))
-    if refusal is None:
-        return read_multilevel(model, data or {})
-    # No prior marks a hyperparameter, but the predictor may be linear once some are given.
-    with suppress(UnsupportedModelError):
-        if (parsed := read_multilevel(model, data or {})).hyper.roles.demoted:
-            return parsed
-    raise refusal
+    if not has_hyperparameters(model):
+        # If this is for a slip in the data, the general reading refuses it again.
+        with suppress(UnsupportedModelError):
+            return read_model(model, given=data)
+    return read_multilevel(model, data or {})
 
 
 def _require_proper_multilevel(parsed: ParsedModel) -> None:
-    model = parsed.hyper.multilevel
+    model = parsed.inner.multilevel
     # Effects that rows of their prior hold have no prior of their own, and are not flat.
     labels = parsed.point_labels[model.n_hyperparameters :]
-    require_proper(parsed.regression, labels, parsed.hyper.flat_coefficients)
+    require_proper(parsed.regression, labels, parsed.inner.flat_coefficients)
     if (index := improper_hyperparameter(model)) is not None:
         raise refuse(
             f"The posterior is improper: the prior of '{model.hyperprior.labels[index]}' has no "
@@ -54,14 +46,11 @@ def _require_proper_multilevel(parsed: ParsedModel) -> None:
         )
 
 
-def read_whole_posterior(
-    model: pm.Model, step_call: Callable[[Sequence[str]], str] = pymc_step_call
-) -> ParsedModel:
+def read_whole_posterior(model: pm.Model) -> ParsedModel:
     """Do as `read_whole`, and also make sure that there is a posterior that can be fitted."""
-    with advising_a_step(model, step_call):
-        parsed = read_whole(model)
-        if parsed.hyper is not None:
-            _require_proper_multilevel(parsed)
-        else:
-            require_proper(parsed.regression, parsed.labels)
+    parsed = read_whole(model)
+    if parsed.hyper is not None:
+        _require_proper_multilevel(parsed)
+    else:
+        require_proper(parsed.regression, parsed.labels)
     return parsed

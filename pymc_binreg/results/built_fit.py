@@ -15,9 +15,9 @@ from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.columns import Column, code_predictors, named_series
 from pymc_binreg.reading.groups import Group, level_numbers, split_groups
 from pymc_binreg.reading.labeller import Labeller
+from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
 from pymc_binreg.reading.link_matching import LinkMatch
 from pymc_binreg.reading.multilevel.factors import Factor
-from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA
 from pymc_binreg.results.built_groups import with_group_effects
@@ -195,5 +195,5 @@ class BuiltFit:
         indices = [factor.rows for factor in factors]
         predictor, features = self._predictor(matrix, data.get("offset"), indices)
         lost, weights = data.get("trials", 1.0) - won, data.get("weights", np.ones(won.size))
-        outcome = Outcome("y", self._match, predictor, won, lost, weights)
+        outcome = BinomialOutcome("y", won.shape, weights, predictor, self._match, won, lost)
         return OldRows(outcome, axes, features, factors)

@@ -17,9 +17,17 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.labeller import Labeller
+from pymc_binreg.reading.likelihoods.binomial import (
+    FAMILIES,
+    counts_and_chance,
+    lift_chance,
+    read_chance,
+    with_chance,
+)
+from pymc_binreg.reading.likelihoods.probabilities import category_axis, probabilities
 from pymc_binreg.reading.multilevel.factors import factors_of
-from pymc_binreg.reading.multilevel.natural import natural_outcomes
-from pymc_binreg.reading.outcome import Outcome, counts_and_chance, read_chance
+from pymc_binreg.reading.multilevel.natural import natural_outcome
+from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
@@ -33,7 +41,8 @@ from pymc_binreg.results.new_data import data_substitution
 from pymc_binreg.results.new_rows import NewRows, OldRows, Substitution, choose_outcome
 from pymc_binreg.results.stored import PASS_THE_FITTED, draws_of
 from pymc_binreg.results.user_model import CODING, UserModel
-from pymc_binreg.symbolic.graph import Graph
+from pymc_binreg.symbolic.features import FeatureSpace
+from pymc_binreg.symbolic.graph import Graph, distribution
 
 
 def _fitted_model(posterior: xr.Dataset, user_model: UserModel) -> UserModel:
@@ -112,8 +121,9 @@ class ModelFit:
     def _outcome(self, var_name: str | None) -> tuple[Outcome, list[str]]:
         by_name = {outcome.name: outcome for outcome in self.state.parsed.outcomes}
         outcome = by_name[choose_outcome(list(by_name), var_name)]
-        ndim = len(outcome.predictor.shape)
-        return outcome, Labeller(self.state.parsed.model).distinct_dims(outcome.name, ndim)
+        model = self.state.parsed.model
+        dims = Labeller(model).distinct_dims(outcome.name, model[outcome.name].ndim)
+        return outcome, dims[: len(outcome.shape)]
 
     def old_rows(self, var_name: str | None) -> OldRows:
         if not self.state.has_rows or self.state.has_other_outcomes:
@@ -121,9 +131,9 @@ class ModelFit:
         outcome, dims = self._outcome(var_name)
         axes = {dim: self.state.labels.get(dim) for dim in dims}
         if (parsed := self.state.parsed).hyper is None:
+            assert isinstance(outcome, PointwiseOutcome)
             return OldRows(outcome, axes)
-        outcomes, features = natural_outcomes(parsed, self.draws)
-        (natural,) = (found for found in outcomes if found.name == outcome.name)
+        natural, features = natural_outcome(parsed, outcome.name, self.draws)
         return OldRows(natural, axes, features, factors_of(parsed, outcome.name))
 
     def new_rows(
@@ -139,21 +149,38 @@ class ModelFit:
             new = bambi_substitution(self.user_model, parsed, outcome, data)
         fixed = self.state.data | {v: parsed.graph[v] for v in observed_variables(model)}
         if parsed.hyper is not None:
-            return read_new_rows(parsed, fixed, new, self.draws, rng, partial(self._read, dims))
+            is_binomial = distribution(new.variable) in FAMILIES
+            read = partial(self._read if is_binomial else self._read_general, dims)
+            return read_new_rows(parsed, fixed, new, self.draws, rng, read)
         free = {v: parsed.graph[v] for v in model.free_RVs}
         return self._read(dims, new, Graph(fixed | free | new.values))
 
-    def _read(self, dims: list[str], new: Substitution, graph: Graph) -> NewRows:
+    def _read_general(
+        self, dims: list[str], new: Substitution, graph: Graph, space: FeatureSpace
+    ) -> NewRows:
+        parsed = self.state.parsed
+        try:
+            table = probabilities(new.variable, parsed.model, graph)
+        except (ValueError, IndexError, AssertionError) as error:
+            raise ValueError(new.left_behind or f"With the new rows: {error}") from None
+        _require_new_length(new, table.shape)
+        axis = category_axis(parsed.model[new.variable.name], parsed, self.user_model.categories())
+        dims = dims[len(dims) + bool(axis) - len(table.shape) :] + list(axis)
+        predictor, categories = space.as_features(space.tape.traced(table)), [*axis.values(), None]
+        return NewRows(None, predictor, dims, new.labels, categories=categories[0])
+
+    def _read(
+        self, dims: list[str], new: Substitution, graph: Graph, space: FeatureSpace | None = None
+    ) -> NewRows:
         model = self.state.parsed.model
+        if space is not None:
+            chance = lift_chance(new.variable, space, graph, by_odds=True)
+            graph = with_chance(new.variable, chance, graph)
         try:
             trials, chance, weights = counts_and_chance(new.variable, model, graph)
         except UnsupportedModelError as error:
             raise ValueError(new.left_behind or f"With the new rows: {error}") from None
-        # One new row beside a column of old ones would broadcast, and look like many new rows.
-        if new.lengths and new.lengths.isdisjoint(chance.shape):
-            raise ValueError(
-                new.left_behind or "The new data differ in length. Give one entry a row."
-            )
+        _require_new_length(new, chance.shape)
         match = read_chance(new.variable, chance, model, graph)
         trials, weights = (
             _for_new_rows(in_graph if given is None else given, chance.shape)
@@ -161,6 +188,12 @@ class ModelFit:
         )
         dims = dims[len(dims) - len(chance.shape) :]
         return NewRows(match, match.predictor(chance.base), dims, new.labels, trials, weights)
+
+
+def _require_new_length(new: Substitution, shape: tuple[int, ...]) -> None:
+    """One new row beside a column of old ones would broadcast, and look like many new rows."""
+    if new.lengths and new.lengths.isdisjoint(shape):
+        raise ValueError(new.left_behind or "The new data differ in length. Give one entry a row.")
 
 
 def _for_new_rows(counts: Any, shape: tuple[int, ...]) -> Array | None:

@@ -40,7 +40,7 @@ LARGEST_DETERMINISTIC = 1 << 27
 
 def check_labels(parsed: ParsedModel) -> None:
     """Refuse, before the fit, names and coordinates that its result could not carry."""
-    shapes = {outcome.name: outcome.predictor.shape for outcome in parsed.outcomes}
+    shapes = {o.name: parsed.graph[parsed.model[o.name]].shape for o in parsed.outcomes}
     shapes |= {name: values.shape for name, values in _constant_data(parsed).items()}
     Labeller(parsed.model).check({**parsed.layout.shapes, **shapes})
 
@@ -167,8 +167,8 @@ def _detached(data: np.ndarray) -> np.ndarray:
 
 
 def outcome_checksum(outcomes: Sequence[Outcome]) -> str:
-    columns = zip(*((o.successes, o.failures, o.weights) for o in outcomes), strict=True)
-    won, lost, weights = map(np.concatenate, columns)
+    columns = [(*o.counts, np.resize(o.weights, o.counts[0].size)) for o in outcomes]
+    won, lost, weights = map(np.concatenate, zip(np.zeros((3, 0)), *columns, strict=True))
     return finish_checksum([partial_checksum(won, lost, weights)])
 
 

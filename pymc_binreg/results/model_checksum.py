@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Array
@@ -20,12 +21,12 @@ from pymc_binreg.results.outcome_checksum import mix
 from pymc_binreg.results.user_model import CODING, UserModel
 
 _ROUNDING = 1e-6  # a column's share of the checksum can differ by this between machines
-_ROWS_AT_ONCE = 1 << 14
+_ROWS_AT_ONCE, _LONGEST_SHAPE = 1 << 14, 4
 
 
 def _structure(parsed: ParsedModel) -> str:
-    links = [o.link.name + " of a failure" * o.match.flipped for o in parsed.outcomes]
-    return f"{', '.join(links)} on {', '.join(sorted(parsed.layout.shapes))}"
+    families = [outcome.family for outcome in parsed.outcomes]
+    return f"{', '.join(families)} on {', '.join(sorted(parsed.layout.shapes))}"
 
 
 def _probes(start: int, stop: int) -> Array:
@@ -40,7 +41,7 @@ def _column_sums(user_model: UserModel, parsed: ParsedModel) -> Array:
     design_sums, other_sums = np.zeros((2, layout.size)), np.zeros((2, 2))
     if (shift := user_model.intercept_shift(layout)) is not None:
         design_sums += _probes(0, 1) * shift[1]  # Bambi's graph has lost the columns' means
-    for outcome in parsed.outcomes:
+    for outcome in parsed.binomials:
         design, offset = outcome.predictor.design(), outcome.predictor.constant.ravel()
         others = np.column_stack([offset, outcome.successes - outcome.failures])
         for start in range(0, offset.size, _ROWS_AT_ONCE):
@@ -67,18 +68,29 @@ def _multilevel_checksum(user_model: UserModel, parsed: ParsedModel) -> float:
     point = layout.join(values)
     if (shift := user_model.intercept_shift(layout)) is not None:
         point[shift[0]] += point @ shift[1]
-    predictors = np.concatenate(predictors_at_point(parsed, point))
-    signed = np.concatenate([o.successes - o.failures for o in parsed.outcomes])
+    predictors = np.concatenate([np.zeros(0), *predictors_at_point(parsed, point)])
+    signed = np.concatenate([np.zeros(0), *(o.successes - o.failures for o in parsed.binomials)])
     # A large column must not drown the others, nor a NaN the other rows.
     rows = np.arcsinh([np.where(np.isfinite(predictors), predictors, 0.0), signed])
     return float(np.sum(_probes(first, first + signed.size) * rows))
+
+
+def _general_checksum(parsed: ParsedModel) -> float:
+    """Sum the arrays of data under the other terms. Short ones may be PyTensor's own, as shapes."""
+    model, tuned = parsed.model, {outcome.name for outcome in parsed.binomials}
+    terms = [*(model[o.name] for o in parsed.outcomes if o.name not in tuned), *model.potentials]
+    symbols = [symbol for term in terms for symbol in term.owner.inputs]
+    leaves = [symbol for symbol in ancestors(symbols, model.basic_RVs) if symbol.owner is None]
+    arrays = [np.asarray(parsed.graph[leaf]) for leaf in leaves]
+    flat = [x.ravel() for x in arrays if x.size > _LONGEST_SHAPE and x.dtype.kind in "biuf"]
+    return sum({float(_probes(0, x.size)[0] @ np.arcsinh(np.nan_to_num(1.0 * x))) for x in flat})
 
 
 def _checksum(user_model: UserModel, parsed: ParsedModel) -> float:
     if hasattr(user_model.model, CODING):
         return _built_checksum(user_model.model["X"].get_value(borrow=True))
     if parsed.hyper is not None:
-        return _multilevel_checksum(user_model, parsed)
+        return _multilevel_checksum(user_model, parsed) + _general_checksum(parsed)
     return _fold(_column_sums(user_model, parsed))
 
 
@@ -128,7 +140,7 @@ def has_fitted_data(attrs: Mapping[str, Any], user_model: UserModel, parsed: Par
         return False
     n_terms = parsed.layout.size
     if parsed.hyper is not None:
-        n_terms = sum(outcome.successes.size for outcome in parsed.outcomes)
+        n_terms = max(sum(outcome.weights.size for outcome in parsed.outcomes), 1)
     return not has_model_checksum(attrs) or _has_checksum(
         attrs, _checksum(user_model, parsed), n_terms
     )

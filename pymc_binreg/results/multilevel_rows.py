@@ -7,8 +7,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
+from pymc_binreg.reading.likelihoods.binomial import FAMILIES
 from pymc_binreg.reading.multilevel.factors import along_axis
-from pymc_binreg.reading.multilevel.model import lift_chance
 from pymc_binreg.reading.multilevel.natural import drawn_variables, in_features
 from pymc_binreg.reading.multilevel.new_levels import NewLevels
 from pymc_binreg.reading.parsed import ParsedModel
@@ -16,13 +16,13 @@ from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.new_rows import NewRows, Substitution
 from pymc_binreg.symbolic.elementwise import Value, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace
-from pymc_binreg.symbolic.graph import Graph
+from pymc_binreg.symbolic.graph import Graph, distribution
 
 
 def _effects_of_rows(parsed: ParsedModel, variable: Variable) -> str | None:
     """Name the free variables that have one entry a fitted row, with no index to pick them."""
     model = parsed.model
-    if variable.ndim != 1:
+    if variable.ndim != 1 or distribution(variable) not in FAMILIES:
         return None
     own = [
         found.name
@@ -45,7 +45,7 @@ def read_new_rows(
     new: Substitution,
     draws: Array,
     rng: np.random.Generator,
-    read: Callable[[Substitution, Graph], NewRows],
+    read: Callable[[Substitution, Graph, FeatureSpace], NewRows],
 ) -> NewRows:
     """Call `read` with the rows in features, and add those to what it returns."""
     model = parsed.model
@@ -62,8 +62,7 @@ def read_new_rows(
     doubt = next(iter(levels.doubts), of_rows or new.left_behind)
 
     def in_space(space: FeatureSpace, graph: Graph) -> NewRows:
-        lift_chance(variable, space, graph)
-        return read(new._replace(variable=variable, left_behind=doubt), graph)
+        return read(new._replace(variable=variable, left_behind=doubt), graph, space)
 
     rows, features = in_features(model, levels.data, levels.drawn, in_space)
     if of_rows:

@@ -21,6 +21,7 @@ from pymc_binreg.reading.columns import as_array, named_series, refuse_missing
 from pymc_binreg.reading.coordinates import storable
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.labels import level_name, match_labels
+from pymc_binreg.reading.likelihoods.binomial import FAMILIES
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
@@ -33,7 +34,7 @@ from pymc_binreg.results.level_data import (
     warn_of_missing_codes,
 )
 from pymc_binreg.results.new_rows import Substitution, row_index
-from pymc_binreg.symbolic.graph import Graph
+from pymc_binreg.symbolic.graph import Graph, distribution, parameter_symbols
 
 
 def _positions(given: pd.Index, labels: np.ndarray, name: str, levels: LevelAxis | None) -> Indices:
@@ -220,7 +221,7 @@ def _warn_of_later_values(omitted: Sequence[Variable], parsed: ParsedModel) -> N
 def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Substitution:
     """Check new values for the `pm.Data` under an outcome. Those left out stay as fitted."""
     model, variable = parsed.model, parsed.model[outcome.name]
-    parameters = variable.owner.op.dist_params(variable.owner)
+    parameters = parameter_symbols(variable)
     used = list(ancestors(parameters, blockers=model.basic_RVs))
     known = {v.name: v for v in [*model.data_vars, *observed_variables(model)] if v in set(used)}
     if has_levels := parsed.hyper is not None and isinstance(data, Mapping):
@@ -235,7 +236,7 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
     of_rows = {
         name: values
         for name, values in tables.items()
-        if parsed.graph[known[name]].shape[:1] == outcome.predictor.shape[:1]
+        if parsed.graph[known[name]].shape[:1] == outcome.shape[:1]
         and known[name] not in of_effects
     }
     response.check_indexes(of_rows)
@@ -249,7 +250,7 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
     shapes = [(parsed.graph[v].shape, new.shape) for v, new in given.items() if v not in of_effects]
     resized = {old[0]: new[0] for old, new in shapes if old[:1] != new[:1]}
     if has_levels:  # data that have one entry a level say nothing of the number of rows
-        resized = {old: new for old, new in resized.items() if old in outcome.predictor.shape}
+        resized = {old: new for old, new in resized.items() if old in outcome.shape}
     resized_anywhere = {a for old, new in shapes for a, b in zip(old, new, strict=True) if a != b}
 
     omitted = [v for v in known.values() if v not in given]
@@ -261,7 +262,7 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
         warn_of_missing_codes(parsed)
     held = {*model.data_vars, *observed_variables(model)} & set(parsed.graph.values)
     fitted = {v: parsed.graph[v] for v in held}
-    counts = [*outcome.predictor.shape[:1], *(along.n_effects for along in levels.values())]
+    counts = [*outcome.shape[:1], *(along.n_effects for along in levels.values())]
     warn_of_new_summaries(variable, Graph(fitted), Graph(fitted | given), counts)
     variable, values = _retyped(variable, given, parsed)
     warn_beyond_the_boundary(variable, Graph(fitted | values), "the model's `HSGP`")
@@ -269,7 +270,9 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
 
     def if_stale(place: int) -> Array | None:
         """Counts that no new data reach are the fitted rows', even if the new rows are as many."""
-        if len(parameters) <= max(place, 1) or parsed.graph[parameters[place]].size == 1:
+        if distribution(variable) not in FAMILIES or len(parameters) <= max(place, 1):
+            return None
+        if parsed.graph[parameters[place]].size == 1:
             return None
         return np.empty(0) if given.keys().isdisjoint(ancestors([parameters[place]])) else None
 

@@ -12,7 +12,7 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.reading.columns import as_array
 from pymc_binreg.reading.link_matching import LinkMatch
 from pymc_binreg.reading.multilevel.factors import Factor
-from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.outcome import PointwiseOutcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.stored import Labels
 from pymc_binreg.symbolic.affine import Affine
@@ -24,19 +24,20 @@ FeatureValues = Callable[[Indices], Array]
 class NewRows(NamedTuple):
     """A predictor with its link and the names of its axes, and its rows' counts if known."""
 
-    match: LinkMatch
+    match: LinkMatch | None  # None if the predictor is the probability itself
     predictor: Affine
     dims: Sequence[str]
     labels: pd.Index | None = None
     trials: Array | None = None
     weights: Array | None = None
     features: FeatureValues | None = None  # None if it is affine in the draws themselves
+    categories: np.ndarray | None = None  # the labels of the last axis, if it is of categories
 
 
 class OldRows(NamedTuple):
     """An outcome that was fitted, and the labels along its axes."""
 
-    outcome: Outcome
+    outcome: PointwiseOutcome
     axes: Labels
     features: FeatureValues | None = None
     factors: Sequence[Factor] = ()

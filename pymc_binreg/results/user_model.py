@@ -18,7 +18,6 @@ from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.multilevel.factors import BAMBI_FACTOR
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
-from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.reading.whole import read_whole_posterior
 from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
 from pymc_binreg.results.level_data import warn_of_missing_codes
@@ -58,14 +57,8 @@ class UserModel:
         """Do as `read_whole_posterior`, with remedies in Bambi's terms for its models."""
         if self.bambi is None:
             return read_whole_posterior(self.model)
-        if (family := self.bambi.family).likelihood.name not in ("Bernoulli", "Binomial"):
-            raise refuse(
-                f"The Bambi model's family is '{family.name}'",
-                'for a binary outcome give it `family="bernoulli"`, and for counts of successes '
-                '`family="binomial"`; otherwise use its own `fit()`',
-            )
         try:
-            return read_whole_posterior(self.model, step_call=_bambi_step_call)
+            return read_whole_posterior(self.model)
         except UnsupportedModelError as error:
             # On Bambi's graph `pm.sample` would report the intercept of the centred columns.
             raise UnsupportedModelError(
@@ -92,6 +85,11 @@ class UserModel:
             return str(term.success) if self.bambi.family.name == "bernoulli" else None
         coding = getattr(self.model, CODING, None)
         return "1" if coding is None else Coding.from_json(coding).success
+
+    def categories(self) -> np.ndarray | None:
+        """Return the labels of a Bambi model's categories."""
+        levels = None if self.bambi is None else self.bambi_response().levels
+        return None if levels is None else np.array(levels)
 
     def needed(self, var_names: Sequence[str] | None) -> Sequence[str] | None:
         """Return the variables to compute. Bambi leaves its row-long probability out."""
@@ -144,14 +142,6 @@ class UserModel:
             levels = [dim for dim in groups["posterior"].dims if str(dim).endswith(BAMBI_FACTOR)]
             groups["posterior"] = groups["posterior"].transpose(..., *levels)
         return groups
-
-
-def _bambi_step_call(names: Sequence[str]) -> str:
-    variables = ", ".join(f"graph[{name!r}]" for name in names)
-    return (
-        "`graph = model.backend.model; "
-        f"model.fit(step=br.EPCalibratedRWMH([{variables}], model=graph))`"
-    )
 
 
 def _uncentred(fit: xr.Dataset, position: int, means: Array) -> xr.Dataset:

@@ -117,7 +117,7 @@ class FeatureSpace:
         if may_bend and (curve := self._as_curve(value)) is not None:
             return curve
         if value not in self._lifted:
-            self._lifted[value] = self._as_features(value)
+            self._lifted[value] = self.as_features(value)
         return self._lifted[value]
 
     def _as_curve(self, value: Traced) -> Curve | None:
@@ -131,7 +131,7 @@ class FeatureSpace:
                 return found
         return None
 
-    def _as_features(self, tensor: Traced) -> Affine:
+    def as_features(self, tensor: Traced) -> Affine:
         """Sums, such as `X @ slopes`, are spelled out, so that their terms are the multipliers."""
         terms, owners = _spelled_out(tensor)
         # One multiplier serves a scale like `1 + exp(v)`, but `x - c` would need one for each row.

@@ -94,6 +94,10 @@ class Graph:
         self.values[variable] = self.values[taken]
         return None
 
+    def with_values(self, values: Mapping[Variable, Value]) -> "Graph":
+        """Return a copy in which some symbols have other values."""
+        return Graph({**self.values, **values}, self._apply)
+
     def constant(self, variable: Variable) -> np.ndarray:
         """Return a value that must not depend on the coefficients."""
         value = self[variable]
@@ -106,6 +110,15 @@ def distribution(variable: Variable) -> str:
     """Return the name of a random variable's distribution, or "" for a user's own."""
     op = variable.owner.op
     return op_name(getattr(op, "core_op", op)).removesuffix("RV")
+
+
+def parameter_symbols(variable: Variable) -> list[Variable]:
+    """Return what a random variable is made from, less its size. A mixture's parts have theirs."""
+    node = variable.owner
+    if distribution(variable) == "Mixture":
+        return [node.inputs[1], *(s for part in node.inputs[2:] for s in parameter_symbols(part))]
+    has_signature = getattr(node.op, "extended_signature", "") is not None
+    return list(node.op.dist_params(node) if has_signature else node.inputs)
 
 
 def parameters(variable: Variable, graph: Graph) -> list[Value]:

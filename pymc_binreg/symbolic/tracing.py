@@ -85,7 +85,7 @@ _SHAPED_BY_NO_VALUE = ("SortOp", "ArgSortOp", "Argmax", "SearchsortedOp", "CumOp
 # Steps in which rounding and overflow are the same on the tape as in PyTensor's rewritten graph.
 _SAFE = frozenset(
     "Add Sub Neg Mul TrueDiv Reciprocal Sqr Sqrt Pow Exp Sigmoid Identity Second Cast Sum Mean Dot "
-    "CumOp Join MakeVector Cholesky Shape Shape_i".split()
+    "Erf Erfc Softmax CumOp Join MakeVector Cholesky Shape Shape_i".split()
 ).union(REARRANGING, PASSING, WRITING)
 
 

@@ -9,8 +9,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.priors import SpikeAndSlab
+from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
 from pymc_binreg.reading.multilevel.factors import Factor, factors_of
-from pymc_binreg.reading.multilevel.natural import natural_outcomes
+from pymc_binreg.reading.multilevel.natural import natural_outcome
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.prior import Law, has_known_prior, read_laws
@@ -56,17 +57,15 @@ def _law(law: Law) -> str:
 
 
 def _outcome(outcome: Outcome, parsed: ParsedModel, level: str | None) -> list[str]:
-    is_binary = np.all(outcome.successes + outcome.failures == 1)
-    kind = "Bernoulli" if is_binary else "Binomial"
-    kind = "Binomial" if distribution(parsed.model[outcome.name]) == "Binomial" else kind
-    won = outcome.failures if outcome.match.flipped else outcome.successes
-    link = outcome.link.name + " (of a failure)" * outcome.match.flipped
-    totals = outcome.weights @ won, outcome.weights @ (outcome.successes + outcome.failures)
-    notes = ["{:.12g} successes in {:.12g} trials".format(*np.round(totals, 2))]
-    notes += [f"the success is {level!r}"] * (level is not None and kind == "Bernoulli")
-    notes += ["with weights"] * bool(np.any(outcome.weights != 1.0))
-    notes += ["with an offset"] * bool(np.any(outcome.predictor.constant))
-    return [f"{outcome.name}: {kind}, {link} link, {won.size} rows", "; ".join(notes)]
+    if parsed.hyper is not None and isinstance(outcome, BinomialOutcome):
+        # As it was read for the fit, its offset includes the priors' centres.
+        outcome = natural_outcome(parsed, outcome.name, np.zeros(parsed.layout.size))[0]
+    kind, *notes = outcome.summary()
+    if distribution(parsed.model[outcome.name]) == "Binomial":
+        kind = kind.replace("Bernoulli", "Binomial")
+    if level is not None and kind.startswith("Bernoulli"):
+        notes.insert(1, f"the success is {level!r}")
+    return [f"{outcome.name}: {kind}, {outcome.weights.size} rows", "; ".join(notes)]
 
 
 def _factor(factor: Factor, outcome: Outcome, name_outcome: bool) -> list[str]:
@@ -160,13 +159,14 @@ def describe(model: Any = None) -> str:
     """
     user_model = UserModel.of(model)
     parsed = user_model.read()
-    n_rows = sum(outcome.successes.size for outcome in parsed.outcomes)
+    n_rows = sum(outcome.weights.size for outcome in parsed.outcomes)
     title = f"Binary regression with n = {n_rows} rows and p = {parsed.layout.size} coefficients"
     level = user_model.success_level()
-    outcomes = parsed.outcomes
-    if parsed.hyper is not None:  # whose own offsets include the priors' centres
-        outcomes = natural_outcomes(parsed, np.zeros(parsed.layout.size))[0]
-    sections = {"Likelihood": [_outcome(outcome, parsed, level) for outcome in outcomes]}
+    sections = {"Likelihood": [_outcome(outcome, parsed, level) for outcome in parsed.outcomes]}
+    sections["Likelihood"] += [
+        [f"{potential.name}: Potential", "on the general path"]
+        for potential in parsed.model.potentials
+    ]
     if parsed.hyper is None:
         priors = {
             n: ", then ".join(dict.fromkeys(map(_law, laws))) for n, laws in parsed.laws.items()
@@ -175,8 +175,9 @@ def describe(model: Any = None) -> str:
 
     roles, count = parsed.hyper.roles, parsed.hyper.theta_layout.size
     size = sum(math.prod(parsed.layout.shapes[v.name]) for v in roles.coefficients)
+    is_binary = len(parsed.binomials) == len(sections["Likelihood"])
     title = (
-        f"Binary regression with n = {n_rows} rows, p = {size} coefficients and {count} "
+        f"{'Binary regression' if is_binary else 'Model'} with n = {n_rows} rows, p = {size} coefficients and {count} "
         f"hyperparameter{'s' * (count != 1)}"
     )
     sections["Factors"] = [

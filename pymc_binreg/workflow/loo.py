@@ -9,16 +9,15 @@ import xarray as xr
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
-from pymc_binreg.core.factor import evaluate
 from pymc_binreg.reading.coordinates import numbered
 from pymc_binreg.reading.multilevel.factors import Factor
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.blocks import by_blocks
 from pymc_binreg.results.fitted import fitted
 from pymc_binreg.results.stored import Labels
 from pymc_binreg.sampling.diagnostics.leave_one_out import leave_one_out
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
-from pymc_binreg.workflow.rows import by_blocks
 
 _MOST_COPIES_LISTED = 1 << 24
 
@@ -27,7 +26,7 @@ def _pointwise(
     held_out: Array, pareto_k: Array, copies: Array, outcome: Outcome, axes: Labels
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Label the values. `az.compare` takes each for one observation, so copies are written out."""
-    shape = outcome.predictor.shape
+    shape = outcome.shape
     if np.any(copies != 1.0) and copies.sum() <= _MOST_COPIES_LISTED:
         rows = np.repeat(np.arange(copies.size), copies.astype(int))
         held_out, pareto_k, shape = held_out[rows], pareto_k[rows], rows.shape
@@ -107,16 +106,10 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
     are_counts = np.array_equal(outcome.weights, np.round(outcome.weights))
     ones = np.ones(outcome.weights.size)
     copies, powers = (outcome.weights, ones) if are_counts else (ones, outcome.weights)
-    won, lost = powers * outcome.successes, powers * outcome.failures
-    constants = powers * outcome.log_coefficients()
 
     def summarise(rows: slice, predictors: Array) -> Array:
-        has_won = won[rows] > 0
-        first = evaluate(outcome.link, predictors, np.where(has_won, 1.0, -1.0)[:, None])[0]
-        logs = first * np.where(has_won, won[rows], lost[rows])[:, None] + constants[rows, None]
-        if (both := has_won & (lost[rows] > 0)).any():
-            logs[both] += lost[rows][both, None] * evaluate(outcome.link, predictors[both], -1.0)[0]
-        return leave_one_out(logs, efficiency)
+        logs = outcome.log_densities(rows, predictors)
+        return leave_one_out(logs if are_counts else logs * powers[rows, None], efficiency)
 
     held_out, within, pareto_k = by_blocks(summarise, outcome.predictor, fit.draws, features)
     good_k = min(1.0 - 1.0 / np.log10(count), 0.7)

@@ -11,6 +11,7 @@ from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
 from pymc_binreg.fitting import arguments
+from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.fitted import fitted
 from pymc_binreg.results.held_out import held_out_counts
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 24
 _LINE_STYLES = ("-", "--", "-.", ":")
 _INTERVAL = 0.94
+_ONLY_BINARY = "This plot takes a Bernoulli or Binomial outcome. For others, see `br.predict`."
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -155,11 +157,15 @@ def plot_calibration(
         raise ValueError("Pass held-out rows as both `data` and `y`, or pass neither.")
     if data is None:
         outcome, _, features, _ = fit.old_rows(var_name)
+        if not isinstance(outcome, BinomialOutcome):
+            raise TypeError(_ONLY_BINARY)
         match, predictor = outcome.match, outcome.predictor
         won = outcome.weights * (outcome.failures if match.flipped else outcome.successes)
         total = outcome.weights * (outcome.successes + outcome.failures)
     else:
         rows = fit.new_rows(data, offset, var_name, np.random.default_rng(0))
+        if rows.match is None:
+            raise TypeError(_ONLY_BINARY)
         match, predictor, features = rows.match, rows.predictor, rows.features
         won, total = held_out_counts(fit, rows, y)
     predicted = probability_summary(match, predictor, fit.draws, _INTERVAL, features)[0]

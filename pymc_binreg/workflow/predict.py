@@ -7,23 +7,26 @@ import xarray as xr
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.core.factor import evaluate
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.link_matching import LinkMatch
+from pymc_binreg.results.blocks import by_blocks
 from pymc_binreg.results.fitted import fitted
 from pymc_binreg.results.new_rows import FeatureValues
 from pymc_binreg.symbolic.affine import Affine
-from pymc_binreg.workflow.rows import by_blocks
 
 
 def probability_summary(
-    match: LinkMatch, predictor: Affine, draws: Array, prob: float, features: FeatureValues | None
+    match: LinkMatch | None,
+    predictor: Affine,
+    draws: Array,
+    prob: float,
+    features: FeatureValues | None,
 ) -> Array:
     """Return the mean and the central interval of each row's probability, as three rows."""
     levels = [(1.0 - prob) / 2.0, (1.0 + prob) / 2.0]
 
     def summarise(_: slice, predictors: Array) -> Array:
-        chances = np.exp(evaluate(match.link, predictors, -1.0 if match.flipped else 1.0)[0])
+        chances = predictors if match is None else match.probability(predictors)
         chances.sort(axis=1)
         ends = np.quantile(np.arange(chances.shape[1]), levels)
         below, share = ends.astype(int), ends % 1.0
@@ -75,6 +78,7 @@ def predict(
     -------
     xarray.Dataset
         The probability of success: ``mean``, ``lower`` and ``upper``, with one entry a row.
+        An ordinal or categorical outcome has one more dimension, the categories.
 
     Examples
     --------
@@ -88,8 +92,8 @@ def predict(
     match, predictor, dims, index, *_ = rows
     summary = probability_summary(match, predictor, fit.draws, prob, rows.features)
     summary = summary.reshape(3, *predictor.shape)
-    coords = None
-    if index is not None and predictor.shape == index.shape:
-        coords = {dims[0]: index.to_flat_index().to_numpy()}
+    coords = {} if rows.categories is None else {dims[-1]: rows.categories}
+    if index is not None and predictor.shape[: len(dims) - len(coords)] == index.shape:
+        coords[dims[0]] = index.to_flat_index().to_numpy()
     variables = dict(zip(("mean", "lower", "upper"), ((dims, row) for row in summary), strict=True))
     return xr.Dataset(variables, coords, {"prob": prob})

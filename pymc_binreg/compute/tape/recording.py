@@ -242,6 +242,16 @@ class Traced:
         total = self[~is_fixed].reduced(codes.SUM, targets[~is_fixed], shape)
         return total.rescaled(1.0, fixed.reshape(shape))
 
+    def distinct(self) -> Traced:
+        """Return the elements of a vector without their repeats."""
+        return self[np.sort(_distinct(self.operands[:, None])[0])] if self.size else self
+
+    def collected(self) -> Traced:
+        """Return a vector with the same sum as this one, and each row of the tape only once."""
+        rows, which = np.unique(self.rows, return_inverse=True)
+        sums = (np.bincount(which, part, rows.size) for part in (self.scale, self.shift))
+        return Traced(self.tape, as_operands(rows, *sums))
+
     def sum(self) -> Traced:
         return self.sum_into(np.zeros(self.shape, np.intp), ())
 

@@ -32,7 +32,7 @@ _CERTAIN = 10.0  # from this hazard on, the upper tail is below the rounding of 
 
 
 @inline
-def _tail(z: float) -> tuple[float, float, float]:
+def normal_tail(z: float) -> tuple[float, float, float]:
     """Return the size of z, the hazard's excess over it, and the log density."""
     x = 1e140 if abs(z) > 1e140 else abs(z)
     t = 4.0 / (4.0 + x)
@@ -42,7 +42,7 @@ def _tail(z: float) -> tuple[float, float, float]:
 @inline
 def log_normal_cdf(z: float) -> Derivatives:
     """Return the log value, slope and curvature of the normal distribution function."""
-    x, excess, log_density = _tail(z)
+    x, excess, log_density = normal_tail(z)
     hazard, density = x + excess, exp(log_density)
 
     # One series serves both log(1 - density / hazard) and log(hazard).
@@ -69,7 +69,7 @@ class Probit(NamedTuple):
         return value, tag * slope, curvature
 
     def as_ratio(self, x: float, tag: float) -> Ratio:
-        size, excess, log_density = _tail(tag * x)
+        size, excess, log_density = normal_tail(tag * x)
         hazard, density = size + excess, exp(log_density)
         mantissa, exponent = split_float(hazard)
         upper, bounded = tag * x > 0.0, _CERTAIN if hazard > _CERTAIN else hazard

@@ -36,12 +36,7 @@ def can_be_coefficient(variable: Variable, model: pm.Model, plainly: bool = Fals
     """Say whether a prior is one that coefficients can have; `plainly`, in a plain regression."""
     name, transform = distribution(variable), model.rvs_to_transforms.get(variable)
     if has_known_prior(variable):
-        if name == "Mixture" and not plainly:
-            raise refuse(
-                f"'{variable.name}' has a mixture prior, whose modes are crossed only in models "
-                "without hyperparameters"
-            )
-        return transform is None
+        return transform is None and (plainly or name != "Mixture")
     if plainly:
         return False
     if name == "ZeroSumNormal":

@@ -18,15 +18,16 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.tape.program import evaluator
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.factor import evaluate
+from pymc_binreg.reading.likelihoods.general import GeneralOutcome
+from pymc_binreg.reading.likelihoods.ordinal import OrdinalOutcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.symbolic.graph import distribution
 from pymc_binreg.symbolic.tracing import has_only_safe_steps
 
-_SAFE_PRIORS = frozenset(
+_SAFE_FAMILIES = frozenset(
     "Normal HalfNormal HalfCauchy HalfStudentT Exponential Gamma InvGamma LogNormal Uniform Beta "
-    "Cauchy StudentT _LKJCholeskyCov".split()
+    "Cauchy StudentT _LKJCholeskyCov ZeroSumNormal Bernoulli Binomial BetaBinomial Categorical".split()
 )
 # PyTensor's rewrites, run by its Python linker, so that nothing is compiled.
 _INTERPRETED = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt", "cxx_only")
@@ -41,17 +42,21 @@ _KNOWN: WeakKeyDictionary[pm.Model, tuple[list[Variable], Function]] = WeakKeyDi
 
 
 def _is_safe(parsed: ParsedModel) -> bool:
-    model, inner = parsed.model, parsed.hyper
+    model, inner = parsed.model, parsed.inner
+    general = [model[o.name] for o in parsed.outcomes if isinstance(o, GeneralOutcome)]
+    inputs = [symbol for v in [*model.free_RVs, *general] for symbol in v.owner.inputs]
+    inputs += [symbol for o in parsed.binomials for symbol in model[o.name].owner.inputs]
+    inputs += [o.difference for o in parsed.outcomes if isinstance(o, OrdinalOutcome)]
     return (
         not parsed.unnormalised
-        and all(distribution(v) in _SAFE_PRIORS for v in inner.roles.hyperparameters)
-        and has_only_safe_steps([s for v in model.basic_RVs for s in v.owner.inputs], inner.graph)
+        and all(distribution(v) in _SAFE_FAMILIES for v in [*inner.roles.hyperparameters, *general])
+        and has_only_safe_steps(inputs, inner.graph)
     )
 
 
 def _traced_parameters(parsed: ParsedModel) -> list[Variable]:
     """Return what the coefficients' priors take from the hyperparameters, such as their scales."""
-    roles, values = parsed.hyper.roles, parsed.hyper.graph.values
+    roles, values = parsed.inner.roles, parsed.inner.graph.values
     symbols = list(ancestors(roles.coefficients, blockers=roles.hyperparameters))
     untraced = [s for s in symbols if s.owner and not isinstance(values.get(s), Traced)]
     inputs = dict.fromkeys(item for symbol in untraced for item in symbol.owner.inputs)
@@ -59,10 +64,12 @@ def _traced_parameters(parsed: ParsedModel) -> list[Variable]:
 
 
 def _by_pymc(parsed: ParsedModel, symbols: list[Variable]) -> Function:
-    """Return the function to the log density, that of the hyperparameters, and the symbols."""
+    """Return the function to the log density, its two parts on the tape, and the symbols."""
     model, variables = parsed.model, [*parsed.model.basic_RVs, *symbols]
     if (known := _KNOWN.get(model)) is None or known[0] != variables:
-        logs = model.logp(), model.logp(parsed.hyper.roles.hyperparameters)
+        general = [model[o.name] for o in parsed.outcomes if isinstance(o, GeneralOutcome)]
+        on_tape = parsed.inner.roles.hyperparameters, [*general, *model.potentials]
+        logs = model.logp(), *map(model.logp, on_tape)
         function = model.compile_fn(
             [*logs, *model.replace_rvs_by_values(symbols)],
             inputs=model.value_vars,
@@ -87,14 +94,15 @@ def _probes(points: Array, split: int) -> tuple[Array, Array]:
 
 def _as_read(parsed: ParsedModel, symbols: list[Variable], points: Array) -> list[Array]:
     """Return what `_by_pymc` does, less the first, and then each outcome's probability."""
-    inner, hyperprior = parsed.hyper, parsed.hyper.multilevel.hyperprior
+    inner, hyperprior = parsed.inner, parsed.inner.multilevel.hyperprior
     tape, theta = hyperprior.theta.tape, points[:, : hyperprior.start.size]
     log_prior = tape.joined([term for own in inner.log_prior.terms.values() for term in own]).sum()
-    traced = [log_prior, *(inner.graph[symbol] for symbol in symbols)]
-    predictors = inner.values_of(points, {o.name: o.predictor for o in parsed.outcomes})
+    general = [t for o in parsed.outcomes if isinstance(o, GeneralOutcome) for t in o.log_terms()]
+    rest = tape.joined([*general, *(inner.graph[term] for term in parsed.model.potentials)]).sum()
+    traced = [log_prior, rest, *(inner.graph[symbol] for symbol in symbols)]
+    predictors = inner.values_of(points, {o.name: o.predictor for o in parsed.binomials})
     return [evaluator(hyperprior.theta, tensor)(theta) for tensor in traced] + [
-        np.exp(evaluate(o.link, predictors[o.name], -1.0 if o.match.flipped else 1.0)[0])
-        for o in parsed.outcomes
+        o.match.probability(predictors[o.name]) for o in parsed.binomials
     ]
 
 
@@ -107,9 +115,9 @@ def require_agreement(parsed: ParsedModel, points: Array) -> None:
     """Refuse a model unless it agrees with PyMC's around these rows of θ and coefficients."""
     if _is_safe(parsed):
         return
-    model, inner, split = parsed.model, parsed.hyper, parsed.hyper.multilevel.n_hyperparameters
+    model, inner, split = parsed.model, parsed.inner, parsed.inner.multilevel.n_hyperparameters
     symbols = _traced_parameters(parsed)
-    chances = [model[outcome.name].owner for outcome in parsed.outcomes]
+    chances = [model[outcome.name].owner for outcome in parsed.binomials]
     chances = [node.op.dist_params(node)[:2][-1] for node in chances]
     function = _by_pymc(parsed, symbols + chances)
 
@@ -123,15 +131,16 @@ def require_agreement(parsed: ParsedModel, points: Array) -> None:
 
     extremes, beyond = _probes(points, split)
     heights, *theirs = at_each(extremes)
-    names = ["the hyperparameters' log prior", *["a prior's parameter"] * len(symbols)]
-    names += [f"the probability of '{outcome.name}'" for outcome in parsed.outcomes]
+    names = ["the hyperparameters' log prior", "the log likelihood"]
+    names += ["a prior's parameter"] * len(symbols)
+    names += [f"the probability of '{outcome.name}'" for outcome in parsed.binomials]
     for name, ours, truth in zip(names, _as_read(parsed, symbols, extremes), theirs, strict=True):
         # Where a scale has underflowed, PyMC has no value left to compare with.
         is_same = np.isclose(ours.T, np.broadcast_to(truth.T, ours.T.shape), _TOLERANCE, _TOLERANCE)
         if not np.all(is_same | (np.abs(extremes[:, :split]).max(axis=1) > 700.0)):
             raise _mismatch(f"{name} has another value at some draws")
     ruled_out = beyond[
-        ~np.isfinite(parsed.hyper.multilevel.evaluate_hyperprior(beyond[:, :split])[0])
+        ~np.isfinite(parsed.inner.multilevel.evaluate_hyperprior(beyond[:, :split])[0])
     ]
     least = heights[np.isfinite(heights)].min(initial=np.inf) - _NEGLIGIBLE
     if len(ruled_out) and np.any(at_each(ruled_out)[0] > least):

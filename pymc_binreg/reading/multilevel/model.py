@@ -8,75 +8,36 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
-from pytensor.scalar.math import sigmoid
 from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.compute.tape.functions import log
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.multilevel import Features, Hyperprior, Multilevel
 from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.sparse_design import SparseDesign
-from pymc_binreg.core.terms import Terms, likelihood_terms
+from pymc_binreg.core.terms import Terms
 from pymc_binreg.reading.layout import Layout
-from pymc_binreg.reading.link_matching import match_link
+from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
+from pymc_binreg.reading.likelihoods.general import without_coefficients
+from pymc_binreg.reading.likelihoods.table import read_likelihood
 from pymc_binreg.reading.multilevel import hyperprior, normalising
 from pymc_binreg.reading.multilevel.coefficients import CoefficientPriors
 from pymc_binreg.reading.multilevel.inner import InnerCoordinates
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
-from pymc_binreg.reading.outcome import Outcome, observed_values, read_outcome
+from pymc_binreg.reading.outcome import Outcome, Reading, observed_values
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.prior import join_laws
-from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.reading.refusals import listed, locate_non_finite, refuse
 from pymc_binreg.symbolic.affine import Affine
-from pymc_binreg.symbolic.curve import Curve
-from pymc_binreg.symbolic.elementwise import Value, apply_elementwise
+from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.features import ONE, FeatureSpace, as_sparse
 from pymc_binreg.symbolic.graph import Graph
 
 
-def read_outcomes(
-    model: pm.Model, space: FeatureSpace, graph: Graph, by_odds: bool = True
-) -> list[Outcome]:
-    """Read the observed variables, with their predictors in features."""
-    for variable in observed_variables(model):
-        lift_chance(variable, space, graph, by_odds)
-    return [read_outcome(variable, model, graph) for variable in observed_variables(model)]
-
-
-def lift_chance(variable: Any, space: FeatureSpace, graph: Graph, by_odds: bool = True) -> None:
-    """Evaluate a probability. One with no coefficient in it must still become a curve.
-
-    With `by_odds`, one that is no link function is written as the logistic of its log odds.
-    """
-    for symbol in variable.owner.op.dist_params(variable.owner):
-        try:
-            value = graph[symbol]
-        except (ValueError, IndexError, AssertionError):  # `read_outcome` explains these
-            return
-        lifted = space.lift(value, may_bend=True)
-        if (
-            by_odds
-            and isinstance(value, Traced)
-            and not (isinstance(lifted, Curve) and match_link(lifted))
-        ):
-            lifted = apply_elementwise(
-                sigmoid, [space.lift(log(value) - log(1.0 - value))], "float64"
-            )
-        graph.values[symbol] = lifted
-
-
 def _likelihood(outcomes: Sequence[Outcome], rows: Sequence[Affine]) -> list[Terms]:
-    blocks = []
-    for outcome in outcomes:
-        design, offset = (
-            SparseDesign(as_sparse(outcome.predictor)),
-            outcome.predictor.constant.ravel(),
-        )
-        counts = outcome.weights * outcome.successes, outcome.weights * outcome.failures
-        blocks += likelihood_terms(outcome.link, design, offset, *counts)
+    blocks = [terms for outcome in outcomes for terms in outcome.feature_terms()]
     if rows := [tensor for tensor in rows if tensor.constant.size]:
         design = SparseDesign(sparse.vstack([as_sparse(tensor) for tensor in rows], "csr"))
         offset = np.concatenate([tensor.constant.ravel() for tensor in rows])
@@ -89,7 +50,7 @@ def _coordinates(layout: Layout, names: Sequence[Any]) -> list[Indices]:
 
 
 def _with_a_valid_start(
-    model: pm.Model, roles: Roles, layout: Layout, prior: Hyperprior
+    model: pm.Model, roles: Roles, layout: Layout, prior: Hyperprior, graph: Graph
 ) -> Hyperprior:
     def is_valid(point: Array) -> bool:
         return all(np.isfinite(values).all() for values in prior.evaluate(point[None]))
@@ -100,8 +61,10 @@ def _with_a_valid_start(
     for point in (start, start + 1.0, start + 0.1):
         if is_valid(point):
             return replace(prior, start=point)
+    inputs = [symbol for variable in model.basic_RVs for symbol in variable.owner.inputs]
     raise refuse(
-        f"The prior or the predictor is not finite where {listed(layout.shapes)} start",
+        f"The log density is not finite where {listed(layout.shapes)} start"
+        + locate_non_finite([*inputs, *model.potentials], model, graph),
         "check their parameters and the data for NaN and inf, or give them an `initval`",
     )
 
@@ -114,7 +77,8 @@ def _multipliers_in_use(
     One that nothing uses, as in a branch that `switch` discards, may be NaN without harm.
     """
     rows, scalings = np.zeros_like(space.multiplier), [t.scaling for t in likelihood]
-    for used in [scaling, *scalings, *(as_sparse(tensor).indices for tensor in tensors)]:
+    matrices = [*(terms.matrix for terms in likelihood), *map(as_sparse, tensors)]
+    for used in [scaling, *scalings, *(matrix.indices for matrix in matrices)]:
         if used is not None:
             rows[used] = space.multiplier[used]
     distinct, numbers = np.unique(rows, return_inverse=True)
@@ -140,7 +104,6 @@ def _read(
     log_prior = hyperprior.trace_hyperparameters(model, theta_layout, theta, graph)
     if not theta_layout.size:
         log_prior.extra.append(-0.5 * theta * theta - HALF_LOG_2PI)
-    # Before a hyperparameter is lifted as a probability.
     natural = {str(v.name): graph[v] for v in roles.hyperparameters}
     unconstrained = {str(v.name): graph[model.rvs_to_values[v]] for v in roles.hyperparameters}
     priors = CoefficientPriors(space, graph)
@@ -149,11 +112,15 @@ def _read(
         natural[variable.name] = graph[variable]
     if space.n_coefficients == 0:
         priors.standard((1,))
-    outcomes = read_outcomes(model, space, graph, by_odds=False)
-    graph.values |= {v: natural[v.name] for v in roles.hyperparameters}
+    without_coefficients(model.potentials, model, graph)
+    reading = Reading(model, space, graph, is_fitted=False)
+    outcomes = [read_likelihood(reading, variable) for variable in observed_variables(model)]
+    on_tape = [term for outcome in outcomes for term in outcome.log_terms()]
+    on_tape += [graph[potential] for potential in model.potentials]
     likelihood, prior = _likelihood(outcomes, priors.rows), join_laws(priors.laws)
     scaling = np.concatenate(priors.scalings)
-    tensors = [*(o.predictor for o in outcomes), *priors.rows, *priors.unconstrained.values()]
+    tensors = [o.predictor for o in outcomes if isinstance(o, BinomialOutcome)]
+    tensors += priors.unconstrained.values()
     multipliers, features = _multipliers_in_use(space, likelihood, tensors, scaling)
     unnormalised = [
         str(v.name)
@@ -164,7 +131,7 @@ def _read(
     improper = [name for name in theta_layout.shapes if name in unnormalised]
     traced = Hyperprior(
         theta,
-        tape.joined([*own_terms, *log_prior.extra, *priors.log_terms]),
+        tape.joined([*own_terms, *log_prior.extra, *priors.log_terms, *on_tape]),
         tape.joined(tape.conditions),
         multipliers,
         start,
@@ -177,8 +144,7 @@ def _read(
         prior,
         scaling,
         features,
-        _with_a_valid_start(model, roles, theta_layout, traced),
-        sum(float(o.weights @ o.log_coefficients()) for o in outcomes),
+        _with_a_valid_start(model, roles, theta_layout, traced, graph),
         np.repeat(np.arange(len(priors.laws)), [law.centre.size for law in priors.laws]),
     )
     unconstrained |= priors.unconstrained
@@ -203,6 +169,8 @@ def _read(
     unnormalised = unnormalised or normalising.with_holes(
         log_prior.terms, multilevel.hyperprior, theta_layout
     )
+    # A Potential may be a likelihood, or may leave a prior some other mass than one.
+    unnormalised += [str(potential.name) for potential in model.potentials]
     return ParsedModel(
         model, layout, outcomes, Graph(data, free.apply), {}, unnormalised, inner, inputs
     )

@@ -16,9 +16,10 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.multilevel.model import read_outcomes
+from pymc_binreg.reading.likelihoods.binomial import counts_and_chance, read_chance
+from pymc_binreg.reading.likelihoods.table import read_likelihood
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
-from pymc_binreg.reading.outcome import Outcome, counts_and_chance, read_chance
+from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome, Reading
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import Value, is_constant
@@ -104,40 +105,39 @@ def _data_of(parsed: ParsedModel) -> dict[Variable, Value]:
     return {symbol: value for symbol, value in parsed.graph.values.items() if is_constant(value)}
 
 
-def natural_outcomes(parsed: ParsedModel, points: Array) -> tuple[list[Outcome], FeatureMap]:
-    """Read the fitted rows again, for these draws of the free variables."""
-    return in_features(
-        parsed.model,
-        _data_of(parsed),
-        drawn_variables(parsed, points),
-        lambda space, graph: read_outcomes(parsed.model, space, graph),
-    )
+def natural_outcome(
+    parsed: ParsedModel, name: str, points: Array
+) -> tuple[PointwiseOutcome, FeatureMap]:
+    """Read an outcome's fitted rows again, for these draws of the free variables."""
 
+    def read(space: FeatureSpace, graph: Graph) -> PointwiseOutcome:
+        outcome = read_likelihood(Reading(parsed.model, space, graph, True), parsed.model[name])
+        assert isinstance(outcome, PointwiseOutcome)
+        return outcome
 
-def predictor_at(outcome: Outcome, features: FeatureMap) -> Callable[[slice], Array]:
-    """Return the function from some of the draws to the predictor, with one row a draw."""
-    matrix = as_sparse(outcome.predictor)
-    used = np.unique(matrix.indices)
-    matrix, offset = matrix[:, used], outcome.predictor.constant.ravel()
-    return lambda draws: (matrix @ features(used, draws)).T + offset
+    return in_features(parsed.model, _data_of(parsed), drawn_variables(parsed, points), read)
 
 
 def predictors_at_point(parsed: ParsedModel, point: Array) -> list[Array]:
-    """Return each outcome's flat predictor at one value of the free variables."""
+    """Return each binomial outcome's flat predictor at one value of the free variables."""
     model, values = parsed.model, parsed.layout.split(point)
     # On the line from zero to the coefficients' values there is one unknown, and reading is quick.
     graph = Graph(_data_of(parsed) | {v: np.array(values[v.name]) for v in model.free_RVs})
-    for variable in parsed.hyper.roles.coefficients:
+    for variable in parsed.inner.roles.coefficients:
         value = graph.values[variable]
         graph.values[variable] = Affine(np.zeros(value.shape), 1, value.reshape(-1, 1))
 
     def on_the_line(outcome: Outcome) -> Array:
         chance = counts_and_chance(variable := model[outcome.name], model, graph)[1]
         predictor = read_chance(variable, chance, model, graph).predictor(chance.base)
-        return predictor.broadcast(outcome.predictor.shape).at(np.ones((1, 1))).ravel()
+        return predictor.broadcast(outcome.shape).at(np.ones((1, 1))).ravel()
+
+    def in_full(outcome: Outcome) -> Array:
+        natural, features = natural_outcome(parsed, outcome.name, point)
+        used = np.unique((matrix := as_sparse(natural.predictor)).indices)
+        return matrix[:, used] @ features(used)[:, 0] + natural.predictor.constant.ravel()
 
     with np.errstate(all="ignore"):
         with suppress(UnsupportedModelError):  # as when an outcome has only hyperparameters
-            return [on_the_line(outcome) for outcome in parsed.outcomes]
-        outcomes, features = natural_outcomes(parsed, point)
-        return [predictor_at(outcome, features)(slice(None))[0] for outcome in outcomes]
+            return [on_the_line(outcome) for outcome in parsed.binomials]
+        return [in_full(outcome) for outcome in parsed.binomials]

@@ -10,11 +10,9 @@ from typing import NamedTuple, TypeVar
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.multilevel.coefficients import can_be_coefficient, other_parameters
 from pymc_binreg.reading.obstacles import parents
-from pymc_binreg.reading.outcome import counts_and_chance
 from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, refuse
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable
@@ -54,6 +52,8 @@ def has_hyperparameters(model: pm.Model) -> bool:
 
 def _culprits(step: Variable, model: pm.Model, roles: Roles, graph: Graph) -> list[Variable]:
     """Return the fewest coefficients that, once given, would let this step through."""
+    if getattr(step, "owner", None) is None:
+        return []
     sides = []
     for symbol in [step] if step in graph.values else step.owner.inputs:
         under = [v for v in free_variables_under([symbol], model) if v in roles.coefficients]
@@ -65,24 +65,15 @@ def _culprits(step: Variable, model: pm.Model, roles: Roles, graph: Graph) -> li
 
 
 def _explain(model: pm.Model, refusal: NotReadable, graph: Graph) -> UnsupportedModelError:
-    """Say why the model is no regression, in the words that serve one without hyperparameters."""
-    if unread := [v for v in model.free_RVs if v not in graph.values]:
-        remedy = REMEDIES.get(refusal.cause, USE_NUTS)
-        return refuse(f"The prior of '{unread[0].name}' {refusal.cause}", remedy)
-    for variable in observed_variables(model):
-        try:
-            counts_and_chance(variable, model, graph)
-        except UnsupportedModelError as error:
-            return error
-    return refuse(f"The model {refusal.cause}")
+    unread = [v for v in model.free_RVs if v not in graph.values]
+    what = f"The prior of '{unread[0].name}'" if unread else "The model"
+    return refuse(f"{what} {refusal.cause}", REMEDIES.get(refusal.cause, USE_NUTS))
 
 
 def with_roles(model: pm.Model, read: Callable[[Roles, FeatureSpace, Graph], Found]) -> Found:
     """Call `read` until the roles and the room suit it. `NotReadable` says that they do not."""
     roles = assign_roles(model)
     room = _FIRST_ROOM
-    inputs = [symbol for v in observed_variables(model) for symbol in v.owner.inputs]
-    first: tuple[NotReadable, Graph] | None = None
     while True:
         space = FeatureSpace(room)
         graph = Graph({}, space.apply)
@@ -91,10 +82,6 @@ def with_roles(model: pm.Model, read: Callable[[Roles, FeatureSpace, Graph], Fou
         except OutOfRoom as shortage:
             room = 4 * shortage.args[0]
         except NotReadable as refusal:
-            step, first = refusal.variable, first or (refusal, graph)
-            culprits = _culprits(step, model, roles, graph) if getattr(step, "owner", None) else []
+            if not (culprits := _culprits(refusal.variable, model, roles, graph)):
+                raise _explain(model, refusal, graph) from None
             roles = assign_roles(model, [*roles.demoted, *culprits])
-            if not (
-                culprits and set(free_variables_under(inputs, model)) & set(roles.coefficients)
-            ):
-                raise _explain(model, *first) from None

@@ -1,0 +1,185 @@
+"""Any likelihood at all: PyMC's own log density, traced on the tape.
+
+Every free variable under it is then a hyperparameter. That is slower for each row than the tuned
+kernels, and EP has no part in it.
+"""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.basic import conditional_logp
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.tape.recording import Traced
+from pymc_binreg.reading.outcome import (
+    Outcome,
+    PointwiseOutcome,
+    Reading,
+    observed_values,
+    traced_or_constant,
+)
+from pymc_binreg.reading.refusals import a_distribution, listed, locate_non_finite, refuse
+from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.symbolic.elementwise import NotReadable, Value
+from pymc_binreg.symbolic.graph import RANDOM, Graph, distribution
+
+
+@dataclass(frozen=True)
+class GeneralOutcome(PointwiseOutcome):
+    """Its predictor is each row's log density itself, but only after a fit."""
+
+    logs: Traced
+    distribution: str
+    cause: str  # why it is not on the tuned kernels
+    observations: tuple[Array, Array]
+
+    @property
+    def family(self) -> str:
+        return self.distribution
+
+    @property
+    def counts(self) -> tuple[Array, Array]:
+        return self.observations
+
+    def log_terms(self) -> list[Value]:
+        return [self.logs * self.weights.reshape(self.shape)]
+
+    def log_densities(self, rows: slice, predictors: Array) -> Array:
+        return predictors
+
+    def summary(self) -> list[str]:
+        return [self.distribution, f"on the general path, since {self.cause}"]
+
+
+def on_the_tape(
+    reading: Reading,
+    variable: Variable,
+    logs: Traced,
+    cause: str,
+    counts: tuple[Array, Array],
+    weights: Array | None = None,
+) -> GeneralOutcome:
+    """Return the outcome whose rows have these log densities, or refuse one that has no mass."""
+    name, (model, space, graph, is_fitted) = str(variable.name), reading
+    weights = np.ones(logs.size) if weights is None else weights
+    is_lost = ~np.isfinite(logs.shift + logs.scale).ravel()
+    if is_lost.any() and not (where := locate_non_finite(variable.owner.inputs, model, graph)):
+        raise refuse(
+            f"'{name}' has {is_lost.sum()} observations outside its support, as in the rows "
+            f"{listed(np.flatnonzero(is_lost))}",
+            "remove or recode those rows",
+        )
+    if is_lost.any():
+        raise refuse(
+            f"The parameters of '{name}' have values that are NaN or inf{where}",
+            "remove or impute those rows first",
+        )
+    predictor = space.as_features(logs) if is_fitted else Affine.variable(0, (), 1)
+    family = a_distribution(variable).partition(" ")[2].removeprefix("Weighted")
+    return GeneralOutcome(name, logs.shape, weights, predictor, logs, family, cause, counts)
+
+
+class _Density(NamedTuple):
+    """A log density, as a function of `stand_ins` for the model's variables."""
+
+    logs: Variable
+    stand_ins: dict[str, Variable]
+
+
+# Building these takes longer than a small fit. They hold no data, which are read at each call.
+_DIRECT: WeakKeyDictionary[Variable, _Density] = WeakKeyDictionary()
+
+
+def _direct(variable: Variable) -> _Density:
+    if variable not in _DIRECT:
+        value = variable.type()
+        with warnings.catch_warnings(action="ignore"):  # of draws that rewrites would remove
+            logs = _logprob(variable.owner.op, (value,), *variable.owner.inputs)
+        _DIRECT[variable] = _Density(logs, {str(variable.name): value})
+    return _DIRECT[variable]
+
+
+def _by_rewriting(variable: Variable, model: pm.Model) -> _Density:
+    """PyMC derives some densities by rewriting a copy of the graph, as for `CustomDist(dist=)`."""
+    above = set(ancestors([variable]))
+    values = {v: v.type() for v in model.basic_RVs if v in above}
+    logs = conditional_logp(values, warn_rvs=False)[values[variable]]
+    return _Density(logs, {str(v.name): value for v, value in values.items()})
+
+
+def _traced(density: _Density, model: pm.Model, graph: Graph) -> Value:
+    graph.values |= {value: graph[model[name]] for name, value in density.stand_ins.items()}
+    return graph[density.logs]
+
+
+def log_density_of(variable: Variable, model: pm.Model, graph: Graph) -> Value:
+    """Return PyMC's log density of a variable, at its value in the graph."""
+    with suppress(NotImplementedError):
+        try:
+            return _traced(_direct(variable), model, graph)
+        except NotReadable as refusal:
+            if refusal.cause != RANDOM:
+                raise
+    return _traced(_by_rewriting(variable, model), model, graph)
+
+
+def without_coefficients(symbols: list[Variable], model: pm.Model, graph: Graph) -> None:
+    """Ask for every coefficient under these symbols to become a hyperparameter."""
+    for symbol in set(ancestors(symbols, model.basic_RVs)).intersection(model.free_RVs):
+        traced_or_constant(symbol, graph)
+
+
+def as_counts(observed: np.ndarray, trials: Value = 1.0) -> tuple[Array, Array]:
+    """Return the numbers that identify the data. Zeros and ones match a Bernoulli's."""
+    return observed.astype(float).ravel(), (trials - observed).astype(float).ravel()
+
+
+def read_general(reading: Reading, variable: Variable) -> Outcome:
+    model, space, graph, _ = reading
+    without_coefficients(variable.owner.inputs, model, graph)
+    observed = observed_values(variable, model, graph)
+    if not np.isfinite(observed).all() or np.any(observed != observed.astype(variable.dtype)):
+        if not (variable.dtype.startswith("float") and np.isfinite(observed).all()):
+            raise refuse(
+                f"'{variable.name}' has observations that are NaN, inf or fractions of a count",
+                "remove or recode those rows",
+            )
+    graph.values[variable] = observed.astype(variable.dtype)
+    try:
+        logs = space.tape.traced(log_density_of(variable, model, graph))
+    except (ValueError, IndexError, AssertionError) as error:
+        raise refuse(
+            f"The density of '{variable.name}' cannot be computed ({str(error).splitlines()[0]})",
+            "check its shapes, indices, outcomes and parameters, also after `pm.set_data`",
+        ) from error
+    check_rows(variable, observed, logs.shape)
+    counts = as_counts(observed, _trials(variable, graph))
+    return on_the_tape(reading, variable, logs, "its family has no tuned form", counts)
+
+
+def check_rows(variable: Variable, observed: np.ndarray, rows: tuple[int, ...]) -> None:
+    """Refuse outcomes that would each be counted many times, as a column beside a vector is."""
+    if len(rows) > observed.ndim or np.prod(rows) > observed.size:
+        raise refuse(
+            f"'{variable.name}' is observed with shape {observed.shape}, so it would be broadcast "
+            f"to {rows}",
+            "give it and its parameters one entry a row (with `y.ravel()`, say), and set all data "
+            "together",
+        )
+
+
+def _trials(variable: Variable, graph: Graph) -> Value:
+    """Return the trials of counts of successes, so that their data match a Binomial's."""
+    while distribution(variable) == "Mixture":
+        variable = variable.owner.inputs[-1]
+    if distribution(variable) not in ("Binomial", "BetaBinomial"):
+        return 1.0
+    return graph.constant(variable.owner.op.dist_params(variable.owner)[0])

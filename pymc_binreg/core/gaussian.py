@@ -157,6 +157,10 @@ class WideGaussian(Gaussian):
     widths: Array
 
     @classmethod
+    def independent(cls, mean: Array, scales: Array) -> "WideGaussian":
+        return cls(mean, scales, np.zeros((0, mean.size)), np.zeros(0))
+
+    @classmethod
     def centred(cls, precision: DiagonalPlusRows) -> "WideGaussian | None":
         """Return the Gaussian about zero, if the matrix is safely positive definite, in O(n²p)."""
         diagonal, blocks = precision.diagonal.copy(), list(precision.blocks)

@@ -43,6 +43,7 @@ class Hyperprior:
     conditions: Traced
     multipliers: Traced
     start: Array
+    spread: Array  # roughly the prior's scale, where it is known
     labels: Sequence[str]
     improper: Sequence[int] = ()
     irregular: Sequence[Indices] = ()

@@ -1,7 +1,7 @@
 """The one driver of `sample`: it carries out any `Plan`, to the same convergence criteria.
 
 Importance sampling gives the draws and the evidence at once, if the plan offers it and the weights
-have a finite variance. Otherwise at least 128 short chains run until their effective sample sizes,
+have a finite variance. Otherwise 64 or more short chains run until their effective sample sizes,
 their R-hat and the evidence's error are good enough, or until a budget is spent.
 """
 
@@ -32,8 +32,10 @@ _FEWEST_BATCHES = 4  # of chains, one for each lane
 # The criteria: effective sizes as shares of the draws, and R-hat. They leave room above the usual
 # advice of 400 and 1.01 (Vehtari and others, 2021).
 _BULK_SHARE, _TAIL_SHARE, _R_HAT = 0.3, 0.15, 1.008
+_PATIENCE = 16  # times the first length, after which chains that have not met never will
 _COPIES_OF_THE_HISTORY = 2
 _LONGEST_HISTORY = 1 << 27  # numbers
+_FLAGS = {About.TAIL: "misses_a_tail", About.MODES: "several_modes"}  # that a result keeps
 
 
 class Plan(ABC, Generic[Kind]):
@@ -45,11 +47,16 @@ class Plan(ABC, Generic[Kind]):
     most_thinning = 32
     evidence_improves = True  # with longer chains
     tempering_move: Callable[[], Move[Kind]] | None = None  # for where a bridge is too long
+    least_goal = 0.0  # for the evidence's error, where a smaller one would outlast the draws
     is_brief = False  # whether threads would only wait on each other
 
     def importance(self, draws: int, chains: int, rng: np.random.Generator) -> Draws | None:
         """Return draws by importance sampling, if that serves."""
         return None
+
+    def successor(self, rng: np.random.Generator) -> "Plan":
+        """Return the plan whose chains are to run, once importance sampling has failed."""
+        return self
 
     @abstractmethod
     def warm_up(self, rngs: Sequence[np.random.Generator], draws: int) -> list[Chains[Kind]]:
@@ -77,16 +84,17 @@ def carry_out(plan: Plan, draws: int, chains: int, rng: np.random.Generator, goa
     with workers.alone(plan.is_brief):
         if (result := plan.importance(judged, chains, rng)) is None:
             workers.begin("Warming up")
+            plan = plan.successor(rng)
             rngs = rng.spawn(chains * math.ceil(_FEWEST_BATCHES / chains))
             batches = plan.warm_up(rngs, judged * chains)
-            result = _run_chains(plan, batches, judged, chains, rng, goal)
+            result = _run_chains(plan, batches, judged, chains, rng, max(goal, plan.least_goal))
             target = batches[0].target
         doubts = plan.doubts(target, result.coefficients.reshape(judged * chains, -1))
     kept = History(result.coefficients, dict(result.statistics)).as_chains(chains, draws)
     result = replace(result, coefficients=kept.points, statistics=kept.statistics)
-    if any(doubt and doubt.about is About.TAIL for doubt in doubts):
-        result = replace(result, diagnostics={**result.diagnostics, "misses_a_tail": 1})
-    return replace(result, gaussian=plan.gaussian).doubting(*doubts, checks.of_evidence(result))
+    result = replace(result, gaussian=plan.gaussian).doubting(*doubts, checks.of_evidence(result))
+    flags = {_FLAGS[doubt.about]: 1 for doubt in result.doubts if doubt.about in _FLAGS}
+    return replace(result, diagnostics={**result.diagnostics, **flags})
 
 
 def _shortfall(found: Mixing, total: int) -> float:
@@ -127,10 +135,12 @@ def _run_chains(
         points = target.to_model(kept.points.reshape(-1, target.size))
         found = mixing(target.judged(points).reshape(chains, draws, -1))
         done, needed = history.points.shape[1] * thin, _shortfall(found, draws * chains)
-        if needed <= 1.0 or done >= longest:
+        is_split = done >= _PATIENCE * length and checks.are_stuck_apart(found, count)
+        if needed <= 1.0 or done >= longest or is_split:
             whole = history.as_chains(len(batches))
             evidence = plan.evidence(target, whole, goal, rng)
-            needed = (evidence.standard_error / goal) ** 2 if plan.evidence_improves else 0.0
+            can_improve = plan.evidence_improves and not checks.are_stuck_apart(found, count)
+            needed = (evidence.standard_error / goal) ** 2 if can_improve else 0.0
             if plan.tempering_move and done * needed > longest / 4:
                 # The normal overlaps too little for one bridge, and tempering is the quicker.
                 if needed > 1.0:

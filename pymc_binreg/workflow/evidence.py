@@ -110,6 +110,11 @@ def log_evidence(idata: compat.Result) -> Evidence:
                 "that has the same prior. Otherwise use PyMC's usual distributions, with their "
                 "default transforms, or compare by `br.loo`."
             )
+        if "several_modes" in attrs:
+            warn(
+                "The fit did not cross between the posterior's modes, so the evidence may be off "
+                "by far more than its error. Use priors that leave one mode."
+            )
         return Evidence(float(attrs["log_evidence"]), float(attrs["log_evidence_se"]))
     if (value := _step_statistic(idata, EVIDENCE_STATISTIC)) is not None:
         return Evidence(value, np.nan)

@@ -25,9 +25,11 @@ from pymc_binreg.reading.multilevel import covariance_chart
 from pymc_binreg.reading.multilevel.normalising import default_transform, missing_constant
 from pymc_binreg.reading.points import on_their_own_scale
 from pymc_binreg.reading.refusals import refuse
-from pymc_binreg.symbolic.elementwise import NotReadable, Value
-from pymc_binreg.symbolic.graph import Graph
+from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
+from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 
+_SCALED = ("Normal", "Cauchy", "Laplace", "Logistic", "StudentT")  # by their last parameter
+_WIDEST_RATIO = 15.0  # between the scales of a mixture's parts
 _ONE_TURN = transforms.Interval(-math.pi, math.pi)
 
 
@@ -99,6 +101,30 @@ def starting_values(
     if by_pymc or any(s.transform is None or None in s.raw.type.shape for s in symbols.values()):
         return as_theta(model, variables, model.initial_point(random_seed=0))
     return {name: np.zeros(own.raw.type.shape) for name, own in symbols.items()}
+
+
+def spread(model: pm.Model, layout: Layout, graph: Graph) -> Array:
+    """Return the scale of each coordinate's prior if that is fixed and known, and otherwise one."""
+    scales = {name: np.ones(shape) for name, shape in layout.shapes.items()}
+    for variable in map(model.__getitem__, layout.shapes):
+        if distribution(variable) == "Mixture":
+            _refuse_a_spike(variable, graph)
+        elif distribution(variable) in _SCALED and model.rvs_to_transforms.get(variable) is None:
+            if is_constant(scale := parameters(variable, graph)[-1]):
+                scales[variable.name] *= scale
+    return layout.join(scales)
+
+
+def _refuse_a_spike(mixture: Variable, graph: Graph) -> None:
+    """No chain would find a narrow component, so nothing would show that it was missed."""
+    parts = [part for part in mixture.owner.inputs[2:] if distribution(part) in _SCALED]
+    scales = [x for part in parts if is_constant(x := parameters(part, graph)[-1])]
+    if scales and max(map(np.max, scales)) > _WIDEST_RATIO * min(map(np.min, scales)):
+        raise refuse(
+            f"'{mixture.name}' has a mixture prior with a narrow spike, whose modes are crossed "
+            "only in a plain regression, under two zero-centred Normals with fixed parameters",
+            "make it so, or use a continuous shrinkage prior such as the horseshoe",
+        )
 
 
 def trace_hyperparameters(model: pm.Model, layout: Layout, theta: Traced, graph: Graph) -> LogPrior:

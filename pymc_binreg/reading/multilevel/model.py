@@ -135,6 +135,7 @@ def _read(
         tape.joined(tape.conditions),
         multipliers,
         start,
+        hyperprior.spread(model, theta_layout, graph) if theta_layout.size else np.ones(1),
         theta_layout.labels(model) or ["nothing"],
         [int(k) for index in _coordinates(theta_layout, improper) for k in index],
         _coordinates(theta_layout, [v.name for v in roles.demoted]),

@@ -41,6 +41,11 @@ def of_mixing(draws: Draws) -> Doubt | None:
     return Doubt(About.DRAWS, finding, coordinate=worst)
 
 
+def are_stuck_apart(found: Mixing, n_chains: int) -> bool:
+    """Say whether each chain is worth about one draw, so that shares of any modes are chance."""
+    return bool(found.bulk_ess.min() < _LEAST_DRAWS_A_CHAIN * n_chains)
+
+
 def of_criteria(found: Mixing, n_chains: int, size: int) -> Doubt | None:
     """Doubt a run of `sample` that spent its budget before its own criteria were met.
 
@@ -53,14 +58,15 @@ def of_criteria(found: Mixing, n_chains: int, size: int) -> Doubt | None:
         f"Sampling stopped at its budget with a bulk ESS of {bulk:.0f}, a tail ESS of {tail:.0f} "
         f"and an R-hat of {r_hat:.3f}."
     )
-    if bulk >= _LEAST_DRAWS_A_CHAIN * n_chains:
+    if not are_stuck_apart(found, n_chains):
         return Doubt(About.DRAWS, finding)
-    # Each chain is then worth about one draw, so their shares of any modes are chance.
     return Doubt(
-        About.DRAWS,
+        About.MODES,
         f"{finding} The chains disagree in {{}}, and hardly move. The posterior may have several "
-        "modes that they do not cross, or a narrow ridge, and the draws are unreliable.",
-        "Centre the columns and drop any that nearly repeat others, or compare with NUTS.",
+        "modes that they do not cross, or a narrow ridge, and the draws and the evidence are "
+        "unreliable.",
+        "Use priors that fix any signs and the order of any labels, centre the columns, and drop "
+        "any that nearly repeat others.",
         int(found.bulk_ess[:size].argmin()),
     )
 

@@ -1,8 +1,10 @@
-"""The route for any number of hyperparameters: split HMC on θ and the coefficients together.
+"""The route for any posterior with a gradient: split HMC on θ and the coefficients together.
 
-Chains start far apart, so that they can find different modes. Their warm-up is a series of
-windows. After each, the Gaussian that whitens the posterior is fitted again to where they have
-been, and the trajectories are lengthened if some coordinate is still slow to forget its past.
+It runs where EP has no rows to fit, or θ is too long to integrate over. Chains start far apart, so
+that they can find different modes. Their warm-up is a series of windows. After each, the Gaussian
+that whitens the posterior is fitted again to where they have been. Trajectories are lengthened
+while the slowest coordinate's mean squared jump gains by it, much as Hoffman, Radul and Sountsov
+(2021) let a batch of chains choose their length.
 """
 
 import math
@@ -16,6 +18,7 @@ from pymc_binreg.approximation.score_matching import match_scores
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.multilevel import Multilevel
@@ -24,26 +27,43 @@ from pymc_binreg.sampling.moves.chains import Chains
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, Tuning
 from pymc_binreg.sampling.targets.joint import JointTarget, Workspaces
 
-_SEARCHING = 2  # batches; the others start from where these have been
+# All were found by trial, on the general, multilevel and shrinkage benchmarks together.
+_BATCHES = 2  # each pays for its own warm-up
 _TUNING = Tuning(math.pi / 2, 0.8)
-_WINDOW, _MOST_SEARCHES, _MOST_WINDOWS = 3, 60, 12
-_FEW_STEPS, _FIRST_STEP, _MOST_STEPS = 6, 0.05, 256
-_LONG_WINDOW, _MOST_HALVINGS = 5, 40
-_LEVEL, _NEGLIGIBLE = 0.5, 10.0
-_ENOUGH_JUMP, _WORTH_GROWING, _GROWTH, _LARGEST_DRIFT = 0.45, 1.3, 1.6, 0.2
+_SHORT_WINDOW, _LONG_WINDOW, _MOST_SHORT_WINDOWS, _MOST_LONG_WINDOWS = 3, 5, 60, 12  # iterations
+_FIRST_STEP, _FEW_STEPS, _MOST_STEPS = 0.05, 6, 256
+_LEVEL = 0.5  # a change in the log density that ends the search, over the root of the size
+_NEGLIGIBLE = 10.0  # a drop in the log mass
+_ENOUGH_JUMP = 0.45  # where independent draws have one
+_GROWTH, _WORTH_GROWING = 1.6, 1.3  # of the length, and of the jump that it must bring
+_LARGEST_DRIFT = 0.2  # the squared change of a mean between windows, over the variance
+_MOST_HALVINGS = 40
 
-Batches = Sequence[Chains[JointTarget]]
 
-
-class Window(NamedTuple):
+class _Window(NamedTuple):
     """What some iterations visited, before whitening. The first axes are iteration and chain."""
 
     positions: Array
     gradients: Array
     log_densities: Array
 
+    @property
+    def is_stranded(self) -> np.ndarray:
+        """Flag the chains that are low and have not moved, as where the step is too long."""
+        first, last = self.log_densities[[0, -1]]
+        is_broken = ~np.isfinite(self.gradients).all(axis=(0, 2))
+        return is_broken | ((last == first) & ~(last >= np.median(last)))
 
-def _visit(iterations: int, chains: Chains[JointTarget]) -> Window:
+    @property
+    def is_negligible(self) -> np.ndarray:
+        """Flag the chains in minor modes, or still on their way: far lower, and not much wider."""
+        heights, size = self.log_densities.mean(axis=0), self.positions.shape[-1]
+        masses = heights - 0.5 * np.log(np.mean(self.gradients**2, axis=0) + 1e-300).sum(axis=1)
+        drop, best = _NEGLIGIBLE + 4.0 * math.sqrt(size), np.nanargmax(heights)
+        return (heights < heights[best] - drop) & (masses < masses[best] - drop)
+
+
+def _visit(iterations: int, chains: Chains[JointTarget]) -> _Window:
     gaussian, visited = chains.target.gaussian, []
     for _ in range(iterations):
         chains.tuning_step()
@@ -51,110 +71,98 @@ def _visit(iterations: int, chains: Chains[JointTarget]) -> Window:
         z, gradient, log_density = chains.known
         gradient = gaussian.push_forward((gradient - z).T)
         visited.append((gaussian.colour(z.T), gradient, log_density + gaussian.log_peak))
-    return Window(*map(np.array, zip(*visited, strict=True)))
+    return _Window(*map(np.array, zip(*visited, strict=True)))
 
 
-class JointPlan(Plan):
-    def __init__(self, model: Multilevel, rng: np.random.Generator) -> None:
-        self.model, self.is_brief, self.other_mode = model, model.has_cheap_moves, None
+class JointPlan(Plan[JointTarget]):
+    """`other_mode` is any doubt that an earlier plan had."""
+
+    least_goal = 0.04
+
+    def __init__(
+        self, model: Multilevel, rng: np.random.Generator, other_mode: Doubt | None = None
+    ) -> None:
+        self.model, self.is_brief, self.other_mode = model, model.has_cheap_moves, other_mode
         self.workspaces = Workspaces(JointDensity.of(model))
         self.tempering_move = partial(Hamiltonian, tuning=FOR_TEMPERING)
+        self._batches: list[Chains[JointTarget]] = []
+        self._moves = [Hamiltonian(tuning=_TUNING) for _ in range(_BATCHES)]
 
-    def _dispersed(self, rng: np.random.Generator) -> Chains[JointTarget]:
-        start = np.append(self.model.hyperprior.start, np.zeros(self.model.size))
-        unit = WideGaussian(start, np.ones(start.size), np.zeros((0, start.size)), np.zeros(0))
-        target, points = (
-            JointTarget(self.workspaces, unit),
-            rng.standard_normal((LANES, start.size)),
-        )
+    def _dispersed(self, move: Hamiltonian, rng: np.random.Generator) -> Chains[JointTarget]:
+        """Start some chains within one of the starting point, and others as far as the prior."""
+        prior, ones = self.model.hyperprior, np.ones(self.model.size)
+        start, spread = np.append(prior.start, 0.0 * ones), np.append(prior.spread, ones)
+        unit = np.minimum(spread, 1.0)
+        target = JointTarget(self.workspaces, WideGaussian.independent(start, unit))
+        points = rng.standard_normal((LANES, start.size))
+        points *= (spread / unit) ** np.maximum(np.linspace(-1.0, 1.0, LANES), 0.0)[:, None]
         for _ in range(_MOST_HALVINGS):  # the start itself is known to have mass
             if (has_mass := np.isfinite(target.log_weights(points))).all():
                 break
             points[~has_mass] *= 0.5
-        move = Hamiltonian(tuning=_TUNING)
         move.most_steps, move.step.value = _FEW_STEPS, _FIRST_STEP
         return Chains(target, move, points, rng)
 
-    def _window(self, batches: Batches, iterations: int) -> Window:
-        parts = workers.share(partial(_visit, iterations), batches)
-        return Window(*(np.concatenate(part, axis=1) for part in zip(*parts, strict=True)))
+    def _window(self, iterations: int) -> _Window:
+        parts = workers.share(partial(_visit, iterations), self._batches)
+        return _Window(*(np.concatenate(part, axis=1) for part in zip(*parts, strict=True)))
 
-    def _restart(self, batches: Batches, positions: Array, gaussian: WideGaussian) -> None:
-        target = JointTarget(self.workspaces, gaussian)
-        for chains, own in zip(batches, np.split(positions, len(batches)), strict=True):
-            chains.target, chains.move.step.updates = target, 0
-            chains.move_to(gaussian.whiten(own))
-
-    def _refit(self, batches: Batches, window: Window, is_kept: np.ndarray) -> None:
+    def _refit(self, windows: Sequence[_Window], is_kept: np.ndarray) -> None:
         """Fit to the chains that are kept, and put the others where some of those are."""
-        rng, size = batches[0].rng, window.positions.shape[-1]
-        kept = (part[:, is_kept].reshape(-1, size) for part in window[:2])
-        chosen = np.where(
-            is_kept, np.arange(is_kept.size), rng.choice(np.flatnonzero(is_kept), is_kept.size)
+        rng, last = self._batches[0].rng, windows[-1].positions[-1]
+        points, gradients = (
+            np.concatenate(part)[:, is_kept].reshape(-1, last.shape[1])
+            for part in [*zip(*windows, strict=True)][:2]
         )
-        self._restart(batches, window.positions[-1, chosen], match_scores(*kept, rng))
+        target = JointTarget(self.workspaces, match_scores(points, gradients, rng))
+        last = np.where(is_kept[:, None], last, rng.choice(last[is_kept], len(last)))
+        for chains, move, own in zip(
+            self._batches, self._moves, np.split(last, _BATCHES), strict=True
+        ):
+            chains.target, move.step.updates = target, 0
+            chains.move_to(target.gaussian.whiten(own))
 
-    def _search(self, batches: Batches) -> Window:
+    def _search(self) -> _Window:
         """Run short trajectories until the log density has levelled off."""
         level = -np.inf
-        for _ in range(_MOST_SEARCHES):
-            window = self._window(batches, _WINDOW)
-            self._refit(batches, window, ~_is_stranded(window))
+        for _ in range(_MOST_SHORT_WINDOWS):
+            window = self._window(_SHORT_WINDOW)
             before, level = level, np.median(window.log_densities)
-            if abs(level - before) < _LEVEL * math.sqrt(batches[0].target.size):
+            is_level = abs(level - before) < _LEVEL * math.sqrt(window.positions.shape[-1])
+            is_lost = window.is_negligible & is_level
+            self._refit([window], ~(window.is_stranded | is_lost))
+            if is_level and not is_lost.any():
                 break
         return window
 
-    def _lengthen(self, batches: Batches, window: Window) -> Window:
+    def _lengthen(self, window: _Window) -> None:
         """Run until the chains have stopped drifting, and longer trajectories do not pay."""
         length, best, may_grow = _TUNING.trajectory_length, 0.0, True
-        for _ in range(_MOST_WINDOWS):
-            for chains in batches:
-                chains.move.length, chains.move.most_steps = length, _MOST_STEPS
-            before, window = window, self._window(batches, _LONG_WINDOW)
-            is_kept = ~(_is_stranded(window) | _is_negligible(window))
-            self._refit(
-                batches,
-                Window(*map(np.concatenate, zip(before, window, strict=True)))
-                if is_kept.all()
-                else window,
-                is_kept,
-            )
-            positions = window.positions[:, is_kept]
-            variance = positions.var(axis=(0, 1))
-            jumps = np.mean(np.diff(positions, axis=0) ** 2, axis=(0, 1)) / (2.0 * variance)
-            drift = (
-                positions.mean(axis=(0, 1)) - before.positions[:, is_kept].mean(axis=(0, 1))
-            ) ** 2 / variance
-            slowest = np.sort(jumps)[: 1 + jumps.size // 200].mean()
+        for _ in range(_MOST_LONG_WINDOWS):
+            for move in self._moves:
+                move.length, move.most_steps = length, _MOST_STEPS
+            before, window = window, self._window(_LONG_WINDOW)
+            is_kept = ~(window.is_stranded | window.is_negligible)
+            is_whole = is_kept.all() and not before.is_stranded.any()
+            self._refit([before, window] if is_whole else [window], is_kept)
+            old, new = before.positions[:, is_kept], window.positions[:, is_kept]
+            variance = new.var(axis=(0, 1))
+            jumps = np.mean(np.diff(new, axis=0) ** 2, axis=(0, 1)) / (2.0 * variance)
+            drifts = (new.mean(axis=(0, 1)) - old.mean(axis=(0, 1))) ** 2 / variance
+            slowest = np.sort(jumps)[: 1 + jumps.size // 200].mean()  # the least alone is noisy
             if may_grow and slowest < _ENOUGH_JUMP:
-                may_grow = (
-                    slowest > _WORTH_GROWING * best
-                    and length < _MOST_STEPS * batches[0].move.step.value
-                )
+                has_room = length < _MOST_STEPS * self._moves[0].step.value
+                may_grow = has_room and slowest > _WORTH_GROWING * best
                 length, best = length * (_GROWTH if may_grow else 1.0), slowest
-            elif drift.max() < _LARGEST_DRIFT:
+            elif drifts.max() < _LARGEST_DRIFT:
                 break
-        return window
 
-    def warm_up(self, rngs: Sequence[np.random.Generator], draws: int) -> list[Chains]:
-        batches = [self._dispersed(rng) for rng in rngs[:_SEARCHING]]
-        self._lengthen(batches, self._search(batches))
-        workers.share(lambda chains: chains.tune(_WINDOW), batches)
-        return batches
+    @np.errstate(all="ignore")
+    def warm_up(self, rngs: Sequence[np.random.Generator], draws: int) -> list[Chains[JointTarget]]:
+        self._batches = list(map(self._dispersed, self._moves, rngs))
+        self._lengthen(self._search())
+        workers.share(lambda chains: chains.tune(_SHORT_WINDOW), self._batches)
+        return self._batches
 
-
-def _is_stranded(window: Window) -> np.ndarray:
-    """Flag the chains that are low and have not moved, as where the step is too long for them."""
-    heights = window.log_densities
-    return (heights[-1] == heights[0]) & ~(heights[-1] >= np.median(heights[-1])) | ~np.isfinite(
-        window.gradients
-    ).all(axis=(0, 2))
-
-
-def _is_negligible(window: Window) -> np.ndarray:
-    """Flag the chains in minor modes, or still on their way: those far lower, and not much wider."""
-    heights, size = window.log_densities.mean(axis=0), window.positions.shape[-1]
-    masses = heights - 0.5 * np.log(np.mean(window.gradients**2, axis=0) + 1e-300).sum(axis=1)
-    drop = _NEGLIGIBLE + 4.0 * math.sqrt(size)
-    return (heights < np.nanmax(heights) - drop) & (masses < masses[np.nanargmax(heights)] - drop)
+    def doubts(self, target: JointTarget | None, points: Array) -> list[Doubt | None]:
+        return [self.other_mode]

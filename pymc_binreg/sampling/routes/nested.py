@@ -31,12 +31,15 @@ from pymc_binreg.sampling.moves.chains import Chains, carry_over
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, tuning_for_draws
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.tempering import temper
+from pymc_binreg.sampling.routes.joint import JointPlan
 from pymc_binreg.sampling.routes.warping import with_a_warp
 from pymc_binreg.sampling.schedule import Schedule
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
 # Newton's method on θ takes the square of their number in evaluations, and the map fits ever worse.
 MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS = 40, 10
+# Past this many, where importance sampling fails, HMC on everything beat these chains.
+_MOST_IN_CHAINS = 4
 # Lower than without hyperparameters, since a chain's move costs more here beside a particle.
 _LEAST_EFFICIENCY = 0.3
 # How far t's mean and deviation may be from a standard normal's: a little past their noise.
@@ -46,9 +49,14 @@ _TUNING, _TUNING_WITH_RIDGES, _TUNING_FOR_TAILS = 8, 38, 30  # iterations
 
 
 def has_few_hyperparameters(model: Multilevel) -> bool:
-    """A prior that links the coefficients, as a random walk does, is a funnel for any other route."""
-    is_linked = any(isinstance(terms.factor, Normal) for terms in model.likelihood)
-    return model.n_hyperparameters <= (MOST_HYPERPARAMETERS if is_linked else _FEW_HYPERPARAMETERS)
+    """Say whether EP has any rows to fit, and θ is short enough to integrate over."""
+    most = MOST_HYPERPARAMETERS if _is_linked(model) else _FEW_HYPERPARAMETERS
+    return bool(model.likelihood) and model.n_hyperparameters <= most
+
+
+def _is_linked(model: Multilevel) -> bool:
+    """A prior that links the coefficients, as a random walk does, is a funnel for other routes."""
+    return any(isinstance(terms.factor, Normal) for terms in model.likelihood)
 
 
 def _wider(nested: NestedFit, extra: float = _EXTRA_WIDTH) -> NestedTarget:
@@ -86,6 +94,12 @@ class NestedPlan(Plan):
             points = result.coefficients.reshape(-1, target.size)
             self.seeks_tails = not tail_masses(target, points).are_covered
         return None if self.seeks_tails else result
+
+    def successor(self, rng: np.random.Generator) -> Plan:
+        model = self.nested.joint.model
+        if model.n_hyperparameters <= _MOST_IN_CHAINS or _is_linked(model) or self.heavy_tailed:
+            return self
+        return JointPlan(model, rng, self.other_mode)
 
     def tempered(self, target: NestedTarget, rng: np.random.Generator) -> Chains:
         move = Alternation(Hamiltonian(tuning=tuning_for_draws(self.nested.joint.model.prior)))

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
-from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
 from pymc_binreg.sampling.target import Evaluator, SmoothTarget, State
 
@@ -26,7 +26,7 @@ class Workspaces(threading.local):
 @dataclass(frozen=True, eq=False)
 class JointTarget(SmoothTarget):
     workspaces: Workspaces
-    gaussian: Gaussian
+    gaussian: WideGaussian
 
     @property
     def density(self) -> JointDensity:

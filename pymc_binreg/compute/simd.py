@@ -149,3 +149,14 @@ def on_the_stack(typing_context: Any) -> Any:
         return cgutils.alloca_once(builder, ir.DoubleType(), size=LANES)
 
     return numba.types.CPointer(numba.types.float64)(), generate
+
+
+@intrinsic(prefer_literal=True)
+def rows_on_the_stack(typing_context: Any, like: Any, count: Any) -> Any:
+    """Do as `on_the_stack` for a fixed `count` of rows, end to end, of an array's own type."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(like.dtype)
+        return cgutils.alloca_once(builder, kind, size=count.literal_value * LANES)
+
+    return numba.types.CPointer(like.dtype)(like, count), generate

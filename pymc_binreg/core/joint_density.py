@@ -22,9 +22,11 @@ from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.compute.tape.functions import called, divide, log, sqrt
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Call, Traced
-from pymc_binreg.core.lane_terms import quickest_lane_terms
+from pymc_binreg.core.lane_terms import LaneTerms, quickest_lane_terms
+from pymc_binreg.core.level_integrals import LevelIntegrals, LevelTerms
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.priors import Normal
+from pymc_binreg.core.small_levels import with_merged_levels
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
@@ -112,7 +114,12 @@ class JointWorkspace:
 
     def __init__(self, density: JointDensity) -> None:
         self._density = density
-        self._terms = [part for terms in density.terms for part in quickest_lane_terms(terms)]
+        self._terms: list[LaneTerms] = []
+        for terms in density.terms:
+            if isinstance(terms, LevelTerms):
+                self._terms.append(LevelIntegrals(with_merged_levels(terms)))
+            else:
+                self._terms += quickest_lane_terms(terms)
         longest = max(program.size for program in [density.main, *density.others])
         self._buffer, self._adjoints = aligned_zeros(2, longest, LANES)
         self._outputs, self._seeds = aligned_zeros(2, density.main.outputs.size, LANES)

@@ -68,6 +68,10 @@ class Plan(ABC, Generic[Kind]):
         # The normal's draws are cheap, so they go some way past the goal.
         return bridge_to_normal(target, history, rng, 0.7 * goal)
 
+    def complete(self, draws: Array, rng: np.random.Generator) -> Array:
+        """Return the draws that are kept, with any coordinates that were integrated out."""
+        return draws
+
     def doubts(self, target: Kind | None, points: Array) -> list[Doubt | None]:
         """Return what else is in doubt about the draws. `target` is None if no chain ran."""
         return []
@@ -91,7 +95,9 @@ def carry_out(plan: Plan, draws: int, chains: int, rng: np.random.Generator, goa
             target = batches[0].target
         doubts = plan.doubts(target, result.coefficients.reshape(judged * chains, -1))
     kept = History(result.coefficients, dict(result.statistics)).as_chains(chains, draws)
-    result = replace(result, coefficients=kept.points, statistics=kept.statistics)
+    result = replace(
+        result, coefficients=plan.complete(kept.points, rng), statistics=kept.statistics
+    )
     result = replace(result, gaussian=plan.gaussian).doubting(*doubts, checks.of_evidence(result))
     flags = {_FLAGS[doubt.about]: 1 for doubt in result.doubts if doubt.about in _FLAGS}
     return replace(result, diagnostics={**result.diagnostics, **flags})

@@ -23,6 +23,7 @@ from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.gaussian import StandardGaussian
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.priors import Normal
+from pymc_binreg.core.small_levels import small_levels
 from pymc_binreg.sampling.diagnostics.tails import has_finite_variance, tail_masses
 from pymc_binreg.sampling.driver import Plan
 from pymc_binreg.sampling.importance import proposal_df, try_importance
@@ -31,6 +32,7 @@ from pymc_binreg.sampling.moves.chains import Chains, carry_over
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, tuning_for_draws
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.tempering import temper
+from pymc_binreg.sampling.routes.integrated import IntegratedPlan
 from pymc_binreg.sampling.routes.joint import JointPlan
 from pymc_binreg.sampling.routes.warping import with_a_warp
 from pymc_binreg.sampling.schedule import Schedule
@@ -97,7 +99,11 @@ class NestedPlan(Plan):
 
     def successor(self, rng: np.random.Generator) -> Plan:
         model = self.nested.joint.model
-        if model.n_hyperparameters <= _MOST_IN_CHAINS or _is_linked(model) or self.heavy_tailed:
+        if _is_linked(model) or self.heavy_tailed:
+            return self
+        if levels := small_levels(model):
+            return IntegratedPlan(levels, rng, self.other_mode)
+        if model.n_hyperparameters <= _MOST_IN_CHAINS:
             return self
         return JointPlan(model, rng, self.other_mode)
 

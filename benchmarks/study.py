@@ -23,7 +23,7 @@ from pymc_binreg.approximation.ep import expectation_propagation
 from pymc_binreg.compute.workers import single_threaded_blas
 from pymc_binreg.reading.model import read_posterior
 from pymc_binreg.sampling.importance import normal_source
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.sampling.weights import efficiency as efficiency_factor
 
 PROBIT, LARGER = [("probit", "gaussian")], ["musk95", "sonar", "dna"]
@@ -92,7 +92,7 @@ def larger_approximations(settings):
 
 def _target(model):
     regression = read_posterior(model).regression
-    return Target.around(regression, expectation_propagation(regression))
+    return RegressionTarget.around(regression, expectation_propagation(regression))
 
 
 def _weighted(target, count, qmc, seed):

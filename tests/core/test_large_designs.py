@@ -16,7 +16,7 @@ import pymc_binreg as br
 from pymc_binreg.compute import memory
 from pymc_binreg.core import regression, terms
 from pymc_binreg.core.product_design import Product, ProductDesign
-from pymc_binreg.sampling import automatic
+from pymc_binreg.sampling.routes import wide
 from pymc_binreg.symbolic import affine
 from tests.support import (
     BOUND,
@@ -150,7 +150,7 @@ def test_wide_draws_match_those_in_the_full_space(monkeypatch, method):
 def test_wide_cauchy_against_quadrature(monkeypatch):
     """A sum of Cauchy coefficients is Cauchy, so copies of two columns reduce to two dimensions."""
     as_if_large(monkeypatch)
-    monkeypatch.setattr(automatic, "_TEMPERED_TERMS", 3e4)
+    monkeypatch.setattr(wide, "_TEMPERED_TERMS", 3e4)
     columns, y = WIDE_X[:8, :2], np.array([0, 1, 1, 0, 1, 1, 0, 1])
     options = {"prior": pm.Cauchy.dist(0, 0.2), "intercept": False, "standardize": False}
     result = br.sample(

@@ -10,7 +10,7 @@ from scipy import stats
 import pymc_binreg as br
 from pymc_binreg.compute import workers
 from pymc_binreg.fitting import progress
-from pymc_binreg.sampling import automatic, convergence
+from pymc_binreg.sampling.routes import plain
 from tests.sampling.methods import FUNCTIONS
 from tests.support import BOUND, Quadrature, benchmark_model, reference, reference_errors
 
@@ -105,15 +105,15 @@ def test_a_failing_run_warns(method, options, pattern):
 
 
 def test_sample_warns_when_its_budget_runs_out(monkeypatch):
-    monkeypatch.setattr(convergence, "_MOST_THINNING", 1)
-    monkeypatch.setattr(automatic, "find_ridges", lambda *_, **__: None)
-    monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
+    monkeypatch.setattr(plain.PlainPlan, "most_thinning", 1)
+    monkeypatch.setattr(plain, "find_ridges", lambda *_, **__: None)
+    monkeypatch.setattr(plain, "_LEAST_EFFICIENCY", 1.0)
     with pytest.warns(br.ApproximationWarning) as caught:
         br.sample(model=br.build_model(*SEPARATED["completely"]), random_seed=1)
     assert "stopped at its budget" in str(caught[0].message)
 
 
-def test_walkers_give_the_same_result_for_any_cores():
+def test_chains_give_the_same_result_for_any_cores():
     model = br.build_model(*SEPARATED["a rare category"])
     first, second = (br.sample(100, chains=3, model=model, random_seed=1, cores=c) for c in (1, 2))
     np.testing.assert_array_equal(first.posterior["beta"], second.posterior["beta"])

@@ -7,16 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from pymc_binreg.reading.multilevel.local import find_locals
-from pymc_binreg.sampling.shrinkage import automatic, evidence, focus
-from pymc_binreg.sampling.shrinkage.force import Force, fill_whole_force
-from pymc_binreg.sampling.shrinkage.state import Problem, State
 from scipy import special
 
 import pymc_binreg as br
-from pymc_binreg.core.multilevel_density import LaneDensity
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.draws import Evidence
+from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
+from pymc_binreg.sampling.routes.joint import JointPlan
 
 P, N, SIMULATED = 42, 14, 200_000
 _RNG = np.random.default_rng(0)
@@ -138,49 +137,19 @@ def test_draws_and_evidence_are_exact(prior):
     check_against_weighted_draws_of_the_prior(prior)
 
 
-@pytest.mark.filterwarnings("ignore:The log evidence is rough")
-@pytest.mark.parametrize(
-    "prior",
-    [lasso, bounded]
-    + [pytest.param(p, marks=pytest.mark.slow) for p in (regularised, centred, two_layers)],
-)
-def test_sweeps_are_exact_without_trajectories(prior, monkeypatch):
-    monkeypatch.setattr(automatic, "_SHORTEST_STEP", np.inf)
-    check_against_weighted_draws_of_the_prior(prior)
-
-
 @pytest.mark.parametrize("prior", [lasso, bounded, regularised, centred, two_layers])
-def test_the_force_is_the_slope_of_the_density(prior):
-    parsed, rng = UserModel.of(model_of(prior)).read(), np.random.default_rng(0)
-    state = State(problem := Problem(parsed.hyper.multilevel, find_locals(parsed)))
-    force = Force.of(problem, rng.normal(0, 0.3, (problem.local.shared.size, problem.split)))
-    size, density = problem.split + problem.model.size, LaneDensity(problem.by_feature)
-
-    def log_density(point):
-        theta, held = np.split(point, [problem.split])
-        hyper = state.at((theta + force.drag(theta)).T.copy())
-        density.coefficients[:] = held * (deviations := force.deviations(hyper.scales))
-        return (
-            hyper.log_prior
-            + density.evaluate(hyper.scales, False, True)
-            + np.log(deviations).sum(0)
-        )
-
-    point, step, found = 0.5 * rng.normal(size=(3, size, 32))
-    fill_whole_force(force.evaluator(), np.zeros(size), np.ones(size), (point, found, np.zeros(32)))
-    slope = (log_density(point + 1e-6 * step) - log_density(point - 1e-6 * step)) / 2e-6
-    np.testing.assert_allclose(np.sum((found - point) * step, axis=0), slope, atol=2e-3)
-
-
-def test_the_moves_for_wide_data_are_exact(monkeypatch):
-    monkeypatch.setattr(automatic, "_FACTOR_WORK", 0)
-    monkeypatch.setattr(automatic, "_SHORTEST_STEP", np.inf)
-    monkeypatch.setattr(focus, "_MOST_ACTIVE", 4)
-    check_against_weighted_draws_of_the_prior(regularised)
+def test_the_gradient_is_the_slope_of_the_density(prior):
+    model, rng = UserModel.of(model_of(prior)).read().hyper.multilevel, np.random.default_rng(0)
+    evaluate = JointWorkspace(JointDensity.of(model)).evaluate
+    point, step = 0.5 * rng.normal(size=(2, model.n_hyperparameters + model.size, LANES))
+    evaluate(point, found := np.zeros(point.shape), False)
+    up, down = (evaluate(point + shift * step, None, True) for shift in (1e-6, -1e-6))
+    np.testing.assert_allclose(np.sum(found * step, axis=0), (up - down) / 2e-6, atol=2e-3)
 
 
 def test_a_seed_gives_one_result_and_an_unknown_evidence_is_not_compared(monkeypatch):
-    monkeypatch.setattr(evidence, "_MOST_HYPERPARAMETERS", 40)
+    monkeypatch.setattr(JointPlan, "evidence", lambda *_: Evidence(np.nan, np.nan))
+    monkeypatch.setattr(JointPlan, "evidence_improves", False)
     with pytest.warns(br.ApproximationWarning, match="The log evidence is NaN"):
         one, two = (br.sample(20, model=model_of(lasso), random_seed=1, cores=k) for k in (1, 2))
     np.testing.assert_array_equal(one.posterior["beta"], two.posterior["beta"])
@@ -188,14 +157,14 @@ def test_a_seed_gives_one_result_and_an_unknown_evidence_is_not_compared(monkeyp
         br.compare_evidence({"one": one, "two": two})
 
 
-def test_walkers_that_do_not_meet_are_reported(monkeypatch):
-    monkeypatch.setattr(automatic, "_MOST_SWEEPS", 1)
+def test_chains_that_do_not_meet_are_reported(monkeypatch):
+    monkeypatch.setattr(JointPlan, "most_thinning", 1)
     with pm.Model() as model:
         eta = X @ pm.HalfNormal("b", shape=P)
         pm.Binomial("y", 10**7, logit_p=eta, observed=np.full(N, 4 * 10**6))
     with pytest.warns(br.ApproximationWarning) as caught:
         br.sample(model=model, random_seed=1)
-    assert any("The walkers disagree in b[" in str(warning.message) for warning in caught)
+    assert any("The chains disagree in b[" in str(warning.message) for warning in caught)
 
 
 def horseshoe(X, y):

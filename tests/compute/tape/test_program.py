@@ -8,8 +8,7 @@ from scipy import special
 
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.compute.tape import functions as fn
-from pymc_binreg.compute.tape import instructions
-from pymc_binreg.compute.tape.program import Program, evaluator, sole_sources
+from pymc_binreg.compute.tape.program import Program, evaluator
 from pymc_binreg.compute.tape.recording import Tape
 
 EDGES = [np.nan, np.inf, -np.inf, 0.0, -1.0, -1.5, -0.999, -1e-12, 1e-12, 1e-310, 1e300, 750, -750]
@@ -80,26 +79,17 @@ def test_values_and_gradients(seed):
         return sum(values[-3:])
 
     program = Program(inputs, total([inputs[k] for k in range(3)], 0))
-    points, buffers = rng.uniform(0.5, 2.0, (3, LANES)), program.new_buffers()
+    points = rng.uniform(0.5, 2.0, (3, LANES))
     np.testing.assert_allclose(program(points.T)[0], total(points, 1), rtol=1e-9)
-    buffers[0, 1:4], adjoints = points, np.zeros(buffers[0].shape)
-    program.run(buffers)
-    adjoints[program.outputs["row"]] = program.outputs["scale"]
-    instructions.backward(
-        program.instructions, program.operands, 0, len(adjoints), buffers[0], adjoints
-    )
+    (buffer, adjoints), gradient = np.zeros((2, program.size, LANES)), np.zeros((3, LANES))
+    program.forward(points, buffer, np.empty((1, LANES)))
+    program.pull_back(np.ones((1, LANES)), buffer, adjoints, gradient)
+    assert not adjoints.any()
     rises = [total(points + d, 1) - total(points - d, 1) for d in 1e-7 * np.eye(3)[..., None]]
-    np.testing.assert_allclose(adjoints[1:4], np.array(rises) / 2e-7, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(gradient, np.array(rises) / 2e-7, rtol=1e-4, atol=1e-5)
 
 
 def test_equal_instructions_are_recorded_once():
     scales = Tape().inputs((3,))
     by_row = fn.exp(scales[np.arange(1000) % 3] + 1.0) * np.arange(1.0, 1001.0)
     assert Program(scales, by_row).instructions.size == 1 + 3 + 3
-
-
-def test_each_output_knows_its_sources():
-    x = Tape().inputs((3,))
-    outputs = x.tape.joined([fn.exp(x[0] * x[2]), x[1] + x[0], fn.log(x[2]), 1.0])
-    least, greatest = sole_sources(outputs, x, np.array([0, 1, -1]))
-    assert (least.tolist(), greatest.tolist()) == ([0, 0, -1, -1], [0, 1, -1, -1])

@@ -10,12 +10,12 @@ from scipy import special
 import pymc_binreg as br
 from pymc_binreg.approximation.ep import expectation_propagation
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.sampling import automatic
 from pymc_binreg.sampling.evidence import bridge as bridge_evidence
 from pymc_binreg.sampling.evidence import stein_control
 from pymc_binreg.sampling.evidence.stein_control import SteinControl
+from pymc_binreg.sampling.routes import plain
 from pymc_binreg.sampling.schedule import FixedSchedule, Schedule, pool_evidence
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 from tests.support import BOUND, benchmark_model, reference, regression_of
 
 PRIORS = {
@@ -30,7 +30,7 @@ def separated_target(prior, link):
         chance = link(X @ PRIORS[prior]() + 0.3)
         pm.Binomial("y", [1, 3, 2, 1, 2, 1], chance, observed=[0, 0, 1, 1, 2, 1])
     regression = regression_of(model)
-    return Target.around(regression, expectation_propagation(regression))
+    return RegressionTarget.around(regression, expectation_propagation(regression))
 
 
 def on_a_grid(target, temperature):
@@ -58,7 +58,7 @@ def test_the_control_has_mean_zero_by_quadrature(prior, link, temperature, monke
 
 def test_the_control_removes_most_of_the_variance_on_separated_data():
     regression = regression_of(benchmark_model("sonar"))
-    target = Target.around(regression, expectation_propagation(regression))
+    target = RegressionTarget.around(regression, expectation_propagation(regression))
     standard = np.random.default_rng(0).standard_normal((2000, regression.size))
     ratios = target.log_weights(standard)
     control = SteinControl.of(target)(0.0, 0.01, target.gaussian.colour(standard))
@@ -94,7 +94,7 @@ def test_pooled_runs_of_unequal_size_know_their_error(noise, most_variance):
 
 def test_the_tempered_evidence_and_its_error(monkeypatch):
     monkeypatch.setattr(bridge_evidence, "bridge", lambda *_: Evidence(0.0, 1.0))
-    monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
+    monkeypatch.setattr(plain, "_LEAST_EFFICIENCY", 1.0)
     model, truth = benchmark_model("sonar"), reference("sonar")
     monkeypatch.setattr("pymc_binreg.fitting.sample.evidence_goal", lambda _: 0.1)
     values, errors = np.transpose(

@@ -8,9 +8,9 @@ from scipy import stats
 
 import pymc_binreg as br
 from pymc_binreg.core.links import Cloglog, Logit, Probit, Robit
-from pymc_binreg.sampling import automatic
 from pymc_binreg.sampling.moves import polytope
 from pymc_binreg.sampling.moves.coordinatewise import Coordinatewise
+from pymc_binreg.sampling.routes import wide
 from tests.support import BOUND, LOG_CDF, Quadrature, regression_of, simulate
 
 X, Y = simulate(8, 2, seed=3)
@@ -70,7 +70,7 @@ def test_the_comparison_catches_paths_that_are_too_fast(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The log evidence is rough")
 def test_sample_mixes_where_a_few_large_coefficients_hold_the_fit(monkeypatch):
-    monkeypatch.setattr(automatic, "_TEMPERED_TERMS", 0)
+    monkeypatch.setattr(wide, "_TEMPERED_TERMS", 0)
     columns, _ = simulate(20, 120)
     result = br.sample(model=br.build_model(columns, columns[:, 0] > columns[:, 1]), random_seed=1)
     assert az.ess(result, var_names="beta_std")["beta_std"].min() > 1000

@@ -8,7 +8,7 @@ from scipy import special
 from pymc_binreg.core.gaussian import DenseGaussian
 from pymc_binreg.reading.model import read_posterior
 from pymc_binreg.sampling.moves.screened_walk import ScreenedWalk
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 from tests.support import BOUND, quantile_errors
 
 WON, LOST, LEVELS = np.array([2, 9]), np.array([7, 3]), [0.02, 0.25, 0.5, 0.75, 0.98]
@@ -18,7 +18,7 @@ def largest_error(stretch, start, is_broken=False):
     with pm.Model() as model:
         pm.Binomial("y", WON + LOST, logit_p=pm.Flat("b", shape=2), observed=WON)
     gaussian = DenseGaussian(np.array([-0.8, 0.6]), np.array([[1.0, 0.3], [0.0, 0.6]]))
-    walk = ScreenedWalk.of(Target(read_posterior(model).regression, gaussian), df=8.0)
+    walk = ScreenedWalk.of(RegressionTarget(read_posterior(model).regression, gaussian), df=8.0)
     walk = walk._replace(stretch=stretch, n_stretches=8)
     if is_broken:
         walk.blocks[0][2][2] *= 1.3  # the weights

@@ -11,14 +11,15 @@ import pymc_binreg as br
 from pymc_binreg.approximation.ep import expectation_propagation
 from pymc_binreg.compute import simd
 from pymc_binreg.reading.model import read_posterior
-from pymc_binreg.sampling.moves import trajectories
-from pymc_binreg.sampling.target import Target
+from pymc_binreg.sampling.moves.chains import Chains
+from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.targets.regression import RegressionTarget
 from tests.support import BOUND, benchmark_model, reference, reference_errors, simulate
 
 
 def target_of(model):
     regression = read_posterior(model).regression
-    return Target.around(regression, expectation_propagation(regression, tolerance=0.02))
+    return RegressionTarget.around(regression, expectation_propagation(regression, tolerance=0.02))
 
 
 @pytest.mark.parametrize(
@@ -34,7 +35,7 @@ def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
     X, y = simulate(300, 3, seed=0)
     rng = np.random.default_rng(0)
     options = {"weights": rng.choice([1.0, 1.0, 0.4, 3.0], 300), "offset": rng.normal(size=300)}
-    quick = target_of(br.build_model(X + 5, y, link=link, prior=prior, **options)).at(0.7)
+    quick = target_of(br.build_model(X + 5, y, link=link, prior=prior, **options))
     plain, standard = replace(quick, sites=None), 3 * rng.normal(size=(simd.LANES, 4))
     assert quick.whitened is not None
     assert plain.whitened is None
@@ -42,13 +43,14 @@ def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
         quick.log_weights(standard[:7]), plain.log_weights(standard[:7]), atol=2e-5
     )
 
-    flows = np.broadcast_to([0.7 * 0.3, np.cos(0.3), np.sin(0.3), np.sin(0.3)], (simd.LANES, 2, 4))
-    arguments = trajectories.State(standard), flows, np.array([3, 2]), None
-    ours, theirs = (
-        trajectories.follow(target, *arguments, np.random.default_rng(1))
-        for target in (quick, plain)
-    )
-    for found, expected in zip([*ours[0], *ours[1:]], [*theirs[0], *theirs[1:]], strict=True):
+    def follow(target):
+        move = Hamiltonian(n_steps=3)
+        move.step.value = 0.3
+        chains = Chains(target, move, standard.copy(), np.random.default_rng(1), 0.7)
+        history = move.run(chains, 2)
+        return *chains.known, history.points, history.log_weights, history.statistics["accepted"]
+
+    for found, expected in zip(follow(quick), follow(plain), strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
@@ -82,11 +84,11 @@ def test_interpolated_rows_equal_the_link_within_their_reach_and_beyond(link, lo
 
 def test_a_wrong_force_costs_time_but_no_accuracy(monkeypatch):
     def misled(regression, fit):
-        return Target(
+        return RegressionTarget(
             regression, fit.gaussian, [replace(s, shift=s.shift + 0.004) for s in fit.sites]
         )
 
-    monkeypatch.setattr(Target, "around", misled)
+    monkeypatch.setattr(RegressionTarget, "around", misled)
     result = br.sample_hmc(3000, model=benchmark_model("pima"), random_seed=0)
     assert result.sample_stats["accepted"].mean() < 0.97
     assert reference_errors(result, reference("pima")).max() < BOUND

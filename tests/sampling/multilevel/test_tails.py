@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
-from pymc_binreg.sampling.multilevel import alternation, automatic
 
 import pymc_binreg as br
 from pymc_binreg.sampling.diagnostics.tails import tail_masses
+from pymc_binreg.sampling.moves import alternation
+from pymc_binreg.sampling.routes import nested
 from tests.one_factor import one_factor_model
 from tests.small_models import SmallModel
 from tests.support import BOUND, quantile_errors
@@ -44,7 +45,7 @@ def test_draws_that_lack_a_tail_are_warned_of(monkeypatch, side):
             target, draws[side * draws[:, 0] < np.quantile(side * draws[:, 0], 0.95)]
         )
 
-    monkeypatch.setattr(automatic, "tail_masses", cut_off)
+    monkeypatch.setattr(nested, "tail_masses", cut_off)
     with pytest.warns(br.ApproximationWarning, match="'sd' has a tail that the draws do not reach"):
         br.sample(model=one_factor_model("ordinary"), random_seed=1)
 

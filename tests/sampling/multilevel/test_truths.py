@@ -7,21 +7,22 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
-from pymc_binreg.sampling.multilevel import alternation, automatic
 from scipy import special, stats
 
 import pymc_binreg as br
 from benchmarks.multilevel_models import bundled_design, multilevel_model
 from pymc_binreg.approximation.multilevel import joint, transport
 from pymc_binreg.approximation.multilevel.warp import Warp, bent_further, unbent
-from pymc_binreg.sampling import convergence
+from pymc_binreg.sampling import driver
+from pymc_binreg.sampling.moves import alternation
+from pymc_binreg.sampling.routes import nested
 from tests.one_factor import CASES, SCALES, assert_exact, largest_error, one_factor_model, truth
 from tests.support import BOUND, QUIET, quantile_errors
 
 
 @pytest.fixture
-def by_walkers(monkeypatch):
-    monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", 1.0)
+def by_chains(monkeypatch):
+    monkeypatch.setattr(nested, "_LEAST_EFFICIENCY", 1.0)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -30,7 +31,7 @@ def test_against_quadrature(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_walkers_against_quadrature(case, by_walkers):
+def test_chains_against_quadrature(case, by_chains):
     result = br.sample(model=one_factor_model(case, centred=False), random_seed=2)
     assert result.posterior.attrs["method"] == "hmc"
     assert_exact(result, case)
@@ -45,14 +46,14 @@ def test_one_prior_has_one_evidence_however_it_is_parameterised(scale):
 
 @pytest.mark.parametrize("least_efficiency", [0.0, 1.0])
 def test_any_warp_leaves_the_posterior_as_it_is(monkeypatch, least_efficiency):
-    def bent(nested, rng):
-        plain = unbent(nested.joint.model.size)
+    def bent(fit, rng):
+        plain = unbent(fit.joint.model.size)
         changes = rng.normal(size=(3, len(plain), 1)) * [-0.6, 0.0, 0.6, 0.0, 0.0]
         maps = [bent_further(plain, change) for change in changes]
-        return replace(nested, warp=Warp(np.stack(maps, axis=-1)))
+        return replace(fit, warp=Warp(np.stack(maps, axis=-1)))
 
-    monkeypatch.setattr(automatic, "sharpened", bent)
-    monkeypatch.setattr(automatic, "_LEAST_EFFICIENCY", least_efficiency)
+    monkeypatch.setattr(nested, "with_a_warp", bent)
+    monkeypatch.setattr(nested, "_LEAST_EFFICIENCY", least_efficiency)
     monkeypatch.setattr(alternation, "_SHAPE_CHANGES", 2.0)  # for the move that inverts the warp
     assert_exact(br.sample(model=one_factor_model("ordinary"), random_seed=2), "ordinary")
 
@@ -98,18 +99,16 @@ def test_the_upper_tail_of_a_scale_with_two_rows_a_group():
     assert abs(np.mean(shares) - 0.01) < BOUND * np.sqrt(0.01 / (12 * 1500))
 
 
-def test_a_shared_factor_is_exact_even_where_it_is_poor(monkeypatch, by_walkers):
+def test_a_shared_factor_is_exact_even_where_it_is_poor(monkeypatch, by_chains):
     monkeypatch.setattr(joint, "_MOST_WORK", 0)
     monkeypatch.setattr(joint, "_MOST_WORK_A_ROW", 0)
     assert_exact(br.sample(model=one_factor_model("ordinary"), random_seed=4), "ordinary")
 
 
-def test_the_tempered_evidence(monkeypatch, by_walkers):
-    calls, tempered = [], convergence.tempered_evidence
-    monkeypatch.setattr(
-        convergence, "tempered_evidence", lambda *a: calls.append(1) or tempered(*a)
-    )
-    monkeypatch.setattr(automatic, "bridge_to_normal", lambda *_, **__: br._pickled.Evidence(0, 9))
+def test_the_tempered_evidence(monkeypatch, by_chains):
+    calls, tempered = [], driver.tempered_evidence
+    monkeypatch.setattr(driver, "tempered_evidence", lambda *a: calls.append(1) or tempered(*a))
+    monkeypatch.setattr(driver, "bridge_to_normal", lambda *_, **__: br._pickled.Evidence(0, 9))
     assert_exact(
         br.sample(model=one_factor_model("many all successes"), random_seed=5), "many all successes"
     )
@@ -138,7 +137,7 @@ def test_steps_take_the_whole_model(Step, start):
     assert br.log_evidence(result).value == pytest.approx(truth(case)[0], abs=0.3)
 
 
-def test_a_seed_gives_one_result_on_any_number_of_cores(by_walkers):
+def test_a_seed_gives_one_result_on_any_number_of_cores(by_chains):
     model = one_factor_model("ordinary")
     one, two = (br.sample(50, model=model, random_seed=7, cores=k).posterior["u"] for k in (1, 2))
     np.testing.assert_array_equal(one, two)

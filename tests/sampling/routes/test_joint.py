@@ -179,7 +179,7 @@ def horseshoe(X, y):
 
 
 def test_the_horseshoe_on_sonar_matches_a_long_run_of_nuts():
-    known = json.loads((Path(__file__).parents[1] / "reference/sonar-horseshoe.json").read_text())
+    known = json.loads((Path(__file__).parents[2] / "reference/sonar-horseshoe.json").read_text())
     table, y = br.datasets.load("sonar")
     table, levels = np.asarray(table, float), np.array(known["levels"])
     model = horseshoe((table - table.mean(axis=0)) / table.std(axis=0), np.asarray(y))

@@ -1,0 +1,21 @@
+"""What keeps a warp increasing. `tests/test_transforms.py` has its inverse and its Jacobian."""
+
+import numpy as np
+
+from pymc_binreg.approximation.multilevel import warp
+
+Z = np.sinh(np.linspace(-8, 8, 2001))
+
+
+def test_the_curves_know_their_derivatives():
+    slopes = (warp.curves(Z + 1e-5) - warp.curves(Z - 1e-5)) / 2e-5
+    np.testing.assert_allclose(warp.curves(Z)[1:], slopes[:2], atol=1e-7)
+
+
+def test_no_change_takes_the_slope_far_past_its_bounds():
+    rng, weights = np.random.default_rng(0), warp.unbent(200)
+    for _ in range(3):
+        weights = warp.bent_further(weights, 10 * rng.normal(size=weights.shape))
+    slopes = weights @ warp.curves(Z)[1]
+    assert 0.75 * warp._LEAST_SLOPE < slopes.min() < 1.01 * warp._LEAST_SLOPE
+    assert slopes.max() < 1.01 * warp._MOST_SLOPE

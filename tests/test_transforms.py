@@ -1,0 +1,236 @@
+"""Every change of coordinates has an inverse, and knows its Jacobian and how gradients pass it.
+
+A new one needs only an entry in `CASES`. Points are rows, and there is one for each lane.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_binreg.approximation.ep import expectation_propagation
+from pymc_binreg.approximation.multilevel.transport import through_quantiles
+from pymc_binreg.compute.simd import LANES, aligned_zeros
+from pymc_binreg.compute.tape.program import Program
+from pymc_binreg.compute.tape.recording import Tape
+from pymc_binreg.core.gaussian import DenseGaussian, Gaussian, StandardGaussian
+from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
+from pymc_binreg.core.multilevel_density import LaneDensity
+from pymc_binreg.reading.multilevel import covariance_chart
+from pymc_binreg.sampling.targets.nested import NestedTarget
+from tests import contracts
+from tests.contracts import derivatives, log_determinants
+
+
+class Transform(NamedTuple):
+    """`gradient` is that of `log_density(forward(x)) + log_jacobian(x)`, where the code has one."""
+
+    size: int
+    forward: Callable
+    inverse: Callable
+    log_jacobian: Callable
+    gradient: Callable | None = None
+    log_density: Callable = lambda y: np.sin(y).sum(axis=1)  # so its own gradient is the cosine
+    tolerance: float = 1e-6  # of the gradient
+
+
+def in_lanes(rows):
+    lanes = aligned_zeros(*rows.T.shape)
+    lanes[:] = rows.T
+    return lanes
+
+
+def sparse_gaussian(rng):
+    model = contracts.multilevel("nested_means")
+    return expectation_propagation(model.given(model.hyperprior.start)).gaussian
+
+
+GAUSSIANS = {
+    "StandardGaussian": lambda rng: StandardGaussian.of_size(3),
+    "DenseGaussian": lambda rng: DenseGaussian(
+        rng.normal(size=4), np.triu(rng.uniform(0.3, 1.5, (4, 4)))
+    ),
+    "WideGaussian": partial(contracts.any_wide_gaussian, 6),
+    "SparseGaussian": sparse_gaussian,
+}
+
+
+def gaussian(name, rng):
+    law = GAUSSIANS[name](rng)
+    assert type(law).__name__ == name
+    return Transform(
+        law.size,
+        law.colour,
+        law.whiten,
+        lambda z: stats.norm.logpdf(z).sum(axis=1) - law.log_density_of_standard(z),
+        lambda z: law.pull_back(np.cos(law.colour(z))),
+    )
+
+
+def transport(size, rng):
+    root = np.linalg.cholesky(0.6 * np.eye(size) + 0.4)
+    chart = through_quantiles(np.log(rng.gamma(0.7, size=(500, size))), root).widened(1.2)
+    return Transform(size, lambda t: chart(t)[0], chart.inverse, lambda t: chart(t)[1])
+
+
+def warp(places, rng):
+    whole, t = contracts.any_warp(4, places, rng), 2 * rng.normal(size=(LANES, 2))
+
+    def changed(change, rows):
+        change(t, rows := rows.copy())
+        return rows
+
+    def gradient(z):
+        force = in_lanes(np.cos(changed(whole.apply, z)) + z)
+        whole.at(t).pull_back(in_lanes(z), force)
+        return force.T - z
+
+    return Transform(
+        4,
+        partial(changed, whole.apply),
+        partial(changed, whole.undo),
+        lambda z: whole.at(t).apply(in_lanes(z), in_lanes(z)),
+        gradient,
+    )
+
+
+def given(target, t):
+    ((_, found),) = target.given(t, LaneDensity(target.model))
+    return found
+
+
+def conditional_gaussians(kind, rng):
+    target = NestedTarget(contracts.nested(kind))
+    gaussians = given(target, rng.normal(size=(LANES, target.split))).gaussians
+
+    def forward(z):
+        gaussians.colour(in_lanes(z), out := in_lanes(z))
+        return out.T
+
+    def gradient(z):
+        gaussians.pull_back(in_lanes(np.cos(forward(z))), in_lanes(z), out := in_lanes(z))
+        return out.T - z
+
+    return Transform(
+        target.model.size,
+        forward,
+        lambda points: gaussians.whiten(in_lanes(points)).T,
+        lambda _: gaussians.logs[1],
+        gradient,
+    )
+
+
+def nested_map(kind, rng):
+    target = NestedTarget(contracts.nested(kind))
+
+    def log_jacobian(points):
+        t, z = np.split(points, [target.split], axis=1)
+        inner = given(target, t)
+        of_the_warp = inner.colour(in_lanes(z), in_lanes(z))
+        return target.nested.transport(t)[1] + inner.gaussians.logs[1] + of_the_warp
+
+    return Transform(target.size, target.to_model, target.whiten, log_jacobian)
+
+
+def chart_of_a_covariance(order, rng):
+    inputs = Tape().inputs((size := order * (order + 1) // 2,))
+    program = Program(inputs, inputs.tape.joined(covariance_chart.to_pymc(inputs)))
+
+    def gradient(x):
+        buffer, adjoints = aligned_zeros(2, program.size, LANES)
+        program.forward(in_lanes(x), buffer, outputs := aligned_zeros(2 * size, LANES))
+        seeds = np.vstack([np.cos(outputs[:size]), np.ones((size, LANES))])
+        program.pull_back(seeds, buffer, adjoints, found := aligned_zeros(size, LANES))
+        return found.T
+
+    return Transform(
+        size,
+        lambda x: program(x)[:size].T,
+        partial(np.apply_along_axis, covariance_chart.from_pymc, 1),
+        lambda x: program(x)[size:].sum(axis=0),
+        gradient,
+        tolerance=1e-5,
+    )
+
+
+def partial_centring(name, rng):
+    """The Jacobian is what the joint density adds to the model's own."""
+    density = JointDensity.of(model := contracts.multilevel(name))
+    evaluate, forward = JointWorkspace(density).evaluate, partial(density.rescaled, power=-0.5)
+
+    def log_density(points):
+        split, lanes = model.n_hyperparameters, LaneDensity(model)
+        log_prior, multipliers = model.evaluate_hyperprior(points[:, :split])
+        lanes.coefficients[:] = points[:, split:].T
+        return log_prior + lanes.evaluate(multipliers.copy(), False, True)
+
+    def gradient(x):
+        evaluate(in_lanes(x), found := in_lanes(0 * x), False)
+        return found.T
+
+    return Transform(
+        model.n_hyperparameters + model.size,
+        forward,
+        partial(density.rescaled, power=0.5),
+        lambda x: evaluate(in_lanes(x), None, True) - log_density(forward(x)),
+        gradient,
+        log_density,
+        tolerance=2e-3,  # the rows' slopes are in single precision
+    )
+
+
+CASES = {
+    f"{make.__name__}-{variant}": partial(make, variant)
+    for make, variants in [
+        (gaussian, GAUSSIANS),
+        (transport, [1, 3]),
+        (warp, [1, 5]),
+        (conditional_gaussians, ["exact", "shared factor"]),
+        (nested_map, contracts.NESTED),
+        (chart_of_a_covariance, [2, 4]),
+        (partial_centring, ["non_centred", "nested_means", "correlated_three"]),
+    ]
+    for variant in variants
+}
+
+
+@cache
+def case(name):
+    transform = CASES[name](rng := np.random.default_rng(0))
+    return transform, rng.normal(size=(LANES, transform.size))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_inverse_undoes_it(name):
+    transform, points = case(name)
+    np.testing.assert_allclose(transform.inverse(transform.forward(points)), points, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_log_jacobian_matches_differences(name):
+    transform, points = case(name)
+    expected = log_determinants(transform.forward, points)
+    np.testing.assert_allclose(transform.log_jacobian(points), expected, atol=1e-5)
+
+
+# Samplers move θ by Metropolis steps in these, so they have no gradient.
+@pytest.mark.parametrize("name", [n for n in CASES if not n.startswith(("transport", "nested"))])
+def test_the_gradient_matches_differences(name):
+    transform, points = case(name)
+    expected = derivatives(
+        lambda x: transform.log_density(transform.forward(x)) + transform.log_jacobian(x), points
+    )
+    np.testing.assert_allclose(transform.gradient(points), expected, atol=transform.tolerance)
+
+
+def test_pushing_a_gradient_forward_undoes_pulling_it_back():
+    law = contracts.any_wide_gaussian(6, rng := np.random.default_rng(0))
+    gradients = rng.normal(size=(3, 6))
+    np.testing.assert_allclose(law.push_forward(law.pull_back(gradients)), gradients)
+
+
+def test_every_gaussian_is_a_case():
+    assert {kind.__name__ for kind in Gaussian.__subclasses__()} == set(GAUSSIANS)

@@ -91,16 +91,24 @@ def _scores(count: int) -> Array:
     return special.ndtri((np.arange(1, count + 1) - 0.375) / (count + 0.25))
 
 
+@lru_cache(maxsize=2)
+def _shuffled(count: int) -> Indices:
+    return np.random.default_rng(0).permutation(count)
+
+
 @lean_kernel
 def _rank(series: Array, order: Indices, spare: Indices, starts: np.ndarray) -> None:
-    """Sort by radix on single-precision keys. On AMD, NumPy's sort takes three times as long."""
+    """Sort by radix on single-precision keys. On AMD, NumPy's sort takes three times as long.
+
+    Ties stay as they are in `order`, which must hold a permutation to begin with.
+    """
     # The keys keep their digits near a typical value, and any one draw may be far out in a tail.
     a, b, c = series[0], series[series.size // 2], series[-1]
     typical = a if (a < b) == (c < a) else b if (b < a) == (c < b) else c
-    for k in range(series.size):
+    for place, k in enumerate(order):
         bits = np.int64(Single(series[k] - typical).view(np.int32))
         key = ~bits if bits < 0 else bits + (1 << 31)
-        spare[k] = key << 31 | k
+        spare[place] = key << 31 | k
         for digit in range(3):
             starts[digit, key >> (_DIGIT_BITS * digit) & (_DIGITS - 1)] += 1
     for digit in range(3):
@@ -139,6 +147,8 @@ def _judge(draws: Array) -> Array:
     (order, spare), forms = np.empty((2, count), np.intp), np.empty((4, count))
     found = np.empty((len(chains), 4, 2))
     for series, own in zip(chains.reshape(-1, count), found, strict=True):
+        # Effects whose scale underflows are all zero. Ranked by time, they would seem to drift.
+        order[:] = _shuffled(count)
         _rank(series, order, spare, np.zeros((3, _DIGITS), np.int32))
         _transform(series, order, _scores(count), forms)
         _measure(forms.reshape(4, *chains.shape[1:]), own)

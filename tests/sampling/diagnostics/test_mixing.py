@@ -31,6 +31,13 @@ def test_one_far_draw_does_not_blur_the_ranks_of_the_rest():
     np.testing.assert_allclose(mixing(draws), expected, rtol=1e-3)
 
 
+def test_ties_are_not_taken_for_a_drift():
+    rng = np.random.default_rng(0)
+    found = mixing(rng.normal(size=(4, 1000, 1)) * (rng.random((4, 1000, 1)) < 0.1))
+    assert found.bulk_ess[0] > 3000
+    assert found.r_hat[0] < 1.005
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_draws_that_are_not_finite_are_seen(value):
     draws = np.random.default_rng(0).normal(size=(4, 100, 1))

@@ -45,13 +45,25 @@ def test_every_public_name_is_documented():
                 assert names >= set(inspect.signature(item).parameters), name
 
 
+def wording_of_a_warning(node):
+    """What is passed to `warn` or to `Doubt`, or is first given the name `finding`."""
+    match node:
+        case (
+            ast.Call(ast.Name("warn"), [text, *_])
+            | ast.Call(ast.Name("Doubt"), [_, text, *_])
+            | ast.Assign([ast.Name("finding")], text)
+        ):
+            return text
+    return None
+
+
 def test_every_warning_can_be_looked_up():
     """Four words in a row of each message, or all that it has before its first value."""
     page, count = " ".join((ROOT / "docs" / "warnings.md").read_text(encoding="utf-8").split()), 0
     for path in (ROOT / "pymc_binreg").rglob("*.py"):
-        for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(call, ast.Call) and getattr(call.func, "id", "") == "warn":
-                parts = getattr(call.args[0], "values", call.args[:1])
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if text := wording_of_a_warning(node):
+                parts = getattr(text, "values", [text])
                 pieces = [part.value.split() for part in parts if isinstance(part, ast.Constant)]
                 phrases = [
                     " ".join(words[k : k + 4]).strip(".,:")

@@ -17,9 +17,9 @@ LAYERS = [
     {"sampling.target", "sampling.history", "sampling.weights", "sampling.schedule"},
     {"sampling.targets"},
     {"sampling.diagnostics"},
+    {"sampling.indicators"},
     {"sampling.moves"},
     {"sampling.evidence"},
-    {"sampling.indicators"},
     {"sampling"},  # the driver, and the paper's samplers
     {"sampling.routes"},
     {"selection"},

@@ -12,7 +12,7 @@ import pymc_binreg as br
 from benchmarks.multilevel_models import bundled_design, multilevel_model
 from tests.multilevel_models import SPELLINGS, G, J, X, Y, model_of
 from tests.one_factor import one_factor_model, truth
-from tests.support import BOUND
+from tests.support import BOUND, quantile_errors
 
 
 @pytest.mark.parametrize(("fit", "tolerance"), [(br.fit_ep, 0.05), (br.fit_laplace, 0.25)])
@@ -36,13 +36,23 @@ def test_laplace_warns_where_only_its_evidence_is_poor():
     assert br.log_evidence(result).value < -4094.52 - 1.0  # which is the exact value
 
 
-def test_car_on_many_areas_is_refused():
+def test_car_on_many_areas_agrees_with_its_spectral_form():
     ring = np.roll(np.eye(50, dtype=int), 1, 0) + np.roll(np.eye(50, dtype=int), -1, 0)
-    with pm.Model():
-        u = pm.CAR("u", np.zeros(50), ring, pm.Uniform("alpha", 0, 1), pm.Gamma("tau", 2, 2))
-        pm.Bernoulli("y", logit_p=pm.Normal("a") + u[np.arange(Y.size) % 50], observed=Y)
-        with pytest.raises(br.UnsupportedModelError, match="hyperparameters"):
-            br.sample()
+    values, vectors = np.linalg.eigh(ring)
+
+    def draws(effects):
+        with pm.Model():
+            u = effects(pm.Uniform("alpha", 0, 1), pm.Gamma("tau", 2, 2))
+            pm.Bernoulli("y", logit_p=pm.Normal("a") + u[np.arange(Y.size) % 50], observed=Y)
+            posterior = br.sample(random_seed=1).posterior
+        return np.stack([posterior[name] for name in ("alpha", "tau", "a")], axis=-1)
+
+    found = draws(lambda alpha, tau: pm.CAR("u", np.zeros(50), ring, alpha, tau))
+    spectral = draws(
+        lambda alpha, tau: vectors @ pm.Normal("z", 0, (tau * (2 - alpha * values)) ** -0.5)
+    )
+    quantiles = np.quantile(spectral, levels := [0.05, 0.5, 0.95], axis=(0, 1)).T
+    assert quantile_errors(found, levels, quantiles, 1000).max() < BOUND
 
 
 @pytest.mark.parametrize("name", SPELLINGS)

@@ -74,7 +74,6 @@ def item_response():
         (lapse, "^The prob.*mixed.*lapse.*'g', 'b'", False),
         (lambda: lapse(pm.math.invprobit, lambda g, p: g / 2 + p * (1 - g)), "lapse", False),
         (lambda: lapse(mix=lambda g, p: pm.Deterministic("p", p - g * p)), "lapse", False),
-        (item_response, "only once 'slope' .*45 hyperparameters, and at most 40", True),
         (
             lambda: observe(sigmoid((e := linear()) + pm.Uniform("k", -1, 1) * e**3)),
             "^The prob.*not a link function of a predictor that is linear.*'b', 'k'",
@@ -105,6 +104,14 @@ def test_the_cause_is_the_lasting_one_and_every_call_runs(write, pattern, offers
         call = call.replace("pm.sample(", "pm.sample(**options, ")
         with model, pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
             eval(call, names | model.named_vars)
+
+
+def test_item_response_is_left_to_sample():
+    with pm.Model() as model:
+        item_response()
+    assert br.describe(model)
+    with pytest.raises(br.UnsupportedModelError, match=r"has 45 \('slope'\).*`br.sample\(\)`"):
+        br.fit_ep(model=model)
 
 
 def test_a_step_refuses_an_occupancy_model_before_sampling():

@@ -34,12 +34,12 @@ def separated_target(prior, link):
 
 
 def on_a_grid(target, temperature):
-    """Return the tempered target's masses, log ratios and points."""
+    """Return the tempered target's masses, log ratios and whitened points."""
     axis = np.linspace(-14, 14, 401)
     standard = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     ratios = replace(target, sites=None).log_weights(standard)
     mass = special.softmax(temperature * ratios - 0.5 * np.sum(standard**2, axis=1))
-    return mass, ratios - mass @ ratios, target.gaussian.colour(standard)
+    return mass, ratios - mass @ ratios, standard
 
 
 @pytest.mark.parametrize("temperature", [0.0, 0.3, 0.9])
@@ -61,7 +61,7 @@ def test_the_control_removes_most_of_the_variance_on_separated_data():
     target = RegressionTarget.around(regression, expectation_propagation(regression))
     standard = np.random.default_rng(0).standard_normal((2000, regression.size))
     ratios = target.log_weights(standard)
-    control = SteinControl.of(target)(0.0, 0.01, target.gaussian.colour(standard))
+    control = SteinControl.of(target)(0.0, 0.01, standard)
     assert np.var(ratios - control / 0.01) < 0.1 * np.var(ratios)
 
 

@@ -4,15 +4,23 @@ import threading
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_binreg as br
 from pymc_binreg.compute import workers
 from pymc_binreg.fitting import progress
 from pymc_binreg.sampling.routes import plain
 from tests.sampling.methods import FUNCTIONS
-from tests.support import BOUND, Quadrature, benchmark_model, reference, reference_errors
+from tests.support import (
+    BOUND,
+    Quadrature,
+    benchmark_model,
+    quantile_errors,
+    reference,
+    reference_errors,
+)
 
 LINE = np.linspace(-1, 1, 20)
 SEPARATED = {
@@ -151,3 +159,14 @@ def test_an_interrupt_stops_the_workers(monkeypatch, request, cores):
         br.sample_importance(model=benchmark_model("pima"), particles=3 * 10**7, cores=cores)
     assert sum(calls) < 10**7
     assert threading.active_count() == threads
+
+
+def test_rare_events_are_exact_whatever_the_seed():
+    """Under a flat prior each chance is a beta variable, whose logit has one long tail."""
+    won, lost, levels = np.array([3, 4, 40, 25]), np.array([50, 30, 4, 30]), [0.005, 0.5, 0.995]
+    with pm.Model() as model:
+        pm.Binomial("y", won + lost, logit_p=pm.Flat("b", shape=4), observed=won)
+    quantiles = special.logit(special.betaincinv(won[:, None], lost[:, None], levels))
+    for seed in range(10):
+        posterior = br.sample(model=model, random_seed=seed).posterior
+        assert quantile_errors(posterior["b"].values, levels, quantiles).max() < BOUND

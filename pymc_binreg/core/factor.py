@@ -69,7 +69,7 @@ def _compile_rough_slope(factor: Any, x: Any, tag: Any) -> Any:
 
 
 def both_slopes(factor: Factor, x: float, tag: float) -> tuple[float, float]:
-    """Return the derivatives in x and in the tag. Only a factor whose tag may be learnt has them."""
+    """Return the derivatives in x and in a shape parameter, for a prior that can learn one."""
     return factor.both_slopes(x, tag)  # type: ignore[attr-defined]
 
 

@@ -134,6 +134,8 @@ def _add_gradient(
 
 
 class SparseLaneTerms:
+    """The kernels above, which take any terms in compressed rows."""
+
     def __init__(self, terms: Terms) -> None:
         self._arguments = terms.factor, SparseRows.of(terms), terms.scaling
         self._precise = bool(terms.weight.sum() > _MOST_TRIALS) or None

@@ -52,10 +52,14 @@ class Terms:
 
     def take(self, rows: Indices | slice) -> "Terms":
         """Return some of the terms."""
-        vectors = (
-            x if x is None else x[rows] for x in (self.offset, self.tag, self.weight, self.scaling)
+        return Terms(
+            self.factor,
+            self.design.take(rows),
+            self.offset[rows],
+            self.tag[rows],
+            self.weight[rows],
+            None if self.scaling is None else self.scaling[rows],
         )
-        return Terms(self.factor, self.design.take(rows), *vectors)
 
     def predictor(self, coefficients: Array) -> Array:
         """Return the factors' arguments."""

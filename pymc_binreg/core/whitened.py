@@ -85,7 +85,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Whitened:
-    """The rows, with `sites`: each one's log value at the mean, and its site's slope and precision."""
+    """The rows, with `sites`: each one's log value, and its site's gradient and precision."""
 
     rows: Rows
     sites: Array

@@ -1,4 +1,4 @@
-"""Markov chains of the length that the user asks for, started from different draws of the Gaussian."""
+"""Markov chains of the length that the user asks for, started from draws of the Gaussian."""
 
 from collections.abc import Callable
 

@@ -58,8 +58,9 @@ def _spelled_out(tensor: Traced) -> tuple[Traced, Indices]:
     while (is_sum := terms.codes == SUM).any():
         sums = terms[is_sum]
         inner, counts = tensor.tape.operands_of(sums.rows)
-        parts = [terms[~is_sum], sums.shift, inner.rescaled(sums.scale.repeat(counts))]
-        terms = tensor.tape.joined(parts)
+        terms = tensor.tape.joined(
+            [terms[~is_sum], sums.shift, inner.rescaled(sums.scale.repeat(counts))]
+        )
         owners = np.concatenate([owners[~is_sum], owners[is_sum], owners[is_sum].repeat(counts)])
         if terms.size > _MOST_TERMS * tensor.size:
             break

@@ -63,7 +63,7 @@ def _by_differences(call: Call, adjoint: Array, result: Array, *arguments: Array
 
 
 class Program:
-    """Row 0 of a buffer holds one, the next rows the inputs `used`, and the rest what is computed."""
+    """Row 0 of a buffer holds one, the next rows the inputs `used`, and the rest the results."""
 
     def __init__(self, inputs: Traced, outputs: Traced) -> None:
         tape, rows = outputs.tape, outputs.tape.needed(outputs, inputs[:0])
@@ -145,7 +145,7 @@ class Program:
         return values[:, :count]
 
     def forward(self, inputs: Array, buffer: Array, outputs: Array) -> None:
-        """Fill in the outputs for one set of lanes, and leave in `buffer` what `pull_back` needs."""
+        """Fill in the outputs for one set of lanes. `buffer` keeps what `pull_back` needs."""
         inputs.take(self.used, axis=0, out=buffer[1 : 1 + self.used.size], mode="clip")
         self._run(buffer[None])
         codes.read(self.outputs, buffer[None], outputs, 0)

@@ -210,9 +210,9 @@ class Traced:
 
     def rescaled(self, scale: ArrayLike, shift: ArrayLike = 0.0) -> Traced:
         """Return `scale * self + shift`, for a finite scale."""
-        slope = self.scale * scale
+        slope = np.multiply(self.scale, scale)
         rows = np.where(slope == 0.0, CONSTANT_ROW, self.rows)
-        return Traced(self.tape, as_operands(rows, slope, self.shift * scale + shift))
+        return Traced(self.tape, as_operands(rows, slope, np.multiply(self.shift, scale) + shift))
 
     def zero_unless(self, keep: np.ndarray) -> Traced:
         return Traced(self.tape, np.where(keep, self.operands, np.zeros((), OPERAND)))

@@ -31,7 +31,7 @@ _MOST_RATIO = 3.0  # for one draw, so that a lucky one cannot raise an alarm alo
 
 
 class Tails(NamedTuple):
-    """For each coordinate of θ, the mass beyond the draws, and where the approximation is thin."""
+    """For each coordinate of θ, the mass beyond the draws, and the mass too seldom proposed."""
 
     unreached: Array
     underweighted: Array

@@ -41,7 +41,7 @@ FOR_DRAWS, FOR_TEMPERING = Tuning(1.9, 0.88), Tuning(1.1, 0.88)
 
 
 def tuning_for_draws(prior: Prior) -> Tuning:
-    """At a kink the energy's error falls only as fast as the step, so high acceptance costs more."""
+    """At a kink the energy error falls only as fast as the step, so high acceptance is costly."""
     return FOR_DRAWS._replace(target_acceptance=0.75) if prior.has_kinks else FOR_DRAWS
 
 

@@ -9,7 +9,7 @@ acceptance is the more precise the more there are.
 import math
 from dataclasses import dataclass
 
-from pymc_binreg.compute.jit import Array
+import numpy as np
 
 # The decay is within the range (1/2, 1] that converges. The rest was found by trial.
 _DECAY, _DELAY, _GAIN, _LARGEST_GAIN = 0.7, 4, 2.0, 1.5
@@ -25,7 +25,7 @@ class StepSize:
     most: float
     updates: int = 0
 
-    def update(self, acceptance: Array) -> None:
+    def update(self, acceptance: np.ndarray) -> None:
         self.updates += 1
         gain = _GAIN * math.sqrt(acceptance.size) / (self.updates + _DELAY) ** _DECAY
         change = min(gain, _LARGEST_GAIN) * (float(acceptance.mean()) - self.target_acceptance)

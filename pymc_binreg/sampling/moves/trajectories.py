@@ -103,7 +103,7 @@ def _iterate(
     beta: float,
     plan: _Iterations,
     ridges: RidgeMoves | None,
-    noise: Array,
+    noise: Array | None,
 ) -> None:
     if is_new:
         evaluate(evaluator, state, True, True)

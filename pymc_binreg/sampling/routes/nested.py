@@ -46,7 +46,7 @@ _TUNING, _TUNING_WITH_RIDGES, _TUNING_FOR_TAILS = 8, 38, 30  # iterations
 
 
 def has_few_hyperparameters(model: Multilevel) -> bool:
-    """A prior that links the coefficients, as a random walk does, is a funnel for any other route."""
+    """A prior that links coefficients, as a random walk does, is a funnel for any other route."""
     is_linked = any(isinstance(terms.factor, Normal) for terms in model.likelihood)
     return model.n_hyperparameters <= (MOST_HYPERPARAMETERS if is_linked else _FEW_HYPERPARAMETERS)
 
@@ -64,6 +64,8 @@ def _tune(iterations: int, chains: Chains) -> Array:
 
 
 class NestedPlan(Plan):
+    """Fits the heaviest mode of θ, and then adds either ridge moves or a warp."""
+
     def __init__(self, model: Multilevel, rng: np.random.Generator) -> None:
         self.is_brief, self.seeks_tails = model.has_cheap_moves, False
         with workers.alone(self.is_brief):
@@ -119,4 +121,4 @@ class NestedPlan(Plan):
         return batches
 
     def doubts(self, target: NestedTarget | None, points: Array) -> list[Doubt | None]:
-        return [self.other_mode, target and tail_masses(target, points).doubt]
+        return [self.other_mode, tail_masses(target, points).doubt if target else None]

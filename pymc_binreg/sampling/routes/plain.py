@@ -34,6 +34,8 @@ _TUNING, _TUNING_WITH_RIDGES = 10, 40  # iterations
 
 
 class PlainPlan(Plan):
+    """Whitens by the EP Gaussian, and looks for ridges that it does not cover."""
+
     def __init__(self, regression: Regression, rng: np.random.Generator) -> None:
         ep = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
         self.target, self.gaussian = RegressionTarget.around(regression, ep), ep.gaussian

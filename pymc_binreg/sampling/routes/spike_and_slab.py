@@ -30,6 +30,8 @@ _ENTRIES_AT_ONCE = 1 << 20
 
 
 class SpikeAndSlabPlan(Plan):
+    """Chains stay in the model's coordinates, since each mode has its own Gaussian."""
+
     def __init__(self, regression: Regression, rng: np.random.Generator) -> None:
         if regression.size > MOST_COEFFICIENTS:
             raise UnsupportedModelError(

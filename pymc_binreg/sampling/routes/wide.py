@@ -38,6 +38,8 @@ def has_wide_heavy_tails(regression: Regression) -> bool:
 
 
 class WidePlan(Plan):
+    """EP is run only for the result's `fit` group. The sampler does not use it."""
+
     method, evidence_improves = "smc", False
 
     def __init__(self, regression: Regression, rng: np.random.Generator) -> None:

@@ -25,6 +25,8 @@ class Workspaces(threading.local):
 
 @dataclass(frozen=True, eq=False)
 class JointTarget(SmoothTarget):
+    """A point is θ and then the partly centred coefficients, less the mean and over the root."""
+
     workspaces: Workspaces
     gaussian: Gaussian
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_binreg import _quick_xarray
@@ -57,10 +58,16 @@ def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, squares: float, **s
     if IS_PYMC_5:
         from arviz.stats.stats_utils import ELPDData
 
-        fields = {"elpd_loo": summary["elpd"], "se": summary["se"], "p_loo": summary["p"]}
-        fields |= {name: summary[name] for name in ("n_samples", "n_data_points", "warning")}
-        fields |= {"loo_i": held_out.rename("loo_i"), "pareto_k": pareto_k.rename("pareto_shape")}
-        fields |= {"scale": "log", "good_k": summary["good_k"]}
+        fields = {
+            "elpd_loo": summary["elpd"],
+            "se": summary["se"],
+            "p_loo": summary["p"],
+            **{name: summary[name] for name in ("n_samples", "n_data_points", "warning")},
+            "loo_i": held_out.rename("loo_i"),
+            "pareto_k": pareto_k.rename("pareto_shape"),
+            "scale": "log",
+            "good_k": summary["good_k"],
+        }
         return ELPDData(data=list(fields.values()), index=list(fields))
     from arviz_stats import utils
 
@@ -69,7 +76,7 @@ def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, squares: float, **s
     return utils.ELPDData(kind="loo", elpd_i=held_out, pareto_k=pareto_k, scale="log", **summary)
 
 
-def observed_variables(model: pm.Model) -> list[Any]:
+def observed_variables(model: pm.Model) -> list[TensorVariable]:
     """Return each once. PyMC 5's `sample_posterior_predictive` can append to the model's list."""
     return [v for v in dict.fromkeys(model.observed_RVs) if v in model.rvs_to_values]
 

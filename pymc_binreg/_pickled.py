@@ -24,7 +24,7 @@ from pymc_binreg.core.draws import Evidence
 Evidence.__module__ = __name__
 
 
-def _log_mass(value: Variable, n: Any, p: Variable) -> Variable:
+def _log_mass(value: Variable, n: Variable | int, p: Variable) -> Variable:
     """Work from the log odds under `p`. PyMC 5 works from `p`, and gives NaN once that rounds."""
     is_sigmoid = isinstance(getattr(getattr(p.owner, "op", None), "scalar_op", None), Sigmoid)
     log_odds = p.owner.inputs[0] if is_sigmoid else pt.log(p) - pt.log1p(-p)
@@ -62,7 +62,12 @@ class WeightedBinomialRV(SymbolicRandomVariable):
     _print_name = ("WeightedBinomial", "\\operatorname{WeightedBinomial}")
 
     @classmethod
-    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Variable:
+    def rv_op(
+        cls,
+        *parameters: Variable | int,
+        size: Any = None,
+        rng: Variable | None = None,
+    ) -> Variable:
         size = normalize_size_param(size)
         inputs = [size, *map(pt.as_tensor_variable, parameters)]
         inner_size, n, p, weights = inner = [symbol.type() for symbol in inputs]
@@ -79,7 +84,7 @@ class WeightedBinomial(pm.Discrete):
     rv_op = WeightedBinomialRV.rv_op
 
     @classmethod
-    def dist(cls, n: Any, p: Variable, weights: Variable, **options: Any) -> Variable:
+    def dist(cls, n: Variable | int, p: Variable, weights: Variable, **options: Any) -> Variable:
         return super().dist([n, p, weights], **options)
 
     def logp(value: Variable, n: Variable, p: Variable, weights: Variable) -> Variable:

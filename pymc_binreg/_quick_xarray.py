@@ -5,7 +5,7 @@ through private attributes, so each is first compared with the public way, and d
 if it differs.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -13,16 +13,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-Variables = Mapping[str, tuple[Any, np.ndarray]]  # the dimensions and the values of each
+Variables = Mapping[str, tuple[Sequence[str], np.ndarray]]  # the dimensions and the values of each
 
 
-def _quick_dataset(variables: Variables, coords: Mapping[str, Any], attrs: Any) -> xr.Dataset:
+def _quick_dataset(
+    variables: Variables, coords: Mapping[str, Any], attrs: Mapping[str, Any]
+) -> xr.Dataset:
     from xarray.indexes import PandasIndex  # here, where `is_usable` sees it fail
 
-    parts: dict[Any, Any] = {
+    parts: dict[Hashable, xr.Variable] = {
         name: xr.Variable(dims, values, fastpath=True) for name, (dims, values) in variables.items()
     }
-    indexes: dict[Any, Any] = {}
+    indexes: dict[Hashable, xr.Index] = {}
     for dim, labels in coords.items():
         index = pd.Index(labels, name=dim, copy=True)
         indexes[dim] = PandasIndex(index, dim, labels.dtype, fastpath=True)
@@ -30,8 +32,8 @@ def _quick_dataset(variables: Variables, coords: Mapping[str, Any], attrs: Any) 
     return xr.Dataset._construct_direct(parts, set(coords), None, dict(attrs), indexes)
 
 
-def _quick_node(data: xr.Dataset, name: str | None, parent: xr.DataTree | None) -> Any:
-    node: Any = object.__new__(xr.DataTree)
+def _quick_node(data: xr.Dataset, name: str | None, parent: xr.DataTree | None) -> xr.DataTree:
+    node = object.__new__(xr.DataTree)
     node._name, node._parent, node._children = name, parent, {}
     node._set_node_data(data)
     return node
@@ -43,7 +45,7 @@ def _quick_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
     return tree
 
 
-def _is_same(quick: Callable[[], Any], public: Callable[[], Any]) -> bool:
+def _is_same(quick: Callable[[], xr.DataTree], public: Callable[[], xr.DataTree]) -> bool:
     try:
         xr.testing.assert_identical(one := quick(), other := public())
         return repr(one) == repr(other)

@@ -65,8 +65,7 @@ def _update(
 ) -> tuple[Sites, Expansion]:
     if isinstance(terms.factor, Normal):  # its site is the term itself, and its cavity may be flat
         return taylor_sites(gaussian.mean, terms)
-    mean = terms.predictor(gaussian.mean)
-    variance = terms.design.variances(gaussian)
+    mean, variance = terms.predictor(gaussian.mean), terms.design.variances(gaussian)
     cavity = cavities(terms, sites, mean, variance)
     log_mass, slope, curvature = tilt(
         terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power
@@ -92,8 +91,7 @@ def expectation_propagation(
     workers.begin("Expectation propagation")
     # From flat sites the first parallel update overshoots badly; Laplace's are close already.
     start = start or laplace(regression, tolerance=0.3)
-    gaussian, sites = start.gaussian, start.sites
-    log_evidence = start.log_evidence
+    gaussian, sites, log_evidence = start.gaussian, start.sites, start.log_evidence
     damping = 1.0 if regression.n_rows > _TALL * regression.size else 0.9
     previous, converged, sweeps = None, False, 0
     while not converged and sweeps < MAX_SWEEPS:

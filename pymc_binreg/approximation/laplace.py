@@ -48,8 +48,7 @@ def without_kinks(regression: Regression) -> Regression:
 
 def _line_search(regression: Regression, point: Array, step: Array, here: Expansion) -> float:
     gain = float(here.gradient @ step)
-    rounding = 1e-13 * abs(here.value)
-    length = 1.0
+    length, rounding = 1.0, 1e-13 * abs(here.value)
     while length > 1e-14:
         value = regression.log_density((point + length * step)[None])[0]
         if value >= here.value + _SUFFICIENT_INCREASE * length * gain - rounding:

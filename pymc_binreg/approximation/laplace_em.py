@@ -34,7 +34,6 @@ def laplace_em(regression: Regression) -> Fit:
             updated = np.sqrt((squares[index] + df * prior.scale[index] ** 2) / (1.0 + df))
             settled &= bool(np.abs(np.log(updated / scale[index])).max() < _TOLERANCE)
             scale[index] = updated
-    height = float(regression.log_density(fit.gaussian.mean[None])[0])
-    log_evidence = height - fit.gaussian.log_peak
+    log_evidence = float(regression.log_density(fit.gaussian.mean[None])[0]) - fit.gaussian.log_peak
     converged = settled and fit.converged
     return Fit(fit.gaussian, (), log_evidence, iterations, converged, fit.is_indefinite)

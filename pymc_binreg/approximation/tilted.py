@@ -7,7 +7,7 @@ step over the bend in a wide cavity, so they serve only a link that says how nar
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Tilted(NamedTuple):
     """The log integral, its slope and curvature in the cavity's mean, and two higher moments."""
 
     log_mass: Array
-    slope: Array
+    gradient: Array
     curvature: Array
     skewness: Array
     excess_kurtosis: Array
@@ -65,6 +65,7 @@ def _integrate(
 ) -> None:
     use_widest_vectors()
     nodes, logs, widths = out[5, :_MOST_NODES], out[6, :_MOST_NODES], out[7, :_MOST_NODES]
+    found = Tilted(out[0], out[1], out[2], out[3], out[4])
     for i in range(mean.size):
         centre, sign, exponent = mean[i], tag[i], power[i]
         sd = math.sqrt(variance[i])
@@ -101,11 +102,11 @@ def _integrate(
             fourth += square * deviation * deviation
         second /= mass
 
-        out[0, i] = peak + math.log(mass * 0.5 * knee * step / sd) - HALF_LOG_2PI
-        out[1, i] = shift / sd
-        out[2, i] = (1.0 - second) / variance[i]
-        out[3, i] = third / (mass * second * math.sqrt(second))
-        out[4, i] = fourth / (mass * second * second) - 3.0
+        found.log_mass[i] = peak + math.log(mass * 0.5 * knee * step / sd) - HALF_LOG_2PI
+        found.gradient[i] = shift / sd
+        found.curvature[i] = (1.0 - second) / variance[i]
+        found.skewness[i] = third / (mass * second * math.sqrt(second))
+        found.excess_kurtosis[i] = fourth / (mass * second * second) - 3.0
 
 
 def by_quadrature(factor: Factor, mean: Array, variance: Array, tag: Array, power: Array) -> Tilted:
@@ -133,18 +134,19 @@ def _integrate_narrow(
 ) -> None:
     """Average the factor's derivatives over Gauss-Hermite nodes, for many sites side by side."""
     use_widest_vectors()
+    masses, gradients, curvatures, at_the_mean = out[0], out[1], out[2], out[3]
     for first in range(0, mean.size, _SITES_IN_CACHE):
         some = range(np.uintp(first), np.uintp(min(first + _SITES_IN_CACHE, mean.size)))
         for i in some:
-            out[3, i] = derivatives(factor, mean[i], tag[i])[0]
+            at_the_mean[i] = derivatives(factor, mean[i], tag[i])[0]
         for k in range(rule.shape[1]):
             node, weight = rule[0, k], rule[1, k]
             for i in some:
                 value, slope, curvature = derivatives(factor, mean[i] + sd[i] * node, tag[i])
-                mass = weight * exp(power[i] * (value - out[3, i]))
-                out[0, i] += mass
-                out[1, i] += mass * power[i] * slope
-                out[2, i] += mass * power[i] * (curvature - power[i] * slope * slope)
+                mass = weight * exp(power[i] * (value - at_the_mean[i]))
+                masses[i] += mass
+                gradients[i] += mass * power[i] * slope
+                curvatures[i] += mass * power[i] * (curvature - power[i] * slope * slope)
 
 
 def _by_hermite(
@@ -158,7 +160,9 @@ def _by_hermite(
     return out[:3]
 
 
-def _by_width(factor: Factor, mean: Array, variance: Array, tag: Array, power: Array) -> Any:
+def _by_width(
+    factor: Factor, mean: Array, variance: Array, tag: Array, power: Array
+) -> Array | tuple[Array, ...]:
     """Use the shortest rule that serves all the cavities, or most of them if they are many."""
     widest = getattr(factor, "widest_narrow_cavity", 0.0)
     for rule, sd in zip(_HERMITE_RULES, (widest, 2.0 * widest), strict=True):
@@ -174,11 +178,10 @@ def _by_width(factor: Factor, mean: Array, variance: Array, tag: Array, power: A
 
 def tilt(
     factor: Factor, mean: Array, variance: Array, tag: Array, power: Array
-) -> tuple[Array, Array, Array]:
+) -> Array | tuple[Array, ...]:
     """Return the first three fields of `Tilted`, in closed form where there is one."""
     if isinstance(factor, Probit) and power.min() == 1.0:
         shrink = 1.0 / np.sqrt(1.0 + variance)
         value, slope, curvature = evaluate(factor, mean * shrink, tag)
         return value, slope * shrink, curvature * shrink**2
-    log_mass, slope, curvature = _by_width(factor, mean, variance, tag, power)
-    return log_mass, slope, curvature
+    return _by_width(factor, mean, variance, tag, power)

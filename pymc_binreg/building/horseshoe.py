@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -16,7 +16,7 @@ _NOISE = 2.0  # their stand-in for a residual deviation, for a logit and balance
 _INTERCEPT_SCALE = 5.0
 
 
-def is_horseshoe(prior: Any) -> bool:
+def is_horseshoe(prior: str | Variable | None) -> bool:
     return isinstance(prior, str) and prior == "horseshoe"
 
 
@@ -26,7 +26,7 @@ class Horseshoe(NamedTuple):
     global_scale: float
 
     @classmethod
-    def expecting(cls, nonzero: Any, n_columns: int, n_trials: float) -> "Horseshoe":
+    def expecting(cls, nonzero: float | None, n_columns: int, n_trials: float) -> "Horseshoe":
         if n_columns == 0:
             raise ValueError("The horseshoe is a prior for slopes, and X has no predictors.")
         nonzero = min(_USUALLY_NONZERO, n_columns / 2) if nonzero is None else nonzero
@@ -38,7 +38,11 @@ class Horseshoe(NamedTuple):
         return cls(_NOISE * float(nonzero) / (n_columns - float(nonzero)) / math.sqrt(n_trials))
 
     def add(
-        self, name: str, intercept_prior: Any, intercept: bool, is_standardised: bool
+        self,
+        name: str,
+        intercept_prior: str | Variable | None,
+        intercept: bool,
+        is_standardised: bool,
     ) -> Variable:
         """Add the coefficients to the current model, non-centred."""
         tau = pm.HalfCauchy("tau", self.global_scale)

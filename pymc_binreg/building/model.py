@@ -1,5 +1,6 @@
 """`build_model`: a plain PyMC model from a table and an outcome."""
 
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
@@ -8,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
@@ -76,7 +78,7 @@ def assemble_model(
     outcome: np.ndarray,
     rows: dict[str, np.ndarray],
     prior: Any,
-    intercept_prior: Any,
+    intercept_prior: str | Variable | None,
     scaling: tuple[Array, Array] | None,
 ) -> pm.Model:
     """Write the model for checked data. `scaling` has the columns' centres and scales."""
@@ -110,7 +112,9 @@ def assemble_model(
     return model
 
 
-def check_options(link: str, robit_df: Any, intercept: bool, intercept_prior: Any) -> float | None:
+def check_options(
+    link: str, robit_df: float | None, intercept: bool, intercept_prior: str | Variable | None
+) -> float | None:
     if link not in (names := link_names()):
         raise ValueError(f"`link` must be one of {', '.join(map(repr, names))}, not {link!r}.")
     if intercept_prior is not None and not intercept:
@@ -129,14 +133,14 @@ def build_model(
     y: Any,
     *,
     link: str = "logit",
-    prior: Any = "cauchy",
-    intercept_prior: Any = None,
+    prior: str | Variable = "cauchy",
+    intercept_prior: str | Variable | None = None,
     intercept: bool = True,
     standardize: bool = True,
-    trials: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    success: Any = None,
+    trials: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    success: Hashable | None = None,
     robit_df: float | None = None,
     groups: Any = None,
     expected_nonzero: float | None = None,

@@ -1,7 +1,5 @@
 """The prior of a built model's coefficients."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -32,7 +30,9 @@ _BY_PARAMETERS = {
 }
 
 
-def _as_distribution(argument: str, prior: Any, scale: float) -> tuple[Variable, tuple[int, ...]]:
+def _as_distribution(
+    argument: str, prior: str | Variable, scale: float
+) -> tuple[Variable, tuple[int, ...]]:
     if isinstance(prior, str) and prior in ("cauchy", "gaussian"):
         law = pm.Cauchy.dist(0.0, scale) if prior == "cauchy" else pm.Normal.dist(0.0, 2 * scale)
         return law, ()
@@ -60,14 +60,18 @@ def _resized(prior: Variable, shape: tuple[int, ...], length: int) -> Variable:
     return change_dist_size(prior, () if distribution(prior) == "MvNormal" else (length,))
 
 
-def intercept_distribution(prior: Any) -> Variable:
+def intercept_distribution(prior: str | Variable) -> Variable:
     """Return a new variable for an intercept that stands alone."""
     law, shape = _as_distribution("intercept_prior", prior, _INTERCEPT_SCALE)
     return _resized(law, shape, 1) if shape else change_dist_size(law, ())
 
 
 def add_coefficients(
-    name: str, prior: Any, intercept_prior: Any, intercept: bool, size: int
+    name: str,
+    prior: str | Variable,
+    intercept_prior: str | Variable | None,
+    intercept: bool,
+    size: int,
 ) -> Variable:
     """Add the coefficients to the current model, along its dimension `coef`."""
     model = pm.modelcontext(None)
@@ -78,8 +82,7 @@ def add_coefficients(
         return model.register_rv(_resized(slopes, shape, size), name, dims=("coef",))
 
     first, first_shape = _as_distribution("intercept_prior", intercept_prior, _INTERCEPT_SCALE)
-    pieces = [(first, first_shape, 1), (slopes, shape, size - 1)]
-    resized = [_resized(*piece) for piece in pieces]
+    resized = [_resized(first, first_shape, 1), _resized(slopes, shape, size - 1)]
     if size == 1:
         return model.register_rv(resized[0], name, dims=("coef",))
     if distribution(first) == distribution(slopes) and distribution(first) in _BY_PARAMETERS:

@@ -5,16 +5,23 @@ tried, they are first tested on a tiny kernel. If that fails the tuning is dropp
 the cache too. What is left is plain `njit`, which gives the same results more slowly.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from pymc_binreg.compute import pipeline
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 try:
     from pymc_binreg.compute.kernel_cache import KernelCache
@@ -24,11 +31,13 @@ except (ImportError, AttributeError, TypeError):
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Single = np.float32
+# What a numba intrinsic returns for types that it takes: its signature, and what emits its code.
+Lowering = tuple["Signature", Callable[..., ir.Value]] | None
 
 # No `reassoc`, which would undo the range reduction in `exp`, and no `nnan`, which hides NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 # The private options, by the kind of function. Without them, the hints to LLVM are left out too.
-_TUNING: dict[str, dict[str, Any]] = {
+_TUNING: dict[str, dict[str, bool]] = {
     "kernel": {"no_cfunc_wrapper": True},
     # It names all three options, so that the trial below covers them.
     "lean": {"no_cfunc_wrapper": True, "no_cpython_wrapper": False, "_nrt": False},
@@ -60,25 +69,29 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @intrinsic
-def use_widest_vectors(typing_context: Any) -> Any:
+def use_widest_vectors(typing_context: Context) -> Lowering:
     """Let the calling kernel use 512-bit registers."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         if _TUNING:  # llvmlite's own `add` knows no attribute that has a value
             set.add(builder.function.attributes, pipeline.WIDEST_VECTORS)
         return context.get_dummy_value()
 
-    return numba.types.none(), generate
+    return types.none(), generate
 
 
 @intrinsic(prefer_literal=True)
-def interleave_loops(typing_context: Any, count: Any) -> Any:
+def interleave_loops(typing_context: Context, count: types.IntegerLiteral) -> Lowering:
     """Have the vector loops above this call work on `count` registers side by side.
 
     LLVM leaves a long loop body alone, and the processor then waits on its one chain of results.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         if not _TUNING:
             return context.get_dummy_value()
         module, blocks = builder.module, builder.function.blocks
@@ -91,7 +104,7 @@ def interleave_loops(typing_context: Any, count: Any) -> Any:
                     jump.set_metadata("llvm.loop", loop)
         return context.get_dummy_value()
 
-    return numba.types.none(count), generate
+    return types.none(count), generate
 
 
 def _trial(values: Array) -> float:

@@ -5,6 +5,8 @@ edits to a kernel's own file only. Here each compiled form is one file, written 
 and checksum come from everything that it was compiled from.
 """
 
+from __future__ import annotations
+
 import hashlib
 import os
 import pickle
@@ -14,7 +16,8 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import FunctionType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import llvmlite
 import numba
@@ -24,6 +27,12 @@ from numba.core import caching, serialize, sigutils
 
 from pymc_binreg.compute.pipeline import announce
 from pymc_binreg.compute.sources import source_digest
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.codegen import Codegen
+    from numba.core.compiler import CompileResult
+    from numba.core.typing import Signature
 
 # NumPy and SciPy work out some of the constants that are compiled in.
 _TOOLS = [sys.version, *(tool.__version__ for tool in (numba, llvmlite, np, scipy))]
@@ -66,7 +75,7 @@ def _prune(folder: Path, saved: _Key) -> None:
                 file.unlink()
 
 
-def _definitions(kind: Any) -> Iterator[Any]:
+def _definitions(kind: numba.types.Type) -> Iterator[type | FunctionType]:
     """Yield the classes and functions in an argument's type, since their code is compiled in."""
     if (defined := getattr(kind, "instance_class", None)) is not None:
         yield defined
@@ -91,7 +100,7 @@ class KernelCache(caching.NullCache):
         with suppress(Exception):  # it also chooses the folder, so `NUMBA_CACHE_DIR` works as usual
             self._packer = caching.CompileResultCacheImpl(function)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         with suppress(Exception):
             context.refresh()
             if key := self._key(signature, context.codegen()):
@@ -104,7 +113,7 @@ class KernelCache(caching.NullCache):
         announce()
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
         with suppress(Exception):
             key = self._key(signature, compiled.codegen)
             if key and self._packer.check_cachable(compiled):
@@ -114,7 +123,7 @@ class KernelCache(caching.NullCache):
                 _write(folder / key.file_name, key.checksum(payload) + payload)
                 _prune(folder, key)
 
-    def _key(self, signature: Any, codegen: Any) -> _Key | None:
+    def _key(self, signature: Signature, codegen: Codegen) -> _Key | None:
         kinds, function = sigutils.normalize_signature(signature)[0], self._function
         code = [function, *(item for kind in kinds for item in _definitions(kind))]
         sources = source_digest(item.__module__ for item in code)

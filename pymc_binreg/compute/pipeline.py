@@ -5,14 +5,16 @@ call, and then does all that again in each caller. This reaches into its code li
 versions that it has not been tried with keep the usual way.
 """
 
+from __future__ import annotations
+
 import gc
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FunctionType
 
 import numba
-from llvmlite import binding
+from llvmlite import binding, ir
 
 _MOST_BLOCKS = 100  # in a kernel that its callers may copy
 TRIED_VERSIONS = [(0, 68)]
@@ -30,7 +32,7 @@ except ImportError:  # the classes below then have no base, and are never used
 
 
 class _KernelLibrary(JITCodeLibrary):
-    def add_ir_module(self, module: Any) -> None:
+    def add_ir_module(self, module: ir.Module) -> None:
         for function in module.functions:
             if not function.blocks:
                 continue
@@ -42,14 +44,14 @@ class _KernelLibrary(JITCodeLibrary):
                 function.attributes.add("noinline")
         super().add_ir_module(module)
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: binding.ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
 
 
 class _PartLibrary(_KernelLibrary):
     """Callers link its code. The engine gets only the variable that numba writes to."""
 
-    _final_module: Any
+    _final_module: binding.ModuleRef
 
     def _optimize_final_module(self) -> None:
         pass
@@ -106,7 +108,7 @@ class KernelCompiler(Compiler):
 
     library: type = _KernelLibrary
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, function: FunctionType) -> numba.core.compiler.CompileResult:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         with _without_collecting():
@@ -122,8 +124,8 @@ class PartCompiler(KernelCompiler):
 class KernelWithPart(CPUDispatcher):
     """Other kernels see its `part`, which has no wrapper for Python and no machine code."""
 
-    part: Any
+    part: CPUDispatcher
 
     @property
-    def _numba_type_(self) -> Any:
+    def _numba_type_(self) -> numba.types.Dispatcher:
         return self.part._numba_type_

@@ -4,15 +4,24 @@ The vectors are the columns, or lanes, of an array, so that one SIMD instruction
 them. With the matrix packed beforehand, these small products run well ahead of BLAS.
 """
 
-import math
-from functools import partial
-from typing import Any
+from __future__ import annotations
 
-import numba
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
 import numpy as np
 from llvmlite import binding, ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from pymc_binreg.compute.jit import Lowering
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 LANES = 32
 PANEL = 12  # rows of a matrix that are stored together
@@ -33,7 +42,9 @@ def pack(matrix: np.ndarray, dtype: type) -> np.ndarray:
     return np.ascontiguousarray(whole.reshape(height // PANEL, PANEL, width).swapaxes(1, 2))
 
 
-def aligned_empty(*shape: int, dtype: type = np.float64, memory: Any = None) -> np.ndarray:
+def aligned_empty(
+    *shape: int, dtype: type = np.float64, memory: np.ndarray | None = None
+) -> np.ndarray:
     """Return an array that starts a cache line. A vector that straddles two costs two loads.
 
     `memory` may be the `base` of an earlier one. Fresh memory of many megabytes is slow to fill.
@@ -58,7 +69,7 @@ def lanes_to_rows(lanes: np.ndarray, rows: np.ndarray) -> None:
         rows[:, some] = lanes[some, : len(rows)].T
 
 
-def in_every_lane(builder: Any, value: Any) -> Any:
+def in_every_lane(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     """Emit a vector of copies of a number. A vector is left as it is."""
     if isinstance(value.type, ir.VectorType):
         return value
@@ -76,18 +87,24 @@ def _rows_in_registers(item_bytes: int) -> int:
     return max((1536 if is_wide else 384) // (LANES * item_bytes), 1)
 
 
-def _product(is_transposed: bool) -> Any:
-    def typer(typing_context: Any, tiles: Any, vectors: Any, out: Any) -> Any:
+def _product(is_transposed: bool) -> Callable[..., None]:
+    def typer(
+        typing_context: Context, tiles: types.Array, vectors: types.Array, out: types.Array
+    ) -> Lowering:
         if any(array.layout != "C" or array.dtype != out.dtype for array in (tiles, vectors, out)):
             return None
-        return numba.types.none(tiles, vectors, out), partial(_emit_product, is_transposed)
+        return types.none(tiles, vectors, out), partial(_emit_product, is_transposed)
 
     return intrinsic(typer)
 
 
 def _emit_product(
-    is_transposed: bool, context: Any, builder: Any, signature: Any, args: Any
-) -> Any:
+    is_transposed: bool,
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    args: list[ir.Value],
+) -> ir.Value:
     matrix, source, target = (
         context.make_array(kind)(context, builder, value)
         for kind, value in zip(signature.args, args, strict=True)
@@ -99,11 +116,11 @@ def _emit_product(
     height, panel = _rows_in_registers(item_bytes), index(PANEL)
     sums = [cgutils.alloca_once(builder, vector) for _ in range(height)]
 
-    def row_of(array: Any, row: Any) -> Any:
+    def row_of(array: cgutils.Structure, row: ir.Value) -> ir.Value:
         start = builder.gep(array.data, [mul(row, index(LANES))])
         return builder.bitcast(start, vector.as_pointer())
 
-    def add_products(row: Any, position: Any, stride: int) -> None:
+    def add_products(row: ir.Value, position: ir.Value, stride: int) -> None:
         """Add a row of the vectors to each sum, times successive entries of the matrix."""
         values = builder.load(row_of(source, row), align=item_bytes)
         for k, total in enumerate(sums):
@@ -142,10 +159,12 @@ multiply, multiply_transposed = _product(False), _product(True)
 
 
 @intrinsic
-def on_the_stack(typing_context: Any) -> Any:
+def on_the_stack(typing_context: Context) -> Lowering:
     """Return a pointer to one number a lane. Nothing can alias them, so they stay in registers."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         return cgutils.alloca_once(builder, ir.DoubleType(), size=LANES)
 
-    return numba.types.CPointer(numba.types.float64)(), generate
+    return types.CPointer(types.float64)(), generate

@@ -4,15 +4,24 @@
 So one kernel serves a single problem and a batch of them, and a batch's sums stay in registers.
 """
 
+from __future__ import annotations
+
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from pymc_binreg.compute.jit import Lowering
 from pymc_binreg.compute.simd import LANES, in_every_lane
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.datamodel import DataModelManager
+    from numba.core.typing import Context, Signature
 
 _REGISTER = ir.VectorType(ir.DoubleType(), LANES)
 _INSTRUCTIONS = {
@@ -33,14 +42,16 @@ _VALUES = _LaneValues()
 
 @register_model(_LaneValues)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: DataModelManager, kind: types.Type) -> None:
         super().__init__(manager, kind, _REGISTER)
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define(operation: Callable[[float, float], float], instruction: str) -> None:
     pairs = [(_VALUES, _VALUES), (_VALUES, types.float64), (types.float64, _VALUES)]
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         operands = (in_every_lane(builder, value) for value in args)
         return getattr(builder, instruction)(*operands, flags=("contract",))
 
@@ -53,14 +64,16 @@ for _operation, _instruction in _INSTRUCTIONS.items():
     _define(_operation, _instruction)
 
 
-def _entry(array: Any) -> Any:
+def _entry(array: types.Array) -> types.Type:
     """Return the type of an array's entries, or None if it is not one that `load` takes."""
     if array.layout != "C" or array.dtype != types.float64:
         return None
     return {1: types.float64, 2: _VALUES}.get(array.ndim)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     kind = signature.args[0]
     data = context.make_array(kind)(context, builder, args[0]).data
     index = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -70,20 +83,26 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @intrinsic
-def load(typing_context: Any, array: Any, index: Any) -> Any:
+def load(typing_context: Context, array: types.Array, index: types.Type) -> Lowering:
     """Return `array[index]`, unchecked."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, args), align=8)
 
     return _entry(array)(array, index), generate
 
 
 @intrinsic
-def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+def store(
+    typing_context: Context, array: types.Array, index: types.Type, value: types.Type
+) -> Lowering:
     """Set `array[index]`, unchecked."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         entry = in_every_lane(builder, args[2]) if array.ndim == 2 else args[2]
         builder.store(entry, _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
@@ -94,10 +113,14 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def add_to(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+def add_to(
+    typing_context: Context, array: types.Array, index: types.Type, value: types.Type
+) -> Lowering:
     """Add to `array[index]`, unchecked."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         address = _address(context, builder, signature, args)
         total = builder.fadd(builder.load(address, align=8), args[2], flags=("contract",))
         builder.store(total, address, align=8)
@@ -107,18 +130,22 @@ def add_to(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def zero_for(typing_context: Any, array: Any) -> Any:
+def zero_for(typing_context: Context, array: types.Array) -> Lowering:
     """Return a zero of the type that `load` gives from this array."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         return ir.Constant(context.get_value_type(signature.return_type), None)
 
     return _entry(array)(array), generate
 
 
 @intrinsic
-def square_root(typing_context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def square_root(typing_context: Context, value: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         kind, suffix = args[0].type, f"v{LANES}f64" if value == _VALUES else "f64"
         function = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(kind, [kind]), f"llvm.sqrt.{suffix}"

@@ -3,7 +3,7 @@
 Many matrices share one pattern, so it is worked out once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -39,8 +39,9 @@ class Pattern(NamedTuple):
         """Return where these entries of the lower triangle are held."""
         found = self.starts[columns] + rows - columns
         if (early := columns < self.tail).any():
-            lengths = np.diff(self.starts[: self.tail + 1])
-            keys = np.repeat(np.arange(self.tail) * self.size, lengths)
+            keys = np.repeat(
+                np.arange(self.tail) * self.size, np.diff(self.starts[: self.tail + 1])
+            )
             keys += self.rows[: keys.size]
             found[early] = np.searchsorted(keys, columns[early] * self.size + rows[early])
         return found
@@ -56,7 +57,7 @@ def seek(starts: Indices, rows: Indices, tail: int, column: int, row: int, at: i
     return at
 
 
-def elimination_order(adjacency: Any, group: Indices) -> Indices:
+def elimination_order(adjacency: sparse.csr_array, group: Indices) -> Indices:
     """Order the unknowns so that the factor stays sparse.
 
     Groups whose members have few neighbours go first. Each keeps its own order, which is that of
@@ -97,7 +98,7 @@ def _walk_tree(
                 column = parent[column]
 
 
-def factor_pattern(adjacency: Any) -> Pattern:
+def factor_pattern(adjacency: sparse.csr_array) -> Pattern:
     """Return the pattern of the factor of any symmetric matrix with these entries."""
     adjacency = sparse.csr_array(adjacency)
     size = adjacency.shape[0]

@@ -4,16 +4,23 @@ Numba's own are calls into the C library, which stop LLVM from vectorising a loo
 polynomials with a relative error of a few units in the last place. All of them pass NaN on.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from pymc_binreg.compute.jit import Single, inline
+from pymc_binreg.compute.jit import Lowering, Single, inline
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 LOG_2 = math.log(2.0)
 HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
@@ -44,28 +51,34 @@ _ATANH = _economise([2 / (2 * k + 1) for k in range(20)], 0.0, 1 / 9, 9)
 
 
 @intrinsic
-def _to_bits(typing_context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _to_bits(typing_context: Context, value: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         return builder.bitcast(args[0], context.get_value_type(types.int64))
 
     return types.int64(types.float64), generate
 
 
 @intrinsic
-def _from_bits(typing_context: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _from_bits(typing_context: Context, bits: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         return builder.bitcast(args[0], context.get_value_type(types.float64))
 
     return types.float64(types.int64), generate
 
 
-def emit_polynomial(builder: Any, x: Any, coefficients: Sequence[Any]) -> Any:
+def emit_polynomial(
+    builder: ir.IRBuilder, x: ir.Value, coefficients: Sequence[ir.Value]
+) -> ir.Value:
     """Emit Horner's rule on the even and on the odd powers, for numbers or for vectors.
 
     One chain would leave the processor waiting, and Estrin's many cost more than they save.
     """
 
-    def add_product(low: Any, high: Any, power: Any) -> Any:
+    def add_product(low: ir.Value, high: ir.Value, power: ir.Value) -> ir.Value:
         product = builder.fmul(high, power, flags=("contract",))
         return builder.fadd(low, product, flags=("contract",))
 
@@ -76,10 +89,12 @@ def emit_polynomial(builder: Any, x: Any, coefficients: Sequence[Any]) -> Any:
 
 
 @intrinsic
-def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
+def polynomial(typing_context: Context, x: types.Type, coefficients: types.Type) -> Lowering:
     """Evaluate a tuple of coefficients, lowest power first, in the precision of `x`."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         terms = [builder.extract_value(args[1], k) for k in range(len(coefficients))]
         if args[0].type != terms[0].type:
             terms = [builder.fptrunc(term, args[0].type) for term in terms]

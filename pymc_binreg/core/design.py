@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Design(Protocol):
     def covariances(self, gaussian: Gaussian) -> Array:
         """Return the covariance of each predictor with each coefficient."""
 
-    def has_same_rows(self, other: Any) -> bool:
+    def has_same_rows(self, other: Self) -> bool:
         """Say whether another choice of this design's rows is exactly the same."""
 
     def take(self, rows: Indices | slice) -> "Design":
@@ -81,7 +81,7 @@ class DenseDesign:
     def covariances(self, gaussian: Gaussian) -> Array:
         return gaussian.times_covariance(self.matrix)
 
-    def has_same_rows(self, other: Any) -> bool:
+    def has_same_rows(self, other: Self) -> bool:
         return np.array_equal(self.matrix, other.matrix)
 
     def take(self, rows: Indices | slice) -> "DenseDesign":
@@ -131,7 +131,7 @@ class Selection:
     def covariances(self, gaussian: Gaussian) -> Array:
         return gaussian.times_covariance(self.dense())
 
-    def has_same_rows(self, other: Any) -> bool:
+    def has_same_rows(self, other: Self) -> bool:
         return np.array_equal([self.index, self.factor], [other.index, other.factor])
 
     def take(self, rows: Indices | slice) -> "Selection":

@@ -10,9 +10,11 @@ A factor may also have the methods `as_ratio` and `rough_slope`, and the propert
 """
 
 import math
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
+from numba import types
 from numba.extending import overload
 
 from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, Single, lean_kernel, use_widest_vectors
@@ -41,7 +43,7 @@ def derivatives(factor: Factor, x: float, tag: float) -> Derivatives:
 
 
 @overload(derivatives, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_derivatives(factor: Any, x: Any, tag: Any) -> Any:
+def _compile_derivatives(factor: types.Type, x: types.Float, tag: types.Float) -> Callable:
     return factor.instance_class.derivatives
 
 
@@ -54,7 +56,7 @@ def as_ratio(factor: Factor, x: float, tag: float) -> Ratio:
 
 
 @overload(as_ratio, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_as_ratio(factor: Any, x: Any, tag: Any) -> Any:
+def _compile_as_ratio(factor: types.Type, x: types.Float, tag: types.Float) -> Callable:
     return getattr(factor.instance_class, "as_ratio", as_ratio)
 
 
@@ -64,7 +66,7 @@ def rough_slope(factor: Factor, x: Single, tag: Single) -> Single:
 
 
 @overload(rough_slope, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_rough_slope(factor: Any, x: Any, tag: Any) -> Any:
+def _compile_rough_slope(factor: types.Type, x: types.Float, tag: types.Float) -> Callable:
     return getattr(factor.instance_class, "rough_slope", rough_slope)
 
 
@@ -74,7 +76,7 @@ def both_slopes(factor: Factor, x: float, tag: float) -> tuple[float, float]:
 
 
 @overload(both_slopes, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_both_slopes(factor: Any, x: Any, tag: Any) -> Any:
+def _compile_both_slopes(factor: types.Type, x: types.Float, tag: types.Float) -> Callable:
     return factor.instance_class.both_slopes
 
 

@@ -5,17 +5,23 @@ precision matches it to seven places, at a third of the logit's cost. Elsewhere 
 That makes `sample` 1.3 times as fast on small logit models, and up to 1.9 times with the probit.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_binreg.compute.jit import Array, Single
+from pymc_binreg.compute.jit import Array, Lowering, Single
 from pymc_binreg.compute.simd import LANES, in_every_lane
 from pymc_binreg.compute.vector_math import emit_polynomial
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 _COEFFICIENTS = 16
 _REACH = 4.5  # in standard deviations
@@ -44,13 +50,21 @@ def interpolants(remainder: Callable[[Array], Array], sd: Array) -> np.ndarray:
 
 
 @intrinsic
-def add_interpolant(typing_context: Any, table: Any, x: Any, row: Any, sums: Any) -> Any:
+def add_interpolant(
+    typing_context: Context,
+    table: types.Array,
+    x: types.Array,
+    row: types.Integer,
+    sums: types.CPointer,
+) -> Lowering:
     """Add a term's polynomial at each lane of its row, if all are within reach. Say if so.
 
     Left to itself, LLVM would use registers of half the width, and take three times as long.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         index = context.cast(builder, args[2], row, types.intp)
         entries, shifts = (
             builder.gep(array.data, [builder.mul(index, index.type(width))])

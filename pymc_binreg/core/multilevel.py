@@ -9,7 +9,7 @@ centred and non-centred spellings of a model come to the same thing.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -239,7 +239,9 @@ class Multilevel:
         return Regression(likelihood, prior, self.log_constant + float(log_prior))
 
 
-def _with_columns(matrix: Any, column: Indices, width: int, data: Array) -> Any:
+def _with_columns(
+    matrix: sparse.csr_array, column: Indices, width: int, data: Array
+) -> sparse.csr_array:
     """Return the rows with new values, and each entry moved to the column that its own maps to."""
     entries = data.copy(), column[matrix.indices], matrix.indptr.copy()
     moved = sparse.csr_array(entries, shape=(matrix.shape[0], width))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +41,9 @@ class Product(NamedTuple):
 
 
 @kernel
-def _quadratic_forms(starts: Any, columns: Any, values: Array, matrix: Array, out: Array) -> None:
+def _quadratic_forms(
+    starts: Indices, columns: Indices, values: Array, matrix: Array, out: Array
+) -> None:
     for row in range(out.size):
         total = 0.0
         for a in range(starts[row], starts[row + 1]):
@@ -51,7 +53,9 @@ def _quadratic_forms(starts: Any, columns: Any, values: Array, matrix: Array, ou
 
 
 @kernel
-def _copy_centred(columns: Any, origin: Array, factors: Array, out: Array, first: int) -> None:
+def _copy_centred(
+    columns: np.ndarray, origin: Array, factors: Array, out: Array, first: int
+) -> None:
     for i in range(columns.shape[0]):
         row = out[i, first : first + origin.size]
         for j in range(origin.size):
@@ -148,7 +152,7 @@ class ProductDesign:
     def take(self, rows: Indices | slice) -> "ProductDesign":
         return ProductDesign(tuple(Product(p.columns[rows], p.mapping) for p in self.products))
 
-    def has_same_rows(self, other: Any) -> bool:
+    def has_same_rows(self, other: Self) -> bool:
         differences = (
             a.columns != b.columns for a, b in zip(self.products, other.products, strict=True)
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -31,9 +31,7 @@ class SparseGaussian(Gaussian):
     def centred(cls, precision: OnPattern) -> "SparseGaussian | None":
         """Return the Gaussian about zero, if the matrix is safely positive definite."""
         pattern, values = precision.pattern, precision.values
-        if (found := sparse_cholesky.factorise(pattern, values)) is None:
-            return None
-        if not np.all(
+        if (found := sparse_cholesky.factorise(pattern, values)) is None or not np.all(
             found[1] ** -2.0 > sparse_cholesky.SMALLEST_PIVOT * values[pattern.starts[:-1]]
         ):
             return None
@@ -76,7 +74,7 @@ class SparseGaussian(Gaussian):
 class SparseDesign:
     """Compressed rows with sorted entries. `pattern` covers its Gram matrix, where that is used."""
 
-    matrix: Any
+    matrix: sparse.csr_array
     pattern: Pattern | None = None
     is_sparse = True
 
@@ -91,7 +89,7 @@ class SparseDesign:
         return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
 
     @cached_property
-    def _transposed(self) -> Any:
+    def _transposed(self) -> sparse.csc_array:
         return self.matrix.T
 
     @cached_property
@@ -108,7 +106,7 @@ class SparseDesign:
     def pull_back(self, slopes: Array) -> Array:
         return np.asarray((self._transposed @ slopes.T).T)
 
-    def sparse_gram(self, weights: Array) -> Any:
+    def sparse_gram(self, weights: Array) -> sparse.csc_array:
         """Return X' diag(weights) X in compressed columns, whatever its pattern."""
         if self._as_dense is not None:
             return sparse.csc_array(self._as_dense.gram(weights))
@@ -144,7 +142,7 @@ class SparseDesign:
     def covariances(self, gaussian: Gaussian) -> Array:
         return gaussian.times_covariance(self.dense())
 
-    def has_same_rows(self, other: Any) -> bool:
+    def has_same_rows(self, other: Self) -> bool:
         return not (self.matrix != other.matrix).nnz
 
     def take(self, rows: Indices | slice) -> "SparseDesign":

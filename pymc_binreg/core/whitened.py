@@ -4,9 +4,11 @@ The rows of the likelihood and of the prior form one matrix, which the Gaussian'
 already multiplied. Points are the lanes of an array with one row a coordinate.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,22 +37,31 @@ _MOST_TRIALS = 1e7  # the rough force errs by about 1e-5 times the root of their
 _ENTRIES_AT_ONCE = 1 << 27  # between two chances to be interrupted
 
 
+_TERM_FLOAT32 = np.dtype(
+    [
+        (name, Single)
+        for name in ("offset", "parameter", "weight", "site_gradient", "site_precision")
+    ]
+)
+
+
 class Rows(NamedTuple):
     """Rows up to `link_end` have the link, then up to `family_end` the family; the rest are normal.
 
-    `columns` has each row's offset, tag and weight. The Gaussian is the normal rows times a site
-    for each other row, so the normal rows cancel from their ratio. The `rough` arrays leave them
-    out, and add each site's slope and precision to the columns.
+    The Gaussian is the normal rows times a site for each other row, so the normal rows cancel from
+    the importance weight. The single-precision arrays leave them out.
     """
 
     link: Factor
     family: Factor
     link_end: int
     family_end: int
-    columns: Array
+    offset: Array
+    parameter: Array
+    weight: Array
     matrix: Array
-    rough_columns: np.ndarray
-    rough_matrix: np.ndarray
+    terms_float32: np.ndarray
+    matrix_float32: np.ndarray
     log_constant: float
 
     @staticmethod
@@ -61,24 +72,33 @@ class Rows(NamedTuple):
         sites: Array,
         matrix: Array,
         log: float,
-    ) -> "Rows":
-        """`blocks` are those that have sites, of which the first `n_links` are the likelihood."""
+    ) -> Rows:
+        """`blocks` are those that have sites, of which the first `n_links` are the likelihood.
+
+        `columns` stacks the offsets, parameters and weights, and `sites` the sites' gradients and
+        precisions.
+        """
         count = sites.shape[1]
         return Rows(
             blocks[0].factor,
             blocks[-1].factor if len(blocks) > n_links else Normal(),
             sum(terms.size for terms in blocks[:n_links]),
             count,
-            columns,
+            columns[0],
+            columns[1],
+            columns[2],
             simd.pack(matrix, np.float64),
-            np.vstack([columns[:, :count], sites], dtype=Single).T.copy(),
+            np.vstack([columns[:, :count], sites], dtype=Single)
+            .T.copy()
+            .view(_TERM_FLOAT32)
+            .ravel(),
             simd.pack(matrix[:count], Single),
             log,
         )
 
-    def workspace(self) -> "Workspace":
+    def workspace(self) -> Workspace:
         """Return them with the scratch arrays of one thread."""
-        rows, size = simd.padded(self.columns.shape[1]), self.matrix.shape[1]
+        rows, size = simd.padded(self.offset.size), self.matrix.shape[1]
         rough = simd.aligned_zeros(rows + size, LANES, dtype=Single)
         return Workspace(self, simd.aligned_zeros(rows, LANES), rough[:rows], rough[rows:])
 
@@ -114,7 +134,7 @@ class Whitened:
     @staticmethod
     def of(
         regression: Regression, gaussian: DenseGaussian, sites: Sequence[tuple[Array, Array]]
-    ) -> "Whitened":
+    ) -> Whitened:
         """`sites` has each block's precisions and shifts, which the Gaussian was made from."""
         prior, n_links = regression.prior, len(regression.likelihood)
         blocks = [*regression.terms, *prior.gaussian_terms]
@@ -152,7 +172,7 @@ class Whitened:
         stride = LANES * max(_ENTRIES_AT_ONCE // (LANES * self.rows.matrix.size), 1)
         for first in range(0, len(standard), stride):
             some = np.ascontiguousarray(standard[first : first + stride])
-            _fill_remainders(work, self.sites, self.interpolants, some, values[first:])
+            _fill_remainders(work, *self.sites, self.interpolants, some, values[first:])
             workers.advance()
         return values[: len(standard)] + self.at_the_mean
 
@@ -160,27 +180,31 @@ class Whitened:
 class Workspace(NamedTuple):
     """`Rows`, and room to evaluate them on one set of lanes."""
 
-    regression: Any
+    rows: Rows
     predictors: Array
-    rough_predictors: np.ndarray
-    rough_vectors: np.ndarray
+    predictors_float32: np.ndarray
+    vectors_float32: np.ndarray
 
 
 @lean_kernel
 def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
     """Fill in the log density at each lane."""
     use_widest_vectors()
-    regression, x = work[0], work[1]
-    link, family, columns = regression.link, regression.family, regression.columns
-    multiply(regression.matrix, standard, x)
+    rows, link, family, x = work.rows, work.rows.link, work.rows.family, work.predictors
+    multiply(rows.matrix, standard, x)
     sums, above, below = on_the_stack(), on_the_stack(), on_the_stack()
     for w in range(LANES):
-        sums[w] = regression.log_constant
-    for first in range(0, regression.link_end, LONGEST_PRODUCT):
+        sums[w] = rows.log_constant
+    for first in range(0, rows.link_end, LONGEST_PRODUCT):
         for w in range(LANES):
             above[w] = below[w] = 1.0
-        for i in range(first, min(first + LONGEST_PRODUCT, regression.link_end)):
-            row, offset, tag, weight = np.uintp(i), columns[0, i], columns[1, i], columns[2, i]
+        for i in range(first, min(first + LONGEST_PRODUCT, rows.link_end)):
+            row, offset, tag, weight = (
+                np.uintp(i),
+                rows.offset[i],
+                rows.parameter[i],
+                rows.weight[i],
+            )
             if weight == 1.0:
                 for w in range(LANES):
                     plain, numerator, denominator = as_ratio(link, x[row, w] + offset, tag)
@@ -194,9 +218,9 @@ def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
             sums[w] += log(above[w] / below[w])
     interleave_loops(4)
 
-    for i in range(np.uintp(regression.link_end), np.uintp(columns.shape[1])):
-        offset, tag = columns[0, i], columns[1, i]
-        if i < regression.family_end:
+    for i in range(np.uintp(rows.link_end), np.uintp(rows.offset.size)):
+        offset, tag = rows.offset[i], rows.parameter[i]
+        if i < rows.family_end:
             for w in range(LANES):
                 sums[w] += derivatives(family, x[i, w] + offset, tag)[0]
         else:
@@ -208,25 +232,31 @@ def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
 
 @lean_kernel
 def _fill_remainders(
-    work: Workspace, sites: Array, table: np.ndarray, points: Array, values: Array
+    work: Workspace,
+    log_value: Array,
+    site_gradient: Array,
+    site_precision: Array,
+    table: np.ndarray,
+    points: Array,
+    values: Array,
 ) -> None:
     """Sum what the sites leave of the log values. `values` must have room for whole lanes."""
     use_widest_vectors()
-    rows, x, vectors = work[0], work[2], work[3]
+    rows, x, vectors = work.rows, work.predictors_float32, work.vectors_float32
     sums, above, below = on_the_stack(), on_the_stack(), on_the_stack()
     for start in range(0, len(points), LANES):
         for w in range(np.uintp(LANES if start + LANES < len(points) else len(points) - start)):
             for j in range(np.uintp(points.shape[1])):
                 vectors[j, w] = points[np.uintp(start) + w, j]
-        multiply(rows.rough_matrix, vectors[: points.shape[1]], x)
+        multiply(rows.matrix_float32, vectors[: points.shape[1]], x)
         for w in range(LANES):
             sums[w], above[w], below[w] = 0.0, 1.0, 1.0
         for i in range(np.uintp(rows.family_end)):
             if not add_interpolant(table, x, i, sums):
-                offset, tag, weight = rows.columns[0, i], rows.columns[1, i], rows.columns[2, i]
-                level, slope, bend = sites[0, i], sites[1, i], 0.5 * sites[2, i]
+                offset, tag, weight = rows.offset[i], rows.parameter[i], rows.weight[i]
+                level, linear, quadratic = log_value[i], site_gradient[i], 0.5 * site_precision[i]
                 for w in range(LANES):
-                    sums[w] -= weight * (level + x[i, w] * (slope - bend * x[i, w]))
+                    sums[w] -= weight * (level + x[i, w] * (linear - quadratic * x[i, w]))
                 if i >= rows.link_end:
                     for w in range(LANES):
                         sums[w] += derivatives(rows.family, x[i, w] + offset, tag)[0]
@@ -251,23 +281,23 @@ def _fill_remainders(
 def fill_gradient(work: Workspace, standard: Array, force: Array) -> None:
     """Fill in the gradient of the log of posterior over Gaussian, in single precision."""
     use_widest_vectors()
-    regression, x, vectors = work[0], work[2], work[3]
-    columns, flat = regression.rough_columns, vectors.reshape(-1)
+    rows, x, vectors = work.rows, work.predictors_float32, work.vectors_float32
+    terms, flat = rows.terms_float32, vectors.reshape(-1)
     positions, forces = standard.reshape(-1), force.reshape(-1)
     for k in range(positions.size):
         flat[k] = positions[k]
-    multiply(regression.rough_matrix, vectors[: len(standard)], x)
-    for i in range(len(columns)):
-        offset, tag, weight = columns[i, 0], columns[i, 1], columns[i, 2]
-        pull, precision = columns[i, 3], columns[i, 4]
-        if i < regression.link_end:
+    multiply(rows.matrix_float32, vectors[: len(standard)], x)
+    for i in range(terms.size):
+        offset, tag, weight = terms[i]["offset"], terms[i]["parameter"], terms[i]["weight"]
+        linear, precision = terms[i]["site_gradient"], terms[i]["site_precision"]
+        if i < rows.link_end:
             for w in range(LANES):
-                slope = rough_slope(regression.link, x[i, w] + offset, tag)
-                x[i, w] = weight * (slope - pull + precision * x[i, w])
+                slope = rough_slope(rows.link, x[i, w] + offset, tag)
+                x[i, w] = weight * (slope - linear + precision * x[i, w])
         else:
             for w in range(x.shape[1]):
-                slope = rough_slope(regression.family, x[i, w] + offset, tag)
-                x[i, w] = slope - pull + precision * x[i, w]
-    multiply_transposed(regression.rough_matrix, x, vectors)
+                slope = rough_slope(rows.family, x[i, w] + offset, tag)
+                x[i, w] = slope - linear + precision * x[i, w]
+    multiply_transposed(rows.matrix_float32, x, vectors)
     for k in range(positions.size):
         forces[k] = flat[k]

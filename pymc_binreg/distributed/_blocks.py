@@ -9,15 +9,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from distributed import Client, Future
+
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.blas import single_threaded_blas
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.regression import Regression, State, add_summaries, fold_blocks
 from pymc_binreg.core.terms import Terms
 
+Partition = tuple[Array, Array]  # the predictors and the outcomes of some rows
 _FAN_IN = 8
 
 
-def _visit_partition(visit: Any, terms_of: Any, partition: Any, states: Any) -> tuple[Any, Any]:
+def _visit_partition(
+    visit: Callable[[Terms, Any], tuple[State, Any]],
+    terms_of: Callable[[Partition], list[Terms]],
+    partition: Partition,
+    states: Sequence[State] | None,
+) -> tuple[list[State], Any]:
     with single_threaded_blas():
         return fold_blocks(visit, terms_of(partition), states)
 
@@ -26,9 +35,9 @@ def _visit_partition(visit: Any, terms_of: Any, partition: Any, states: Any) -> 
 class RemoteRegression(Regression):
     """`partitions` are futures, which `terms_of` turns into terms. Only the prior is local."""
 
-    client: Any = None
-    partitions: Sequence[Any] = ()
-    terms_of: Callable[[Any], list[Terms]] | None = None
+    client: Client = None
+    partitions: Sequence[Future] = ()
+    terms_of: Callable[[Partition], list[Terms]] | None = None
     total_rows: int = 0
 
     @property

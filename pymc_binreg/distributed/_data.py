@@ -10,6 +10,9 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
+from distributed import Client
+from pytensor.graph.basic import Variable
 
 from pymc_binreg.building.model import assemble_model, check_options
 from pymc_binreg.building.typed_tables import missing_numbers, report, stray_columns
@@ -18,7 +21,7 @@ from pymc_binreg.core.links import Link
 from pymc_binreg.core.product_design import Product, ProductDesign, to_dense
 from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
 from pymc_binreg.core.terms import Terms, in_blocks, likelihood_terms
-from pymc_binreg.distributed._blocks import RemoteRegression
+from pymc_binreg.distributed._blocks import Partition, RemoteRegression
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.columns import (
     Column,
@@ -35,7 +38,6 @@ from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
 from pymc_binreg.sampling.slab_probabilities import has_mixture
 
-Partition = tuple[Array, Array]
 _OUTCOME = "the outcome"
 
 
@@ -49,7 +51,7 @@ def _split_frame(frame: pd.DataFrame, names: list[str], outcome: str) -> Partiti
     return _as_arrays(np.column_stack([np.empty((len(frame), 0)), *columns]), outcomes)
 
 
-def _as_arrays(matrix: Any, outcome: Any) -> Partition:
+def _as_arrays(matrix: np.ndarray, outcome: np.ndarray) -> Partition:
     if len(matrix) != len(outcome):
         raise refuse("The chunks of X and y differ in length", "chunk them alike")
     return np.ascontiguousarray(as_array(matrix), float), np.asarray(as_array(outcome), float)
@@ -77,7 +79,7 @@ def _terms(link: Link, slopes: Array, constant: Array, partition: Partition) -> 
     return [block for terms in whole for block in in_blocks(terms)]
 
 
-def _summarise(function: Callable[[Any, Array], Array], partition: Partition) -> list[Array]:
+def _summarise(function: Callable[[Array, Array], Array], partition: Partition) -> list[Array]:
     return list(blocks_in_memory(partition[0], np.ones(len(partition[1])))(function))
 
 
@@ -93,7 +95,9 @@ def _check_kinds(kinds: dict[str, str]) -> None:
         )
 
 
-def _delayed_partitions(X: Any, y: Any) -> tuple[list[str], list[Any]]:
+def _delayed_partitions(
+    X: da.Array | dd.DataFrame, y: da.Array | dd.Series | str
+) -> tuple[list[str], list[Delayed]]:
     """Return the predictors' names, and a task for each partition."""
     if isinstance(X, dd.DataFrame) and isinstance(y, str | dd.Series):
         # One frame, so that Dask cuts predictors and outcomes in the same places.
@@ -121,13 +125,13 @@ def _delayed_partitions(X: Any, y: Any) -> tuple[list[str], list[Any]]:
 
 
 def read_collections(
-    client: Any,
-    X: Any,
-    y: Any,
+    client: Client,
+    X: da.Array | dd.DataFrame,
+    y: da.Array | dd.Series | str,
     *,
     link: str = "logit",
-    prior: Any = "cauchy",
-    intercept_prior: Any = None,
+    prior: str | Variable = "cauchy",
+    intercept_prior: str | Variable | None = None,
     intercept: bool = True,
     standardize: bool = True,
     robit_df: float | None = None,
@@ -137,7 +141,7 @@ def read_collections(
     names, tasks = _delayed_partitions(X, y)
     partitions = client.compute(tasks)
 
-    def everywhere(function: Any, *arguments: Any) -> list[Any]:
+    def everywhere(function: Callable, *arguments: list[int]) -> list[Any]:
         return client.gather(client.map(function, partitions, *arguments, pure=False))
 
     faults = np.array(everywhere(_faults))

@@ -5,7 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from distributed import get_client
+import dask.array as da
+import dask.dataframe as dd
+from distributed import Client, get_client
 
 from pymc_binreg._compat import Result
 from pymc_binreg.building.horseshoe import is_horseshoe
@@ -43,10 +45,10 @@ _with_shared_docs = partial(with_shared_docs, shared=_SHARED, result=_RESULT)
 
 def _run(
     method: Callable[[Job], Draws],
-    X: Any,
-    y: Any,
+    X: da.Array | dd.DataFrame,
+    y: da.Array | dd.Series | str,
     draws: int,
-    client: Any,
+    client: Client | None,
     chains: int,
     random_seed: Seed,
     progressbar: bool,
@@ -91,11 +93,11 @@ def _run(
 
 @_with_shared_docs
 def fit_ep(
-    X: Any,
-    y: Any,
+    X: da.Array | dd.DataFrame,
+    y: da.Array | dd.Series | str,
     draws: int = 1000,
     *,
-    client: Any = None,
+    client: Client | None = None,
     chains: int = 4,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -116,11 +118,11 @@ def fit_ep(
 
 @_with_shared_docs
 def fit_laplace(
-    X: Any,
-    y: Any,
+    X: da.Array | dd.DataFrame,
+    y: da.Array | dd.Series | str,
     draws: int = 1000,
     *,
-    client: Any = None,
+    client: Client | None = None,
     chains: int = 4,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -141,11 +143,11 @@ def fit_laplace(
 
 @_with_shared_docs
 def sample_importance(
-    X: Any,
-    y: Any,
+    X: da.Array | dd.DataFrame,
+    y: da.Array | dd.Series | str,
     draws: int = 1000,
     *,
-    client: Any = None,
+    client: Client | None = None,
     chains: int = 4,
     random_seed: Seed = None,
     progressbar: bool = True,

@@ -84,8 +84,7 @@ def _weigh(
         some = points[:, start : start + stride]
         totals = np.zeros(count * some.shape[1])
         for terms, rows in zip(problem.regression.likelihood, problem.spans, strict=True):
-            predictors = (some @ columns[..., rows]).reshape(totals.size, -1)
-            terms.add_log_values(predictors, totals)
+            terms.add_log_values((some @ columns[..., rows]).reshape(totals.size, -1), totals)
         logs[:, start : start + stride] += totals.reshape(count, -1)
 
     peak = logs.max(axis=1)

@@ -5,7 +5,6 @@ integrated out, and the coefficients are then drawn given the subset.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -59,8 +58,8 @@ class _Walkers:
             )
         else:  # probit's latent variables all have variance one, so the Gram matrix never changes
             slopes = [t.weight * (s.shift - t.offset) for t, s in zip(blocks, sites, strict=True)]
-            self._model = replace(
-                self._model, shift=np.hstack(slopes) @ columns.T, precision=precision
+            self._model = self._model._replace(
+                shift=np.hstack(slopes) @ columns.T, precision=precision
             )
         self.subsets, self.points = self._model.sweep(self.space, self.subsets, self.rng)
         workers.advance(1)
@@ -83,11 +82,12 @@ def select_by_gibbs(
     burn_in = int(np.clip(problem.space.size**2 // 4, 100, 3000))
     workers.begin("Warming up", runs * burn_in)
     started = workers.share(lambda own: _Walkers(problem, count, burn_in, own), rng.spawn(runs))
-    samplers = [walkers.sample for walkers in started]
     most = least * int(
         np.clip(_DESIGN_ENTRIES_A_DRAW // problem.columns.size, 4, _MOST_SWEEPS_A_DRAW)
     )
-    found = summary.sample_until_precise(samplers, least, most, draws, chains)
+    found = summary.sample_until_precise(
+        [batch.sample for batch in started], least, most, draws, chains
+    )
     evidence = overall_evidence(problem, found.states, rng)
     return Draws(
         "gibbs",

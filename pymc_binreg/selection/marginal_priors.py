@@ -1,7 +1,5 @@
 """Independent priors, evaluated for a different choice of coefficients in each row."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
@@ -37,7 +35,7 @@ class MarginalPriors:
             )
         return result
 
-    def log_density(self, index: Indices, values: Array, is_in: Any = True) -> Array:
+    def log_density(self, index: Indices, values: Array, is_in: np.ndarray | bool = True) -> Array:
         logs = self._standard(index, values)[0] + self.log_constant[index]
         return np.asarray(logs.sum(axis=-1, where=is_in))
 

@@ -164,8 +164,9 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     everyone = np.vstack([population.subsets for population in populations])
     workers.share(lambda population: population.settle(everyone), populations)
     least = math.ceil(total / len(everyone))
-    samplers = [population.sample for population in populations]
-    found = summary.sample_until_precise(samplers, least, _MOST_MOVES_A_DRAW * least, draws, chains)
+    found = summary.sample_until_precise(
+        [run.sample for run in populations], least, _MOST_MOVES_A_DRAW * least, draws, chains
+    )
     schedules = [population.schedule for population in populations]
     # Tempering's own estimate is skewed: a few runs usually fall short, and agree with each other.
     evidence = overall_evidence(problem, found.states, rng)

@@ -26,8 +26,7 @@ def error_goal(draws: int) -> float:
 def inclusion_errors(batch_means: Array) -> Array:
     """Return the errors of the means of (chain, batch, candidate); neighbours may be correlated."""
     chains, count = len(batch_means), batch_means[..., 0].size
-    variance = batch_means.var(axis=(0, 1))
-    squares = variance / np.minimum(effective_size(batch_means), count)
+    squares = batch_means.var(axis=(0, 1)) / np.minimum(effective_size(batch_means), count)
     if chains > 1:
         squares = np.maximum(squares, batch_means.mean(axis=1).var(axis=0, ddof=1) / chains)
     # A candidate that was hardly ever switched may have been missed; allow for two visits.

@@ -2,11 +2,14 @@
 
 import inspect
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pymc.util import RandomGenerator
+from pytensor.tensor import TensorVariable
 
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.regression import Regression
@@ -55,12 +58,12 @@ class ChainHooks:
         self._start_chain()
         self._chain = chain or self._chain
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         """Start a chain. PyMC 5 calls this."""
         super().set_rng(rng)  # type: ignore[misc]
         self._start_chain()
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
         """Start a chain. PyMC 6 calls this."""
         super().setup_chain(rng, tune, draws)  # type: ignore[misc]
         self._start_chain()
@@ -76,7 +79,9 @@ class CalibratedStep(ChainHooks, BlockedStep):
 
     _state_class = _StepState
 
-    def __init__(self, variables: Any, model: Any, rng: Any) -> None:
+    def __init__(
+        self, variables: Sequence[TensorVariable] | None, model: Any, rng: RandomGenerator
+    ) -> None:
         refusing = None if self._new_joint_move() else type(self).__name__
         self._calibration = Calibration(UserModel.of(model), variables, refusing)
         self.vars = self._calibration.value_vars
@@ -107,9 +112,8 @@ class CalibratedStep(ChainHooks, BlockedStep):
         """Refuse a regression that the move cannot sample."""
 
     def _start_chain(self) -> None:
-        is_joint = self._calibration.joint is not None
         self._chain = self._calibration.start(
-            self._new_joint_move() if is_joint else self._new_move()
+            self._new_move() if self._calibration.joint is None else self._new_joint_move()
         )
         self.tune = True
 

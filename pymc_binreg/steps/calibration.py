@@ -1,10 +1,12 @@
 """The state that every step method shares: the model as read, and the Gaussian fitted to it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.util import get_value_vars_from_user_vars
+from pytensor.tensor import TensorVariable
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
@@ -26,8 +28,9 @@ from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.joint import JointChain, JointSampler
 
+StatisticTypes = dict[str, tuple[type, list[int]]]  # each one's dtype and shape
 # A step can tell `pm.sample`'s result about the model only through its statistics.
-MODEL_STATISTICS: dict[str, Any] = {
+MODEL_STATISTICS: StatisticTypes = {
     EVIDENCE_STATISTIC: (np.float64, []),
     CHECKSUM_STATISTIC: (np.float64, []),
 }
@@ -61,7 +64,12 @@ class Chain:
 class Calibration:
     """Gives a step its target at each point of a chain. It changes only when the data do."""
 
-    def __init__(self, user_model: UserModel, variables: Any, refusing: str | None = None) -> None:
+    def __init__(
+        self,
+        user_model: UserModel,
+        variables: Sequence[TensorVariable] | None,
+        refusing: str | None = None,
+    ) -> None:
         """`refusing` names a step that cannot take the whole of a model with hyperparameters."""
         self._user_model, self._refusing = user_model, refusing
         self.joint: JointSampler | None = None

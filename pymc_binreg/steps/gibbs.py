@@ -1,6 +1,10 @@
 """The Gibbs step methods."""
 
+from collections.abc import Sequence
 from typing import Any
+
+from pymc.util import RandomGenerator
+from pytensor.tensor import TensorVariable
 
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.regression import Regression
@@ -8,7 +12,7 @@ from pymc_binreg.fitting import arguments
 from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.gibbs import Gibbs, check_gibbs
 from pymc_binreg.steps.base import CalibratedStep
-from pymc_binreg.steps.calibration import MODEL_STATISTICS
+from pymc_binreg.steps.calibration import MODEL_STATISTICS, StatisticTypes
 
 _STEP_FOR_LINK = {"probit": "ProbitGibbs", "logit": "PolyaGammaGibbs"}
 
@@ -16,10 +20,15 @@ _STEP_FOR_LINK = {"probit": "ProbitGibbs", "logit": "PolyaGammaGibbs"}
 class _GibbsStep(CalibratedStep):
     _link: str
     default_tune_steps = 300
-    stats_dtypes_shapes: dict[str, Any] = dict(MODEL_STATISTICS)
+    stats_dtypes_shapes: StatisticTypes = dict(MODEL_STATISTICS)
 
     def __init__(
-        self, vars: Any = None, *, model: Any = None, n_steps: int = 1, rng: Any = None
+        self,
+        vars: Sequence[TensorVariable] | None = None,
+        *,
+        model: Any = None,
+        n_steps: int = 1,
+        rng: RandomGenerator = None,
     ) -> None:
         self.n_steps = arguments.count("n_steps", n_steps)
         super().__init__(vars, model, rng)

@@ -1,5 +1,6 @@
 """The Hamiltonian step methods."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
 from pymc.step_methods.hmc.nuts import NUTSState
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 from pymc.step_methods.state import dataclass_state
+from pymc.util import RandomGenerator
+from pytensor.tensor import TensorVariable
 
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.gaussian import Gaussian
@@ -18,7 +21,7 @@ from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, INTEGRATORS, Hamiltonian
 from pymc_binreg.steps.base import CalibratedStep, ChainHooks
-from pymc_binreg.steps.calibration import MODEL_STATISTICS, Calibration
+from pymc_binreg.steps.calibration import MODEL_STATISTICS, Calibration, StatisticTypes
 from pymc_binreg.steps.state import ChainState
 
 
@@ -49,7 +52,7 @@ class EPCalibratedHMC(CalibratedStep):
     name = "ep_calibrated_hmc"
     default_tune_steps = 300
     # The types are those of PyMC's NUTS, since statistics that share a name must share one.
-    stats_dtypes_shapes: dict[str, Any] = {
+    stats_dtypes_shapes: StatisticTypes = {
         "accepted": (np.float64, []),
         "diverging": (bool, []),
         "n_steps": (np.float64, []),
@@ -59,12 +62,12 @@ class EPCalibratedHMC(CalibratedStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[TensorVariable] | None = None,
         *,
         model: Any = None,
         n_steps: int | None = None,
         integrator: str = "split",
-        rng: Any = None,
+        rng: RandomGenerator = None,
     ) -> None:
         self.n_steps = arguments.optional_count("n_steps", n_steps)
         self.integrator = arguments.choice("integrator", integrator, INTEGRATORS)
@@ -74,8 +77,8 @@ class EPCalibratedHMC(CalibratedStep):
         return Hamiltonian(self.integrator, self.n_steps)
 
     def _new_joint_move(self) -> Alternation:
-        pace = FOR_DRAWS if self.integrator == "split" else None
-        return Alternation(Hamiltonian(self.integrator, self.n_steps, pace))
+        tuning = FOR_DRAWS if self.integrator == "split" else None
+        return Alternation(Hamiltonian(self.integrator, self.n_steps, tuning))
 
 
 @dataclass_state
@@ -106,7 +109,9 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
     stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | MODEL_STATISTICS
     _state_class = _NUTSState
 
-    def __init__(self, vars: Any = None, *, model: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self, vars: Sequence[TensorVariable] | None = None, *, model: Any = None, **kwargs: Any
+    ) -> None:
         if refused := sorted({"potential", "scaling", "is_cov"} & set(kwargs)):
             raise TypeError(f"EP sets the mass matrix, so {refused} cannot be given.")
         self._calibration = calibration = Calibration(

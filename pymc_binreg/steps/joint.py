@@ -4,6 +4,7 @@ Moving a batch of 32 chains costs little more than moving one. So each of PyMC's
 batch, whose members hand over their draws in turn, as those of `sample` do.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -99,7 +100,12 @@ class JointSampler:
         chain.taken, chain.is_warm_up = 0, tuning
 
     def step(
-        self, chain: JointChain, point: Point, rng: np.random.Generator, tuning: bool, wanted: Any
+        self,
+        chain: JointChain,
+        point: Point,
+        rng: np.random.Generator,
+        tuning: bool,
+        wanted: Container[str],
     ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Return the next point, and those of its statistics that are `wanted`."""
         if chain.taken >= len(chain.statistics.get("accepted", ())) or chain.is_warm_up != tuning:

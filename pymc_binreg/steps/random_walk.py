@@ -1,8 +1,11 @@
 """The random-walk step method."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pymc.util import RandomGenerator
+from pytensor.tensor import TensorVariable
 
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting import arguments
@@ -15,7 +18,7 @@ from pymc_binreg.sampling.moves.random_walk import RandomWalk
 from pymc_binreg.sampling.moves.screened_walk import ScreenedWalk
 from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.base import CalibratedStep
-from pymc_binreg.steps.calibration import MODEL_STATISTICS
+from pymc_binreg.steps.calibration import MODEL_STATISTICS, StatisticTypes
 
 _BURN_IN = 50
 _AHEAD, _NUMBERS_AHEAD = 25, 2000  # the fewest draws, and the values of many small ones
@@ -63,18 +66,18 @@ class EPCalibratedRWMH(CalibratedStep):
 
     name = "ep_calibrated_rwmh"
     default_tune_steps = _BURN_IN
-    stats_dtypes_shapes: dict[str, Any] = {
+    stats_dtypes_shapes: StatisticTypes = {
         "accepted": (np.float64, []),
         **MODEL_STATISTICS,
     }
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[TensorVariable] | None = None,
         *,
         model: Any = None,
         n_steps: int | None = None,
-        rng: Any = None,
+        rng: RandomGenerator = None,
     ) -> None:
         self.n_steps = arguments.optional_count("n_steps", n_steps)
         self._known: tuple[RegressionTarget | None, ScreenedWalk | None] = None, None

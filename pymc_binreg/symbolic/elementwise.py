@@ -8,6 +8,8 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.scalar import ScalarOp
 from scipy import special
 
 from pymc_binreg.compute.jit import Array
@@ -25,7 +27,7 @@ ROUNDED = "is rounded to a type that cannot hold it"
 # Beside an offset this large, single precision is coarser than a thousandth.
 _LARGEST_SINGLE = 1e4
 
-_OWN_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_OWN_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *terms: reduce(np.multiply, terms),
     "Softplus": lambda x: np.logaddexp(0.0, x),
@@ -52,7 +54,7 @@ _CLIPS = frozenset("Clip Maximum Minimum ScalarMaximum ScalarMinimum".split())
 class NotReadable(Exception):
     """An operation leaves the class of models that can be proved to be regressions."""
 
-    def __init__(self, cause: str, variable: Any = None) -> None:
+    def __init__(self, cause: str, variable: Variable | None = None) -> None:
         super().__init__(cause)
         self.cause, self.variable = cause, variable
 
@@ -61,7 +63,7 @@ def is_constant(value: Value) -> bool:
     return not isinstance(value, Affine | Curve | Traced)
 
 
-def numpy_function(scalar_op: Any, dtype: str) -> Callable[..., Array]:
+def numpy_function(scalar_op: ScalarOp, dtype: str) -> Callable[..., Array]:
     """Return a scalar operation as a function of arrays, with PyTensor's types, not NumPy's."""
     name = op_name(scalar_op)
     if name in _OWN_FUNCTIONS:
@@ -73,7 +75,7 @@ def numpy_function(scalar_op: Any, dtype: str) -> Callable[..., Array]:
         function = np.vectorize(scalar_op.impl, otypes=[dtype])
     is_float = dtype.startswith("float")
 
-    def typed(*inputs: Any) -> Array:
+    def typed(*inputs: np.ndarray) -> Array:
         if name in ("Add", "Mul"):  # NumPy would add the first two of three in their own type
             inputs = tuple(np.asarray(x, dtype) for x in inputs)
         elif name and is_float:  # and would take the log of int8 in half precision
@@ -87,15 +89,18 @@ def numpy_function(scalar_op: Any, dtype: str) -> Callable[..., Array]:
     return typed
 
 
-def _cast(scalar_op: Any, value: Value, dtype: str) -> Value:
+def _cast(scalar_op: ScalarOp, value: Value, dtype: str) -> Value:
     if isinstance(value, Curve) and not getattr(value.formula, "dtype", "float").startswith("f"):
         step = Apply("Cast", dtype, numpy_function(scalar_op, dtype), [value.formula])
         return replace(value, formula=step)
     if dtype not in ("float32", "float64"):
         raise NotReadable(NON_LINEAR)
-    if dtype == "float32" and isinstance(value, Affine):
-        if np.any(np.abs(value.constant) > _LARGEST_SINGLE):
-            raise NotReadable(ROUNDED)
+    if (
+        dtype == "float32"
+        and isinstance(value, Affine)
+        and np.any(np.abs(value.constant) > _LARGEST_SINGLE)
+    ):
+        raise NotReadable(ROUNDED)
     return value
 
 
@@ -105,7 +110,7 @@ def _broadcast(value: Value, shape: tuple[int, ...], dtype: str) -> Value:
     return value.broadcast(shape)
 
 
-def apply_elementwise(scalar_op: Any, inputs: Sequence[Value], dtype: str) -> Value:
+def apply_elementwise(scalar_op: ScalarOp, inputs: Sequence[Value], dtype: str) -> Value:
     """Apply a scalar operation, or raise `NotReadable`."""
     name = op_name(scalar_op)
     shape = np.broadcast_shapes(*(value.shape for value in inputs))
@@ -181,7 +186,9 @@ def _stay_affine(name: str, inputs: Sequence[Value]) -> Affine | None:
     return None
 
 
-def _bend(scalar_op: Any, inputs: Sequence[Value], shape: tuple[int, ...], dtype: str) -> Curve:
+def _bend(
+    scalar_op: ScalarOp, inputs: Sequence[Value], shape: tuple[int, ...], dtype: str
+) -> Curve:
     """Apply a non-linear step. All that varies in it must be a function of one affine tensor."""
     name = op_name(scalar_op)
     cuts_off = name == "Switch" and getattr(inputs[0], "is_threshold", False)

@@ -8,7 +8,6 @@ of a traced tensor with another makes new ones.
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
@@ -43,7 +42,7 @@ class OutOfRoom(Exception):
     """There are more features than columns. Start again with at least `args[0]`."""
 
 
-def as_sparse(tensor: Affine) -> Any:
+def as_sparse(tensor: Affine) -> sparse.csr_array:
     """Return the Jacobian in compressed rows, with no dense array on the way."""
     pieces = [sparse.csr_array(c) @ sparse.csr_array(m) for c, m in tensor.products]
     pieces += [] if tensor.direct is None else [sparse.csr_array(tensor.direct, copy=True)]
@@ -89,7 +88,7 @@ class FeatureSpace:
         self.multiplier = np.concatenate([self.multiplier, multiplier])
         return np.arange(first, first + count)
 
-    def _affine(self, constant: Array, matrix: Any) -> Affine:
+    def _affine(self, constant: Array, matrix: sparse.csr_array) -> Affine:
         is_small = constant.size * self.room <= LARGEST_DENSE
         return Affine(constant, self.room, matrix.toarray() if is_small else matrix)
 
@@ -167,7 +166,7 @@ class FeatureSpace:
         matrix = sparse.csr_array((values, features, starts), (counts.size, self.room))
         return self._affine(np.asarray(left.constant * right.constant), matrix)
 
-    def _with_constant(self, tensor: Affine, shape: tuple[int, ...]) -> Any:
+    def _with_constant(self, tensor: Affine, shape: tuple[int, ...]) -> sparse.csr_array:
         matrix, constant = as_sparse(tensor), tensor.constant.ravel()
         if constant.any():
             entries = constant, np.zeros(constant.size, int), np.arange(constant.size + 1)
@@ -217,8 +216,7 @@ class FeatureSpace:
         return self._apply_lifted(node, inputs)
 
     def _apply_lifted(self, node: Apply, inputs: Sequence[Value]) -> list[Value]:
-        if sum(isinstance(value, Affine) for value in inputs) > 1:
-            if step_name(node.op) == "Mul":
-                with suppress(NotReadable):  # a link's formula may square its predictor
-                    return [reduce(self.times, inputs)]
+        if sum(isinstance(value, Affine) for value in inputs) > 1 and step_name(node.op) == "Mul":
+            with suppress(NotReadable):  # a link's formula may square its predictor
+                return [reduce(self.times, inputs)]
         return apply_operation(node, inputs, self.times)

@@ -1,17 +1,19 @@
 """Models written with `pymc.dims`. A tensor's value has its axes in the order of its type's."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pymc_binreg.symbolic.elementwise import Value
 
 CONVERSIONS = frozenset(["XTensorFromTensor", "TensorFromXTensor", "Rename"])
 
 
-def has_named_dims(op: Any) -> bool:
+def has_named_dims(op: Op) -> bool:
     return type(op).__module__.startswith("pytensor.xtensor")
 
 
@@ -32,7 +34,7 @@ def lower(node: Apply) -> tuple[list[Variable], list[Variable]]:
     return stand_ins, rewrite_graph(outputs, include=("lower_xtensor",))
 
 
-def align(value: Any, dims: Sequence[str], wanted: Sequence[str]) -> Any:
+def align(value: Value, dims: Sequence[str], wanted: Sequence[str]) -> Value:
     """Order a value's axes as `wanted`, with length one for those that it lacks."""
     is_array = isinstance(value, np.ndarray)
     array = value if is_array else value.positions()

@@ -6,15 +6,17 @@ a predictor is linear: nothing is inferred from its values. Traced tensors share
 
 import math
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
 import pytensor
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.graph.utils import MethodNotDefined
 from scipy import sparse
 
-from pymc_binreg.compute.jit import Indices
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.product_design import to_dense
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.curve import Curve
@@ -142,7 +144,7 @@ def _outputs(node: Apply, inputs: Sequence[Value], times: Times) -> list[Value]:
     raise NotReadable(NON_LINEAR)
 
 
-def _with_axes(value: Value, index: tuple[Any, ...]) -> Value:
+def _with_axes(value: Value, index: tuple[EllipsisType | slice | int | None, ...]) -> Value:
     """Index a tensor of any kind, as to give it new axes."""
     return to_dense(value)[index] if is_constant(value) else value.gather(value.positions()[index])
 
@@ -173,7 +175,7 @@ def _product(left: Value, right: Value, times: Times) -> Value:
     return sum_over(times(_with_axes(left, np.s_[..., None]), _with_axes(right, spread)), (-2,))
 
 
-def _solution(op: Any, matrix: Value, right: Value, times: Times) -> Value:
+def _solution(op: Op, matrix: Value, right: Value, times: Times) -> Value:
     """A solution is linear in the right side, so it is a product with the inverse."""
     right = _with_axes(right, np.s_[..., None]) if op.b_ndim == 1 else right
     for factor in solving_factors(op, matrix):
@@ -236,7 +238,7 @@ def _write(node: Apply, inputs: Sequence[Value]) -> Value:
     old, new, indices = inputs[0], inputs[1], inputs[2:]
     count = math.prod(new.shape)
 
-    def written(values: Any) -> Any:
+    def written(values: Array) -> Value:
         return perform(node, [np.zeros(old.shape), values.reshape(new.shape), *indices])[0]
 
     if count == 0:
@@ -246,7 +248,7 @@ def _write(node: Apply, inputs: Sequence[Value]) -> Value:
         return add(old, written(np.asarray(new, float)))
     if is_set or not np.any(written(np.ones(count)) > 1.0):
         source = written(np.arange(1.0, count + 1)).astype(np.intp) - 1
-        picked = np.ravel(new)[source] if is_constant(new) else new.gather(source % count)
+        picked: Value = np.ravel(new)[source] if is_constant(new) else new.gather(source % count)
         if is_set:
             return choose(source >= 0, picked, old)
         return add(old, picked.zero_unless(source >= 0))

@@ -5,7 +5,7 @@ the features is formed once, and each θ then costs one sparse factorisation.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,7 @@ from pymc_binreg.compute.vector_math import log
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.sparse_design import SparseDesign
 
+LOG_MASS, LOG_JACOBIAN = 0, 1  # the rows of `LaneGaussians.logs`
 _LARGEST_CONSTANT = 1e13  # it all but cancels, so a larger one leaves the log mass to rounding
 
 
@@ -116,7 +117,7 @@ def assemble(entries: Entries, multipliers: Array, out: Array) -> None:
         add_to(out, target[e], value[e] * load(multipliers, left[e]) * load(multipliers, right[e]))
 
 
-def quadratic_form(model: Multilevel, sites: Sequence[Sites]) -> tuple[Any, Array]:
+def quadratic_form(model: Multilevel, sites: Sequence[Sites]) -> tuple[sparse.csc_array, Array]:
     """Return G and b, for a log of prior times sites of b'f - f'Gf / 2 in the features f."""
     count, one = model.features.coefficient.size, model.size
     diagonal, pull = np.zeros(count), np.zeros(count)
@@ -187,5 +188,5 @@ def _factorise(entries: Entries, built: Array, gaussians: LaneGaussians) -> None
             volume[w] += log(scales[j, w])
         store(width, j, 1.0)
     for w in range(LANES):
-        logs[1, w] = volume[w] if abs(logs[0, w]) < _LARGEST_CONSTANT else np.nan
-        logs[0, w] += 0.5 * squares[w] + logs[1, w]
+        logs[LOG_JACOBIAN, w] = volume[w] if abs(logs[LOG_MASS, w]) < _LARGEST_CONSTANT else np.nan
+        logs[LOG_MASS, w] += 0.5 * squares[w] + logs[LOG_JACOBIAN, w]

@@ -10,6 +10,8 @@ import numpy as np
 from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.multilevel.conditionals import (
+    LOG_JACOBIAN,
+    LOG_MASS,
     Conditionals,
     ExactConditionals,
     LaneGaussians,
@@ -195,13 +197,14 @@ class JointApproximation:
         """Return the log density of each row, up to a constant."""
         logs = np.empty(len(theta))
         for rows, gaussians, log_prior, gain in self.batches(theta):
-            logs[rows] = (log_prior + gaussians.logs[0] + gain)[: rows.stop - rows.start]
+            logs[rows] = (log_prior + gaussians.logs[LOG_MASS] + gain)[: rows.stop - rows.start]
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def is_lost(self, theta: Array) -> np.ndarray:
         """Flag the rows that the prior allows, but where rounding leaves no Gaussian."""
         flags = [
-            (b.log_prior > -np.inf) & np.isnan(b.gaussians.logs[1]) for b in self.batches(theta)
+            (b.log_prior > -np.inf) & np.isnan(b.gaussians.logs[LOG_JACOBIAN])
+            for b in self.batches(theta)
         ]
         return np.concatenate(flags)[: len(theta)]
 
@@ -236,7 +239,9 @@ class JointApproximation:
             lanes[:, :count] = points[old.rows, split:].T
             new.gaussians.colour(standard := old.gaussians.whiten(lanes), standard)
             moved[old.rows, split:] = standard.T[:count]
-            log_jacobians[old.rows] = (new.gaussians.logs[1] - old.gaussians.logs[1])[:count]
+            log_jacobians[old.rows] = (
+                new.gaussians.logs[LOG_JACOBIAN] - old.gaussians.logs[LOG_JACOBIAN]
+            )[:count]
         return moved, log_jacobians
 
     def following(
@@ -274,7 +279,7 @@ def _follow(gaussians: LaneGaussians, centres: Array, log_widths: Array, shares:
             shift += centres[j, k] * load(shares, k)
             log_width += log_widths[j, k] * load(shares, k)
         add_to(gaussians.centre, j, shift)
-        add_to(gaussians.logs, 1, log_width)
+        add_to(gaussians.logs, LOG_JACOBIAN, log_width)
         store(width, j, log_width)
         for w in range(LANES):
             width[j, w] = exp(width[j, w])

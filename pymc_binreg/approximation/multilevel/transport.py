@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 from scipy import linalg, special
 
 from pymc_binreg.compute.jit import Array
@@ -19,7 +18,6 @@ from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 LogDensity = Callable[[Array], Array]
 
 _SCORES = np.linspace(-4.0, 4.0, 33)
-_SAMPLED_SCORES = np.linspace(-2.25, 2.25, 7)
 _SPACING = float(_SCORES[1] - _SCORES[0])
 # A slice's points, in standard deviations: close together in the bulk, and reaching very far.
 _SLICE = 1.5 * np.sinh(np.linspace(-5.5, 5.5, 2 * LANES))
@@ -124,13 +122,6 @@ def from_slices(log_density: LogDensity, centre: Array, covariance: Array) -> Tr
         below = np.concatenate([[0.0], np.cumsum(masses)]) / masses.sum()
         knots[k] = centre[k] + sd[k] * np.interp(special.ndtr(_SCORES), below, _FINE_SLICE)
     return Transport(np.linalg.cholesky(covariance / np.outer(sd, sd)), knots)
-
-
-def through_quantiles(theta: Array, root: Array) -> Transport:
-    """Take each margin from a few quantiles of a sample, continued as lines past the last."""
-    found = np.quantile(theta, special.ndtr(_SAMPLED_SCORES), axis=0)
-    line = scipy.interpolate.make_interp_spline(_SAMPLED_SCORES, found, k=1)
-    return Transport(root, line(_SCORES).T.copy())
 
 
 def weigh(

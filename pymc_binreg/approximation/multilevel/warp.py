@@ -6,7 +6,7 @@ Gaussian add up over the levels. Removing those keeps importance weights tame at
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def curves(z: Array) -> Array:
     return np.array([_bend(np.eye(5), k, z) for k in range(5)]).swapaxes(0, 1)
 
 
-def _bend(weights: Array, w: int, z: Any) -> tuple[Any, Any, Any]:
+def _bend(weights: Array, w: int, z: Array) -> tuple[Array, Array, Array]:
     """Return the sum of 1, z, s, u and r by a column of weights, and its first two derivatives."""
     s = np.sqrt(1.0 + z * z * (1.0 / _REACH**2))
     r = 1.0 / s
@@ -105,7 +105,9 @@ class Warp(NamedTuple):
     def undo(self, t: Array, rows: Array) -> None:
         self._by_lanes(LaneWarps.undo, t, rows)
 
-    def _by_lanes(self, change: Callable[[LaneWarps, Array], Any], t: Array, rows: Array) -> None:
+    def _by_lanes(
+        self, change: Callable[[LaneWarps, Array], Array | None], t: Array, rows: Array
+    ) -> None:
         for first in range(0, len(t), LANES):
             some, lanes = slice(first, first + LANES), aligned_zeros(rows.shape[1], LANES)
             lanes[:, : len(t[some])] = rows[some].T

@@ -304,8 +304,7 @@ def by_cases(
 
 
 def _add_on_one_row(a: Traced, b: Traced) -> Traced:
-    rows = np.maximum(a.rows, b.rows)
-    return a.tape.at_rows(rows).rescaled(a.scale + b.scale, a.shift + b.shift)
+    return a.tape.at_rows(np.maximum(a.rows, b.rows)).rescaled(a.scale + b.scale, a.shift + b.shift)
 
 
 def _add(a: Traced, b: Traced) -> Traced:

@@ -1,5 +1,6 @@
 """Links: factors whose tag is +1 for a success and -1 for a failure."""
 
+from types import ModuleType
 from typing import Any, Protocol
 
 from pymc_binreg.compute.jit import Array
@@ -22,7 +23,7 @@ class Link(Factor, Protocol):
 class FixedLink(Link, Protocol):
     """A link with no parameter, which its name alone identifies."""
 
-    def log_odds(self, x: Any, ops: Any) -> Any:
+    def log_odds(self, x: Any, ops: ModuleType) -> Any:
         """Write the log odds, safe in both tails, with the functions of `pytensor.tensor`."""
 
 

@@ -1,6 +1,7 @@
 """The complementary log-log link."""
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,5 +48,5 @@ class Cloglog(NamedTuple):
     def quantile(self, probability: Array) -> Array:
         return np.log(-np.log1p(-probability))
 
-    def log_odds(self, x: Any, ops: Any) -> Any:
+    def log_odds(self, x: Any, ops: ModuleType) -> Any:
         return ops.log1mexp(-ops.exp(x)) + ops.exp(x)

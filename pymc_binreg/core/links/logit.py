@@ -1,5 +1,6 @@
 """The logistic link."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from scipy import special
@@ -45,5 +46,5 @@ class Logit(NamedTuple):
     def quantile(self, probability: Array) -> Array:
         return special.logit(probability)
 
-    def log_odds(self, x: Any, ops: Any) -> Any:
+    def log_odds(self, x: Any, ops: ModuleType) -> Any:
         return x

@@ -1,5 +1,6 @@
 """The probit link."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,7 +90,7 @@ class Probit(NamedTuple):
     def quantile(self, probability: Array) -> Array:
         return special.ndtri(probability)
 
-    def log_odds(self, x: Any, ops: Any) -> Any:
+    def log_odds(self, x: Any, ops: ModuleType) -> Any:
         # One tail through erfcx gives both logarithms, with no branch that overflows.
         side = ops.switch(x < 0, -1.0, 1.0)
         size = side * x / np.sqrt(2.0)

@@ -29,8 +29,7 @@ class Robit(NamedTuple):
             lambda u: student_ratio(knee * (1.0 - u) / (1.0 + u), df) * 2.0 / (u + 1.0), 39
         )
         # Half of the mass lies above zero, which gives the peak without a ratio of gammas.
-        log_peak = -math.log(2.0 * math.fsum(series))
-        return Robit(float(df), log_peak, knee, series)
+        return Robit(float(df), -math.log(2.0 * math.fsum(series)), knee, series)
 
     @property
     def name(self) -> str:

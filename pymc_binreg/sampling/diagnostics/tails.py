@@ -43,7 +43,8 @@ class Tails(NamedTuple):
         return Doubt(
             About.TAIL,
             "The hyperparameter '{}' has a tail that the draws do not reach, so its far quantiles "
-            "and the evidence may be wrong. That happens where the data do not bound a vague prior.",
+            "and the evidence may be wrong. That happens where the data do not bound a vague "
+            "prior.",
             "Give it a narrower one, such as `pm.HalfNormal` for a scale.",
             int(self.unreached.argmax()),
         )

@@ -5,22 +5,36 @@ sites screens proposals. Adding or dropping a column updates the active coeffici
 covariance in O(k²).
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
 from pymc_binreg.approximation.fit import Sites
-from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, inline, lean_kernel
+from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, Indices, inline, lean_kernel
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.sampling.indicators.space import KEPT, Subsets, SubsetSpace
 
 
+class _Posterior(NamedTuple):
+    """The Gaussian posterior of the `active` columns. Arrays are filled up to their number.
+
+    `overlap` and `fitted` are workspace: a new column's products with them, and its regression.
+    """
+
+    active: Indices
+    mean: Array
+    covariance: Array
+    overlap: Array
+    fitted: Array
+
+
 @lean_kernel
-def _regress(model: Any, state: Any, size: int, column: int) -> tuple[float, float]:
+def _regress(model: LinearModel, state: _Posterior, size: int, column: int) -> tuple[float, float]:
     """Return the mean and variance that a column's coefficient would have if it were added.
 
     Its regression on the active columns is left in the state's `fitted`.
@@ -52,12 +66,12 @@ def savage_dickey(mean: Any, variance: Any, precision: Any, centre: Any) -> Any:
 
 
 @inline
-def _worth(model: Any, column: int, mean: float, variance: float) -> float:
-    return savage_dickey(mean, variance, model[3][column], model[4][column])
+def _worth(model: LinearModel, column: int, mean: float, variance: float) -> float:
+    return savage_dickey(mean, variance, model.precision[column], model.centre[column])
 
 
 @inline
-def _add(model: Any, state: Any, size: int, column: int) -> float:
+def _add(model: LinearModel, state: _Posterior, size: int, column: int) -> float:
     """Append a column to the active ones, and return the rise in the log evidence."""
     _, mean, covariance, _, fitted = state
     value, variance = _regress(model, state, size, column)
@@ -72,7 +86,7 @@ def _add(model: Any, state: Any, size: int, column: int) -> float:
 
 
 @inline
-def _position(items: Any, item: int) -> int:
+def _position(items: Indices, item: int) -> int:
     at = 0
     while items[at] != item:
         at += 1
@@ -80,7 +94,7 @@ def _position(items: Any, item: int) -> int:
 
 
 @inline
-def _drop(model: Any, state: Any, size: int, column: int) -> float:
+def _drop(model: LinearModel, state: _Posterior, size: int, column: int) -> float:
     """Remove an active column, and return the rise in the log evidence."""
     active, mean, covariance, _, fitted = state
     at, last = _position(active, column), size - 1
@@ -100,23 +114,30 @@ def _drop(model: Any, state: Any, size: int, column: int) -> float:
 
 
 @inline
-def _foresee(model: Any, state: Any, size: int, entering: int, leaving: int) -> float:
+def _foresee(
+    model: LinearModel, state: _Posterior, size: int, entering: int, leaving: int
+) -> float:
     """Return the rise from adding one column and dropping one, without doing so. -1 is none."""
     rise = value = variance = 0.0
     if entering >= 0:
         value, variance = _regress(model, state, size, entering)
         rise = _worth(model, entering, value, variance)
     if leaving >= 0:
-        at = _position(state[0], leaving)
-        slope = state[4][at] if entering >= 0 else 0.0
+        at = _position(state.active, leaving)
+        slope = state.fitted[at] if entering >= 0 else 0.0
         rise -= _worth(
-            model, leaving, state[1][at] - slope * value, state[2][at, at] + slope**2 * variance
+            model,
+            leaving,
+            state.mean[at] - slope * value,
+            state.covariance[at, at] + slope**2 * variance,
         )
     return rise
 
 
 @lean_kernel
-def _toggle(model: Any, state: Any, size: int, columns: Any, entering: bool) -> tuple[int, float]:
+def _toggle(
+    model: LinearModel, state: _Posterior, size: int, columns: Indices, entering: bool
+) -> tuple[int, float]:
     """Add or drop some columns. Return the new number of active ones, and the evidence's rise."""
     rise = 0.0
     for column in columns:
@@ -126,17 +147,17 @@ def _toggle(model: Any, state: Any, size: int, columns: Any, entering: bool) -> 
 
 
 @lean_kernel
-def _copy(source: Any, target: Any, size: int) -> None:
+def _copy(source: _Posterior, target: _Posterior, size: int) -> None:
     for a in range(size):
-        target[0][a], target[1][a] = source[0][a], source[1][a]
+        target.active[a], target.mean[a] = source.active[a], source.mean[a]
         for b in range(size):
-            target[2][a, b] = source[2][a, b]
+            target.covariance[a, b] = source.covariance[a, b]
 
 
 @lean_kernel
-def _draw(state: Any, standard: Array, size: int, point: Array) -> None:
+def _draw(state: _Posterior, standard: Array, size: int, point: Array) -> None:
     """Draw the active coefficients one by one, each given those before. This uses up `state`."""
-    active, mean, covariance = state[0], state[1], state[2]
+    active, mean, covariance = state.active, state.mean, state.covariance
     for a in range(point.size):
         if a < size:
             standard[a] = point[a]
@@ -154,12 +175,12 @@ def _draw(state: Any, standard: Array, size: int, point: Array) -> None:
 
 @lean_kernel
 def _walk(
-    models: Any,
-    space: Any,
+    models: LinearModel,
+    space: tuple[Indices, Indices, Indices, Array, Array],
     heat: float,
     subsets: Subsets,
     uniforms: Array,
-    states: Any,
+    states: tuple[_Posterior, _Posterior, Indices],
     out: Array,
     noise: Array,
 ) -> None:
@@ -172,9 +193,13 @@ def _walk(
     kept, order, starts, log_odds, by_size = space
     state, spare, chosen = states
     for row in range(subsets.shape[0]):
-        matrix, is_gram, shift, precision, centre = models
-        own = matrix[row % len(matrix)], is_gram, shift[row % len(shift)]
-        model = (*own, precision[row % len(precision)], centre)
+        model = LinearModel(
+            models.matrix[row % len(models.matrix)],
+            models.is_gram,
+            models.shift[row % len(models.shift)],
+            models.precision[row % len(models.precision)],
+            models.centre,
+        )
         flags, n_in = subsets[row], 0
         size, evidence = _toggle(model, state, n_in, kept, n_in == 0)
         for j in range(flags.size):
@@ -226,11 +251,10 @@ def _walk(
             size, n_in, evidence = new_size, new_in, evidence + change
         out[row, 1] = evidence
         if len(noise):
-            _draw(state, spare[1], size, noise[row])
+            _draw(state, spare.mean, size, noise[row])
 
 
-@dataclass(frozen=True)
-class LinearModel:
+class LinearModel(NamedTuple):
     """The likelihood `exp(shift @ b - b @ A @ b / 2)`, with independent normal priors.
 
     `matrix` is A if `is_gram`. Otherwise, as for wide data, A is `matrix @ matrix.T`.
@@ -251,7 +275,7 @@ class LinearModel:
         sites: Sequence[Sites],
         precision: Array,
         centre: Array,
-    ) -> "LinearModel":
+    ) -> LinearModel:
         """Build it from sites that are not negative. `columns` is the design, transposed."""
         pairs = list(zip(blocks, sites, strict=True))
         slopes = np.concatenate(
@@ -320,11 +344,11 @@ class LinearModel:
             np.empty((2, most, most)),
         )
         states = [
-            (indices[k], vectors[k, 0], squares[k], vectors[k, 1], vectors[k, 2]) for k in range(2)
+            _Posterior(indices[k], vectors[k, 0], squares[k], vectors[k, 1], vectors[k, 2])
+            for k in range(2)
         ]
-        matrix = self.matrix.reshape(-1, *self.matrix.shape[-2:])
-        models = (
-            matrix,
+        models = LinearModel(
+            self.matrix.reshape(-1, *self.matrix.shape[-2:]),
             self.is_gram,
             self.shift.reshape(-1, size),
             self.precision.reshape(-1, size),

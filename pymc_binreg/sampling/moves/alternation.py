@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from pymc_binreg.approximation.multilevel.conditionals import LOG_JACOBIAN
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.multilevel_density import LaneDensity
@@ -170,11 +171,13 @@ class Alternation(Move[NestedTarget]):
         if is_partly_centred:
             conditionals = target.nested.joint.partly_centred.conditionals
             old, new = (conditionals(side.gaussians.multipliers) for side in (given, other))
-            gain += given.colour(z, moved) + given.gaussians.logs[1] - old.logs[1]
+            gain += (
+                given.colour(z, moved) + given.gaussians.logs[LOG_JACOBIAN] - old.logs[LOG_JACOBIAN]
+            )
             new.colour(old.whiten(moved), moved)
             moved[:] = other.whiten(moved)
             gain -= other.colour(moved, given.density.coefficients)
-            gain -= other.gaussians.logs[1] - new.logs[1]
+            gain -= other.gaussians.logs[LOG_JACOBIAN] - new.logs[LOG_JACOBIAN]
         other.evaluate(
             states[1] if is_partly_centred else states[1]._replace(position=z), False, True
         )

@@ -8,7 +8,6 @@ for probit (Albert and Chib, 1993), a Pólya-Gamma variable for logit (Polson, S
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from pymc_binreg.approximation.fit import Sites
 from pymc_binreg.compute.jit import Array, inline, kernel, use_widest_vectors
 from pymc_binreg.compute.vector_math import LOG_2, exp, log, polynomial
 from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.links import Logit, Probit
 from pymc_binreg.core.links.probit import log_normal_cdf
@@ -149,7 +149,7 @@ def check_gibbs(regression: Regression, instead: str) -> None:
 
 
 def _conditional(regression: Regression, point: Array, rng: np.random.Generator) -> Gaussian:
-    def visit(rng: np.random.Generator, terms: Terms, _: None) -> Any:
+    def visit(rng: np.random.Generator, terms: Terms, _: None) -> tuple[None, Expansion]:
         predictor = terms.predictor(point)
         return None, draw_sites(terms, predictor, rng).expansion(terms, predictor)
 

@@ -7,7 +7,7 @@ matrix product, and each move then costs one pass of the link over the rows.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numba import literal_unroll
@@ -15,7 +15,7 @@ from numba import literal_unroll
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, inline, kernel
 from pymc_binreg.core.design import DenseDesign
-from pymc_binreg.core.factor import add_log_values
+from pymc_binreg.core.factor import Factor, add_log_values
 from pymc_binreg.core.prior import standard_normal_terms
 from pymc_binreg.core.terms import Terms, stack_terms
 from pymc_binreg.sampling.history import Statistics
@@ -28,6 +28,16 @@ _FEWEST_MOVES_AT_ONCE = 8
 _WALKERS_FOR_A_COVARIANCE = 10  # for each coefficient
 
 
+class _Block(NamedTuple):
+    """Some `Terms`, with the path's `slots` multiplied by their design."""
+
+    factor: Factor
+    slots: Array
+    offset: Array
+    parameter: Array
+    weight: Array
+
+
 def default_steps(size: int) -> int:
     """Return how many moves make a draw.
 
@@ -37,12 +47,14 @@ def default_steps(size: int) -> int:
 
 
 @inline
-def _log_density_after(blocks: Any, walker: int, move: int, total: Array) -> float:
+def _log_density_after(blocks: tuple[_Block, ...], walker: int, move: int, total: Array) -> float:
     total[0] = 0.0
     for block in literal_unroll(blocks):
-        slots = block[1][walker]
-        base = slots[0] if move else block[2]
-        add_log_values(block[0], slots[move : move + 1], base, block[3], block[4], total)
+        slots = block.slots[walker]
+        base = slots[0] if move else block.offset
+        add_log_values(
+            block.factor, slots[move : move + 1], base, block.parameter, block.weight, total
+        )
     return total[0]
 
 
@@ -54,16 +66,15 @@ def _shift(slots: Array, offset: Array, move: int) -> None:
 
 
 @inline
-def _take(blocks: Any, walker: int, move: int) -> None:
+def _take(blocks: tuple[_Block, ...], walker: int, move: int) -> None:
     for block in literal_unroll(blocks):
-        _shift(block[1][walker], block[2], move)
+        _shift(block.slots[walker], block.offset, move)
 
 
 @kernel
-def _walk(blocks: Any, log_uniforms: Array, path: Array, taken: Array) -> None:
+def _walk(blocks: tuple[_Block, ...], log_uniforms: Array, path: Array, taken: Array) -> None:
     """Walk in place. Slot 0 of `path` is the start; the others turn from increments to positions.
 
-    Each block is a factor, the same slots as its predictors, and its offset, tags and weights.
     Move 0 adds the offset to the start, and is always taken.
     """
     total, current = np.zeros(1), 0.0
@@ -120,7 +131,7 @@ class RandomWalk(ModelMove[RegressionTarget]):
         """Return each walker's next draws, and the share of moves accepted in each."""
         n_walkers, size = points.shape
         terms = _all_terms(target, heat)
-        spread: Callable[[Any], Any] = target.gaussian.spread
+        spread: Callable[[Array], Array] = target.gaussian.spread
         if self.from_population and n_walkers > _WALKERS_FOR_A_COVARIANCE * size:
             root = np.linalg.qr(points - points.mean(axis=0), mode="r") / math.sqrt(n_walkers)
             spread = root.__rmatmul__
@@ -157,7 +168,7 @@ def _stretch(
     path, taken = rows.reshape(*shape, size), np.empty((len(start), count), bool)
     path[:, 0] = start
     blocks = tuple(
-        (t.factor, t.design.predict(rows).reshape(*shape, -1), t.offset, t.tag, t.weight)
+        _Block(t.factor, t.design.predict(rows).reshape(*shape, -1), t.offset, t.tag, t.weight)
         for t in terms
     )
     _walk(blocks, -rng.standard_exponential(shape), path, taken)

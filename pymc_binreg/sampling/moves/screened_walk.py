@@ -6,7 +6,7 @@ The chain is exact, and the Student's slow tails let it come home from afar.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import literal_unroll
@@ -26,33 +26,49 @@ _LONGEST = 2.5  # moves in a stretch, for each coefficient
 _MOST_EXTRA = 1.5  # times the plain walk's moves in a draw, where the extra ones are nearly free
 
 
+class _Block(NamedTuple):
+    """Some `Terms` in whitened coordinates, with a transposed design. `predictors` is workspace."""
+
+    factor: Factor
+    matrix: Array
+    offset: Array
+    parameter: Array
+    weight: Array
+    predictors: Array
+
+
 @lean_kernel
-def _add_terms(factor: Factor, matrix: Array, columns: Array, z: Array, total: Array) -> None:
-    """`columns` has the offsets, tags and weights, and then room for the predictors."""
+def _add_terms(block: _Block, z: Array, total: Array) -> None:
     use_widest_vectors()
-    x, found = columns[3], 0.0
+    x, found = block.predictors, 0.0
     for i in range(x.size):
-        x[i] = columns[0, i]
+        x[i] = block.offset[i]
     for j in range(z.size):
-        along, row = z[j], matrix[j]
+        along, row = z[j], block.matrix[j]
         for i in range(x.size):
             x[i] += along * row[i]
     for i in range(x.size):
-        found += columns[2, i] * derivatives(factor, x[i], columns[1, i])[0]
+        found += block.weight[i] * derivatives(block.factor, x[i], block.parameter[i])[0]
     total[0] += found
 
 
 @inline
-def _log_density(blocks: Any, z: Array, total: Array) -> float:
+def _log_density(blocks: tuple[_Block, ...], z: Array, total: Array) -> float:
     total[0] = 0.0
     for block in literal_unroll(blocks):
-        _add_terms(block[0], block[1], block[2], z, total)
+        _add_terms(block, z, total)
     return total[0]
 
 
 @lean_kernel
 def _walk(
-    blocks: Any, df: float, steps: Array, margins: Array, room: Array, out: Array, taken: Array
+    blocks: tuple[_Block, ...],
+    df: float,
+    steps: Array,
+    margins: Array,
+    room: Array,
+    out: Array,
+    taken: Array,
 ) -> None:
     """Walk from `room[0]`. Steps and margins are indexed by draw, stretch and move."""
     kept, z, total, power = room[0], room[1], room[2], 0.5 * (df + out.shape[1])
@@ -87,7 +103,7 @@ class ScreenedWalk(NamedTuple):
     """`blocks` hold the terms in standard coordinates. A draw is several stretches of moves."""
 
     target: RegressionTarget
-    blocks: list[tuple[Factor, Array, Array]]
+    blocks: list[_Block]
     df: float
     stretch: int
     n_stretches: int
@@ -99,9 +115,9 @@ class ScreenedWalk(NamedTuple):
         if (regression.n_rows + size) * size > _MOST_ENTRIES:
             return None
 
-        def whitened(terms: Terms) -> tuple[Factor, Array, Array]:
+        def whitened(terms: Terms) -> _Block:
             columns = np.array([terms.predictor(gaussian.mean), terms.tag, terms.weight, terms.tag])
-            return terms.factor, gaussian.pull_back(terms.design.dense()).T.copy(), columns
+            return _Block(terms.factor, gaussian.pull_back(terms.design.dense()).T.copy(), *columns)
 
         blocks = [
             whitened(terms) for terms in [*regression.terms, *regression.prior.gaussian_terms]
@@ -115,7 +131,7 @@ class ScreenedWalk(NamedTuple):
     def run(self, point: Array, rng: np.random.Generator, n_draws: int) -> tuple[Array, Array]:
         """Return the next draws, and the share of moves accepted in each."""
         gaussian, size, moves = self.target.gaussian, point.size, self.n_stretches * self.stretch
-        blocks = tuple((factor, matrix, columns.copy()) for factor, matrix, columns in self.blocks)
+        blocks = tuple(b._replace(predictors=b.predictors.copy()) for b in self.blocks)
         room, out, taken = np.empty((3, size)), np.empty((n_draws, size)), np.zeros(n_draws)
         room[0], stride = gaussian.whiten(point), max(_NUMBERS_AT_ONCE // (moves * size), 1)
         for first in range(0, n_draws, stride):

@@ -54,11 +54,12 @@ def _kick_and_move(
 ) -> None:
     """Kick with this share of the gradient, then move under the Gaussian."""
     use_widest_vectors()
+    kick, a, b, c = flow[0], flow[1], flow[2], flow[3]
     for j in range(position.shape[0]):
         for w in range(position.shape[1]):
-            here, kicked = position[j, w], momentum[j, w] + share * flow[0, w] * gradient[j, w]
-            position[j, w] = flow[1, w] * here + flow[2, w] * kicked
-            momentum[j, w] = flow[1, w] * kicked - flow[3, w] * here
+            here, kicked = position[j, w], momentum[j, w] + share * kick[w] * gradient[j, w]
+            position[j, w] = a[w] * here + b[w] * kicked
+            momentum[j, w] = a[w] * kicked - c[w] * here
 
 
 @lean_kernel
@@ -114,7 +115,7 @@ def _iterate(
             _kick_and_move(trial.position, trial.gradient, momentum, flow, 1.0 if step else 0.5)
             evaluate(evaluator, trial, True, step + 1 == plan.n_steps[k])
         _settle(state, trial, momentum, flow[0], beta, error, plan.thresholds[k])
-        if ridges is not None:
+        if ridges is not None and noise is not None:
             move_along_ridges(evaluator, state, trial, ridges, noise[k])
         _note(state, momentum, plan.thresholds[k])
 

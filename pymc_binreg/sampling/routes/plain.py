@@ -74,5 +74,4 @@ class PlainPlan(Plan):
     ) -> Evidence:
         if self.ridges is None:
             return super().evidence(target, history, goal, rng)
-        points = history.in_model(target)
-        return heavy_tailed_evidence(target.regression, self.ridges, points, rng)
+        return heavy_tailed_evidence(target.regression, self.ridges, history.in_model(target), rng)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_binreg.approximation.multilevel.conditionals import LaneGaussians
+from pymc_binreg.approximation.multilevel.conditionals import LOG_JACOBIAN, LaneGaussians
 from pymc_binreg.approximation.multilevel.nested import NestedFit
 from pymc_binreg.approximation.multilevel.warp import LaneWarps
 from pymc_binreg.compute import workers
@@ -98,7 +98,7 @@ class NestedTarget(Target):
             log_jacobian + 0.5 * np.einsum("ij,ij->i", t, t) + self.size * HALF_LOG_2PI
         )
         for rows, gaussians, log_prior, _ in self.nested.joint.batches(theta):
-            base = log_prior + gaussians.logs[1] + extra[rows.start : rows.start + LANES]
+            base = log_prior + gaussians.logs[LOG_JACOBIAN] + extra[rows.start : rows.start + LANES]
             warp = self.nested.warp and self.nested.warp.at(t[rows])
             yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf), warp)
 

@@ -41,9 +41,11 @@ class RegressionTarget(SmoothTarget):
     @cached_property
     def whitened(self) -> Whitened | None:
         """The quick form for many points, if there is one. Making it costs a sweep of EP."""
-        if not (self.sites and isinstance(self.gaussian, DenseGaussian)):
-            return None
-        if not Whitened.suits(self.regression):
+        if not (
+            self.sites
+            and isinstance(self.gaussian, DenseGaussian)
+            and Whitened.suits(self.regression)
+        ):
             return None
         sites = [(block.precision, block.shift) for block in self.sites]
         return Whitened.of(self.regression, self.gaussian, sites)

@@ -3,6 +3,10 @@
 EP matches two moments of each tilted distribution. The third and fourth cumulants that it
 leaves unmatched pass to a coefficient through powers of its correlation with the term (Opper,
 Paquet and Winther, 2013), and an Edgeworth series turns them into a distance.
+
+    skewness of β_j ≈ Σ_i skewness_i ρ_ij³,    excess kurtosis of β_j ≈ Σ_i kurtosis_i ρ_ij⁴.
+
+The warnings of the approximate fits rest on it, and `ridges.py` screens coefficients by it.
 """
 
 from collections.abc import Sequence
@@ -23,13 +27,13 @@ from pymc_binreg.core.terms import Terms
 
 # Terms whose predictor is known this well add a skewness of about 0.1 between them.
 _NEGLIGIBLE_VARIANCE = 0.01
-_CORRELATIONS_A_BLOCK = 1 << 20
+_CORRELATIONS_PER_BLOCK = 1 << 20
 _GRID = np.linspace(-5.0, 5.0, 41)
 _NORMAL_MASS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 _EDGEWORTH = hermite_e.hermevander(_GRID, 4)[:, 3:].T / np.array([[6.0], [24.0]])
 
 
-def _spread_sample(importance: Array, count: int) -> tuple[Indices, Array]:
+def _systematic_sample(importance: Array, count: int) -> tuple[Indices, Array]:
     """Return at most `count` rows, chosen evenly by importance, and the weight of each."""
     if importance.size <= count:
         return np.arange(importance.size), np.ones(importance.size)
@@ -50,12 +54,12 @@ def _block_cumulants(gaussian: Gaussian, terms: Terms, sites: Sites) -> tuple[No
     cavity = cavities(terms, sites, terms.predictor(gaussian.mean), variance)
     tilted = by_quadrature(terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power)
     cumulants = np.stack([tilted.skewness, tilted.excess_kurtosis]) * terms.weight / cavity.power
-    most = max(_CORRELATIONS_A_BLOCK // gaussian.size, 64)
+    most = max(_CORRELATIONS_PER_BLOCK // gaussian.size, 64)
     if isinstance(terms.design, Selection) and terms.size > most:
         # Among so many coefficients, a prior tells on little but its own.
         return None, terms.design.pull_back(cumulants / terms.design.factor)
 
-    rows, weights = _spread_sample(np.abs(cumulants).sum(axis=0) + 1e-300, most)
+    rows, weights = _systematic_sample(np.abs(cumulants).sum(axis=0) + 1e-300, most)
     correlation = terms.design.take(rows).covariances(gaussian)
     correlation /= np.outer(np.sqrt(variance[rows]), gaussian.sd)
     third, fourth = weights * cumulants[:, rows]
@@ -75,6 +79,6 @@ def estimated_accuracy(regression: Regression, ep: Fit, judged: Sequence[Gaussia
     mass /= mass.sum(axis=1, keepdims=True)
     mean, sd = np.array([(gaussian.mean, gaussian.sd) for gaussian in judged]).swapaxes(0, 1)
     ratio = (ep.gaussian.sd / sd)[..., None]
-    standard = ((ep.gaussian.mean - mean) / sd)[..., None] + ratio * _GRID
-    judged_mass = _NORMAL_MASS * ratio * np.exp(0.5 * (_GRID**2 - standard**2))
+    standardised = ((ep.gaussian.mean - mean) / sd)[..., None] + ratio * _GRID
+    judged_mass = _NORMAL_MASS * ratio * np.exp(0.5 * (_GRID**2 - standardised**2))
     return np.minimum(mass, judged_mass).sum(axis=-1)

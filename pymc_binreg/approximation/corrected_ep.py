@@ -3,6 +3,10 @@
 The posterior is EP's Gaussian times each term's ratio of factor to site. Given one coefficient,
 the expectation of that product is taken as the product of the expectations. A point of a
 marginal then costs one set of tilted integrals.
+
+    p(β_j | y) ∝ q(β_j) Π_i E_q[factor_i / site_i | β_j].
+
+This is `fit_ep(correct_marginals=True)`.
 """
 
 import numpy as np
@@ -17,7 +21,7 @@ from pymc_binreg.core.regression import Regression
 
 
 def corrected_marginals(regression: Regression, ep: Fit) -> tuple[Array, Array]:
-    """Return a grid and a density, each with one row a coefficient."""
+    """Return a grid and a density, each with one row per coefficient."""
     gaussian = ep.gaussian
     blocks = [
         (terms, sites, terms.predictor(gaussian.mean), terms.design.variances(gaussian))

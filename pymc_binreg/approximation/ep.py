@@ -1,8 +1,15 @@
-"""Parallel, damped expectation propagation (section 3.4 of the paper).
+"""Parallel, damped expectation propagation (Minka, 2001; section 3.4 of the paper).
 
-Each row and each non-Gaussian prior term has a site of two numbers. A sweep matches all of them
-to their tilted moments at once, in O(np²). A term of weight w above one counts as w copies that
-share a site, so counts give the same answer as repeated rows.
+Each row and each non-Gaussian prior term is a factor f(x) of one predictor x. EP replaces it by a
+site exp(shift x - precision x²/2), so that the product of all is a Gaussian q. A sweep forms
+
+    cavity(x) = q(x) / site(x),        tilted(x) = cavity(x) f(x),
+
+and chooses the site that gives q(x) the tilted mean and variance. All sites are updated at once, in
+O(np²). A term of weight w above one counts as w copies that share a site, so counts give the same
+answer as repeated rows.
+
+This is `fit_ep`, and by default it calibrates the exact methods.
 """
 
 from functools import partial
@@ -21,13 +28,14 @@ from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 MAX_SWEEPS = 500
 # Close enough where the Gaussian only calibrates an exact method.
 CALIBRATION_TOLERANCE = 0.02
 # A cavity keeps this share of the marginal's precision, even where the data say nothing.
 _FLATTEST_CAVITY = 1e-4
-_LEAST_DAMPING = 0.02
-_TALL = 200  # rows a coefficient, from which sites hardly disturb each other
+_LEAST_DAMPING = 0.02  # the smallest share of an update that is taken
+_TALL = 200  # rows per coefficient, from which sites hardly disturb each other
 
 
 class Cavities(NamedTuple):
@@ -48,16 +56,16 @@ def cavities(terms: Terms, sites: Sites, mean: Array, variance: Array) -> Caviti
     power = np.minimum(terms.weight, 1.0)
     flattest = getattr(terms.factor, "flattest_cavity", _FLATTEST_CAVITY)
     kept = np.maximum(1.0 - power * sites.precision * variance, flattest)
-    slope = power * (sites.shift - sites.precision * mean)
+    gradient = power * (sites.shift - sites.precision * mean)
     widened = variance / kept
-    log_correction = 0.5 * (widened * slope**2 - np.log(kept))
-    return Cavities(mean - widened * slope, widened, power, log_correction)
+    log_correction = 0.5 * (widened * gradient**2 - np.log(kept))
+    return Cavities(mean - widened * gradient, widened, power, log_correction)
 
 
-def matched_sites(cavity: Cavities, slope: Array, curvature: Array) -> tuple[Array, Array]:
-    """Return the precisions and shifts for this slope and curvature of the tilted log mass."""
-    gain = 1.0 / (cavity.power * np.maximum(1.0 - cavity.variance * curvature, 1e-12))
-    return gain * curvature, gain * (slope + cavity.mean * curvature)
+def matched_sites(cavity: Cavities, gradient: Array, curvature: Array) -> tuple[Array, Array]:
+    """Return the precisions and shifts for this gradient and curvature of the tilted log mass."""
+    scale = 1.0 / (cavity.power * np.maximum(1.0 - cavity.variance * curvature, 1e-12))
+    return scale * curvature, scale * (gradient + cavity.mean * curvature)
 
 
 def _update(
@@ -67,10 +75,10 @@ def _update(
         return taylor_sites(gaussian.mean, terms)
     mean, variance = terms.predictor(gaussian.mean), terms.design.variances(gaussian)
     cavity = cavities(terms, sites, mean, variance)
-    log_mass, slope, curvature = tilt(
+    log_mass, gradient, curvature = tilt(
         terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power
     )
-    precision, shift = matched_sites(cavity, slope, curvature)
+    precision, shift = matched_sites(cavity, gradient, curvature)
     updated = Sites(
         sites.precision + damping * (precision - sites.precision),
         sites.shift + damping * (shift - sites.shift),
@@ -87,7 +95,7 @@ def _movement(old: Gaussian, new: Gaussian) -> Array:
 def expectation_propagation(
     regression: Regression, start: Fit | None = None, tolerance: float = 1e-5
 ) -> Fit:
-    """Sweep until no mean or deviation would move by `tolerance` standard deviations."""
+    """Sweep until no mean or sd would move by `tolerance` standard deviations."""
     workers.begin("Expectation propagation")
     # From flat sites the first parallel update overshoots badly; Laplace's are close already.
     start = start or laplace(regression, tolerance=0.3)

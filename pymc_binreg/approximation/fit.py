@@ -20,7 +20,7 @@ class Sites:
     variance: Array | None = None  # of each term's predictor, as EP last saw it
 
     def without_negatives(self, predictor: Array, least: Array | float = 0.0) -> "Sites":
-        """Raise precisions to `least`, keeping the slopes at this predictor.
+        """Raise precisions to `least`, keeping the gradients at this predictor.
 
         Negative sites are safe only beside the others that they were fitted with.
         """
@@ -29,9 +29,11 @@ class Sites:
 
     def expansion(self, terms: Terms, predictor: Array, value: float = 0.0) -> Expansion:
         """Expand the sites' product at the point that has this predictor."""
-        slopes = terms.weight * (self.shift - self.precision * predictor)
+        gradients = terms.weight * (self.shift - self.precision * predictor)
         return Expansion(
-            value, terms.design.pull_back(slopes), terms.design.gram(terms.weight * self.precision)
+            value,
+            terms.design.pull_back(gradients),
+            terms.design.gram(terms.weight * self.precision),
         )
 
 

@@ -1,4 +1,11 @@
-"""The marginals of Tierney and Kadane (section 3.2): a Laplace fit at each point of each."""
+"""The marginals of Tierney and Kadane (1986; section 3.2 of the paper), for `fit_improved_laplace`.
+
+At each value of one coefficient, the others are integrated out by a Laplace approximation:
+
+    p(β_j | y) ∝ p(β_j, m, y) / √det Q,
+
+where m is their conditional mode and Q their precision there. So each point costs a Newton fit.
+"""
 
 from dataclasses import replace
 
@@ -14,11 +21,11 @@ def improved_laplace_marginals(regression: Regression, fit: Fit) -> tuple[Array,
     converged, indefinite = [fit.converged], [fit.is_indefinite]
 
     def log_marginal_of(index: int) -> LogMarginal:
-        modes, slope = [fit.gaussian.mean], fit.gaussian.regression_on(index)
+        modes, direction = [fit.gaussian.mean], fit.gaussian.regression_on(index)
 
         def log_marginal(value: float) -> float:
             nearest = min(modes, key=lambda mode: abs(mode[index] - value))
-            start = nearest + (value - nearest[index]) * slope
+            start = nearest + (value - nearest[index]) * direction
             conditional = laplace(regression, start, 1e-3, held=index)
             modes.append(conditional.gaussian.mean)
             converged.append(conditional.converged)

@@ -1,7 +1,13 @@
 """The Laplace approximation (section 3.1 of the paper): a Gaussian at the mode.
 
-Newton's method with a line search finds the mode, at O(np²) an iteration. Where a Student prior
-or the robit link makes the Hessian indefinite, the terms' curvatures are made positive.
+With p the unnormalised posterior, m its mode, Q minus the Hessian of log p there, and d
+coefficients, the Gaussian is N(m, Q⁻¹), and
+
+    log evidence ≈ log p(m) + (d/2) log 2π - (log det Q)/2.
+
+Newton's method with a backtracking line search finds the mode, at O(nd²) per iteration. Where a
+Student prior or the robit link makes Q indefinite, the terms' curvatures are made positive. This is
+`fit_laplace`, and EP starts from it.
 """
 
 from dataclasses import replace
@@ -19,7 +25,7 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 
 MAX_ITERATIONS = 200
-_SUFFICIENT_INCREASE = 1e-4
+_SUFFICIENT_INCREASE = 1e-4  # Armijo's condition, with the usual constant
 _NEGLIGIBLE_DECREMENT = 1e-6
 # Keeps the matrix positive where every term of a flat coefficient is far in a linear tail.
 _LEAST_CURVATURE = 1e-10
@@ -28,12 +34,12 @@ _LEAST_CURVATURE = 1e-10
 def taylor_sites(
     point: Array, terms: Terms, _: None = None, *, positive: bool = False
 ) -> tuple[Sites, Expansion]:
-    """Return the sites that match the terms' slope and curvature at `point`."""
+    """Return the sites that match the terms' gradient and curvature at `point`."""
     predictor = terms.predictor(point)
-    value, slope, curvature = evaluate(terms.factor, predictor, terms.tag)
+    value, gradient, curvature = evaluate(terms.factor, predictor, terms.tag)
     if positive:
         curvature = np.maximum(np.abs(curvature), _LEAST_CURVATURE)
-    sites = Sites(curvature, slope + curvature * predictor)
+    sites = Sites(curvature, gradient + curvature * predictor)
     return sites, sites.expansion(terms, predictor, float(terms.weight @ value))
 
 
@@ -47,11 +53,11 @@ def without_kinks(regression: Regression) -> Regression:
 
 
 def _line_search(regression: Regression, point: Array, step: Array, here: Expansion) -> float:
-    gain = float(here.gradient @ step)
+    decrement = float(here.gradient @ step)
     length, rounding = 1.0, 1e-13 * abs(here.value)
     while length > 1e-14:
         value = regression.log_density((point + length * step)[None])[0]
-        if value >= here.value + _SUFFICIENT_INCREASE * length * gain - rounding:
+        if value >= here.value + _SUFFICIENT_INCREASE * length * decrement - rounding:
             return length
         length *= 0.4
     return 0.0
@@ -101,8 +107,8 @@ def laplace(
             break
         point = point + length * step
 
-    height = here.value if smooth is regression else regression.log_density(point[None])[0]
-    log_evidence = float(height + 0.5 * decrement - gaussian.log_peak)
+    log_density = here.value if smooth is regression else regression.log_density(point[None])[0]
+    log_evidence = float(log_density + 0.5 * decrement - gaussian.log_peak)
     return Fit(gaussian, sites, log_evidence, iteration, converged, not is_true_curvature)
 
 

@@ -1,7 +1,11 @@
 """The approximate EM of Gelman, Jakulin, Pittau and Su (2008) for Student priors (section 3.3).
 
-A Student prior is a normal with an unknown variance. EM maximises over those variances, with a
-Laplace fit as its E step. Without Student priors this is the Laplace approximation.
+A Student prior of scale s and ν degrees of freedom is a normal with an unknown variance σ². EM
+maximises over those variances. The E step is a Laplace fit under the normal priors, and the M step
+
+    σ² = (E[(β - centre)²] + ν s²) / (1 + ν).
+
+This is `fit_laplace_em`. Without Student priors it is the Laplace approximation.
 """
 
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Marginals that are better than a Gaussian's: tabulate them, and make draws follow them."""
+"""Marginals that are better than a Gaussian's: tabulate them, and make draws follow them.
+
+A log marginal is costly, so it is evaluated at adaptive nodes, and a cubic spline fills the grid.
+The draws are then those of a Gaussian copula: β_j = F_j⁻¹(Φ((draw_j - mean_j) / sd_j)).
+"""
 
 import math
 from collections.abc import Callable
@@ -13,6 +17,7 @@ from pymc_binreg.core.gaussian import Gaussian
 
 LogMarginal = Callable[[float], float]
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 GRID_POINTS = 257
 # Nodes are spaced in t, where x = mean + sd * stretch * sinh(t / stretch): evenly in the bulk,
 # and geometrically in a heavy tail.
@@ -52,10 +57,10 @@ def _tabulate(log_marginal: LogMarginal, mean: float, sd: float) -> tuple[Array,
             scipy.interpolate.make_interp_spline(knots, values, min(k, knots.size - 1))(middles)
             for k in (3, 5)
         )
-        doubt = np.abs(cubic - quintic) * np.exp(cubic - values.max()) * np.diff(knots)
-        if not remaining or doubt.max() < _TOLERANCE:
+        error = np.abs(cubic - quintic) * np.exp(cubic - values.max()) * np.diff(knots)
+        if not remaining or error.max() < _TOLERANCE:
             break
-        nodes |= {t: log_mass(t) for t in middles[doubt >= _TOLERANCE]}
+        nodes |= {t: log_mass(t) for t in middles[error >= _TOLERANCE]}
 
     fine = np.linspace(knots[0], knots[-1], GRID_POINTS)
     logs = scipy.interpolate.CubicSpline(knots, values)(fine)
@@ -66,7 +71,7 @@ def _tabulate(log_marginal: LogMarginal, mean: float, sd: float) -> tuple[Array,
 def tabulate_marginals(
     log_marginal_of: Callable[[int], LogMarginal], gaussian: Gaussian
 ) -> tuple[Array, Array]:
-    """Return a grid and a density, each with one row a coefficient."""
+    """Return a grid and a density, each with one row per coefficient."""
 
     def row(index: int) -> tuple[Array, Array]:
         table = _tabulate(log_marginal_of(index), gaussian.mean[index], gaussian.sd[index])

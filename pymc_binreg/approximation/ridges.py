@@ -3,6 +3,10 @@
 Where a predictor separates some rows, the likelihood stops falling as its coefficient grows,
 provided that others (the intercept, say) follow along a line. Under a Student prior no Gaussian
 covers that ridge.
+
+The test is on the profile log posterior: one coefficient is held far out, and the others are
+maximised over. The ridge is the secant between two such conditional modes. `sample` runs it after
+EP, and gives what it finds to `sampling/moves/ridge_moves.py`.
 """
 
 from dataclasses import dataclass
@@ -19,7 +23,9 @@ from pymc_binreg.core.links import Robit
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 
-# A coefficient is heavy if, held this many deviations out, the best log density has dropped by
+# Tuning constants were found by trial, unless a reason or a source is given.
+
+# A coefficient is heavy if, held this many sds out, the best log density has dropped by
 # less than this. A Gaussian drops by 32.
 _PROBE = 8.0
 _HEAVY_DROP = 12.0

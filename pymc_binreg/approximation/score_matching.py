@@ -16,10 +16,11 @@ import numpy as np
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.gaussian import WideGaussian
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _MOST_AXES, _POWER_ITERATIONS = 48, 2
 _NOTICEABLE = 0.15  # a log width that repays its axis, where the axes do not span everything
 _RIDGE = 1e-6
-_FURTHEST_SHIFT = 3.0  # of the mean from that of the points, in their own deviations
+_FURTHEST_SHIFT = 3.0  # of the mean from that of the points, in their own standard deviations
 
 
 def _power(matrix: Array, exponent: float) -> Array:
@@ -40,11 +41,11 @@ def _worst_directions(residuals: Array, rng: np.random.Generator) -> Array:
 
 def match_scores(points: Array, gradients: Array, rng: np.random.Generator) -> WideGaussian:
     """Return the Gaussian for these rows."""
-    centre, slope = points.mean(axis=0), gradients.mean(axis=0)
-    spread = np.maximum(points.std(axis=0), 1e-12 * np.abs(centre) + 1e-150)
+    centre, mean_gradient = points.mean(axis=0), gradients.mean(axis=0)
+    sd = np.maximum(points.std(axis=0), 1e-12 * np.abs(centre) + 1e-150)
     # Where the log density is nearly linear, its curvature says nothing of a scale.
-    scales = np.sqrt(spread / np.maximum(gradients.std(axis=0), 0.1 / spread))
-    x, g = (points - centre) / scales, (gradients - slope) * scales
+    scales = np.sqrt(sd / np.maximum(gradients.std(axis=0), 0.1 / sd))
+    x, g = (points - centre) / scales, (gradients - mean_gradient) * scales
     basis = _worst_directions(x + g, rng)
     ridge = _RIDGE * np.eye(basis.shape[1])
     of_x, of_g = (part.T @ part / len(x) + ridge for part in (x @ basis, g @ basis))
@@ -55,6 +56,6 @@ def match_scores(points: Array, gradients: Array, rng: np.random.Generator) -> W
     widths = np.sqrt(np.maximum(variances, _RIDGE**2))
     kept = (np.abs(np.log(widths)) > _NOTICEABLE) | (len(basis) == len(widths))
     gaussian = WideGaussian(centre, scales, (basis @ rotation[:, kept]).T.copy(), widths[kept])
-    shift = gaussian.times_covariance(slope)
-    shift *= min(_FURTHEST_SHIFT / max(np.abs(shift / spread).max(), 1e-300), 1.0)
+    shift = gaussian.times_covariance(mean_gradient)
+    shift *= min(_FURTHEST_SHIFT / max(np.abs(shift / sd).max(), 1e-300), 1.0)
     return replace(gaussian, mean=centre + shift)

@@ -1,9 +1,14 @@
-"""Moments of a factor times a Gaussian, the one integral that EP needs.
+"""Moments of the tilted distribution, a factor times a Gaussian cavity: the one integral in EP.
 
-Probit has a closed form. Other factors get the trapezoid rule in t, where x = knee * sinh(t).
-Its nodes are dense at zero, where every factor bends, and thin out geometrically, so one rule
-serves cavities from far narrower than the bend to many orders wider. Gauss-Hermite nodes would
-step over the bend in a wide cavity, so they serve only a link that says how narrow is safe.
+    Z(m) = ∫ f(x)^power N(x; m, v) dx.
+
+With g the gradient of log Z in m, and c its curvature, the tilted mean is m + v g and the tilted
+variance is v - v² c. For probit Z = Φ(± m / √(1 + v)).
+
+Other factors get the trapezoid rule in t, where x = knee * sinh(t). Its nodes are dense at zero,
+where every factor's curvature is concentrated, and thin out geometrically. So one rule serves
+cavities from far narrower than that region to many orders wider. Gauss-Hermite nodes would step
+over it in a wide cavity, so they serve only a link that says how narrow is safe.
 """
 
 import math
@@ -16,8 +21,9 @@ from pymc_binreg.compute.vector_math import HALF_LOG_2PI, exp
 from pymc_binreg.core.factor import Factor, derivatives, evaluate
 from pymc_binreg.core.links import Probit
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _REACH = 7.5  # cavity standard deviations on either side
-_STEP = 0.15
+_STEP = 0.15  # the longest, in t
 _NODE_BATCH = 8
 _MOST_NODES = 1024
 # Below this variance the moments cancel in rounding, and a Taylor expansion is more exact.
@@ -28,7 +34,7 @@ _SITES_WORTH_SORTING, _SITES_IN_CACHE = 400, 512
 
 
 class Tilted(NamedTuple):
-    """The log integral, its slope and curvature in the cavity's mean, and two higher moments."""
+    """The log integral, its gradient and curvature in the cavity's mean, and two higher moments."""
 
     log_mass: Array
     gradient: Array
@@ -38,15 +44,15 @@ class Tilted(NamedTuple):
 
 
 @inline
-def _climb(factor: Factor, mean: float, variance: float, tag: float, power: float) -> float:
-    """Bisect for the product's mode, unless it is surely within a deviation of the cavity's."""
+def _mode(factor: Factor, mean: float, variance: float, tag: float, power: float) -> float:
+    """Bisect for the product's mode, unless it is surely within one sd of the cavity's."""
     sd = math.sqrt(variance)
     near, far, probe = mean, mean, mean
     for attempt in range(200):
-        pull = power * derivatives(factor, probe, tag)[1] * variance - (probe - mean)
+        scaled_gradient = power * derivatives(factor, probe, tag)[1] * variance - (probe - mean)
         if attempt == 0:
-            far = mean + pull
-        elif pull * (far - mean) > 0.0:
+            far = mean + scaled_gradient
+        elif scaled_gradient * (far - mean) > 0.0:
             near = probe
         else:
             far = probe
@@ -67,9 +73,9 @@ def _integrate(
     nodes, logs, widths = out[5, :_MOST_NODES], out[6, :_MOST_NODES], out[7, :_MOST_NODES]
     found = Tilted(out[0], out[1], out[2], out[3], out[4])
     for i in range(mean.size):
-        centre, sign, exponent = mean[i], tag[i], power[i]
+        centre, own_parameter, exponent = mean[i], tag[i], power[i]
         sd = math.sqrt(variance[i])
-        mode = _climb(factor, centre, variance[i], sign, exponent)
+        mode = _mode(factor, centre, variance[i], own_parameter, exponent)
         low, high = mode - _REACH * sd, mode + _REACH * sd
         if abs(centre) < 1.6 * _REACH * sd:  # a narrow factor can hold a second mode at zero
             low, high = min(low, -0.5 * sd), max(high, 0.5 * sd)
@@ -83,7 +89,9 @@ def _integrate(
             x = 0.5 * knee * (growth - 1.0 / growth)
             nodes[k] = (x - centre) * (1.0 / sd)
             widths[k] = growth + 1.0 / growth
-            logs[k] = exponent * derivatives(factor, x, sign)[0] - 0.5 * nodes[k] * nodes[k]
+            logs[k] = (
+                exponent * derivatives(factor, x, own_parameter)[0] - 0.5 * nodes[k] * nodes[k]
+            )
         peak = logs[0]
         for k in range(count):
             peak = logs[k] if logs[k] > peak else peak
@@ -119,11 +127,13 @@ def by_quadrature(factor: Factor, mean: Array, variance: Array, tag: Array, powe
     _integrate(factor, knee, mean, np.where(narrow, 1.0, variance), tag, power, out)
     moments = out[:5, : mean.size]
     if narrow.any():
-        value, slope, curvature = power[narrow] * evaluate(factor, mean[narrow], tag[narrow])
-        spread = variance[narrow]
-        gain = 1.0 + spread * curvature
-        log_mass = value + 0.5 * (spread * slope**2 / gain - np.log(gain))
-        moments[:3, narrow] = log_mass, slope / gain, curvature / gain
+        value, gradient, curvature = power[narrow] * evaluate(factor, mean[narrow], tag[narrow])
+        narrow_variance = variance[narrow]
+        precision_ratio = 1.0 + narrow_variance * curvature
+        log_mass = value + 0.5 * (
+            narrow_variance * gradient**2 / precision_ratio - np.log(precision_ratio)
+        )
+        moments[:3, narrow] = log_mass, gradient / precision_ratio, curvature / precision_ratio
         moments[3:, narrow] = 0.0
     return Tilted(*moments)
 
@@ -142,20 +152,20 @@ def _integrate_narrow(
         for k in range(rule.shape[1]):
             node, weight = rule[0, k], rule[1, k]
             for i in some:
-                value, slope, curvature = derivatives(factor, mean[i] + sd[i] * node, tag[i])
+                value, gradient, curvature = derivatives(factor, mean[i] + sd[i] * node, tag[i])
                 mass = weight * exp(power[i] * (value - at_the_mean[i]))
                 masses[i] += mass
-                gradients[i] += mass * power[i] * slope
-                curvatures[i] += mass * power[i] * (curvature - power[i] * slope * slope)
+                gradients[i] += mass * power[i] * gradient
+                curvatures[i] += mass * power[i] * (curvature - power[i] * gradient * gradient)
 
 
 def _by_hermite(
     factor: Factor, rule: Array, mean: Array, variance: Array, tag: Array, power: Array
 ) -> Array:
-    mass, slope, curvature, centre = out = np.zeros((4, mean.size))
+    mass, gradient, curvature, centre = out = np.zeros((4, mean.size))
     _integrate_narrow(factor, rule, mean, np.sqrt(variance), tag, power, out)
     out[1:3] /= mass
-    curvature += slope * slope
+    curvature += gradient * gradient
     out[0] = power * centre + np.log(mass) - HALF_LOG_2PI
     return out[:3]
 
@@ -182,6 +192,6 @@ def tilt(
     """Return the first three fields of `Tilted`, in closed form where there is one."""
     if isinstance(factor, Probit) and power.min() == 1.0:
         shrink = 1.0 / np.sqrt(1.0 + variance)
-        value, slope, curvature = evaluate(factor, mean * shrink, tag)
-        return value, slope * shrink, curvature * shrink**2
+        value, gradient, curvature = evaluate(factor, mean * shrink, tag)
+        return value, gradient * shrink, curvature * shrink**2
     return _by_width(factor, mean, variance, tag, power)

@@ -12,7 +12,7 @@ from pymc_binreg.building.prior import intercept_distribution
 
 VARIABLES = ("alpha", "tau", "local", "slab", "z")
 _USUALLY_NONZERO = 5.0
-_NOISE = 2.0  # their stand-in for a residual deviation, for a logit and balanced outcomes
+_NOISE = 2.0  # their stand-in for the residual sd, for a logit and balanced outcomes
 _INTERCEPT_SCALE = 5.0
 
 
@@ -46,17 +46,17 @@ class Horseshoe(NamedTuple):
     ) -> Variable:
         """Add the coefficients to the current model, non-centred."""
         tau = pm.HalfCauchy("tau", self.global_scale)
-        spread = tau * pm.HalfCauchy("local", 1.0, dims="predictor")
+        scale = tau * pm.HalfCauchy("local", 1.0, dims="predictor")
         slab = pm.InverseGamma("slab", 2.0, 8.0)  # a Student slab of scale 2, with 4 degrees
-        slopes = spread * pt.sqrt(slab / (slab + spread**2)) * pm.Normal("z", dims="predictor")
-        # Those scales are for columns of deviation one, and standardised ones have a half.
+        slopes = scale * pt.sqrt(slab / (slab + scale**2)) * pm.Normal("z", dims="predictor")
+        # Those scales are for columns of sd one, and standardised ones have a half.
         pieces = [2.0 * slopes if is_standardised else slopes]
         if intercept:
-            law = (
+            dist = (
                 pm.Normal.dist(0.0, _INTERCEPT_SCALE)
                 if intercept_prior is None
                 else intercept_prior
             )
-            alpha = pm.modelcontext(None).register_rv(intercept_distribution(law), "alpha")
+            alpha = pm.modelcontext(None).register_rv(intercept_distribution(dist), "alpha")
             pieces.insert(0, alpha.flatten())
         return pm.Deterministic(name, pt.concatenate(pieces), dims="coef")

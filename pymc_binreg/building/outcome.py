@@ -24,11 +24,11 @@ def add_outcome(
     data: dict[str, Variable],
 ) -> None:
     """Add the observed variable "y" to the current model."""
-    chance = pt.sigmoid(_log_odds(predictor, link, df))
+    probability = pt.sigmoid(_log_odds(predictor, link, df))
     shared = {"observed": outcome, "dims": "obs", "shape": predictor.shape}
     if "weights" in data:
-        WeightedBinomial("y", data.get("trials", 1), chance, data["weights"], **shared)
+        WeightedBinomial("y", data.get("trials", 1), probability, data["weights"], **shared)
     elif "trials" in data:
-        Binomial("y", data["trials"], chance, **shared)
+        Binomial("y", data["trials"], probability, **shared)
     else:
-        Bernoulli("y", chance, **shared)
+        Bernoulli("y", probability, **shared)

@@ -34,8 +34,8 @@ def _as_distribution(
     argument: str, prior: str | Variable, scale: float
 ) -> tuple[Variable, tuple[int, ...]]:
     if isinstance(prior, str) and prior in ("cauchy", "gaussian"):
-        law = pm.Cauchy.dist(0.0, scale) if prior == "cauchy" else pm.Normal.dist(0.0, 2 * scale)
-        return law, ()
+        dist = pm.Cauchy.dist(0.0, scale) if prior == "cauchy" else pm.Normal.dist(0.0, 2 * scale)
+        return dist, ()
     if not isinstance(prior, Variable) or prior.owner is None or not has_known_prior(prior):
         named = "'cauchy', 'gaussian', " + "'horseshoe', " * (argument == "prior")
         raise UnsupportedModelError(
@@ -51,7 +51,7 @@ def _as_distribution(
 
 
 def _resized(prior: Variable, shape: tuple[int, ...], length: int) -> Variable:
-    """Return a new vector of this length with the prior's law."""
+    """Return a new vector of this length with the prior's distribution."""
     if shape not in ((), (1,), (length,)):
         raise UnsupportedModelError(
             f"The prior has shape {shape}, but is for {length} coefficients. Give it scalar "
@@ -62,8 +62,8 @@ def _resized(prior: Variable, shape: tuple[int, ...], length: int) -> Variable:
 
 def intercept_distribution(prior: str | Variable) -> Variable:
     """Return a new variable for an intercept that stands alone."""
-    law, shape = _as_distribution("intercept_prior", prior, _INTERCEPT_SCALE)
-    return _resized(law, shape, 1) if shape else change_dist_size(law, ())
+    dist, shape = _as_distribution("intercept_prior", prior, _INTERCEPT_SCALE)
+    return _resized(dist, shape, 1) if shape else change_dist_size(dist, ())
 
 
 def add_coefficients(

@@ -1,4 +1,7 @@
-"""Standard normal draws by Box and Muller's transform, which vectorises where NumPy's does not."""
+"""Standard normal draws by Box and Muller's transform, which vectorises where NumPy's does not.
+
+For uniform u and v, √(-2 log u) times the cosine and the sine of 2πv are independent normals.
+"""
 
 import math
 

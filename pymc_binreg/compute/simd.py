@@ -160,7 +160,7 @@ multiply, multiply_transposed = _product(False), _product(True)
 
 @intrinsic
 def on_the_stack(typing_context: Context) -> Lowering:
-    """Return a pointer to one number a lane. Nothing can alias them, so they stay in registers."""
+    """Return a pointer to one number per lane. Nothing aliases them, so they stay in registers."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]

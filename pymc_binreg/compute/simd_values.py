@@ -1,4 +1,4 @@
-"""One number a lane, as a single value that kernels add and multiply like a float.
+"""One number per lane, as a single value that kernels add and multiply like a float.
 
 `load` gives a float from a vector, and such a value from a row of a matrix with `LANES` columns.
 So one kernel serves a single problem and a batch of them, and a batch's sums stay in registers.

@@ -46,7 +46,7 @@ def _economise(taylor: list[float], low: float, high: float, degree: int) -> tup
 
 
 _EXP = _economise([1 / math.factorial(k) for k in range(18)], -LOG_2 / 2, LOG_2 / 2, 11)
-_ROUGH_EXP2 = _economise([LOG_2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 4)
+_EXP2_FLOAT32 = _economise([LOG_2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 4)
 _ATANH = _economise([2 / (2 * k + 1) for k in range(20)], 0.0, 1 / 9, 9)
 
 
@@ -120,7 +120,7 @@ def rough_exp2(x: Single) -> Single:
     bounded = Single(-60.0) if x < Single(-60.0) else x
     power = np.rint(bounded)
     scale = np.int32((np.int32(power) + 127) << 23).view(Single)
-    return polynomial(bounded - power, _ROUGH_EXP2) * scale
+    return polynomial(bounded - power, _EXP2_FLOAT32) * scale
 
 
 @inline
@@ -150,5 +150,5 @@ def log(x: float) -> float:
 def log1p(x: float) -> float:
     """Return log(1 + x) for x of at least zero."""
     mantissa, exponent = split_float(1.0 + x)
-    excess = x if exponent == 0.0 else mantissa - 1.0
-    return exponent * LOG_2 + twice_atanh(excess / (2.0 + excess))
+    fraction = x if exponent == 0.0 else mantissa - 1.0
+    return exponent * LOG_2 + twice_atanh(fraction / (2.0 + fraction))

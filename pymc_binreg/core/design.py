@@ -12,7 +12,7 @@ from pymc_binreg.core.precision import DiagonalPlusRows, Precision
 
 
 class Design(Protocol):
-    """A matrix with one row a term and one column a coefficient."""
+    """A matrix with one row per term and one column per coefficient."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -25,8 +25,8 @@ class Design(Protocol):
     def predict(self, coefficients: Array) -> Array:
         """Return the predictors of one coefficient vector, or of each row of a matrix of them."""
 
-    def pull_back(self, slopes: Array) -> Array:
-        """Return the gradients that come from slopes in the predictors: `predict` transposed."""
+    def pull_back(self, row_gradients: Array) -> Array:
+        """Map gradients in the predictors to those in the coefficients: `predict` transposed."""
 
     def gram(self, weights: Array) -> Precision:
         """Return X' diag(weights) X."""
@@ -66,8 +66,8 @@ class DenseDesign:
     def predict(self, coefficients: Array) -> Array:
         return coefficients @ self._transposed
 
-    def pull_back(self, slopes: Array) -> Array:
-        return slopes @ self.matrix
+    def pull_back(self, row_gradients: Array) -> Array:
+        return row_gradients @ self.matrix
 
     def gram(self, weights: Array) -> Precision:
         if weights.min() < 0.0:
@@ -117,9 +117,9 @@ class Selection:
     def predict(self, coefficients: Array) -> Array:
         return np.take(coefficients, self.index, axis=-1) * self.factor
 
-    def pull_back(self, slopes: Array) -> Array:
-        gradients = np.zeros((*slopes.shape[:-1], self.n_columns))
-        gradients[..., self.index] = slopes * self.factor
+    def pull_back(self, row_gradients: Array) -> Array:
+        gradients = np.zeros((*row_gradients.shape[:-1], self.n_columns))
+        gradients[..., self.index] = row_gradients * self.factor
         return gradients
 
     def gram(self, weights: Array) -> Precision:

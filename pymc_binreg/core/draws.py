@@ -35,8 +35,8 @@ class Inclusion(NamedTuple):
 class Draws:
     """Equally weighted draws, indexed by chain, draw and coefficient.
 
-    `statistics` have one value a draw. `diagnostics` are numbers or short vectors for the whole
-    run. `marginals` holds a grid and a density, each with one row a coefficient.
+    `statistics` have one value per draw. `diagnostics` are numbers or short vectors for the whole
+    run. `marginals` holds a grid and a density, each with one row per coefficient.
     """
 
     method: str

@@ -1,4 +1,8 @@
-"""Quadratic expansions of a log density, which add up over blocks and define a Gaussian."""
+"""Quadratic expansions of a log density, which add up over blocks and define a Gaussian.
+
+At a point b, the value v, gradient g and precision Q stand for v + g'(β - b) - (β - b)'Q(β - b)/2.
+The Gaussian has the covariance Q⁻¹ and the mean b + Q⁻¹g, which is also Newton's step.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,11 +1,14 @@
 """Factors, the one-dimensional pieces of a posterior, and the kernels that evaluate them.
 
-A factor is a link's probability or a prior's density. It is a named tuple whose method
-`derivatives(x, tag)` gives its logarithm, that logarithm's slope, and its curvature (minus the
-second derivative). The tag is one number a term: the outcome's sign for a link, the shape for
-a prior. Kernels are compiled for each class of factor, and drop the outputs they do not use.
+The posterior is a product of factors f(x; parameter), each of one linear form x in the
+coefficients (section 3.4 of the paper). A factor is a link's probability, whose
+`parameter` is the outcome's sign, or a prior's density, whose `parameter` is its shape.
 
-A factor may also have the methods `as_ratio` and `rough_slope`, and the property
+It is a named tuple whose method `derivatives(x, parameter)` gives log f, its gradient, and its
+curvature (minus the second derivative). Kernels are compiled for each class of factor, and drop the
+outputs that they do not use.
+
+A factor may also have the methods `as_ratio` and `gradient_float32`, and the property
 `widest_narrow_cavity`, for a shorter quadrature. These only make it faster.
 """
 
@@ -34,7 +37,7 @@ class Factor(Protocol):
         """The name shown to users."""
 
     def derivatives(self, x: float, tag: float) -> Derivatives:
-        """Return the log value, slope and curvature. Only kernels may call this."""
+        """Return the log value, gradient and curvature. Only kernels may call this."""
 
 
 def derivatives(factor: Factor, x: float, tag: float) -> Derivatives:
@@ -50,7 +53,7 @@ def _compile_derivatives(factor: types.Type, x: types.Float, tag: types.Float) -
 def as_ratio(factor: Factor, x: float, tag: float) -> Ratio:
     """Return a, b and c for a log value of a + log(b / c), with b and c between 0.1 and 10.
 
-    Many terms can then share one logarithm. The error is absolute, near 1e-16 a term.
+    Many terms can then share one logarithm. The error is absolute, near 1e-16 per term.
     """
     return derivatives(factor, x, tag)[0], 1.0, 1.0
 
@@ -61,7 +64,7 @@ def _compile_as_ratio(factor: types.Type, x: types.Float, tag: types.Float) -> C
 
 
 def rough_slope(factor: Factor, x: Single, tag: Single) -> Single:
-    """Return the slope to about five digits, in single precision."""
+    """Return the gradient to about five digits, in single precision."""
     return Single(derivatives(factor, np.float64(x), np.float64(tag))[1])
 
 
@@ -97,24 +100,25 @@ def add_log_values(
 def add_log_values_leaving_slopes(
     factor: Factor, x: Array, offset: Array, tag: Array, weight: Array, totals: Array
 ) -> None:
-    """Do as `add_log_values`, and overwrite `x` with the weighted slopes."""
+    """Do as `add_log_values`, and overwrite `x` with the weighted gradients."""
     use_widest_vectors()
     for row in range(x.shape[0]):
         total = 0.0
         for i in range(x.shape[1]):
-            value, slope, _ = derivatives(factor, x[row, i] + offset[i], tag[i])
+            value, gradient, _ = derivatives(factor, x[row, i] + offset[i], tag[i])
             total += weight[i] * value
-            x[row, i] = weight[i] * slope
+            x[row, i] = weight[i] * gradient
         totals[row] += total
 
 
 @lean_kernel
 def add_log_products(
-    factor: Factor, x: Array, offset: Array, tag: Array, totals: Array, with_slopes: bool | None
+    factor: Factor, x: Array, offset: Array, tag: Array, totals: Array, with_gradients: bool | None
 ) -> None:
     """Do as `add_log_values` for unit weights, with few logarithms.
 
-    Unless `with_slopes` is None, which compiles them away, `x` is overwritten with the slopes.
+    Unless `with_gradients` is None, which compiles them away, `x` is overwritten with the
+    gradients.
     """
     use_widest_vectors()
     for row in range(x.shape[0]):
@@ -124,14 +128,14 @@ def add_log_products(
                 predictor = x[row, i] + offset[i]
                 plain, numerator, denominator = as_ratio(factor, predictor, tag[i])
                 total, above, below = total + plain, above * numerator, below * denominator
-                if with_slopes is not None:
+                if with_gradients is not None:
                     x[row, i] = derivatives(factor, predictor, tag[i])[1]
             totals[row] += total + math.log(above / below)
 
 
 @lean_kernel
 def leave_slopes(factor: Factor, x: Array, offset: Array, tag: Array, weight: Array) -> None:
-    """Overwrite `x` with the weighted slopes."""
+    """Overwrite `x` with the weighted gradients."""
     use_widest_vectors()
     for row in range(x.shape[0]):
         for i in range(x.shape[1]):
@@ -140,17 +144,17 @@ def leave_slopes(factor: Factor, x: Array, offset: Array, tag: Array, weight: Ar
 
 @lean_kernel
 def _fill_derivatives(
-    factor: Factor, x: Array, tag: Array, value: Array, slope: Array, curvature: Array
+    factor: Factor, x: Array, tag: Array, value: Array, gradient: Array, curvature: Array
 ) -> None:
     use_widest_vectors()
     for i in range(x.size):
-        value[i], slope[i], curvature[i] = derivatives(factor, x[i], tag[i])
+        value[i], gradient[i], curvature[i] = derivatives(factor, x[i], tag[i])
 
 
 def evaluate(factor: Factor, x: Array, tag: Array | float) -> Array:
-    """Return log values, slopes and curvatures at `x`, stacked on a new first axis."""
-    tags = np.empty(x.shape)
-    tags[...] = tag
+    """Return log values, gradients and curvatures at `x`, stacked on a new first axis."""
+    parameters = np.empty(x.shape)
+    parameters[...] = tag
     result = np.empty((3, x.size))
-    _fill_derivatives(factor, np.ascontiguousarray(x, float).ravel(), tags.ravel(), *result)
+    _fill_derivatives(factor, np.ascontiguousarray(x, float).ravel(), parameters.ravel(), *result)
     return result.reshape(3, *x.shape)

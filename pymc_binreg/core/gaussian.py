@@ -15,21 +15,21 @@ from pymc_binreg.core.precision import DiagonalPlusRows
 
 @dataclass(frozen=True)
 class Gaussian(ABC):
-    """The law of `mean + root @ z` for standard normal z. Methods act on each row."""
+    """The distribution of `mean + root @ z` for standard normal z. Methods act on each row."""
 
     mean: Array
 
     @abstractmethod
-    def spread(self, standard: Array) -> Array:
+    def spread(self, whitened: Array) -> Array:
         """Multiply by the root: map standard normals to deviations from the mean."""
 
     @abstractmethod
     def pull_back(self, gradients: Array) -> Array:
-        """Multiply by the root's transpose: map gradients to the standard coordinates."""
+        """Multiply by the root's transpose: map gradients to the whitened coordinates."""
 
     @abstractmethod
     def whiten(self, points: Array) -> Array:
-        """Undo `colour`."""
+        """Undo `unwhiten`."""
 
     @abstractmethod
     def _variances(self) -> Array: ...
@@ -56,8 +56,8 @@ class Gaussian(ABC):
 
     def variances_of(self, rows: Array) -> Array:
         """Return the variance of each row's product with the coefficients."""
-        spread = self.pull_back(rows)
-        return np.einsum("ij,ij->i", spread, spread)
+        scaled = self.pull_back(rows)
+        return np.einsum("ij,ij->i", scaled, scaled)
 
     def times_covariance(self, vectors: Array) -> Array:
         return self.spread(self.pull_back(vectors))
@@ -67,15 +67,15 @@ class Gaussian(ABC):
         column = self.times_covariance(np.eye(1, self.size, index)[0])
         return column / column[index]
 
-    def colour(self, standard: Array) -> Array:
+    def colour(self, whitened: Array) -> Array:
         """Map standard normals to draws."""
-        points = self.spread(standard)
+        points = self.spread(whitened)
         points += self.mean
         return points
 
-    def log_density_of_standard(self, standard: Array) -> Array:
-        """Return the log density at `colour(standard)`."""
-        return self.log_peak - 0.5 * np.einsum("...j,...j", standard, standard)
+    def log_density_of_standard(self, whitened: Array) -> Array:
+        """Return the log density at `unwhiten(whitened)`."""
+        return self.log_peak - 0.5 * np.einsum("...j,...j", whitened, whitened)
 
     def draw(self, rng: np.random.Generator, *shape: int) -> Array:
         return self.colour(rng.standard_normal((*shape, self.size)))
@@ -89,8 +89,8 @@ class StandardGaussian(Gaussian):
     def of_size(cls, size: int) -> "StandardGaussian":
         return cls(np.zeros(size))
 
-    def spread(self, standard: Array) -> Array:
-        return standard
+    def spread(self, whitened: Array) -> Array:
+        return whitened
 
     colour = spread
 
@@ -116,10 +116,10 @@ class DenseGaussian(Gaussian):
     @classmethod
     def centred(cls, precision: Array) -> "DenseGaussian | None":
         """Return the Gaussian about zero, if the matrix is safely positive definite."""
-        factor, failed = lapack.dpotrf(precision)
-        if failed or not np.all(factor.diagonal() ** 2 > SMALLEST_PIVOT * precision.diagonal()):
+        cholesky, failed = lapack.dpotrf(precision)
+        if failed or not np.all(cholesky.diagonal() ** 2 > SMALLEST_PIVOT * precision.diagonal()):
             return None
-        return cls(np.zeros(len(factor)), lapack.dtrtri(factor, overwrite_c=True)[0])
+        return cls(np.zeros(len(cholesky)), lapack.dtrtri(cholesky, overwrite_c=True)[0])
 
     @cached_property
     def _whitener(self) -> Array:
@@ -129,8 +129,8 @@ class DenseGaussian(Gaussian):
     def covariance(self) -> Array:
         return self.root @ self.root.T
 
-    def spread(self, standard: Array) -> Array:
-        return standard @ self.root.T
+    def spread(self, whitened: Array) -> Array:
+        return whitened @ self.root.T
 
     def pull_back(self, gradients: Array) -> Array:
         return gradients @ self.root
@@ -164,11 +164,11 @@ class WideGaussian(Gaussian):
         if (weak := np.flatnonzero(diagonal <= 0.0)).size > sum(len(rows) for rows, _ in blocks):
             return None
         if weak.size:
-            loan = sum(np.abs(weights) @ rows[:, weak] ** 2 for rows, weights in blocks) + 1e-300
+            added = sum(np.abs(weights) @ rows[:, weak] ** 2 for rows, weights in blocks) + 1e-300
             units = np.zeros((weak.size, diagonal.size))
             units[np.arange(weak.size), weak] = 1.0
-            blocks.append((units, diagonal[weak] - loan))
-            diagonal[weak] = loan
+            blocks.append((units, diagonal[weak] - added))
+            diagonal[weak] = added
         scales = diagonal**-0.5
         weights = np.concatenate([np.zeros(0), *(weights for _, weights in blocks)])
         scaled = np.vstack([np.zeros((0, scales.size)), *(rows for rows, _ in blocks)])
@@ -180,19 +180,19 @@ class WideGaussian(Gaussian):
         sizes, vectors = np.linalg.eigh(gram)
         kept = sizes > 1e-14 * max(sizes.max(initial=0.0), 1.0)
         loadings = vectors[:, kept] * np.sqrt(sizes[kept])
-        gains, rotation = np.linalg.eigh((loadings.T * np.sign(weights)) @ loadings)
-        if not np.all(1.0 + gains > 1e2 * SMALLEST_PIVOT * max(sizes.max(initial=0.0), 1.0)):
+        eigenvalues, rotation = np.linalg.eigh((loadings.T * np.sign(weights)) @ loadings)
+        if not np.all(1.0 + eigenvalues > 1e2 * SMALLEST_PIVOT * max(sizes.max(initial=0.0), 1.0)):
             return None
         axes = ((loadings / sizes[kept]) @ rotation).T @ scaled
-        return cls(np.zeros(scales.size), scales, axes, (1.0 + gains) ** -0.5)
+        return cls(np.zeros(scales.size), scales, axes, (1.0 + eigenvalues) ** -0.5)
 
     def _stretch(self, vectors: Array, widths: Array) -> Array:
         stretched = ((vectors @ self.axes.T) * (widths - 1.0)) @ self.axes
         stretched += vectors
         return stretched
 
-    def spread(self, standard: Array) -> Array:
-        deviations = self._stretch(standard, self.widths)
+    def spread(self, whitened: Array) -> Array:
+        deviations = self._stretch(whitened, self.widths)
         deviations *= self.scales
         return deviations
 

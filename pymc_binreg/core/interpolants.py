@@ -1,8 +1,9 @@
-"""Polynomials that stand in for what a term's Gaussian site leaves of its logarithm.
+"""Polynomials that stand in for the log of a term's factor over its Gaussian site.
 
-That remainder is small, and smooth over a few posterior deviations. So a short polynomial in single
-precision matches it to seven places, at a third of the logit's cost. Elsewhere the link is used.
-That makes `sample` 1.3 times as fast on small logit models, and up to 1.9 times with the probit.
+That remainder is small, and smooth over a few posterior standard deviations. So a Chebyshev
+interpolant in single precision matches it to seven places, at a third of the logit's cost.
+Elsewhere the link itself is used. They serve the importance weights of small regressions
+(`whitened.py`), and make `sample` 1.1 to 1.9 times as fast there.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from numba.core.base import BaseContext
     from numba.core.typing import Context, Signature
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _COEFFICIENTS = 16
 _REACH = 4.5  # in standard deviations
 _TOLERANCE = 1e-7  # of a weighted log value
@@ -35,8 +37,8 @@ _FIT = np.linalg.inv(_POWERS[1::2])
 def interpolants(remainder: Callable[[Array], Array], sd: Array) -> np.ndarray:
     """Return a row for each term.
 
-    `remainder` takes shifts of the predictors, with one column a term. A row is a polynomial in the
-    shift over its reach, and then one over that reach, which is zero if it is not accurate.
+    `remainder` takes shifts of the predictors, with one column per term. A row is a polynomial in
+    the shift over its reach, and then one over that reach, which is zero if it is not accurate.
     """
     table = np.empty((sd.size, _COEFFICIENTS + 1), Single)
     with np.errstate(all="ignore"):

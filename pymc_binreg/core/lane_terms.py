@@ -21,7 +21,7 @@ _MOST_ZEROS, _FEWEST_COLUMNS, _DENSE_ENTRIES = 3, 6, 1 << 17
 
 
 class LaneTerms(Protocol):
-    """One thread's workspace for some terms. Arrays have one row a feature, one column a lane."""
+    """One thread's workspace for some terms. Arrays are indexed by feature and lane."""
 
     def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
         """Add the log density to `totals`, and its gradient, in single precision, to `gradient`."""
@@ -57,9 +57,9 @@ def fill_predictors(rows: SparseRows, first: int, stop: int, values: Array, x: A
 def pull_back_predictors(rows: SparseRows, first: int, stop: int, x: Array, out: Array) -> None:
     use_widest_vectors()
     for i in range(first, stop):
-        slope = load(x, i - first)
+        row_gradient = load(x, i - first)
         for entry in range(rows.indptr[i], rows.indptr[i + 1]):
-            add_to(out, rows.indices[entry], rows.data[entry] * slope)
+            add_to(out, rows.indices[entry], rows.data[entry] * row_gradient)
 
 
 @lean_kernel
@@ -110,7 +110,7 @@ def _add_gradient(
 ) -> None:
     """An argument that is None compiles its branch away."""
     use_widest_vectors()
-    in_tag = on_the_stack()
+    in_shape = on_the_stack()
     for first in range(0, rows.offset.size, ROWS_AT_ONCE):
         stop = min(first + ROWS_AT_ONCE, rows.offset.size)
         fill_predictors(rows, first, stop, values, x)
@@ -120,10 +120,12 @@ def _add_gradient(
             if scaling is not None:
                 feature = np.uintp(scaling[i])
                 for w in range(LANES):
-                    slope, in_tag[w] = both_slopes(factor, x[k, w], tag * values[feature, w])
-                    x[k, w] = weight * slope
+                    row_gradient, in_shape[w] = both_slopes(
+                        factor, x[k, w], tag * values[feature, w]
+                    )
+                    x[k, w] = weight * row_gradient
                 for w in range(LANES):
-                    gradient[feature, w] += weight * tag * in_tag[w]
+                    gradient[feature, w] += weight * tag * in_shape[w]
             elif precise is None:
                 for w in range(LANES):
                     x[k, w] = weight * rough_slope(factor, Single(x[k, w]), Single(tag))

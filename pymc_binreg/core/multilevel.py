@@ -3,7 +3,7 @@
 The hyperparameters, θ, are unconstrained. They reach the rows only through *multipliers*, such as
 a group's scale. A *feature* is a coefficient, or the number one, times a multiplier, and every
 predictor is a fixed sparse combination of features. The coefficients' prior is standardised, so
-centred and non-centred spellings of a model come to the same thing.
+centred and non-centred parameterisations of a model come to the same thing.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
 # Measured costs, in entries of a sparse design.
-_ENTRIES_A_TERM, _ENTRIES_AN_INSTRUCTION, _CHEAP = 8, 3, 12_000
+_ENTRIES_PER_TERM, _ENTRIES_PER_INSTRUCTION, _CHEAP = 8, 3, 12_000
 _MOST_EFFECTS_JUDGED = 32
 
 
@@ -87,11 +87,11 @@ class Features(NamedTuple):
 
 @dataclass(frozen=True)
 class Multilevel:
-    """The likelihood's designs have one column a feature.
+    """The likelihood's designs have one column per feature.
 
-    A coefficient's tag in the prior is multiplied by the feature `scaling`, which lets degrees of
-    freedom be learnt. The coefficients are in the order of elimination, and `order` gives each
-    one's place in the model that was read.
+    A coefficient's shape parameter in the prior is multiplied by the feature `scaling`, which lets
+    degrees of freedom be learnt. The coefficients are in the order of elimination, and `order`
+    gives each one's place in the model that was read.
     """
 
     likelihood: Sequence[Terms]
@@ -159,7 +159,7 @@ class Multilevel:
         """About how many multiplications the log density takes."""
         entries = sum(terms.matrix.nnz for terms in self.terms)
         links = sum(terms.size for terms in self.terms) + self.size
-        return entries + _ENTRIES_A_TERM * links + _ENTRIES_AN_INSTRUCTION * self.hyperprior.size
+        return entries + _ENTRIES_PER_TERM * links + _ENTRIES_PER_INSTRUCTION * self.hyperprior.size
 
     @property
     def has_cheap_moves(self) -> bool:
@@ -189,7 +189,7 @@ class Multilevel:
         return np.where(is_valid, log_prior, -np.inf), np.where(is_valid, multipliers, 1.0)
 
     def learnt_tags(self) -> Iterator[tuple[Family, Indices, Indices]]:
-        """Yield each family with the multipliers that are its tags, and how many have each."""
+        """Yield each family with the multipliers that are its shapes, and their counts."""
         for part in self.prior.independent:
             multipliers = self.features.multiplier[self.scaling[part.index]]
             if multipliers.any():
@@ -198,7 +198,7 @@ class Multilevel:
     def log_normaliser(self, multipliers: Array) -> Array | float:
         """Return all that the terms leave out of the log density, for each column."""
         total: Array | float = self.log_constant + self.prior.log_constant
-        for family, which, counts in self.learnt_tags():  # such tags are one until scaled
+        for family, which, counts in self.learnt_tags():  # such shapes are one until scaled
             normaliser = family.log_normaliser
             total = total + counts @ (normaliser(multipliers[which]) - normaliser(np.ones(1)))
         return total

@@ -26,10 +26,10 @@ def _begin(
         store(values, s, load(values, features.coefficient[s]) * multiplier)
     total = zero_for(values)
     for j in range(precision.size):
-        slope = -precision[j] * load(values, j)
-        total += 0.5 * slope * load(values, j)
+        derivative = -precision[j] * load(values, j)
+        total += 0.5 * derivative * load(values, j)
         if len(gradient):
-            store(gradient, j, slope)
+            store(gradient, j, derivative)
     store(totals, 0, total)
     for s in range(precision.size, len(gradient)):
         store(gradient, s, 0.0)

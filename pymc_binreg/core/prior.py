@@ -1,4 +1,4 @@
-"""The joint prior: a Gaussian part, and terms for the coefficients with any other law."""
+"""The joint prior: a Gaussian part, and terms for the coefficients with any other prior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -119,9 +119,9 @@ class Prior:
 
     def gaussian_gradient(self, points: Array) -> Array:
         """Return the gradient of the Gaussian part's log density."""
-        return self._pull(self.centre - points)
+        return self._times_precision(self.centre - points)
 
-    def _pull(self, shortfall: Array) -> Array:
+    def _times_precision(self, shortfall: Array) -> Array:
         gradients = shortfall * self.normal_precision
         for block in self.correlated:
             whitened = shortfall[..., block.index] @ block.whitener.T
@@ -131,5 +131,5 @@ class Prior:
     def gaussian_part(self, points: Array) -> tuple[Array, Array]:
         """Return the Gaussian part's log density, with `log_constant` added, and its gradient."""
         shortfall = self.centre - points
-        gradients = self._pull(shortfall)
+        gradients = self._times_precision(shortfall)
         return self.log_constant - 0.5 * np.vecdot(shortfall, gradients), gradients

@@ -21,10 +21,10 @@ def to_dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
-def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+def scale_rows(matrix: Matrix, scales: Array) -> Matrix:
     if sparse.issparse(matrix):
-        return sparse.diags_array(factors) @ matrix
-    return matrix * factors[:, None]
+        return sparse.diags_array(scales) @ matrix
+    return matrix * scales[:, None]
 
 
 class Product(NamedTuple):
@@ -54,12 +54,12 @@ def _quadratic_forms(
 
 @kernel
 def _copy_centred(
-    columns: np.ndarray, origin: Array, factors: Array, out: Array, first: int
+    columns: np.ndarray, origin: Array, scales: Array, out: Array, first: int
 ) -> None:
     for i in range(columns.shape[0]):
         row = out[i, first : first + origin.size]
         for j in range(origin.size):
-            row[j] = (columns[i, j] - origin[j]) * factors[i]
+            row[j] = (columns[i, j] - origin[j]) * scales[i]
 
 
 def _join_sparse(products: tuple[Product, ...]) -> Product:
@@ -110,24 +110,26 @@ class ProductDesign:
         assert total is not None
         return total
 
-    def pull_back(self, slopes: Array) -> Array:
-        return np.asarray(sum((slopes @ columns) @ mapping for columns, mapping in self.products))
+    def pull_back(self, row_gradients: Array) -> Array:
+        return np.asarray(
+            sum((row_gradients @ columns) @ mapping for columns, mapping in self.products)
+        )
 
-    def _as_one_product(self, factors: Array) -> Product:
+    def _as_one_product(self, scales: Array) -> Product:
         """Join the products, with each row multiplied by its factor.
 
         Taking the first row off keeps large means, as of years, from cancelling in the products.
         """
         if self.is_sparse:
             columns, mapping = _join_sparse(self.products)
-            return Product(scale_rows(columns, factors), mapping)
+            return Product(scale_rows(columns, scales), mapping)
         mappings = [to_dense(product.mapping) for product in self.products]
         joined, first = np.empty((self.shape[0], 1 + sum(map(len, mappings)))), 1
-        joined[:, 0], first_row = factors, np.zeros(self.shape[1])
+        joined[:, 0], first_row = scales, np.zeros(self.shape[1])
         for product, mapping in zip(self.products, mappings, strict=True):
             dense = to_dense(product.columns)
             origin = dense[0].astype(float)
-            _copy_centred(dense, origin, factors, joined, first)
+            _copy_centred(dense, origin, scales, joined, first)
             first, first_row = first + origin.size, first_row + origin @ mapping
         return Product(joined, np.vstack([first_row, *mappings]))
 
@@ -139,8 +141,8 @@ class ProductDesign:
     def variances(self, gaussian: Gaussian) -> Array:
         columns, mapping = self._as_one_product(np.ones(self.shape[0]))
         if not self.is_sparse:
-            spread = columns @ gaussian.pull_back(mapping)
-            return np.einsum("ij,ij->i", spread, spread)
+            scaled = columns @ gaussian.pull_back(mapping)
+            return np.einsum("ij,ij->i", scaled, scaled)
         covariance = np.ascontiguousarray(mapping @ (mapping @ gaussian.covariance).T)
         variances = np.empty(self.shape[0])
         _quadratic_forms(columns.indptr, columns.indices, columns.data, covariance, variances)

@@ -18,10 +18,10 @@ State = TypeVar("State")
 
 # With no more coefficients than this, a full matrix is cheap and rounds better.
 _NEVER_WIDE = 100
-# Blocks are summed in this many fixed lanes, which threads share; few blocks need only one.
-_LANES, _BLOCKS_IN_ONE_LANE = 4, 3
+# Blocks are summed in this many fixed parts, which threads share; few blocks need only one.
+_PARTS, _BLOCKS_IN_ONE_PART = 4, 3
 _ROWS_A_COEFFICIENT_IN_A_SKETCH = 200
-_LEAST_THINNING = 12  # a sketch is held three times over, in double precision
+_LEAST_STRIDE = 12  # a sketch is held three times over, in double precision
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,10 @@ class Regression:
         """Return a regression on a small share of the rows, if there are very many."""
         stride = self.n_rows // (_ROWS_A_COEFFICIENT_IN_A_SKETCH * max(self.size, 50))
         is_dense = not any(terms.design.is_sparse for terms in self.likelihood)
-        if stride < _LEAST_THINNING or not (self.likelihood and is_dense and self.prior.is_proper):
+        if stride < _LEAST_STRIDE or not (self.likelihood and is_dense and self.prior.is_proper):
             return None
-        thinned = [terms.take(slice(None, None, stride)) for terms in self.likelihood]
-        dense = [replace(t, design=DenseDesign(t.design.dense())) for t in thinned]
+        subsampled = [terms.take(slice(None, None, stride)) for terms in self.likelihood]
+        dense = [replace(t, design=DenseDesign(t.design.dense())) for t in subsampled]
         return Regression(stack_terms(dense), self.prior)
 
     def log_density(self, points: Array) -> Array:
@@ -130,7 +130,7 @@ class Regression:
 
     @property
     def _is_one_lane(self) -> bool:
-        return len(self.likelihood) <= _BLOCKS_IN_ONE_LANE
+        return len(self.likelihood) <= _BLOCKS_IN_ONE_PART
 
     def _accumulate(self, points: Array, totals: Array | None, gradients: Array | None) -> None:
         if self._is_one_lane:
@@ -150,16 +150,16 @@ class Regression:
 
         Whatever is as long as the data stays in the states, beside its block.
         """
-        count, lanes = len(self.terms), 1 if self._is_one_lane else _LANES
-        if lanes == 1:
+        count, n_parts = len(self.terms), 1 if self._is_one_lane else _PARTS
+        if n_parts == 1:
             return fold_blocks(visit, self.terms, states)
 
-        def run_lane(lane: int) -> tuple[list[State], Any]:
-            some = slice(lane * count // lanes, (lane + 1) * count // lanes)
+        def run_part(part: int) -> tuple[list[State], Any]:
+            some = slice(part * count // n_parts, (part + 1) * count // n_parts)
             return fold_blocks(visit, self.terms[some], states and states[some])
 
-        by_lane, totals = zip(*workers.share(run_lane, range(lanes)), strict=True)
-        return [state for lane in by_lane for state in lane], add_summaries(*totals)
+        by_part, totals = zip(*workers.share(run_part, range(n_parts)), strict=True)
+        return [state for part in by_part for state in part], add_summaries(*totals)
 
     def expand(
         self,

@@ -54,8 +54,8 @@ class SparseGaussian(Gaussian):
             some[:] = lanes[:, : len(some)].T
         return out
 
-    def spread(self, standard: Array) -> Array:
-        return self._each_row(sparse_cholesky.times_root, standard)
+    def spread(self, whitened: Array) -> Array:
+        return self._each_row(sparse_cholesky.times_root, whitened)
 
     def pull_back(self, gradients: Array) -> Array:
         return self._each_row(sparse_cholesky.times_root_transposed, gradients)
@@ -103,8 +103,8 @@ class SparseDesign:
     def predict(self, coefficients: Array) -> Array:
         return np.ascontiguousarray((self.matrix @ coefficients.T).T)
 
-    def pull_back(self, slopes: Array) -> Array:
-        return np.asarray((self._transposed @ slopes.T).T)
+    def pull_back(self, row_gradients: Array) -> Array:
+        return np.asarray((self._transposed @ row_gradients.T).T)
 
     def sparse_gram(self, weights: Array) -> sparse.csc_array:
         """Return X' diag(weights) X in compressed columns, whatever its pattern."""

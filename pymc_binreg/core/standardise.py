@@ -1,4 +1,8 @@
-"""The standardisation of Gelman and others (2008), which the default priors assume."""
+"""The standardisation of Gelman and others (2008), which the default priors assume.
+
+Each column is centred. One with two values is divided by its range, and any other by twice its
+standard deviation (section 2.1 of the paper).
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -55,7 +59,7 @@ def blocks_in_memory(matrix: Matrix, copies: Array) -> OverBlocks:
 
 
 def centres_and_scales(over_blocks: OverBlocks) -> tuple[Array, Array]:
-    """Return each column's mean, and its range if two-valued, else twice its deviation."""
+    """Return each column's mean, and its range if two-valued, else twice its sd."""
     lows, highs, sums, counts = np.swapaxes(over_blocks(_extent), 0, 1)
     low, high, count = lows.min(axis=0), highs.max(axis=0), counts.sum(axis=0)
     centres = sums.sum(axis=0) / count

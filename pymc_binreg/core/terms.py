@@ -25,9 +25,10 @@ _ENTRIES_IN_A_BLOCK, _SPARSE_BLOCK = 1 << 19, 1 << 17
 
 @dataclass(frozen=True)
 class Terms:
-    """The log density `sum(weight * log factor(design @ coefficients + offset, tag))`.
+    """The log density `sum(weight * log factor(design @ coefficients + offset, parameter))`.
 
-    In a model with hyperparameters, `scaling` may name a feature that multiplies each tag.
+    The parameter is the outcome's sign for a link, and the shape for a prior. In a model with
+    hyperparameters, `scaling` may name a feature that multiplies it.
     """
 
     factor: Factor
@@ -66,13 +67,13 @@ class Terms:
         return self.design.predict(coefficients) + self.offset
 
     def add_log_values(self, x: Array, totals: Array, leave_slopes: bool = False) -> None:
-        """Add the log density at each row of `design.predict`. The slopes may overwrite that."""
+        """Add the log density at each row of `design.predict`. The gradients may overwrite that."""
         arguments = (self.factor, x, self.offset, self.tag)
         if x.size < _TERMS_WORTH_A_KERNEL:
-            values, slopes, _ = kernels.evaluate(self.factor, x + self.offset, self.tag)
+            values, gradients, _ = kernels.evaluate(self.factor, x + self.offset, self.tag)
             totals += values @ self.weight
             if leave_slopes:
-                np.multiply(slopes, self.weight, out=x)
+                np.multiply(gradients, self.weight, out=x)
         elif self.is_unweighted:
             kernels.add_log_products(*arguments, totals, leave_slopes or None)
         elif leave_slopes:

@@ -1,7 +1,13 @@
-"""A regression in the coordinates that make a Gaussian standard, for kernels to evaluate.
+"""A small regression in whitened coordinates z, laid out for kernels that stay in the cache.
 
-The rows of the likelihood and of the prior form one matrix, which the Gaussian's root has
-already multiplied. Points are the lanes of an array with one row a coordinate.
+With β = mean + root z, every predictor is x = offset + (X root) z, so the rows of the likelihood
+and of the prior form one matrix. The Gaussian is a product of sites, so the log importance weight
+is, up to a constant,
+
+    Σ weight (log factor(x) - log site(x)).
+
+Each summand is small, so single precision serves. Points are the lanes (columns) of an array with
+one row per coordinate. Larger regressions use `Regression` itself.
 """
 
 from __future__ import annotations
@@ -33,7 +39,7 @@ from pymc_binreg.core.terms import Terms
 
 # Past these sizes the arrays leave the cache, and BLAS on blocks of rows does as well.
 _MOST_ROWS, _MOST_ENTRIES = 1 << 14, 1 << 20
-_MOST_TRIALS = 1e7  # the rough force errs by about 1e-5 times the root of their number
+_MOST_TRIALS = 1e7  # a single-precision gradient errs by about 1e-5 times the root of their number
 _ENTRIES_AT_ONCE = 1 << 27  # between two chances to be interrupted
 
 
@@ -99,8 +105,8 @@ class Rows(NamedTuple):
     def workspace(self) -> Workspace:
         """Return them with the scratch arrays of one thread."""
         rows, size = simd.padded(self.offset.size), self.matrix.shape[1]
-        rough = simd.aligned_zeros(rows + size, LANES, dtype=Single)
-        return Workspace(self, simd.aligned_zeros(rows, LANES), rough[:rows], rough[rows:])
+        single = simd.aligned_zeros(rows + size, LANES, dtype=Single)
+        return Workspace(self, simd.aligned_zeros(rows, LANES), single[:rows], single[rows:])
 
 
 @dataclass(frozen=True)
@@ -154,31 +160,31 @@ class Whitened:
             return np.hstack([found, evaluate(rows.family, x[..., rest], tag[rest])[0]])
 
         def remainder(shifts: Array) -> Array:
-            site = level + shifts * (own[0] - 0.5 * precision * shifts)
+            site = at_mean + shifts * (own[0] - 0.5 * precision * shifts)
             return weight * (log_values(offset + shifts) - site)
 
-        level, sd = log_values(offset), np.sqrt(np.einsum("ij,ij->i", matrix, matrix)[:count])
+        at_mean, sd = log_values(offset), np.sqrt(np.einsum("ij,ij->i", matrix, matrix)[:count])
         table = interpolants(remainder, sd)
         table[rows.link_end :, -1] = 0.0  # a prior may have a kink or a spike between the nodes
-        height = constant + weight @ level - 0.5 * columns[0, count:] @ columns[0, count:]
-        return Whitened(rows, np.vstack([level, own]), table, float(height))
+        log_weight = constant + weight @ at_mean - 0.5 * columns[0, count:] @ columns[0, count:]
+        return Whitened(rows, np.vstack([at_mean, own]), table, float(log_weight))
 
-    def log_weights(self, standard: Array) -> Array:
+    def log_weights(self, whitened: Array) -> Array:
         """Return the log of posterior over Gaussian, at rows that are not far out.
 
         Only the predictors' shifts and the interpolants have single precision.
         """
-        work, values = self.rows.workspace(), np.empty(len(standard) + LANES)
+        work, values = self.rows.workspace(), np.empty(len(whitened) + LANES)
         stride = LANES * max(_ENTRIES_AT_ONCE // (LANES * self.rows.matrix.size), 1)
-        for first in range(0, len(standard), stride):
-            some = np.ascontiguousarray(standard[first : first + stride])
+        for first in range(0, len(whitened), stride):
+            some = np.ascontiguousarray(whitened[first : first + stride])
             _fill_remainders(work, *self.sites, self.interpolants, some, values[first:])
             workers.advance()
-        return values[: len(standard)] + self.at_the_mean
+        return values[: len(whitened)] + self.at_the_mean
 
 
 class Workspace(NamedTuple):
-    """`Rows`, and room to evaluate them on one set of lanes."""
+    """`Rows`, and scratch arrays to evaluate them on one set of lanes."""
 
     rows: Rows
     predictors: Array
@@ -187,11 +193,11 @@ class Workspace(NamedTuple):
 
 
 @lean_kernel
-def fill_log_density(work: Workspace, standard: Array, values: Array) -> None:
+def fill_log_density(work: Workspace, whitened: Array, values: Array) -> None:
     """Fill in the log density at each lane."""
     use_widest_vectors()
     rows, link, family, x = work.rows, work.rows.link, work.rows.family, work.predictors
-    multiply(rows.matrix, standard, x)
+    multiply(rows.matrix, whitened, x)
     sums, above, below = on_the_stack(), on_the_stack(), on_the_stack()
     for w in range(LANES):
         sums[w] = rows.log_constant
@@ -254,9 +260,9 @@ def _fill_remainders(
         for i in range(np.uintp(rows.family_end)):
             if not add_interpolant(table, x, i, sums):
                 offset, tag, weight = rows.offset[i], rows.parameter[i], rows.weight[i]
-                level, linear, quadratic = log_value[i], site_gradient[i], 0.5 * site_precision[i]
+                at_mean, linear, quadratic = log_value[i], site_gradient[i], 0.5 * site_precision[i]
                 for w in range(LANES):
-                    sums[w] -= weight * (level + x[i, w] * (linear - quadratic * x[i, w]))
+                    sums[w] -= weight * (at_mean + x[i, w] * (linear - quadratic * x[i, w]))
                 if i >= rows.link_end:
                     for w in range(LANES):
                         sums[w] += derivatives(rows.family, x[i, w] + offset, tag)[0]
@@ -278,26 +284,26 @@ def _fill_remainders(
 
 
 @lean_kernel
-def fill_gradient(work: Workspace, standard: Array, force: Array) -> None:
+def fill_gradient(work: Workspace, whitened: Array, out: Array) -> None:
     """Fill in the gradient of the log of posterior over Gaussian, in single precision."""
     use_widest_vectors()
     rows, x, vectors = work.rows, work.predictors_float32, work.vectors_float32
     terms, flat = rows.terms_float32, vectors.reshape(-1)
-    positions, forces = standard.reshape(-1), force.reshape(-1)
+    positions, gradients = whitened.reshape(-1), out.reshape(-1)
     for k in range(positions.size):
         flat[k] = positions[k]
-    multiply(rows.matrix_float32, vectors[: len(standard)], x)
+    multiply(rows.matrix_float32, vectors[: len(whitened)], x)
     for i in range(terms.size):
         offset, tag, weight = terms[i]["offset"], terms[i]["parameter"], terms[i]["weight"]
         linear, precision = terms[i]["site_gradient"], terms[i]["site_precision"]
         if i < rows.link_end:
             for w in range(LANES):
-                slope = rough_slope(rows.link, x[i, w] + offset, tag)
-                x[i, w] = weight * (slope - linear + precision * x[i, w])
+                gradient = rough_slope(rows.link, x[i, w] + offset, tag)
+                x[i, w] = weight * (gradient - linear + precision * x[i, w])
         else:
             for w in range(x.shape[1]):
-                slope = rough_slope(rows.family, x[i, w] + offset, tag)
-                x[i, w] = slope - linear + precision * x[i, w]
+                gradient = rough_slope(rows.family, x[i, w] + offset, tag)
+                x[i, w] = gradient - linear + precision * x[i, w]
     multiply_transposed(rows.matrix_float32, x, vectors)
     for k in range(positions.size):
-        forces[k] = flat[k]
+        gradients[k] = flat[k]

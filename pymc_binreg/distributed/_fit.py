@@ -26,7 +26,7 @@ from pymc_binreg.results.user_model import UserModel
 
 _SHARED = """\
 X : dask.array.Array or dask.dataframe.DataFrame
-    Numbers and booleans, one row an observation.
+    Numbers and booleans, one row per observation.
 y : Dask vector or series, or str
     Zeros and ones, or the name of the column of `X` that holds them.
 draws, chains, random_seed, progressbar

@@ -19,15 +19,16 @@ from pymc_binreg.sampling.schedule import Schedule
 from pymc_binreg.sampling.target import pilot_run
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _PARTICLES, _LEAST_EFFICIENCY = 768, 0.3
-_POPULATIONS, _WARM_UP, _KEPT = 2, 6, 6
+_BATCHES, _WARM_UP, _KEPT = 2, 6, 6
 _GRID = np.linspace(-5.0, 5.0, 41)
 
 
 def _exact_sample(target: NestedTarget, rng: np.random.Generator) -> Array:
-    standard, logs = pilot_run(target, _PARTICLES, rng)
+    whitened, logs = pilot_run(target, _PARTICLES, rng)
     if weights.efficiency(logs) > _LEAST_EFFICIENCY:
-        return standard[weights.systematic(logs, _PARTICLES, rng)]
+        return whitened[weights.systematic(logs, _PARTICLES, rng)]
 
     def run(own: np.random.Generator) -> Array:
         move = Alternation(Hamiltonian(tuning=FOR_DRAWS))
@@ -35,7 +36,7 @@ def _exact_sample(target: NestedTarget, rng: np.random.Generator) -> Array:
         chains.tune(_WARM_UP)
         return chains.record(_KEPT).points.reshape(-1, target.size)
 
-    return np.vstack(workers.share(run, rng.spawn(_POPULATIONS)))
+    return np.vstack(workers.share(run, rng.spawn(_BATCHES)))
 
 
 def measured_accuracy(nested: NestedFit, rng: np.random.Generator) -> Array:
@@ -45,11 +46,11 @@ def measured_accuracy(nested: NestedFit, rng: np.random.Generator) -> Array:
     exact = _exact_sample(target, rng)
     approximate = standard_normal(rng, 2 * _PARTICLES, exact.shape[1])
     levels = special.ndtr([-1.0, 0.0, 1.0])
-    quartiles = (np.quantile(target.to_model(x), levels, axis=0) for x in (exact, approximate))
-    (low, middle, high), (own_low, own_middle, own_high) = quartiles
+    quantiles = (np.quantile(target.to_model(x), levels, axis=0) for x in (exact, approximate))
+    (low, middle, high), (own_low, own_middle, own_high) = quantiles
     ratio = ((high - low) / (own_high - own_low))[:, None]
-    standard = (2.0 * (middle - own_middle) / (own_high - own_low))[:, None] + ratio * _GRID
+    standardised = (2.0 * (middle - own_middle) / (own_high - own_low))[:, None] + ratio * _GRID
     masses = np.exp(-0.5 * _GRID**2)
     return np.asarray(
-        np.minimum(masses, ratio * np.exp(-0.5 * standard**2)).sum(axis=1) / masses.sum()
+        np.minimum(masses, ratio * np.exp(-0.5 * standardised**2)).sum(axis=1) / masses.sum()
     )

@@ -24,7 +24,8 @@ from pymc_binreg.core.prior import Prior
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.target import Target
 
-_FEWEST_SCRAMBLINGS = 8
+# Tuning constants were found by trial, unless a reason or a source is given.
+_FEWEST_SCRAMBLINGS = 8  # independent replicates, whose spread gives the error under QMC
 _COORDINATES_AT_ONCE, _FEWEST_AT_ONCE = 1 << 20, 256
 _MOST_HELD = 3  # particles for each draw
 _SOBOL_BITS = 30
@@ -33,7 +34,7 @@ _PILOT = 256
 # Pareto k: above the first the variance is infinite, and above the second estimates are unreliable
 # (Vehtari and others, 2024), unless the weights are nearly even.
 _FINITE_VARIANCE_K, _WORST_PARETO_K = 0.5, 0.7
-_EVEN_WEIGHTS, _WORST_EFFICIENCY = 0.5, 0.1
+_EVEN_WEIGHTS, _WORST_EFFICIENCY = 0.5, 0.1  # efficiency factors
 _HARMLESS_WEIGHT = 12.0  # times the mean weight
 
 
@@ -164,9 +165,9 @@ def importance_sampling(
         count, own = task
         source, total = normal_source(target.size, qmc, own), None
         for done in range(0, count, stride):
-            standard = source(min(stride, count - done))
-            correction = 0.0 if df is None else as_student(standard, df, own)
-            logs, points = target.weigh(standard, own)
+            whitened = source(min(stride, count - done))
+            correction = 0.0 if df is None else as_student(whitened, df, own)
+            logs, points = target.weigh(whitened, own)
             logs = logs + correction
             block = _Summary(
                 [points],
@@ -191,14 +192,14 @@ def importance_sampling(
     sums = np.array([summary.log_sum for summary in replicates])
     log_sum = weights.log_sum(sums)
     squares = weights.log_sum(np.array([summary.log_sum_of_squares for summary in replicates]))
-    factor = math.exp(2.0 * log_sum - squares) / particles
+    efficiency = math.exp(2.0 * log_sum - squares) / particles
     log_evidence = log_sum - math.log(particles)
     if qmc and counts.size > 1:
         error = np.std(np.exp(sums - np.log(counts) - log_evidence), ddof=1) / math.sqrt(
             counts.size
         )
     else:
-        error = math.sqrt(max(1.0 / factor - 1.0, 0.0) / particles)
+        error = math.sqrt(max(1.0 / efficiency - 1.0, 0.0) / particles)
     largest = np.concatenate([summary.largest for summary in replicates])
     points = np.empty((chains, draws, target.size))
     for summary, out in zip(by_chain, points, strict=True):
@@ -206,14 +207,14 @@ def importance_sampling(
     k, share = weights.pareto_k(largest, particles), math.exp(largest.max() - log_sum)
     diagnostics = {
         "particles": particles,
-        "efficiency_factor": factor,
+        "efficiency_factor": efficiency,
         "pareto_k": k,
         "largest_weight": share,
     }
     result = Draws(
         "importance", points, None, Evidence(log_evidence, float(error)), {}, diagnostics
     )
-    return Weighted(result, factor, k, share * particles)
+    return Weighted(result, efficiency, k, share * particles)
 
 
 def try_importance(
@@ -222,8 +223,8 @@ def try_importance(
     """Return draws if a pilot and then the full run have an efficiency above `least`."""
     pilot = standard_normal(rng, _PILOT, target.size)
     logs = as_student(pilot, df, rng) + target.weigh(pilot, rng)[0]
-    if not (factor := weights.efficiency(logs)) > least:
+    if not (efficiency := weights.efficiency(logs)) > least:
         return None
-    particles = math.ceil(draws * chains / factor)
+    particles = math.ceil(draws * chains / efficiency)
     found = importance_sampling(target, draws, chains, rng, particles, False, df)
     return found.draws if found.has_finite_variance and found.efficiency > least else None

@@ -1,4 +1,12 @@
-"""The temperatures of one tempering run, and its evidence with an error from the genealogy."""
+"""The tempering schedule of one run, and its evidence with an error from the genealogy.
+
+A `temperature` here is the exponent on the importance weight, so an inverse temperature. Each is
+chosen so that the efficiency factor (Σw)² / (N Σw²) of the incremental weights w equals a threshold
+(section 4.4 of the paper). The evidence is the product of the stages' mean weights.
+
+A *family* is the descendants of one first particle. Families are nearly independent, so a single
+run gives a standard error (Chan and Lai, 2013; Lee and Whiteley, 2018).
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +18,9 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.sampling import weights
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _MOST_STAGES = 2000
-_FAMILIES_WITH_A_SPREAD = 12
+_FAMILIES_WITH_A_SPREAD = 12  # the fewest from which a variance is estimated
 
 
 class Schedule:
@@ -24,9 +33,9 @@ class Schedule:
         self.efficiencies: list[float] = []
         self._founders = np.arange(count)
         self._family_shares = np.full(count, 1.0 / count)
-        self.family_gains = np.zeros(count)  # of weight over head count, summed over the stages
+        self.family_errors = np.zeros(count)  # share of weight less share of particles
         self.control_means: list[float] = []
-        self.control_gains = np.zeros(count)
+        self.control_errors = np.zeros(count)
 
     @property
     def temperature(self) -> float:
@@ -41,14 +50,14 @@ class Schedule:
         return logs
 
     def _next_temperature(self, log_ratios: Array) -> float:
-        def surplus(log_step: float) -> float:
+        def above_threshold(log_step: float) -> float:
             return weights.efficiency(math.exp(log_step) * log_ratios) - self.threshold
 
         most = math.log(self.top - self.temperature)
-        if len(self.temperatures) >= _MOST_STAGES or not surplus(most) < 0.0:
+        if len(self.temperatures) >= _MOST_STAGES or not above_threshold(most) < 0.0:
             return self.top
         least = -40.0 - math.log1p(float(np.ptp(log_ratios)))
-        step = math.exp(scipy.optimize.brentq(surplus, least, most, xtol=0.01))
+        step = math.exp(scipy.optimize.brentq(above_threshold, least, most, xtol=0.01))
         return min(self.temperature + step, self.top)
 
     def reweigh(self, logs: Array) -> None:
@@ -58,16 +67,16 @@ class Schedule:
         self.efficiencies.append(weights.efficiency(logs))
         self._family_shares = np.bincount(self._founders, np.exp(logs - log_sum), logs.size)
         heads = np.bincount(self._founders, minlength=logs.size)
-        self.family_gains += self._family_shares - heads / logs.size
+        self.family_errors += self._family_shares - heads / logs.size
 
     def control(self, guesses: Array) -> None:
         """Note a guess, of expectation zero, at how far each last weight was from their mean."""
         self.control_means.append(mean := float(guesses.mean()))
-        self.control_gains += np.bincount(self._founders, guesses - mean, self.count) / self.count
+        self.control_errors += np.bincount(self._founders, guesses - mean, self.count) / self.count
 
-    def controlled(self, slope: float) -> float:
+    def controlled(self, coefficient: float) -> float:
         """Return the log evidence, with each stage's mean weight divided by its control's."""
-        means = slope * np.array(self.control_means)
+        means = coefficient * np.array(self.control_means)
         # This is log1p to second order, so it cancels the bias of the weights' logarithm too.
         return self.log_evidence - float(np.sum(means - 0.5 * means**2))
 
@@ -85,12 +94,12 @@ class Schedule:
     def variance(self) -> float:
         """The variance of the log evidence, from the run's genealogy.
 
-        To first order its error is the sum of the families' gains, which are independent. Too few
+        To first order its error is the sum of the families' errors, which are independent. Too few
         families cannot show their spread, and then their shares give it (Lee and Whiteley, 2018).
         """
         if (families := self.families) < _FAMILIES_WITH_A_SPREAD:
             return -math.log1p(-max(1.0 / families - 1.0 / self.count, 0.0))
-        return float(self.family_gains @ self.family_gains) / (1.0 - 1.0 / families)
+        return float(self.family_errors @ self.family_errors) / (1.0 - 1.0 / families)
 
 
 class FixedSchedule(Schedule):
@@ -106,17 +115,20 @@ class FixedSchedule(Schedule):
 
 def pool_evidence(schedules: Sequence[Schedule]) -> Evidence:
     """Average the runs. Few runs estimate their spread badly, so the genealogy is its floor."""
-    gains = np.hstack([schedule.family_gains for schedule in schedules])
-    controls = np.hstack([schedule.control_gains for schedule in schedules])
-    # The controls are used only as far as they explain the families' gains, so they do no harm.
-    slope, unexplained = 0.0, 1.0
-    if (agreement := float(gains @ controls)) > 0.0:
-        slope = agreement / float(controls @ controls)
-        unexplained -= slope * agreement / float(gains @ gains)
+    errors = np.hstack([schedule.family_errors for schedule in schedules])
+    controls = np.hstack([schedule.control_errors for schedule in schedules])
+    # The controls are used only as far as they explain the families' errors, so they do no harm.
+    coefficient, unexplained = 0.0, 1.0
+    if (agreement := float(errors @ controls)) > 0.0:
+        coefficient = agreement / float(controls @ controls)
+        unexplained -= coefficient * agreement / float(errors @ errors)
     logs = np.array(
-        [schedule.controlled(slope) if slope else schedule.log_evidence for schedule in schedules]
+        [
+            schedule.controlled(coefficient) if coefficient else schedule.log_evidence
+            for schedule in schedules
+        ]
     )
-    shares = np.array([schedule.count for schedule in schedules]) / gains.size
+    shares = np.array([schedule.count for schedule in schedules]) / errors.size
     within = unexplained * shares**2 @ [schedule.variance for schedule in schedules]
     between = shares @ (logs - shares @ logs) ** 2 / max(logs.size - 1, 1)
     return Evidence(weights.log_sum(logs + np.log(shares)), math.sqrt(max(within, between)))

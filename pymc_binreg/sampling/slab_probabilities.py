@@ -1,4 +1,7 @@
-"""The probability that each coefficient is in the slab of its spike-and-slab prior."""
+"""The probability that each coefficient is in the slab of its spike-and-slab prior.
+
+It is the posterior mean of P(slab | β), which has less variance than a count of indicators would.
+"""
 
 import numpy as np
 
@@ -20,8 +23,10 @@ def slab_probabilities(regression: Regression, draws: Array) -> Inclusion:
     prior, shares = regression.prior, np.ones(draws.shape)
     for part in prior.independent:
         if isinstance(part.family, SpikeAndSlab):
-            standard = (draws[..., part.index] - prior.centre[part.index]) / prior.scale[part.index]
-            shares[..., part.index] = part.family.slab_probability(standard)
+            standardised = (draws[..., part.index] - prior.centre[part.index]) / prior.scale[
+                part.index
+            ]
+            shares[..., part.index] = part.family.slab_probability(standardised)
     error = shares.std(axis=(0, 1)) / np.sqrt(effective_size(shares))
     return Inclusion(shares.mean(axis=(0, 1)), error)
 

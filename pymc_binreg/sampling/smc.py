@@ -1,7 +1,8 @@
-"""Sequential Monte Carlo, tempering from the Gaussian to the posterior (section 4.4).
+"""Sequential Monte Carlo, tempering from the Gaussian to the posterior (section 4.4 of the paper).
 
-Each stage raises the temperature until the weights' efficiency falls to a threshold, then
-resamples and moves. Chains are independent runs.
+The targets are q^(1 - δ) p^δ, for the Gaussian q and the posterior p. Each stage raises the inverse
+temperature δ until the weights' efficiency factor falls to a threshold, then resamples and moves
+(`moves/tempering.py`). This is `sample_smc`, whose chains are independent runs.
 """
 
 import math
@@ -19,7 +20,8 @@ from pymc_binreg.sampling.moves.tempering import Tempered, temper
 from pymc_binreg.sampling.schedule import Schedule, pool_evidence
 from pymc_binreg.sampling.target import Target
 
-_FEWEST_FAMILIES, _LEAST_ACCEPTANCE = 20, 0.05
+# Tuning constants were found by trial, unless a reason or a source is given.
+_FEWEST_FAMILIES, _LEAST_ACCEPTANCE = 20, 0.05  # below either, the run has collapsed
 
 
 def sequential_monte_carlo(

@@ -1,4 +1,8 @@
-"""Importance weights, held as logarithms: their efficiency, their tail, and resampling."""
+"""Importance weights, held as logarithms: their efficiency, their tail, and resampling.
+
+The efficiency factor is (Σw)² / (N Σw²), as in section 4.1 of the paper. The tail is judged by
+Pareto k (Vehtari and others, 2024). Resampling is systematic.
+"""
 
 import math
 
@@ -60,7 +64,7 @@ def tail_length(count: int) -> int:
 
 
 def fit_pareto(excesses: Array) -> tuple[Array, Array]:
-    """Fit a generalised Pareto law to each sorted row (Zhang and Stephens, 2009).
+    """Fit a generalised Pareto distribution to each sorted row (Zhang and Stephens, 2009).
 
     Returns the shapes, shrunk towards 0.5 as in Pareto smoothing, and the scales.
     """

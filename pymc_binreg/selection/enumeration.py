@@ -1,4 +1,10 @@
-"""Every subset, with its evidence by importance sampling."""
+"""Every subset, with its evidence by importance sampling.
+
+    p(γ | y) ∝ p(γ) Z(γ),
+
+for a subset γ with the evidence Z(γ) (section 6 of the paper). The estimates are independent, so
+the delta method gives the errors of the inclusion probabilities. It serves for few candidates.
+"""
 
 import numpy as np
 from scipy import special
@@ -13,7 +19,7 @@ from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems
 
 MOST_SUBSETS = 1 << 18
-_SUBSETS_A_TASK = 256
+_SUBSETS_PER_TASK = 256
 
 
 def enumerate_subsets(
@@ -23,7 +29,7 @@ def enumerate_subsets(
     space, total = problem.space, max(draws * chains, 4000)
     fullest = np.arange(space.size)[None] < space.most_active
     guide = problem.linear_model(estimate(problem, fullest, problem.linear_model(), rng).sites)
-    blocks = list(space.every_subset(_SUBSETS_A_TASK))
+    blocks = list(space.every_subset(_SUBSETS_PER_TASK))
 
     def first_pass(task: tuple[Subsets, np.random.Generator]) -> Array:
         found = estimate(problem, task[0], guide, task[1])
@@ -43,7 +49,7 @@ def enumerate_subsets(
         picks = 2 ** np.ceil(np.log2(np.maximum(wanted[rows], 1.0))).astype(int)
         tasks: list[tuple[Indices, int]] = []
         for count in np.unique(picks).tolist():
-            alike, stride = rows[picks == count], max(1, _SUBSETS_A_TASK // count)
+            alike, stride = rows[picks == count], max(1, _SUBSETS_PER_TASK // count)
             tasks += [(part, count) for part in np.split(alike, range(stride, alike.size, stride))]
         jobs = list(zip(tasks, rng.spawn(len(tasks)), strict=True))
         results = workers.share(

@@ -1,4 +1,9 @@
-"""Unbiased estimates of the evidence of many subsets at once, by importance sampling."""
+"""Unbiased estimates of the evidence of many subsets at once, by importance sampling.
+
+    Z(γ) ≈ mean of p(β, y | γ) / q(β) over draws β of q,
+
+where q is a Student distribution around the subset's Gaussian (section 6.2 of the paper).
+"""
 
 from typing import NamedTuple
 
@@ -12,6 +17,7 @@ from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.sampling.weights import evenly, log_student, refuse_nan
 from pymc_binreg.selection.fits import ENTRIES_AT_ONCE, Fits, Subproblems
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _PARTICLES = 16
 # A fit that takes more sweeps than this is of a skewed posterior, whose weights are uneven.
 _USUAL_SWEEPS, _PARTICLES_IF_SKEWED = 2, 64
@@ -75,10 +81,10 @@ def _weigh(
     df = proposal_df(problem.regression.prior, size)
     log_peak = -np.log(np.einsum("bii->bi", roots)).sum(axis=1, keepdims=True)
     radius = np.sqrt(df / rng.chisquare(df, (count, particles, 1)))
-    standard = radius * standard_normal(rng, count, particles, size)
-    points = mean[:, None] + standard @ roots
+    whitened = radius * standard_normal(rng, count, particles, size)
+    points = mean[:, None] + whitened @ roots
     logs = problem.prior.log_density(index[:, None], points)
-    logs -= log_peak + log_student(np.einsum("bmk,bmk->bm", standard, standard), size, df)
+    logs -= log_peak + log_student(np.einsum("bmk,bmk->bm", whitened, whitened), size, df)
     stride = max(_PARTICLES, ENTRIES_AT_ONCE // columns[:, :1].size if size else _PARTICLES)
     for start in range(0, logs.shape[1], stride):
         some = points[:, start : start + stride]

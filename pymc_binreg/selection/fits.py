@@ -28,6 +28,7 @@ from pymc_binreg.sampling.indicators.small_matrices import (
 from pymc_binreg.sampling.indicators.space import Subsets, SubsetSpace
 from pymc_binreg.selection.marginal_priors import MarginalPriors
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 ENTRIES_AT_ONCE = 1 << 17
 _MOST_ITERATIONS, _MOST_SWEEPS = 40, 25
 # The Newton decrement from which one more full step is safe.
@@ -57,7 +58,7 @@ class Fits:
 
 
 def transposed_design(regression: Regression) -> Array:
-    """Return the design of all the likelihood's terms, with one row a coefficient."""
+    """Return the design of all the likelihood's terms, with one row per coefficient."""
     memory.require(
         4 * regression.n_rows * regression.size,
         "Selection, which holds the design densely,",
@@ -103,8 +104,8 @@ class Subproblems:
     def linear_model(self, sites: Array | None = None) -> LinearModel:
         """Return the linear model with these mean sites, or with those of a zero predictor."""
         if sites is None:
-            _, slope, curvature = self.links(np.zeros((1, self.weight.size)))[:, 0]
-            sites = np.stack([np.abs(curvature), slope])
+            _, gradient, curvature = self.links(np.zeros((1, self.weight.size)))[:, 0]
+            sites = np.stack([np.abs(curvature), gradient])
         prior = self.regression.prior
         # A Student density peaks like a normal that is a little wider than its scale.
         precision = np.where(prior.normal_precision > 0, 1.0, 0.5) / prior.scale**2
@@ -114,7 +115,7 @@ class Subproblems:
         )
 
     def links(self, predictors: Array) -> Array:
-        """Return the log values, slopes and curvatures at rows of predictors."""
+        """Return the log values, gradients and curvatures at rows of predictors."""
         blocks = zip(self.regression.likelihood, self.spans, strict=True)
         parts = [evaluate(terms.factor, predictors[:, rows], terms.tag) for terms, rows in blocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
@@ -137,10 +138,10 @@ class Subproblems:
         return (points[:, None] @ columns)[:, 0] + self.offset
 
     def _newton_step(
-        self, columns: Array, slope: Array, curvature: Array, priors: Array
+        self, columns: Array, row_gradients: Array, curvature: Array, priors: Array
     ) -> tuple[Array, Array, Array]:
         """Return the step, the covariance's root and the Newton decrement."""
-        gradient = (columns @ (self.weight * slope)[..., None])[..., 0] + priors[1]
+        gradient = (columns @ (self.weight * row_gradients)[..., None])[..., 0] + priors[1]
         scaled = columns * (self.weight * curvature)[:, None]
         roots = covariance_roots(add_diagonal(scaled @ columns.mT, np.abs(priors[2]) + 1e-12))
         step = times_covariance(roots, gradient)
@@ -157,16 +158,16 @@ class Subproblems:
             own = columns if moving.size == len(point) else columns[moving]
             trial = point[moving] + step[moving]
             predictors = self.predict(trial, own)
-            logs, slope, curvature = self.links(predictors)
+            logs, gradient, curvature = self.links(predictors)
             priors, curvature = self.smooth_prior.derivatives(index[moving], trial), abs(curvature)
             value = logs @ self.weight + priors[0].sum(axis=1)
-            newton, new_roots, decrement = self._newton_step(own, slope, curvature, priors)
+            newton, new_roots, decrement = self._newton_step(own, gradient, curvature, priors)
             rose = value >= best[moving]
             step[moving[~rose]] *= 0.3
             taken = moving[rose]
             point[taken], best[taken] = trial[rose], value[rose]
             step[taken], roots[taken] = newton[rose], new_roots[rose]
-            sites[taken] = np.stack([curvature, slope + curvature * predictors], axis=1)[rose]
+            sites[taken] = np.stack([curvature, gradient + curvature * predictors], axis=1)[rose]
             if (moving := moving[~rose | (decrement > _NEAR_THE_MODE)]).size == 0:
                 break
         step[moving] = 0.0
@@ -180,13 +181,13 @@ class Subproblems:
         laplace = mean.copy(), roots.copy(), sites.copy()
         for sweep in range(_MOST_SWEEPS):
             own = columns if moving.size == len(mean) else columns[moving]
-            predictors, spread = self.predict(mean[moving], own), roots[moving] @ own
-            old, variances = sites[moving], np.einsum("bkn,bkn->bn", spread, spread)
+            predictors, scaled = self.predict(mean[moving], own), roots[moving] @ own
+            old, variances = sites[moving], np.einsum("bkn,bkn->bn", scaled, scaled)
             new = self._match(old, predictors, variances)
             sites[moving] = new = new + (1.0 - _DAMPING) * (old - new) if sweep else new
             priors = self.smooth_prior.derivatives(index[moving], mean[moving])
-            slope = new[:, 1] - new[:, 0] * predictors
-            step, new_roots, decrement = self._newton_step(own, slope, new[:, 0], priors)
+            gradient = new[:, 1] - new[:, 0] * predictors
+            step, new_roots, decrement = self._newton_step(own, gradient, new[:, 0], priors)
             growth = np.einsum("bii->bi", new_roots) / np.einsum("bii->bi", roots[moving])
             mean[moving] += (
                 step * (_LONGEST_STEP / np.maximum(np.sqrt(abs(decrement)), _LONGEST_STEP))[:, None]
@@ -197,16 +198,16 @@ class Subproblems:
             if (moving := moving[is_far | is_growing]).size == 0:
                 break
 
-        # A mean lies about half a unit a coefficient below the mode. Far lower, EP has run away.
+        # A mean lies about half a unit per coefficient below the mode. Far lower, EP has run away.
         if (long := np.flatnonzero((sweeps > 1) | ~np.isfinite(mean).all(axis=1))).size:
             top, here = (
-                self._height(index[long], columns[long], m[long]) for m in (laplace[0], mean)
+                self._log_density(index[long], columns[long], m[long]) for m in (laplace[0], mean)
             )
             lost = long[~(here > top - 5.0 - 2.0 * index.shape[1])]
             mean[lost], roots[lost], sites[lost] = (part[lost] for part in laplace)
         return mean, roots, sites, sweeps
 
-    def _height(self, index: Indices, columns: Array, points: Array) -> Array:
+    def _log_density(self, index: Indices, columns: Array, points: Array) -> Array:
         logs = self.links(self.predict(points, columns))[0]
         return logs @ self.weight + self.prior.log_density(index, points)
 
@@ -219,14 +220,14 @@ class Subproblems:
             old = Sites(sites[:, 0, rows], sites[:, 1, rows])
             cavity = cavities(terms, old, mean[:, rows], variance[:, rows])
             shrink = 1.0 / np.sqrt(1.0 + steepness * cavity.variance)
-            _, slope, curvature = evaluate(terms.factor, shrink * cavity.mean, terms.tag)
+            _, gradient, curvature = evaluate(terms.factor, shrink * cavity.mean, terms.tag)
             curvature = np.minimum(abs(curvature) * shrink**2, 0.95 / (cavity.variance + 1e-300))
-            new = matched_sites(cavity, cavity.power * shrink * slope, cavity.power * curvature)
+            new = matched_sites(cavity, cavity.power * shrink * gradient, cavity.power * curvature)
             matched[:, 0, rows], matched[:, 1, rows] = new
         return matched
 
     @cached_property
     def _steepness(self) -> list[float]:
-        """The precision of the normal law whose density at zero is that of each link."""
+        """The precision of the normal distribution whose density at zero is that of each link."""
         at_zero = [evaluate(t.factor, np.zeros(1), 1.0)[:, 0] for t in self.regression.likelihood]
-        return [2.0 * math.pi * (math.exp(value) * slope) ** 2 for value, slope, _ in at_zero]
+        return [2.0 * math.pi * (math.exp(value) * gradient) ** 2 for value, gradient, _ in at_zero]

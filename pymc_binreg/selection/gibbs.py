@@ -19,10 +19,11 @@ from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.overall_evidence import overall_evidence
 
-_MOST_SWEEPS_A_DRAW, _DESIGN_ENTRIES_A_DRAW = 100, 1_200_000  # the budget is the lesser
+# Tuning constants were found by trial, unless a reason or a source is given.
+_MOST_SWEEPS_PER_DRAW, _DESIGN_ENTRIES_PER_DRAW = 100, 1_200_000  # the budget is the lesser
 
 
-class _Walkers:
+class _Chains:
     def __init__(
         self, problem: Subproblems, count: int, burn_in: int, rng: np.random.Generator
     ) -> None:
@@ -42,10 +43,10 @@ class _Walkers:
         precision = np.tile(prior.scale**-2.0, (len(self.points), 1))
         for terms, part in zip(prior.terms, prior.independent, strict=True):
             is_in = self.space.per_coefficient(self.subsets)[:, part.index]
-            standard = np.where(
+            standardised = np.where(
                 is_in, terms.predictor(self.points), self.rng.standard_t(part.tag, is_in.shape)
             )
-            precision[:, part.index] *= draw_sites(terms, standard, self.rng).precision
+            precision[:, part.index] *= draw_sites(terms, standardised, self.rng).precision
         return precision
 
     def _sweep(self) -> None:
@@ -57,9 +58,11 @@ class _Walkers:
                 columns, blocks, sites, precision, regression.prior.centre
             )
         else:  # probit's latent variables all have variance one, so the Gram matrix never changes
-            slopes = [t.weight * (s.shift - t.offset) for t, s in zip(blocks, sites, strict=True)]
+            row_gradients = [
+                t.weight * (s.shift - t.offset) for t, s in zip(blocks, sites, strict=True)
+            ]
             self._model = self._model._replace(
-                shift=np.hstack(slopes) @ columns.T, precision=precision
+                shift=np.hstack(row_gradients) @ columns.T, precision=precision
             )
         self.subsets, self.points = self._model.sweep(self.space, self.subsets, self.rng)
         workers.advance(1)
@@ -76,14 +79,14 @@ def select_by_gibbs(
 ) -> Draws:
     """Run until the inclusion probabilities are precise or the budget ends."""
     runs = chains * math.ceil(4 / chains)
-    # Several walkers share the interpreter's overhead, where a sweep itself is cheap.
+    # Several chains share the interpreter's overhead, where a sweep itself is cheap.
     count = int(np.clip(200_000 // problem.columns.size, 1, 32))
     least = math.ceil(max(draws * chains, 4000) / (runs * count))
     burn_in = int(np.clip(problem.space.size**2 // 4, 100, 3000))
     workers.begin("Warming up", runs * burn_in)
-    started = workers.share(lambda own: _Walkers(problem, count, burn_in, own), rng.spawn(runs))
+    started = workers.share(lambda own: _Chains(problem, count, burn_in, own), rng.spawn(runs))
     most = least * int(
-        np.clip(_DESIGN_ENTRIES_A_DRAW // problem.columns.size, 4, _MOST_SWEEPS_A_DRAW)
+        np.clip(_DESIGN_ENTRIES_PER_DRAW // problem.columns.size, 4, _MOST_SWEEPS_PER_DRAW)
     )
     found = summary.sample_until_precise(
         [batch.sample for batch in started], least, most, draws, chains

@@ -23,7 +23,7 @@ class MarginalPriors:
         self.log_constant -= np.log(prior.scale)
         self._in_use = np.unique(self.family_of).tolist()
 
-    def _standard(self, index: Indices, values: Array) -> Array:
+    def _standardised(self, index: Indices, values: Array) -> Array:
         x, family_of = (values - self.centre[index]) / self.scale[index], self.family_of[index]
         first, *others = self._in_use
         result = evaluate(self.families[first], x, self.tag[index])
@@ -36,12 +36,12 @@ class MarginalPriors:
         return result
 
     def log_density(self, index: Indices, values: Array, is_in: np.ndarray | bool = True) -> Array:
-        logs = self._standard(index, values)[0] + self.log_constant[index]
+        logs = self._standardised(index, values)[0] + self.log_constant[index]
         return np.asarray(logs.sum(axis=-1, where=is_in))
 
     def derivatives(self, index: Indices, values: Array) -> Array:
-        """Return the log density up to a constant, and its slope and curvature."""
-        result = self._standard(index, values)
+        """Return the log density up to a constant, and its gradient and curvature."""
+        result = self._standardised(index, values)
         result[1:] /= self.scale[index]
         result[2] /= self.scale[index]
         return result

@@ -1,4 +1,8 @@
-"""The evidence over all subsets, from a sample of them."""
+"""The evidence over all subsets, from a sample of them.
+
+Z = Σ p(γ) Z(γ) is estimated by importance sampling over the subsets γ. Each Z(γ) is itself an
+unbiased estimate, so the result is unbiased too.
+"""
 
 import math
 
@@ -13,19 +17,21 @@ from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
 
+# Tuning constants were found by trial, unless a reason or a source is given.
+# Per round; rounds; the standard error aimed at.
 _EVIDENCE_SUBSETS, _MOST_ROUNDS, _GOAL = 2000, 3, 0.17
 # An error below this takes about 25 effective subsets, enough for it to be believed.
 RELIABLE_ERROR = 0.2
 
 
 def overall_evidence(problem: Subproblems, states: Subsets, rng: np.random.Generator) -> Evidence:
-    """Importance sampling over subsets, from a nested logistic law fitted to the chains."""
-    law = NestedLogistic.fit(states)
+    """Importance sampling over subsets, from a nested logistic proposal fitted to the chains."""
+    proposal = NestedLogistic.fit(states)
     guide = typical_model(problem, states, problem.linear_model(), rng)
 
     def weigh(own: np.random.Generator) -> Array:
-        subsets = law.draw(_EVIDENCE_SUBSETS // 4, own)
-        logs = problem.space.log_prior(subsets) - law.log_mass(subsets)
+        subsets = proposal.draw(_EVIDENCE_SUBSETS // 4, own)
+        logs = problem.space.log_prior(subsets) - proposal.log_mass(subsets)
         allowed = np.isfinite(logs)
         logs[allowed] += estimate(problem, subsets[allowed], guide, own).log_evidence
         return logs

@@ -22,6 +22,7 @@ from pymc_binreg.sampling.weights import evenly, log_student, log_sums, refuse_n
 from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _PARTICLES, _STEPS, _SUBSETS_AT_ONCE = 12, 2, 32
 _FEWEST_COEFFICIENTS = 16  # with fewer, a subset's own fit costs little more
 _CHECKED, _LARGEST_SQUARED_GAP = 64, 1.0  # subsets, and from the logs of their own fits' estimates
@@ -40,14 +41,14 @@ def rests_on_few_rows(problem: Subproblems) -> np.ndarray:
 
 
 class SharedSites(NamedTuple):
-    """`spread` is each predictor's typical deviation, over which its slope is averaged.
+    """`predictor_sd` is each predictor's typical sd, over which its gradient is averaged.
 
     A subset with a coefficient that `needs_own_fit` gets one.
     """
 
     problem: Subproblems
     guide: LinearModel
-    spread: Array
+    predictor_sd: Array
     needs_own_fit: np.ndarray
 
     @classmethod
@@ -86,16 +87,18 @@ class SharedSites(NamedTuple):
         problem, guide, rows = self.problem, self.guide, np.arange(len(index))[:, None]
         gram = guide.gram_of(index) * (is_in[:, :, None] & is_in[:, None])
         roots = covariance_roots(add_diagonal(gram, np.where(is_in, guide.precision[index], 1.0)))
-        pull = guide.shift + guide.precision * guide.centre
-        mean, whole = (
-            times_covariance(roots, is_in * pull[index]),
-            np.zeros((len(index), pull.size)),
+        linear = guide.shift + guide.precision * guide.centre
+        mean, full = (
+            times_covariance(roots, is_in * linear[index]),
+            np.zeros((len(index), linear.size)),
         )
         for _ in range(_STEPS):
-            whole[rows, index] = mean
-            predictors = whole @ problem.columns + problem.offset
-            slopes = sum(problem.links(predictors + side * self.spread)[1] for side in (-1, 1))
-            gradient = ((0.5 * problem.weight * slopes) @ problem.columns.T)[rows, index]
+            full[rows, index] = mean
+            predictors = full @ problem.columns + problem.offset
+            row_gradients = sum(
+                problem.links(predictors + side * self.predictor_sd)[1] for side in (-1, 1)
+            )
+            gradient = ((0.5 * problem.weight * row_gradients) @ problem.columns.T)[rows, index]
             gradient += problem.smooth_prior.derivatives(index, mean)[1]
             mean += times_covariance(roots, is_in * gradient)
         return mean, roots
@@ -109,18 +112,18 @@ class SharedSites(NamedTuple):
         mean, roots = self._fit(index, is_in)
 
         df = proposal_df(regression.prior, regression.size)
-        standard = standard_normal(rng, len(rows), _PARTICLES, index.shape[1]) * is_in[:, None]
-        standard *= np.sqrt(df / rng.chisquare(df, (len(rows), _PARTICLES, 1)))
-        points = mean[:, None] + standard @ roots
-        squares = np.einsum("bmk,bmk->bm", standard, standard)
+        whitened = standard_normal(rng, len(rows), _PARTICLES, index.shape[1]) * is_in[:, None]
+        whitened *= np.sqrt(df / rng.chisquare(df, (len(rows), _PARTICLES, 1)))
+        points = mean[:, None] + whitened @ roots
+        squares = np.einsum("bmk,bmk->bm", whitened, whitened)
         logs = problem.prior.log_density(index[:, None], points, is_in[:, None])
         logs += np.log(np.einsum("bii->bi", roots)).sum(axis=1, keepdims=True)
         logs -= [log_student(own, size, df) for own, size in zip(squares, sizes, strict=True)]
 
-        whole = np.zeros((len(rows), _PARTICLES, regression.size))
-        whole[rows[:, None], :, index] = points.mT
+        full = np.zeros((len(rows), _PARTICLES, regression.size))
+        full[rows[:, None], :, index] = points.mT
         totals = logs.reshape(-1)
         for terms in regression.likelihood:
-            terms.accumulate(whole.reshape(totals.size, -1), totals, None)
+            terms.accumulate(full.reshape(totals.size, -1), totals, None)
         chosen = np.argmax(logs + rng.gumbel(size=logs.shape), axis=1)
-        return log_sums(logs) - np.log(_PARTICLES) + regression.log_constant, whole[rows, chosen]
+        return log_sums(logs) - np.log(_PARTICLES) + regression.log_constant, full[rows, chosen]

@@ -1,11 +1,14 @@
 """Tempering over subsets (Schäfer and Chopin, 2013), with estimated evidence.
 
 A particle is a subset, an unbiased estimate of its evidence, and one importance particle. It
-keeps all three until a move is accepted, so the sampler is exact. Proposals come from the nested
-logistic law or from local flips and swaps. Both are first screened by a linear model of the
-current particles (delayed acceptance), and only the survivors' evidence is estimated. On wide data
-the local moves are those of `swaps`. With many candidates there are fewer particles, which go on
-for longer, and with the estimates of `shared_sites` if those serve.
+keeps all three until a move is accepted, so the sampler is exact: it is pseudo-marginal, as in
+section 6.2 of the paper.
+
+Proposals come from the nested
+logistic distribution or from local flips and swaps. Both are first screened by a linear model of
+the current particles (delayed acceptance), and only the survivors' evidence is estimated. On wide
+data the local moves are those of `swaps`. With many candidates there are fewer particles, which go
+on for longer, and with the estimates of `shared_sites` if those serve.
 """
 
 import math
@@ -27,22 +30,24 @@ from pymc_binreg.selection.overall_evidence import RELIABLE_ERROR, overall_evide
 from pymc_binreg.selection.shared_sites import SharedSites
 from pymc_binreg.selection.swaps import favourites, propose_swaps
 
+# Tuning constants were found by trial, unless a reason or a source is given.
+
 # In each of at least four independent runs. With many candidates, longer chains do better.
 _PARTICLES, _WIDE_PARTICLES, _FEW_PARTICLES, _MANY_CANDIDATES = 250, 125, 32, 50
-_THRESHOLD = 0.6
-_MOVES_A_STAGE, _MOVES_TO_SETTLE = 3, 24
+_THRESHOLD = 0.6  # the efficiency factor of a stage
+_MOVES_PER_STAGE, _MOVES_TO_SETTLE = 3, 24
 _GLOBAL_TRIES = 4
-_WANTED_ACCEPTANCE = 0.35
-_SWAPS_A_MOVE = 2
+_WANTED_ACCEPTANCE = 0.35  # in the second stage of delayed acceptance
+_SWAPS_PER_MOVE = 2
 _MOST_SWEEPS = 8  # of local moves, in one proposal
 # After tempering, at most this many moves for each draw that was asked for.
-_MOST_MOVES_A_DRAW = 9
+_MOST_MOVES_PER_DRAW = 9
 
 
 class _Population:
     def __init__(self, problem: Subproblems, rng: np.random.Generator) -> None:
         self.problem, self.space, self.rng = problem, problem.space, rng
-        self.is_small = self.space.size <= _MANY_CANDIDATES  # enough for one law to describe
+        self.is_small = self.space.size <= _MANY_CANDIDATES  # enough for one proposal to describe
         count = _WIDE_PARTICLES if problem.is_wide else _FEW_PARTICLES
         self.subsets = self.space.draw(_PARTICLES if self.is_small else count, rng)
         self.guide = typical_model(problem, self.subsets, problem.linear_model(), rng)
@@ -83,21 +88,28 @@ class _Population:
             self.log_evidence = self.log_evidence[chosen]
             self.screen = typical_model(self.problem, self.subsets, self.guide, self.rng)
             self.favourites = favourites(self.subsets)
-            for move in range(_MOVES_A_STAGE - (not self.is_small)):
+            for move in range(_MOVES_PER_STAGE - (not self.is_small)):
                 self.move(is_global=self.is_small and move == 0, tuning=True)
             workers.advance(math.sqrt(self.schedule.temperature) - math.sqrt(before))
 
     def _propose_globally(self, rows: Indices, others: Indices) -> tuple[Subsets, Array, Array]:
-        """Fit the law to particles that stay put, lest it favour those that it moves."""
-        law, heat = NestedLogistic.fit(self.subsets[others]), self.schedule.temperature
+        """Fit the proposal to particles that stay put, lest it favour those that it moves."""
+        proposal, inverse_temperature = (
+            NestedLogistic.fit(self.subsets[others]),
+            self.schedule.temperature,
+        )
         subsets, before, after = self.screen.walk(self.space, self.subsets[rows], 0, self.rng)
-        score = self.space.log_prior(subsets) + heat * after - law.log_mass(subsets)
+        score = (
+            self.space.log_prior(subsets) + inverse_temperature * after - proposal.log_mass(subsets)
+        )
         for _ in range(_GLOBAL_TRIES):
-            tried = law.draw(rows.size, self.rng)
+            tried = proposal.draw(rows.size, self.rng)
             too_large = tried.sum(axis=1) > self.space.most_active
             tried[too_large] = subsets[too_large]
             value = self.screen.walk(self.space, tried, 0, self.rng)[1]
-            new_score = self.space.log_prior(tried) + heat * value - law.log_mass(tried)
+            new_score = (
+                self.space.log_prior(tried) + inverse_temperature * value - proposal.log_mass(tried)
+            )
             taken = new_score - score > -self.rng.standard_exponential(rows.size)
             subsets[taken], after[taken], score[taken] = (
                 tried[taken],
@@ -112,8 +124,8 @@ class _Population:
         tried = np.any(proposed != self.subsets[rows], axis=1) | (self.rng.random(rows.size) < 0.1)
         rows, proposed = rows[tried], proposed[tried]
         logs, particles = self._estimate(proposed)
-        surprise = logs - self.log_evidence[rows] - (after - before)[tried]
-        passed = self.schedule.temperature * surprise > -self.rng.standard_exponential(rows.size)
+        log_ratio = logs - self.log_evidence[rows] - (after - before)[tried]
+        passed = self.schedule.temperature * log_ratio > -self.rng.standard_exponential(rows.size)
         taken = rows[passed]
         self.subsets[taken], self.log_evidence[taken] = proposed[passed], logs[passed]
         self.coefficients[taken] = particles[passed]
@@ -127,7 +139,7 @@ class _Population:
             return
         if self.problem.is_wide:
             how = self.guide, self.favourites, self.schedule.temperature, self.rng
-            for _ in range(_SWAPS_A_MOVE):
+            for _ in range(_SWAPS_PER_MOVE):
                 self._judge(everyone, *propose_swaps(self.problem, self.subsets, *how))
             return
         walked = self.screen.walk(
@@ -144,7 +156,7 @@ class _Population:
     def sample(self, moves: int) -> summary.Record:
         """Go on moving at temperature one."""
         for _ in range(moves):
-            self.move(self.is_small and len(self.record) % _MOVES_A_STAGE == 0, tuning=False)
+            self.move(self.is_small and len(self.record) % _MOVES_PER_STAGE == 0, tuning=False)
             self.record.add(self.subsets, self.coefficients)
             workers.advance(1)
         return self.record
@@ -155,19 +167,19 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     runs, total = chains * math.ceil(4 / chains), max(draws * chains, 4000)
 
     def start(own: np.random.Generator) -> _Population:
-        population = _Population(problem, own)
-        population.temper()
-        return population
+        particles = _Population(problem, own)
+        particles.temper()
+        return particles
 
     workers.begin("Tempering over subsets", runs)
-    populations = workers.share(start, rng.spawn(runs))
-    everyone = np.vstack([population.subsets for population in populations])
-    workers.share(lambda population: population.settle(everyone), populations)
+    all_runs = workers.share(start, rng.spawn(runs))
+    everyone = np.vstack([particles.subsets for particles in all_runs])
+    workers.share(lambda particles: particles.settle(everyone), all_runs)
     least = math.ceil(total / len(everyone))
     found = summary.sample_until_precise(
-        [run.sample for run in populations], least, _MOST_MOVES_A_DRAW * least, draws, chains
+        [run.sample for run in all_runs], least, _MOST_MOVES_PER_DRAW * least, draws, chains
     )
-    schedules = [population.schedule for population in populations]
+    schedules = [particles.schedule for particles in all_runs]
     # Tempering's own estimate is skewed: a few runs usually fall short, and agree with each other.
     evidence = overall_evidence(problem, found.states, rng)
     if not evidence.standard_error < RELIABLE_ERROR:

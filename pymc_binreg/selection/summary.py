@@ -15,7 +15,7 @@ from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.sampling.indicators.space import Subsets, SubsetSpace
 
 N_BEST = 20
-_BATCHES = 125
+_BATCHES = 125  # for batch means; found by trial
 
 
 def error_goal(draws: int) -> float:
@@ -31,9 +31,9 @@ def inclusion_errors(batch_means: Array) -> Array:
         squares = np.maximum(squares, batch_means.mean(axis=1).var(axis=0, ddof=1) / chains)
     # A candidate that was hardly ever switched may have been missed; allow for two visits.
     shares = batch_means.mean(axis=(0, 1))
-    spread = shares * (1.0 - shares)
-    visits = spread.sum() / squares.sum() if squares.any() else count
-    return np.sqrt(np.maximum(squares, 0.5 * spread / visits) + (2.0 / visits) ** 2)
+    variance = shares * (1.0 - shares)
+    visits = variance.sum() / squares.sum() if squares.any() else count
+    return np.sqrt(np.maximum(squares, 0.5 * variance / visits) + (2.0 / visits) ** 2)
 
 
 def inclusion(
@@ -54,7 +54,7 @@ def inclusion(
 
 
 class Record:
-    """The states of one run's walkers. Only active coefficients are stored, since few may be."""
+    """The states of one run's chains. Only active coefficients are stored, since few may be."""
 
     def __init__(self, space: SubsetSpace) -> None:
         self.space = space
@@ -69,18 +69,18 @@ class Record:
         self._values.append(coefficients[self.space.per_coefficient(subsets)])
 
     def packed(self) -> np.ndarray:
-        """Return the states as bits, each walker's end to end, and relatives side by side."""
+        """Return the states as bits, each chain's end to end, and relatives side by side."""
         return np.stack(self._flags, axis=1).reshape(-1, self._flags[0].shape[1])
 
     def coefficients(self, positions: Indices) -> Array:
         """Return the coefficients at these positions of `packed`."""
-        walkers, iterations = np.divmod(positions, len(self))
+        chains, iterations = np.divmod(positions, len(self))
         found = np.zeros((positions.size, self.space.candidate_of.size))
         for iteration in np.unique(iterations):
             active = self.space.per_coefficient(_unpack(self._flags[iteration], self.space))
             everyone = np.zeros(active.shape)
             everyone[active] = self._values[iteration]
-            found[iterations == iteration] = everyone[walkers[iterations == iteration]]
+            found[iterations == iteration] = everyone[chains[iterations == iteration]]
         return found
 
 

@@ -13,7 +13,8 @@ from pymc_binreg.sampling.indicators.linear import LinearModel, savage_dickey
 from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.selection.fits import Fits, Subproblems
 
-_NONE_OUT = 0.15  # the chance that the remainder is the whole subset
+# Tuning constants were found by trial, unless a reason or a source is given.
+_NONE_OUT = 0.15  # the probability that the remainder is the whole subset
 _SCORES_AT_ONCE = 1 << 17
 _FAVOURITES, _OTHERS = 16, 400
 
@@ -26,8 +27,8 @@ def _rises(problem: Subproblems, fits: Fits, guide: LinearModel, index: Indices)
     """Return the rise in the log evidence from adding each column, under each fit's sites."""
     columns, precision, centre = problem.columns[index], guide.precision[index], guide.centre[index]
     curvature, shift = np.moveaxis(problem.weight * fits.sites, 1, 0)
-    slope = shift - curvature * problem.predict(fits.mean, fits.columns)
-    left, pull = curvature @ (columns * columns).T, slope @ columns.T + precision * centre
+    gradient = shift - curvature * problem.predict(fits.mean, fits.columns)
+    left, linear = curvature @ (columns * columns).T, gradient @ columns.T + precision * centre
     loadings = fits.roots @ fits.columns * curvature[:, None]
     stride = max(1, _SCORES_AT_ONCE // (len(columns) * max(loadings.shape[1], 1)))
     for start in range(0, len(left), stride):
@@ -37,7 +38,7 @@ def _rises(problem: Subproblems, fits: Fits, guide: LinearModel, index: Indices)
         )
         left[start : start + stride] -= np.einsum("bkp,bkp->bp", explained, explained)
     variance = 1.0 / (np.maximum(left, 0.0) + precision)
-    return savage_dickey(pull * variance, variance, precision, centre)
+    return savage_dickey(linear * variance, variance, precision, centre)
 
 
 def propose_swaps(
@@ -45,7 +46,7 @@ def propose_swaps(
     subsets: Subsets,
     guide: LinearModel,
     always: Indices,
-    heat: float,
+    inverse_temperature: float,
     rng: np.random.Generator,
 ) -> tuple[Subsets, Array, Array]:
     """Return the proposals, and the scores of the old and of the new subsets."""
@@ -70,8 +71,8 @@ def propose_swaps(
         scores, size = np.zeros((rows.size, none + 1)), sizes[rows, None]
         rises = _rises(problem, fits, guide, index)
         scores[:, :-1] = rises if firsts is None else np.add.reduceat(rises, firsts, axis=1)
-        # Each completion has its prior, and its own chance of leaving this remainder.
-        logs = heat * scores
+        # Each completion has its prior, and its own probability of leaving this remainder.
+        logs = inverse_temperature * scores
         logs[:, :-1] += space.log_odds[among] + space.by_size[size + 1]
         logs[:, :-1] += np.log((1 - _NONE_OUT) / (shown[rows, None] + 1))
         logs[:, -1:] += space.by_size[size] + np.log(_NONE_OUT)

@@ -34,7 +34,7 @@ MODEL_STATISTICS: StatisticTypes = {
     EVIDENCE_STATISTIC: (np.float64, []),
     CHECKSUM_STATISTIC: (np.float64, []),
 }
-# While tuning inside a larger model, EP is run again at these iterations.
+# While tuning inside a larger model, EP is run again at these iterations, found by trial.
 _REFITS = frozenset([10, 30, 70, 150, 300, 600])
 
 
@@ -106,7 +106,7 @@ class Calibration:
                 raise refuse_hyperparameters(parsed, "On a whole model a step method")
             self.joint = JointSampler(parsed.hyper)
             evidence = self.joint.log_evidence
-            height = float(np.nan_to_num(evidence))
+            fingerprint = float(np.nan_to_num(evidence))
         else:
             point = {} if self.is_whole else self.model.initial_point(random_seed=0)
             self.conditional = conditional = Conditional(self.model, self.block, point, parsed)
@@ -120,14 +120,14 @@ class Calibration:
                     [],
                 )
             evidence = fit.log_evidence if fit.converged else np.nan
-            height = 0.0 if conditional.varies else fit.log_evidence
+            fingerprint = 0.0 if conditional.varies else fit.log_evidence
         self.statistics = dict.fromkeys(MODEL_STATISTICS, np.nan)
         if parsed is not None:
             self.statistics[CHECKSUM_STATISTIC] = as_statistic(outcome_checksum(parsed.outcomes))
             is_known = parsed.is_proper and not parsed.unnormalised
             self.statistics[EVIDENCE_STATISTIC] = evidence if is_known else np.nan
         # Last, so that a refusal is repeated for the next chain and never forgotten.
-        self.identities.append((data_checksum(self.model), height))
+        self.identities.append((data_checksum(self.model), fingerprint))
 
     def refresh(self) -> None:
         """Read the model again if its data have been replaced."""

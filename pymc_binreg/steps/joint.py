@@ -23,8 +23,9 @@ from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Chains
 from pymc_binreg.sampling.routes.nested import NestedPlan
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
-_UNUSUAL_GAIN = 1.0  # in the log weight
+_UNUSUAL_RISE = 1.0  # in the log weight
 _MOST_IN_TURN, _NUMBERS_AHEAD = 32, 1 << 22  # of a member's draws, and of all their values
 _CHEAP_MOVES = 3  # a move then costs less than PyMC spends on a draw
 _BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the log evidence
@@ -69,7 +70,7 @@ class JointSampler:
             chains.move_to(np.tile(target.whiten(start[None]), (LANES, 1)))
             chains.tune(_WARM_UP_FROM_A_POINT)
             # Where the approximation has next to no mass, a chain can be held for very long.
-            is_lost = ~(chains.log_weights() < target.log_weights(usual).max() + _UNUSUAL_GAIN)
+            is_lost = ~(chains.log_weights() < target.log_weights(usual).max() + _UNUSUAL_RISE)
             chains.move_to(np.where(is_lost[:, None], usual, chains.points))
         chains.tune(_WARM_UP + target.split)
         chain.points = chains.points

@@ -20,6 +20,7 @@ from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS, StatisticTypes
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _BURN_IN = 50
 _AHEAD, _NUMBERS_AHEAD = 25, 2000  # the fewest draws, and the values of many small ones
 

@@ -55,8 +55,9 @@ class SavedChain:
         """Return the chain, or None if the data have been replaced since, so that it is over."""
         calibration.refresh()
         matches = [
-            checksum == self.identity[0] and math.isclose(height, self.identity[1], rel_tol=1e-7)
-            for checksum, height in calibration.identities
+            checksum == self.identity[0]
+            and math.isclose(fingerprint, self.identity[1], rel_tol=1e-7)
+            for checksum, fingerprint in calibration.identities
         ]
         if not any(matches):
             raise ValueError("This sampling state is of another model, or of other data.")

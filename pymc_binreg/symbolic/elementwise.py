@@ -132,7 +132,7 @@ def apply_elementwise(scalar_op: ScalarOp, inputs: Sequence[Value], dtype: str) 
         with np.errstate(all="ignore"):
             if (affine := _stay_affine(name, inputs)) is not None:
                 return affine
-    return _bend(scalar_op, inputs, shape, "float64" if dtype == "float32" else dtype)
+    return _apply_non_linear(scalar_op, inputs, shape, "float64" if dtype == "float32" else dtype)
 
 
 def add(*terms: Value) -> Value:
@@ -186,7 +186,7 @@ def _stay_affine(name: str, inputs: Sequence[Value]) -> Affine | None:
     return None
 
 
-def _bend(
+def _apply_non_linear(
     scalar_op: ScalarOp, inputs: Sequence[Value], shape: tuple[int, ...], dtype: str
 ) -> Curve:
     """Apply a non-linear step. All that varies in it must be a function of one affine tensor."""

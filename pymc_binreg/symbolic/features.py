@@ -1,7 +1,7 @@
 """Evaluate a graph in which traced tensors scale the coefficients.
 
 Such a graph is affine in *features*: a coefficient, or the number one, times a *multiplier*, which
-is one element of a traced tensor. So an `Affine` here has one column a feature, and each product
+is one element of a traced tensor. So an `Affine` here has one column per feature, and each product
 of a traced tensor with another makes new ones.
 """
 
@@ -51,7 +51,7 @@ def as_sparse(tensor: Affine) -> sparse.csr_array:
     return total
 
 
-def _spelled_out(tensor: Traced) -> tuple[Traced, Indices]:
+def _expanded(tensor: Traced) -> tuple[Traced, Indices]:
     """Replace sums by their terms, at any depth. Also return the element that each belongs to."""
     terms, owners = tensor.gather(np.arange(tensor.size)), np.arange(tensor.size)
     while (is_sum := terms.codes == SUM).any():
@@ -132,8 +132,8 @@ class FeatureSpace:
         return None
 
     def _as_features(self, tensor: Traced) -> Affine:
-        """Sums, such as `X @ slopes`, are spelled out, so that their terms are the multipliers."""
-        terms, owners = _spelled_out(tensor)
+        """Sums, such as `X @ slopes`, are expanded, so that their terms are the multipliers."""
+        terms, owners = _expanded(tensor)
         # One multiplier serves a scale like `1 + exp(v)`, but `x - c` would need one for each row.
         if np.ptp(tensor.shift) == 0.0 and (terms.size == tensor.size or np.ptp(tensor.rows) == 0):
             owners = np.arange(tensor.size)
@@ -178,7 +178,7 @@ class FeatureSpace:
     def _products(self, left: Indices, right: Indices, combine: Combine) -> Indices:
         """Return the feature that is the product of each pair."""
         products, is_new = left + right, (left > 0) & (right > 0)
-        keys, spread = np.unique(left[is_new] * self.room + right[is_new], return_inverse=True)
+        keys, which = np.unique(left[is_new] * self.room + right[is_new], return_inverse=True)
         pairs = np.array(np.divmod(keys, self.room))
         coefficients, multipliers = self.coefficient[pairs], self.multiplier[pairs]
         if np.any(coefficients.min(axis=0) != ONE):
@@ -186,7 +186,7 @@ class FeatureSpace:
         rows = multipliers.max(axis=0)
         if (both := multipliers.min(axis=0) != CONSTANT_ROW).any():
             rows[both] = combine(*map(self.tape.at_rows, multipliers[:, both])).rows
-        products[is_new] = self._new_features(coefficients.max(axis=0), rows)[spread]
+        products[is_new] = self._new_features(coefficients.max(axis=0), rows)[which]
         return products
 
     def _switch(self, condition: Traced, if_true: Value, if_false: Value) -> Value:

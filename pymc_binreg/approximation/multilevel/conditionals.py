@@ -2,6 +2,9 @@
 
 Sites live on the predictors' scale, so they stay roughly right as θ moves. Their Gram matrix over
 the features is formed once, and each θ then costs one sparse factorisation.
+
+If D(θ) maps the coefficients to the features, and G is that Gram matrix, the precision is
+D(θ)' G D(θ).
 """
 
 from collections.abc import Sequence
@@ -34,7 +37,7 @@ def copy_lanes(chosen: np.ndarray, source: Array, target: Array) -> None:
 
 
 class LaneGaussians(NamedTuple):
-    """In each lane, the law of `shrink R (centre + width z)`, where R is the factor's root.
+    """In each lane, the distribution of `shrink R (centre + width z)`, for the covariance's root R.
 
     `logs` has two rows: the log integral of prior times sites, and the map's log Jacobian. Both are
     NaN in a lane whose numbers are lost in rounding. `shrink` is None where it would be one.
@@ -49,17 +52,17 @@ class LaneGaussians(NamedTuple):
     logs: Array
     shrink: Array | None = None
 
-    def colour(self, standard: Array, out: Array) -> None:
-        _colour(self, self.shrink, standard, out)
+    def colour(self, whitened: Array, out: Array) -> None:
+        _colour(self, self.shrink, whitened, out)
 
-    def pull_back(self, gradients: Array, standard: Array, out: Array) -> None:
-        """Map gradients to the standard coordinates, and take off a standard normal's."""
-        _pull_back(self, self.shrink, gradients, standard, out)
+    def pull_back(self, gradients: Array, whitened: Array, out: Array) -> None:
+        """Map gradients to the whitened coordinates, and take off a standard normal's."""
+        _pull_back(self, self.shrink, gradients, whitened, out)
 
     def whiten(self, points: Array) -> Array:
-        standard = np.divide(points, 1.0 if self.shrink is None else self.shrink, order="C")
-        sparse_cholesky.over_root(self.pattern, self.factor, self.scales, standard)
-        return (standard - self.centre) / self.width
+        whitened = np.divide(points, 1.0 if self.shrink is None else self.shrink, order="C")
+        sparse_cholesky.over_root(self.pattern, self.factor, self.scales, whitened)
+        return (whitened - self.centre) / self.width
 
     def take_from(self, other: "LaneGaussians", chosen: np.ndarray) -> None:
         """Replace the chosen lanes. What all lanes share is the same object in both."""
@@ -69,10 +72,10 @@ class LaneGaussians(NamedTuple):
 
 
 @lean_kernel
-def _colour(gaussians: LaneGaussians, shrink: Array | None, standard: Array, out: Array) -> None:
+def _colour(gaussians: LaneGaussians, shrink: Array | None, whitened: Array, out: Array) -> None:
     use_widest_vectors()
     for j in range(len(out)):
-        store(out, j, load(gaussians.centre, j) + load(gaussians.width, j) * load(standard, j))
+        store(out, j, load(gaussians.centre, j) + load(gaussians.width, j) * load(whitened, j))
     times_root(gaussians.pattern, gaussians.factor, gaussians.scales, out)
     if shrink is not None:
         for j in range(len(out)):
@@ -81,7 +84,7 @@ def _colour(gaussians: LaneGaussians, shrink: Array | None, standard: Array, out
 
 @lean_kernel
 def _pull_back(
-    gaussians: LaneGaussians, shrink: Array | None, gradients: Array, standard: Array, out: Array
+    gaussians: LaneGaussians, shrink: Array | None, gradients: Array, whitened: Array, out: Array
 ) -> None:
     use_widest_vectors()
     if shrink is not None:
@@ -89,7 +92,7 @@ def _pull_back(
             store(gradients, j, load(gradients, j) * load(shrink, j))
     times_root_transposed(gaussians.pattern, gaussians.factor, gaussians.scales, gradients)
     for j in range(len(out)):
-        store(out, j, load(standard, j) + load(gaussians.width, j) * load(gradients, j))
+        store(out, j, load(whitened, j) + load(gaussians.width, j) * load(gradients, j))
 
 
 class Conditionals(Protocol):
@@ -120,17 +123,17 @@ def assemble(entries: Entries, multipliers: Array, out: Array) -> None:
 def quadratic_form(model: Multilevel, sites: Sequence[Sites]) -> tuple[sparse.csc_array, Array]:
     """Return G and b, for a log of prior times sites of b'f - f'Gf / 2 in the features f."""
     count, one = model.features.coefficient.size, model.size
-    diagonal, pull = np.zeros(count), np.zeros(count)
+    diagonal, linear = np.zeros(count), np.zeros(count)
     diagonal[:one] = model.prior.normal_precision
     gram = None
     for terms, own in zip(model.terms, sites, strict=True):
         assert isinstance(terms.design, SparseDesign)
         precision = terms.weight * own.precision
-        pull += terms.design.pull_back(terms.weight * own.shift - precision * terms.offset)
+        linear += terms.design.pull_back(terms.weight * own.shift - precision * terms.offset)
         part = terms.design.sparse_gram(precision)
         gram = part if gram is None else gram + part
     prior = sparse.csc_array((diagonal, np.arange(count), np.arange(count + 1)), (count, count))
-    return (prior if gram is None else gram + prior), pull
+    return (prior if gram is None else gram + prior), linear
 
 
 class ExactConditionals:
@@ -139,7 +142,7 @@ class ExactConditionals:
     def __init__(self, model: Multilevel, sites: Sequence[Sites]) -> None:
         self._pattern, size = model.pattern, model.size
         coefficient, multiplier = model.features
-        gram, pull = quadratic_form(model, sites)
+        gram, linear = quadratic_form(model, sites)
         gram = gram.tocoo()
         row, column = coefficient[gram.row], coefficient[gram.col]
         lower = row >= column
@@ -153,7 +156,7 @@ class ExactConditionals:
             np.concatenate([target, first + coefficient]),
             np.concatenate([multiplier[gram.row[lower]], multiplier]),
             np.concatenate([multiplier[gram.col[lower]], np.zeros_like(multiplier)]),
-            np.concatenate([value, pull]),
+            np.concatenate([value, linear]),
         )
         order = np.argsort(entries.target, kind="stable")  # so that each row is written once
         self._entries = Entries._make(part[order] for part in entries)
@@ -161,9 +164,9 @@ class ExactConditionals:
     def __call__(self, multipliers: Array, spare: LaneGaussians | None = None) -> LaneGaussians:
         pattern, first, size = self._pattern, self._pattern.rows.size, self._pattern.size
         shape = first + 3 * size + 2, LANES
-        room = aligned_empty(*shape, memory=None if spare is None else spare.factor.base)
-        built, rest = room[: first + size + 1], room[first + size + 2 :]
-        centre, logs = built[first:-1], room[first + size : first + size + 2]
+        workspace = aligned_empty(*shape, memory=None if spare is None else spare.factor.base)
+        built, rest = workspace[: first + size + 1], workspace[first + size + 2 :]
+        centre, logs = built[first:-1], workspace[first + size : first + size + 2]
         gaussians = LaneGaussians(
             pattern, multipliers, built[:first], rest[:size], centre, rest[size:], logs
         )

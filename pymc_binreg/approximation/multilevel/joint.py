@@ -1,4 +1,10 @@
-"""An approximation to the joint posterior: a density for θ, and a Gaussian given each θ."""
+"""An approximation to the joint posterior: a density for θ, and a Gaussian given each θ.
+
+    q(θ, β) = q(θ) N(β; m(θ), Q(θ)⁻¹).
+
+m and Q come from the sites of one fit (`conditionals.py`). `Drift` corrects them, and q(θ), by
+interpolating between fits at a few other values of θ.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -34,21 +40,23 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseGaussian
 from pymc_binreg.core.terms import Terms
 
+# Tuning constants were found by trial, unless a reason or a source is given.
+
 # A factorisation for each θ is given up once it takes more multiplications than both of these.
 _MOST_WORK, _MOST_WORK_A_ROW = 1e7, 300
-_HOLD = 0.6
+_HOLD = 0.6  # the share of a normal's precision that `lasting_sites` keeps
 # Under a prior so much wider, a row that is pinned down keeps this share of its site's precision.
 _WIDENING, _LEAST_SHARE, _LOOSE_TOLERANCE = 100.0, 0.1, 0.03
 _MULTIPLIERS_AT_ONCE = 1 << 19
-PROBE = 1.3  # how far out the approximation is fitted again, in the chart's standard coordinates
-_LARGE_DRIFT = 3.0
+PROBE = 1.3  # how far out the approximation is fitted again, in θ's whitened coordinates
+_LARGE_DRIFT = 3.0  # of `Drift.size`
 _REACH = 4.5  # in those coordinates, where the drift stops
 
 
 class Drift(NamedTuple):
-    """How the fit changes as its sites follow θ, from probes at these `places` on a chart's axes.
+    """How the fit changes as its sites follow θ, from probes at these `places` on a map's axes.
 
-    The first column of `centres`, `log_widths` and `residuals` is for the chart's origin. The rest
+    The first column of `centres`, `log_widths` and `residuals` is for the map's origin. The rest
     are the changes at the probes, by place and then by axis, and are interpolated linearly. On each
     axis the log mass changes by a parabola through the first two places, and by `residuals`.
     """
@@ -83,7 +91,7 @@ class Drift(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Some rows of θ, which fill the first lanes. The vectors have one entry a lane."""
+    """Some rows of θ, which fill the first lanes. The vectors have one entry per lane."""
 
     rows: slice
     gaussians: LaneGaussians
@@ -95,7 +103,7 @@ def lasting_sites(regression: Regression, fit: Fit) -> list[Sites]:
     """Return the fit's sites, made safe to use at other values of θ.
 
     Where a scale shrinks, a prior's site stands alone, and must hold its coefficient in as the
-    prior does. Far in a tail it has no curvature, so it gets some of a normal's with that slope.
+    prior does. Far in a tail it has no curvature, so it gets some of a normal's with that gradient.
     """
     lasting = []
     for k, (terms, sites) in enumerate(zip(regression.terms, fit.sites, strict=True)):
@@ -183,21 +191,25 @@ class JointApproximation:
             some = np.concatenate([some, np.tile(self.anchor, (-len(some) % LANES, 1))])
             with np.errstate(all="ignore"):
                 log_prior, multipliers = self.model.evaluate_hyperprior(some)
-                shares, gains = self.drift.at(some) if self.drift else (some, np.zeros(len(some)))
+                shares, corrections = (
+                    self.drift.at(some) if self.drift else (some, np.zeros(len(some)))
+                )
             for first in range(0, len(some), LANES):
                 lanes = slice(first, first + LANES)
                 gaussians = self.conditionals(multipliers[:, lanes].copy(), gaussians)
                 if (drift := self.drift) is not None:
                     _follow(gaussians, drift.centres, drift.log_widths, shares[:, lanes].copy())
                 rows = slice(start + first, min(start + first + LANES, len(theta)))
-                yield Batch(rows, gaussians, log_prior[lanes], gains[lanes])
+                yield Batch(rows, gaussians, log_prior[lanes], corrections[lanes])
                 workers.advance()
 
     def log_marginal(self, theta: Array) -> Array:
         """Return the log density of each row, up to a constant."""
         logs = np.empty(len(theta))
-        for rows, gaussians, log_prior, gain in self.batches(theta):
-            logs[rows] = (log_prior + gaussians.logs[LOG_MASS] + gain)[: rows.stop - rows.start]
+        for rows, gaussians, log_prior, correction in self.batches(theta):
+            logs[rows] = (log_prior + gaussians.logs[LOG_MASS] + correction)[
+                : rows.stop - rows.start
+            ]
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def is_lost(self, theta: Array) -> np.ndarray:
@@ -208,23 +220,23 @@ class JointApproximation:
         ]
         return np.concatenate(flags)[: len(theta)]
 
-    def colour(self, theta: Array, standard: Array) -> None:
+    def colour(self, theta: Array, whitened: Array) -> None:
         """Turn rows of standard normals into coefficients at these θ, in place."""
         lanes = np.zeros((self.model.size, LANES))
         for rows, gaussians, *_ in self.batches(theta):
             used = lanes[:, : rows.stop - rows.start]
-            used[:] = standard[rows].T
+            used[:] = whitened[rows].T
             gaussians.colour(lanes, lanes)
-            lanes_to_rows(lanes, standard[rows])
+            lanes_to_rows(lanes, whitened[rows])
             lanes[:] = 0.0
 
     def whiten(self, theta: Array, coefficients: Array) -> Array:
-        """Undo `colour`."""
-        standard, lanes = np.empty(coefficients.shape), np.zeros((self.model.size, LANES))
+        """Undo `unwhiten`."""
+        whitened, lanes = np.empty(coefficients.shape), np.zeros((self.model.size, LANES))
         for rows, gaussians, *_ in self.batches(theta):
             lanes[:, : rows.stop - rows.start] = coefficients[rows].T
-            lanes_to_rows(gaussians.whiten(lanes), standard[rows])
-        return standard
+            lanes_to_rows(gaussians.whiten(lanes), whitened[rows])
+        return whitened
 
     def carried(self, points: Array, theta: Array) -> tuple[Array, Array]:
         """Move rows of θ and coefficients to another θ, keeping their places in the Gaussians.
@@ -237,8 +249,8 @@ class JointApproximation:
         for old, new in zip(self.batches(points[:, :split]), self.batches(theta), strict=True):
             count = old.rows.stop - old.rows.start
             lanes[:, :count] = points[old.rows, split:].T
-            new.gaussians.colour(standard := old.gaussians.whiten(lanes), standard)
-            moved[old.rows, split:] = standard.T[:count]
+            new.gaussians.colour(whitened := old.gaussians.whiten(lanes), whitened)
+            moved[old.rows, split:] = whitened.T[:count]
             log_jacobians[old.rows] = (
                 new.gaussians.logs[LOG_JACOBIAN] - old.gaussians.logs[LOG_JACOBIAN]
             )[:count]
@@ -256,12 +268,12 @@ class JointApproximation:
         for column, fit in zip(log_widths.T, fits, strict=True):
             assert isinstance(fit.gaussian, SparseGaussian)
             column += np.log(fit.gaussian.scales)
-        gains = np.array([fit.log_evidence for fit in fits]) - self.log_marginal(theta)
-        is_usable = np.isfinite(gains) & [fit.converged for fit in fits]
+        corrections = np.array([fit.log_evidence for fit in fits]) - self.log_marginal(theta)
+        is_usable = np.isfinite(corrections) & [fit.converged for fit in fits]
         is_usable &= np.isfinite(centres + log_widths).all(axis=0)
-        for changes in (centres, log_widths, gains[None]):
+        for changes in (centres, log_widths, corrections[None]):
             changes[:, 1:] = np.where(is_usable[1:], changes[:, 1:] - changes[:, :1], 0.0)
-        by_place = gains[1:].reshape(places.size, -1)
+        by_place = corrections[1:].reshape(places.size, -1)
         slopes, bends = (by_place[0] - by_place[1]) / 2.0, (by_place[0] + by_place[1]) / 2.0
         parabolas = np.outer(places / PROBE, slopes) + np.outer((places / PROBE) ** 2, bends)
         residuals = np.append(0.0, by_place - parabolas) * is_usable

@@ -1,4 +1,9 @@
-"""Look for modes of θ that an approximation does not reach."""
+"""Look for modes of θ that an approximation does not reach.
+
+A loading whose sign is not identified, or a threshold, can give θ several. Newton's method is
+restarted from reflections of the fitted mode, and from the peaks of a scan along each axis. Modes
+are compared by Laplace's estimate of their mass. This is a search, so it proves nothing.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,20 +17,22 @@ from pymc_binreg.core.doubts import Doubt, several_modes
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.multilevel import Multilevel
 
+# Tuning constants were found by trial, unless a reason or a source is given.
+# A mode counts if its log mass is within the first, and its t is longer than the second.
 _RIVAL_DROP, _OUT_OF_REACH = 6.0, 4.0
 _AXIS = 0.1 * np.sinh(np.linspace(-14.0, 14.0, 224))
 # A coordinate that enters many multipliers meets the data, and can have narrow peaks.
 _SCAN, _DENSE_SCAN, _MANY_MULTIPLIERS = 16, 512, 16
 _VALLEY = 1.0  # the least dip in the log density that parts two modes
 _MOST_CHANGES_OF_MODE = 3
-_PEAKS, _PEAK_DROP = 2, 12.0
+_PEAKS, _PEAK_DROP = 2, 12.0  # peaks kept per scan, and how far their log density may fall short
 
 
 class Rival(NamedTuple):
     """A mode, and its log mass over that of the fitted one."""
 
     mode: Array
-    gain: float
+    log_mass_ratio: float
 
 
 def _leaps(fit: NestedFit) -> Iterator[Array]:
@@ -60,22 +67,30 @@ def _peaks(fit: NestedFit) -> Iterator[Array]:
             np.linspace(1e-3, 0.999, _DENSE_SCAN if is_dense else _SCAN), below, axis
         )
         points = _along(anchor, index, np.sort(np.append(values[1:], anchor[index])))
-        heights = joint.log_marginal(points)
+        log_densities = joint.log_marginal(points)
         distances = np.abs(points[:, index] - anchor[index]) / sd[index]
-        padded = np.pad(heights, 1, constant_values=-np.inf)
-        is_peak = (heights > padded[:-2]) & (heights >= padded[2:]) & (distances > _OUT_OF_REACH)
-        is_peak &= heights > heights[distances.argmin()] - _PEAK_DROP
-        yield from points[is_peak][np.argsort(-heights[is_peak])[:_PEAKS]]
+        padded = np.pad(log_densities, 1, constant_values=-np.inf)
+        is_peak = (
+            (log_densities > padded[:-2])
+            & (log_densities >= padded[2:])
+            & (distances > _OUT_OF_REACH)
+        )
+        is_peak &= log_densities > log_densities[distances.argmin()] - _PEAK_DROP
+        yield from points[is_peak][np.argsort(-log_densities[is_peak])[:_PEAKS]]
 
 
 def _is_out_of_reach(fit: NestedFit, mode: Array) -> bool:
     """Say whether the transport seldom goes there, and a valley keeps local moves from it."""
     anchor = fit.joint.anchor
-    heights = fit.joint.log_marginal(
+    log_densities = fit.joint.log_marginal(
         anchor + np.linspace(0.0, 1.0, LANES)[:, None] * (mode - anchor)
     )
-    ridge = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
-    has_valley = np.any(heights < ridge - _VALLEY) or heights[-1] < heights[0] - _PEAK_DROP
+    ridge = np.minimum(
+        np.maximum.accumulate(log_densities), np.maximum.accumulate(log_densities[::-1])[::-1]
+    )
+    has_valley = (
+        np.any(log_densities < ridge - _VALLEY) or log_densities[-1] < log_densities[0] - _PEAK_DROP
+    )
     return bool(has_valley and np.linalg.norm(fit.transport.inverse(mode[None])) > _OUT_OF_REACH)
 
 
@@ -92,10 +107,10 @@ def rival_mode(fit: NestedFit) -> Rival | None:
             other, mode, covariance, _ = climb(model, by_ep, None, start, fit.covariance, 0 * start)
         except UnsupportedModelError:
             continue
-        gain = other.fit.log_evidence + 0.5 * np.linalg.slogdet(covariance)[1] - mass
-        if gain > -_RIVAL_DROP and _is_out_of_reach(fit, mode):
-            rivals.append(Rival(mode, float(gain)))
-    return max(rivals, key=lambda rival: rival.gain, default=None)
+        log_mass_ratio = other.fit.log_evidence + 0.5 * np.linalg.slogdet(covariance)[1] - mass
+        if log_mass_ratio > -_RIVAL_DROP and _is_out_of_reach(fit, mode):
+            rivals.append(Rival(mode, float(log_mass_ratio)))
+    return max(rivals, key=lambda rival: rival.log_mass_ratio, default=None)
 
 
 def heaviest_mode(
@@ -105,7 +120,7 @@ def heaviest_mode(
     nested = nested_fit(model, method, rng)
     rival = rival_mode(nested)
     for _ in range(_MOST_CHANGES_OF_MODE):
-        if rival is None or rival.gain < 1.0:
+        if rival is None or rival.log_mass_ratio < 1.0:
             break
         nested = nested_fit(model, method, rng, rival.mode)
         rival = rival_mode(nested)

@@ -1,7 +1,11 @@
 """Integrate over θ in the manner of INLA (Rue, Martino and Chopin, 2009), by EP or by Laplace.
 
-The sites and the mode of θ are found by turns. The approximation is then fitted again either side
-of the centre, on each axis, which shows how it drifts as the sites follow θ.
+    p(θ | y) ∝ p(θ) Z(θ),
+
+where Z(θ) is the approximate evidence of the regression given θ. With the sites held fixed, Z is
+cheap at any θ. So the sites and the mode of θ are found by turns. The sites are then fitted again
+at *probes*, either side of the centre on each axis, which show the *drift*: how the approximation
+changes as the sites follow θ. It serves every model with a few hyperparameters.
 """
 
 from collections.abc import Callable
@@ -27,15 +31,16 @@ from pymc_binreg.core.regression import Regression
 # Fits a regression to a tolerance, from a start if there is one.
 Method = Callable[[Regression, Fit | None, float], Fit]
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _MOST_TURNS, _MOST_RECENTRINGS = 60, 12
 # In standard deviations of θ: a move that ends the turns, and a drift that calls for more.
 _SETTLED, _OFF_CENTRE = 0.25, 1.0
-_MOST_BEND, _FEW_AXES = 0.25, 6
+_MOST_QUADRATIC, _FEW_AXES = 0.25, 6  # of the drift, and of θ, for a second round of probes
 _MANY_PLACES = np.outer([PROBE, 0.6, 2.1, 3.0], [1.0, -1.0]).ravel()
 _MOST_GROWTH = 4.0  # of a variance, in the last turn
-_ROUGH = 0.1  # the tolerance while θ is still on its way
+_LOOSE_TOLERANCE = 0.1  # the tolerance while θ is still on its way
 _ROWS_WORTH_THREADS = 5000
-_NECK, _TURNS_TO_ADAPT = 1e-5, 5  # a deviation of θ that, after so many turns, shows a funnel
+_NECK, _TURNS_TO_ADAPT = 1e-5, 5  # an sd of θ that, after so many turns, shows a funnel
 
 
 def by_ep(regression: Regression, start: Fit | None, tolerance: float) -> Fit:
@@ -86,14 +91,14 @@ def climb(
     joint: JointApproximation | None,
     theta: Array,
     covariance: Array,
-    tilt: Array,
+    missed_gradient: Array,
 ) -> tuple[JointApproximation, Array, Array, int]:
-    """Fit the sites and move θ by turns. `tilt` is the slope that fixed sites are known to miss."""
+    """Fit the sites and move θ by turns. Fixed sites are known to miss `missed_gradient`."""
     for turn in range(1, _MOST_TURNS + 1):
         joint = JointApproximation.around(
-            model, theta, *fit_at(model, method, joint, _ROUGH, theta)
+            model, theta, *fit_at(model, method, joint, _LOOSE_TOLERANCE, theta)
         )
-        log_density = partial(_tilted, joint, tilt)
+        log_density = partial(_corrected_log_marginal, joint, missed_gradient)
         before, (theta, covariance) = covariance, newton_step(log_density, theta, covariance)
         # Where the density is nearly flat the covariance balloons, and any step looks short.
         has_grown = np.any(covariance.diagonal() > _MOST_GROWTH * before.diagonal())
@@ -118,13 +123,15 @@ def _refuse_a_funnel(model: Multilevel, covariance: Array) -> None:
         )
 
 
-def _tilted(joint: JointApproximation, tilt: Array, theta: Array) -> Array:
-    # The slope is only known nearby, so its effect is made to level off.
-    return joint.log_marginal(theta) + np.tanh(theta - joint.anchor) @ tilt
+def _corrected_log_marginal(
+    joint: JointApproximation, missed_gradient: Array, theta: Array
+) -> Array:
+    # The gradient is only known nearby, so its effect is made to level off.
+    return joint.log_marginal(theta) + np.tanh(theta - joint.anchor) @ missed_gradient
 
 
 def probed(method: Method, near: JointApproximation, chart: Transport) -> JointApproximation:
-    """Fit again at the chart's origin and either side of it, and follow the drift that shows."""
+    """Fit again at the map's origin and either side of it, and follow the drift that shows."""
     places = _MANY_PLACES if near.drifts_far and chart.size <= _FEW_AXES else _MANY_PLACES[:2]
     theta = chart(np.vstack([np.zeros(chart.size), np.kron(places[:, None], np.eye(chart.size))]))[
         0
@@ -153,10 +160,14 @@ def nested_fit(
     workers.begin("Approximating")
     size, iterations = model.n_hyperparameters, 0
     theta = model.hyperprior.start if start is None else start
-    joint, covariance, tilt = None, 0.1 * np.eye(size), np.zeros(size)
+    joint, covariance, missed_gradient = None, 0.1 * np.eye(size), np.zeros(size)
     for _ in range(_MOST_RECENTRINGS):
-        joint, theta, covariance, turns = climb(model, method, joint, theta, covariance, tilt)
-        chart = from_slices(partial(_tilted, joint, tilt), theta, covariance)
+        joint, theta, covariance, turns = climb(
+            model, method, joint, theta, covariance, missed_gradient
+        )
+        chart = from_slices(
+            partial(_corrected_log_marginal, joint, missed_gradient), theta, covariance
+        )
         joint, iterations = probed(method, joint, chart), iterations + turns
         transport = from_slices(joint.log_marginal, theta, covariance)
         centre = transport(np.zeros((1, size)))[0]
@@ -165,11 +176,11 @@ def nested_fit(
         assert joint.drift is not None
         units = PROBE * np.eye(size)
         spans = chart(units)[0] - chart(-units)[0]
-        theta, tilt = centre[0], np.linalg.lstsq(spans, 2.0 * joint.drift.slopes)[0]
+        theta, missed_gradient = centre[0], np.linalg.lstsq(spans, 2.0 * joint.drift.slopes)[0]
     assert joint is not None
     assert joint.drift is not None
     # Either the probes were not as far out as was meant, or two are too few for a large drift.
-    if np.abs(joint.drift.bends).max() > _MOST_BEND or joint.drifts_far:
+    if np.abs(joint.drift.bends).max() > _MOST_QUADRATIC or joint.drifts_far:
         joint = probed(method, joint, transport)
         transport = from_slices(joint.log_marginal, theta, covariance)
     converged = bool(is_centred and turns < _MOST_TURNS and joint.fit.converged)
@@ -181,6 +192,6 @@ def nested_fit(
 def integrate(fit: NestedFit, count: int, rng: np.random.Generator) -> tuple[Array, Array, float]:
     """Return draws of θ, their log weights under its approximate marginal, and the evidence."""
     joint = fit.joint
-    standard, logs, _ = weigh(fit.transport, joint.log_marginal, count, rng)
+    whitened, logs, _ = weigh(fit.transport, joint.log_marginal, count, rng)
     logs += joint.fit.log_evidence - joint.log_marginal(joint.anchor[None])
-    return fit.transport(standard)[0], logs, float(special.logsumexp(logs, b=1.0 / count))
+    return fit.transport(whitened)[0], logs, float(special.logsumexp(logs, b=1.0 / count))

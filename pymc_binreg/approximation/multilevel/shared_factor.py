@@ -36,7 +36,7 @@ class SharedFactorConditionals:
     ) -> None:
         self._model, self._gaussian = model, gaussian
         coefficient, multiplier = model.features
-        gram, self._pull = quadratic_form(model, sites)
+        gram, self._linear = quadratic_form(model, sites)
         self._gram, gram, count = gram.tocsr(), gram.tocoo(), coefficient.size
         self._fold = sparse.csr_array((np.ones(count), (coefficient, np.arange(count))))[:-1]
         left, right = multiplier[gram.row], multiplier[gram.col]
@@ -66,16 +66,17 @@ class SharedFactorConditionals:
         features = (
             np.vstack([mean / stretch, np.ones(LANES)])[coefficient] * multipliers[multiplier]
         )
-        slopes = self._pull[:, None] - self._gram @ features
-        height = 0.5 * np.einsum("sw,sw->w", features, slopes + self._pull[:, None])
-        step = self._fold @ (slopes * multipliers[multiplier]) / stretch
+        gradients = self._linear[:, None] - self._gram @ features
+        log_value = 0.5 * np.einsum("sw,sw->w", features, gradients + self._linear[:, None])
+        step = self._fold @ (gradients * multipliers[multiplier]) / stretch
         sparse_cholesky.times_root_transposed(*solving, step)
         sparse_cholesky.over_root(*solving, mean)
 
         log_volume = np.log(scales / stretch).sum(axis=0)
-        # The pivots give conditional variances, and the evidence's slope needs the marginal ones.
+        # The pivots give conditional variances, and the evidence's gradient needs the marginal
+        # ones.
         missed = np.sum(self._missed_variance * change * self._pivots * scales**2, axis=0)
-        log_mass = height + 0.5 * (np.einsum("jw,jw->w", step, step) - missed) + log_volume
+        log_mass = log_value + 0.5 * (np.einsum("jw,jw->w", step, step) - missed) + log_volume
         logs, width = np.stack([log_mass, log_volume]), np.ones(mean.shape)
         return LaneGaussians(
             gaussian.pattern,

@@ -1,4 +1,8 @@
-"""Whether the far tails of θ have finite mass, where its prior may have none."""
+"""Whether the far tails of θ have finite mass, where its prior may have none.
+
+Under a flat prior the posterior is proper only if the evidence given θ falls fast enough. EP's
+evidence is followed outwards at doubling distances, as a numerical ratio test.
+"""
 
 import numpy as np
 
@@ -14,7 +18,7 @@ _NEGLIGIBLE = 60.0
 _DISTANCES = 2.0 ** np.arange(1, 12)
 
 
-def _height(model: Multilevel, theta: Array) -> float:
+def _log_marginal(model: Multilevel, theta: Array) -> float:
     """Return the log marginal density of θ by EP, or NaN if rounding leaves no fit."""
     try:
         with np.errstate(all="ignore"):
@@ -25,23 +29,27 @@ def _height(model: Multilevel, theta: Array) -> float:
 
 def _falls(model: Multilevel, index: int, side: float) -> bool:
     """Follow EP's evidence outwards, for as far as double precision allows."""
-    heights: list[float] = []
+    log_densities: list[float] = []
     for distance in _DISTANCES:
         theta = model.hyperprior.start.copy()
         theta[index] += side * distance
         log_prior, multipliers = model.evaluate_hyperprior(theta[None])
         if not np.isfinite(log_prior[0]) or np.abs(multipliers).max() > 1e5:
             break
-        if np.isnan(height := _height(model, theta)):
+        if np.isnan(log_density := _log_marginal(model, theta)):
             break
-        heights.append(height)
-        if height < max(heights) - _NEGLIGIBLE and len(heights) > 2 and _is_falling(heights):
+        log_densities.append(log_density)
+        if (
+            log_density < max(log_densities) - _NEGLIGIBLE
+            and len(log_densities) > 2
+            and _is_falling(log_densities)
+        ):
             break
-    return len(heights) < 2 or _is_falling(heights)
+    return len(log_densities) < 2 or _is_falling(log_densities)
 
 
-def _is_falling(heights: list[float]) -> bool:
-    return heights[-2] - heights[-1] > _LEAST_DROP
+def _is_falling(log_densities: list[float]) -> bool:
+    return log_densities[-2] - log_densities[-1] > _LEAST_DROP
 
 
 def improper_hyperparameter(model: Multilevel) -> int | None:

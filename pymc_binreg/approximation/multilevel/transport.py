@@ -17,13 +17,14 @@ from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 
 LogDensity = Callable[[Array], Array]
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _SCORES = np.linspace(-4.0, 4.0, 33)
 _SPACING = float(_SCORES[1] - _SCORES[0])
 # A slice's points, in standard deviations: close together in the bulk, and reaching very far.
 _SLICE = 1.5 * np.sinh(np.linspace(-5.5, 5.5, 2 * LANES))
 _FINE_SLICE = 1.5 * np.sinh(np.linspace(-5.5, 5.5, 1001))
-_GOOD_EFFICIENCY, _MOST_ROUNDS = 0.85, 10
-_LEAST_EFFECTIVE_SHARE = 0.2
+_GOOD_EFFICIENCY, _MOST_ROUNDS = 0.85, 10  # the efficiency factor that ends `refined`
+_LEAST_EFFECTIVE_SHARE = 0.2  # below which weights are tempered before moments are matched
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,11 @@ class Transport:
 
     @property
     def centres_and_scales(self) -> tuple[Array, Array]:
-        """Each margin's median, and half the width of its central 68%."""
+        """Each marginal's median, and half the width of its central 68%."""
         low, centre, high = self.knots[:, _SCORES.searchsorted([-1.0, 0.0, 1.0])].T
         return centre, 0.5 * (high - low)
 
-    def _margins(self, scores: Array) -> tuple[Array, Array]:
+    def _marginal_maps(self, scores: Array) -> tuple[Array, Array]:
         place = (scores - _SCORES[0]) / _SPACING
         cell = np.clip(place, 0, _SCORES.size - 2).astype(np.intp)
         flat = cell + _SCORES.size * np.arange(self.size)
@@ -56,18 +57,18 @@ class Transport:
         rise = self.knots.take(flat + 1) - low
         return low + (place - cell) * rise, rise / _SPACING
 
-    def _scores(self, standard: Array) -> tuple[Array, Array]:
-        excess = np.einsum("ij,ij->i", standard, standard) / self._softness
-        square = (1.0 + excess) / (1.0 + self.size / self._softness)
-        log_jacobian = 0.5 * self.size * np.log(square) + np.log1p(excess / (1.0 + excess))
-        scores = (standard * np.sqrt(square)[:, None]) @ self.root.T
+    def _scores(self, whitened: Array) -> tuple[Array, Array]:
+        stretch = np.einsum("ij,ij->i", whitened, whitened) / self._softness
+        square = (1.0 + stretch) / (1.0 + self.size / self._softness)
+        log_jacobian = 0.5 * self.size * np.log(square) + np.log1p(stretch / (1.0 + stretch))
+        scores = (whitened * np.sqrt(square)[:, None]) @ self.root.T
         return scores, log_jacobian + np.log(self.root.diagonal()).sum()
 
-    def __call__(self, standard: Array) -> tuple[Array, Array]:
+    def __call__(self, whitened: Array) -> tuple[Array, Array]:
         """Return θ for each row, and the log Jacobian."""
-        scores, log_jacobian = self._scores(standard)
-        theta, slopes = self._margins(scores)
-        return theta, log_jacobian + np.log(slopes).sum(axis=1)
+        scores, log_jacobian = self._scores(whitened)
+        theta, derivatives = self._marginal_maps(scores)
+        return theta, log_jacobian + np.log(derivatives).sum(axis=1)
 
     def inverse(self, theta: Array) -> Array:
         scores = np.empty(theta.shape)
@@ -76,32 +77,33 @@ class Transport:
             share = (theta[:, k] - knots[cell]) / (knots[cell + 1] - knots[cell])
             scores[:, k] = _SCORES[cell] + _SPACING * share
         stretched = linalg.lapack.dtrtrs(self.root, scores.T, lower=1)[0].T
-        gain = 1.0 + self.size / self._softness
-        excess = gain * np.einsum("ij,ij->i", stretched, stretched) / self._softness
-        return stretched * np.sqrt(gain / (0.5 + np.sqrt(0.25 + excess)))[:, None]
+        mean_stretch = 1.0 + self.size / self._softness
+        stretch = mean_stretch * np.einsum("ij,ij->i", stretched, stretched) / self._softness
+        return stretched * np.sqrt(mean_stretch / (0.5 + np.sqrt(0.25 + stretch)))[:, None]
 
     def widened(self, factor: float) -> "Transport":
         return Transport(
-            self.root, self._margins(np.outer(factor * _SCORES, np.ones(self.size)))[0].T.copy()
+            self.root,
+            self._marginal_maps(np.outer(factor * _SCORES, np.ones(self.size)))[0].T.copy(),
         )
 
-    def rematched(self, standard: Array, weights: Array) -> "Transport":
+    def rematched(self, whitened: Array, weights: Array) -> "Transport":
         """Return the map that has this weighted sample's moments, up to the third."""
-        scores = self._scores(standard)[0]
+        scores = self._scores(whitened)[0]
         mean = weights @ scores
         covariance = (weights * (scores - mean).T) @ (scores - mean)
         sd = np.sqrt(covariance.diagonal())
-        bend = np.clip(weights @ ((scores - mean) / sd) ** 3 / 6.0, -0.2, 0.2)
+        skew = np.clip(weights @ ((scores - mean) / sd) ** 3 / 6.0, -0.2, 0.2)
         # Cornish and Fisher's expansion, continued as a line where it would turn back.
         inner = np.clip(_SCORES, -1.75, 1.75)[:, None]
-        moved = _SCORES[:, None] + bend * (inner * (2.0 * _SCORES[:, None] - inner) - 1.0)
+        moved = _SCORES[:, None] + skew * (inner * (2.0 * _SCORES[:, None] - inner) - 1.0)
         correlation = 0.999 * covariance / np.outer(sd, sd) + 0.001 * np.eye(self.size)
-        knots = self._margins(mean + sd * moved)[0].T.copy()
+        knots = self._marginal_maps(mean + sd * moved)[0].T.copy()
         return Transport(np.linalg.cholesky(correlation), knots)
 
 
 def from_slices(log_density: LogDensity, centre: Array, covariance: Array) -> Transport:
-    """Take each margin from the density along that coordinate's regression line.
+    """Take each marginal from the density along that coordinate's regression line.
 
     As a logarithm falls, its variable stops changing and so stops dragging the others. A straight
     line would cut that tail off, so lines that level off are tried too, and the best is taken.
@@ -128,20 +130,20 @@ def weigh(
     transport: Transport, log_density: LogDensity, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, float]:
     """Return standard normal rows, their log weights, and the efficiency of those."""
-    standard = rng.standard_normal((count, transport.size))
-    theta, log_jacobian = transport(standard)
-    logs = log_density(theta) + log_jacobian + np.sum(0.5 * standard**2 + HALF_LOG_2PI, axis=1)
-    return standard, logs, float(1.0 / (count * np.sum(special.softmax(logs) ** 2)))
+    whitened = rng.standard_normal((count, transport.size))
+    theta, log_jacobian = transport(whitened)
+    logs = log_density(theta) + log_jacobian + np.sum(0.5 * whitened**2 + HALF_LOG_2PI, axis=1)
+    return whitened, logs, float(1.0 / (count * np.sum(special.softmax(logs) ** 2)))
 
 
 def refined(transport: Transport, log_density: LogDensity, rng: np.random.Generator) -> Transport:
-    """Match moments by importance sampling, for as long as that helps. One margin needs none."""
+    """Match moments by importance sampling, for as long as that helps. One marginal needs none."""
     best, best_efficiency, size = transport, 0.0, transport.size
     count = LANES * (12 + 4 * size + size**2 // 8)
     if size > 1 and weigh(transport, log_density, 8 * LANES, rng)[2] > _GOOD_EFFICIENCY:
         return transport
     for _ in range(_MOST_ROUNDS if size > 1 else 0):
-        standard, logs, efficiency = weigh(transport, log_density, count, rng)
+        whitened, logs, efficiency = weigh(transport, log_density, count, rng)
         weights = special.softmax(logs)
         has_stalled = _LEAST_EFFECTIVE_SHARE < best_efficiency > efficiency / 1.05
         if efficiency > best_efficiency or efficiency < _LEAST_EFFECTIVE_SHARE > best_efficiency:
@@ -152,5 +154,5 @@ def refined(transport: Transport, log_density: LogDensity, rng: np.random.Genera
             if count * weights @ weights < 1.0 / _LEAST_EFFECTIVE_SHARE:
                 break
             weights = special.softmax(logs := 0.8 * logs)
-        transport = transport.rematched(standard, weights)
+        transport = transport.rematched(whitened, weights)
     return best

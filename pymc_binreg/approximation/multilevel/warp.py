@@ -1,7 +1,12 @@
-"""An increasing map of each standard coordinate, which gives it the skew that a Gaussian lacks.
+"""An increasing map of each whitened coordinate, which gives it the skew that a Gaussian lacks.
 
-Given everything else, the effects of a factor are independent, so their small departures from a
-Gaussian add up over the levels. Removing those keeps importance weights tame at any size.
+Given everything else, group effects are independent, so their small departures from a Gaussian add
+up over the levels, and so does the variance of the log importance weights. The warp removes them:
+
+    z ↦ a + b z + c s + d z / (4 s) + e / s,        s = √(1 + z²/16).
+
+`sampling/routes/warping.py` fits the five weights. It makes `sample` 6.7 times as fast on toenail
+and 2.4 times on verbagg, and gains nothing on the other multilevel benchmarks.
 """
 
 import math
@@ -15,22 +20,23 @@ from pymc_binreg.compute.simd import LANES, aligned_zeros, lanes_to_rows, on_the
 from pymc_binreg.compute.simd_values import load, store, zero_for
 from pymc_binreg.compute.vector_math import log
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 FAR_OUT = 3.0  # the value of t at which a warp that follows θ is fitted again
-# Nearer than this the five curves act as a quartic. Further out they are straight, so tails stay
-# Gaussian.
+# Nearer than this the five basis functions act as a quartic. Further out they are straight, so
+# tails stay Gaussian.
 _REACH = 4.0
 _LEAST_SLOPE, _MOST_SLOPE = 0.2, 5.0
 _CHECKED = _REACH * np.tan(np.linspace(-1.0, 1.0, 41) * (math.pi / 2 - 1e-6))
-_LONGEST_PRODUCT = 256  # of slopes
+_LONGEST_PRODUCT = 256  # of derivatives
 _MOST_STEPS, _PRECISION = 100, 1e-13
 
 
 def curves(z: Array) -> Array:
-    """Return the five curves at these points: their values, slopes and second derivatives."""
-    return np.array([_bend(np.eye(5), k, z) for k in range(5)]).swapaxes(0, 1)
+    """Return the five basis functions at these points, and their first two derivatives."""
+    return np.array([_map(np.eye(5), k, z) for k in range(5)]).swapaxes(0, 1)
 
 
-def _bend(weights: Array, w: int, z: Array) -> tuple[Array, Array, Array]:
+def _map(weights: Array, w: int, z: Array) -> tuple[Array, Array, Array]:
     """Return the sum of 1, z, s, u and r by a column of weights, and its first two derivatives."""
     s = np.sqrt(1.0 + z * z * (1.0 / _REACH**2))
     r = 1.0 / s
@@ -43,7 +49,7 @@ def _bend(weights: Array, w: int, z: Array) -> tuple[Array, Array, Array]:
     )
 
 
-_bend_inline = inline(_bend)
+_map_inline = inline(_map)
 
 
 def unbent(size: int) -> Array:
@@ -52,36 +58,36 @@ def unbent(size: int) -> Array:
 
 
 def bent_further(weights: Array, change: Array) -> Array:
-    """Go as far along each row of `change` as keeps the slope within its bounds."""
-    slopes = curves(_CHECKED)[1]
-    now, rise = weights @ slopes, change @ slopes
-    room = np.where(rise < 0.0, now - _LEAST_SLOPE, _MOST_SLOPE - now)
-    share = np.min(room / (np.abs(rise) + 1e-12), axis=1, keepdims=True)
+    """Go as far along each row of `change` as keeps the derivative within its bounds."""
+    derivatives = curves(_CHECKED)[1]
+    now, rise = weights @ derivatives, change @ derivatives
+    slack = np.where(rise < 0.0, now - _LEAST_SLOPE, _MOST_SLOPE - now)
+    share = np.min(slack / (np.abs(rise) + 1e-12), axis=1, keepdims=True)
     return np.asarray(weights + np.clip(share, 0.0, 1.0) * change)
 
 
 class LaneWarps(NamedTuple):
-    """In each lane, a blend of a `Warp`'s maps. Arrays of points have one column a lane."""
+    """In each lane, a blend of a `Warp`'s maps. Arrays of points have one column per lane."""
 
     weights: Array
     shares: Array
-    room: Array
+    blended: Array
 
-    def apply(self, standard: Array, out: Array) -> Array:
-        """Fill `out`, which may be `standard`, and return each lane's log Jacobian."""
-        _apply(self, standard, out, log_jacobian := np.zeros(LANES))
+    def apply(self, whitened: Array, out: Array) -> Array:
+        """Fill `out`, which may be `whitened`, and return each lane's log Jacobian."""
+        _apply(self, whitened, out, log_jacobian := np.zeros(LANES))
         return log_jacobian
 
-    def pull_back(self, standard: Array, force: Array) -> None:
-        """Turn the log density's gradient plus `standard` into the same for the warped density."""
-        _pull_back(self, standard, force)
+    def pull_back(self, whitened: Array, gradient: Array) -> None:
+        """Turn the log density's gradient plus `whitened` into the same for the warped density."""
+        _pull_back(self, whitened, gradient)
 
     def undo(self, points: Array) -> None:
         _undo(self, points)
 
 
 class Warp(NamedTuple):
-    """`weights` is indexed by coordinate, curve and place.
+    """`weights` is indexed by coordinate, basis function and place.
 
     The first place is the centre of θ. Any others are `FAR_OUT` up each axis of t, and then down.
     A blend of increasing maps is increasing.
@@ -117,16 +123,16 @@ class Warp(NamedTuple):
 
 @inline
 def _blend(warps: LaneWarps, j: int) -> None:
-    weights, shares, room = warps
-    for curve in range(5):
+    weights, shares, blended = warps
+    for k in range(5):
         total = zero_for(shares)
         for place in range(len(shares)):
-            total += weights[j, curve, place] * load(shares, place)
-        store(room, curve, total)
+            total += weights[j, k, place] * load(shares, place)
+        store(blended, k, total)
 
 
 @lean_kernel
-def _apply(warps: LaneWarps, standard: Array, out: Array, log_jacobian: Array) -> None:
+def _apply(warps: LaneWarps, whitened: Array, out: Array, log_jacobian: Array) -> None:
     use_widest_vectors()
     product, row = on_the_stack(), on_the_stack()
     for first in range(0, len(out), _LONGEST_PRODUCT):
@@ -135,8 +141,8 @@ def _apply(warps: LaneWarps, standard: Array, out: Array, log_jacobian: Array) -
         for j in range(np.uintp(first), np.uintp(min(first + _LONGEST_PRODUCT, len(out)))):
             _blend(warps, j)
             for w in range(LANES):
-                row[w], slope, _ = _bend_inline(warps.room, w, standard[j, w])
-                product[w] *= slope
+                row[w], derivative, _ = _map_inline(warps.blended, w, whitened[j, w])
+                product[w] *= derivative
             for w in range(LANES):
                 out[j, w] = row[w]
         for w in range(LANES):
@@ -144,17 +150,17 @@ def _apply(warps: LaneWarps, standard: Array, out: Array, log_jacobian: Array) -
 
 
 @lean_kernel
-def _pull_back(warps: LaneWarps, standard: Array, force: Array) -> None:
+def _pull_back(warps: LaneWarps, whitened: Array, gradient: Array) -> None:
     use_widest_vectors()
     row = on_the_stack()
-    for j in range(np.uintp(len(force))):
+    for j in range(np.uintp(len(gradient))):
         _blend(warps, j)
         for w in range(LANES):
-            z = standard[j, w]
-            _, slope, bend = _bend_inline(warps.room, w, z)
-            row[w] = z + slope * (force[j, w] - z) + bend / slope
+            z = whitened[j, w]
+            _, derivative, second_derivative = _map_inline(warps.blended, w, z)
+            row[w] = z + derivative * (gradient[j, w] - z) + second_derivative / derivative
         for w in range(LANES):
-            force[j, w] = row[w]
+            gradient[j, w] = row[w]
 
 
 @lean_kernel
@@ -165,14 +171,14 @@ def _undo(warps: LaneWarps, points: Array) -> None:
     for j in range(np.uintp(len(points))):
         _blend(warps, j)
         for w in range(LANES):
-            z[w] = points[j, w] - _bend_inline(warps.room, w, 0.0)[0]
+            z[w] = points[j, w] - _map_inline(warps.blended, w, 0.0)[0]
             high[w] = 2.0 * abs(z[w]) / _LEAST_SLOPE
             low[w] = -high[w]
         for _ in range(_MOST_STEPS):
             unsettled = 0
             for w in range(LANES):
-                value, slope, _ = _bend_inline(warps.room, w, z[w])
-                step = (value - points[j, w]) / slope
+                value, derivative, _ = _map_inline(warps.blended, w, z[w])
+                step = (value - points[j, w]) / derivative
                 low[w], high[w] = z[w] if step < 0.0 else low[w], z[w] if step > 0.0 else high[w]
                 is_far = abs(step) > _PRECISION * (100.0 + abs(z[w]))
                 is_outside = (z[w] - step <= low[w]) | (z[w] - step >= high[w])

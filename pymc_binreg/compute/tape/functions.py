@@ -93,7 +93,7 @@ def _log_of_sum(x: Traced) -> Traced:
     return peaks + x.tape.record(codes.LOG, total) + np.log(x.scale)
 
 
-def _log_of_chance(x: Traced) -> Traced:
+def _log_of_probability(x: Traced) -> Traced:
     """Both distribution functions are symmetric, so one minus either is its mirror image."""
     argument, is_logistic = x.argument(0) * np.sign(x.scale), x.codes == codes.SIGMOID
     logs = by_cases(
@@ -102,7 +102,7 @@ def _log_of_chance(x: Traced) -> Traced:
     return logs + np.log(np.abs(x.scale))
 
 
-def _is_chance(x: Traced) -> np.ndarray:
+def _is_probability(x: Traced) -> np.ndarray:
     is_distribution = (x.codes == codes.SIGMOID) | (x.codes == x.tape.code_of(_NDTR))
     return is_distribution & (x.shift == np.maximum(-x.scale, 0.0))
 
@@ -122,7 +122,7 @@ def log(x: Traced) -> Traced:
         of_arguments(codes.SQRT, lambda x: 0.5 * log(x.argument(0))),
         of_arguments(codes.MULTIPLY, lambda x: log(x.argument(0)) + log(x.argument(1))),
         of_arguments(codes.DIVIDE, lambda x: log(x.argument(0)) - log(x.argument(1))),
-        (_is_chance, _log_of_chance),
+        (_is_probability, _log_of_probability),
         (lambda x: _is_of(codes.SUM, x) & _is_exponential(x), _log_of_sum),
         (lambda x: x.is_positive & _is_exponential(x), _log_of_shifted),
         (lambda x: x.shift == 1.0, lambda x: x.tape.record(codes.LOG1P, x - 1.0)),

@@ -222,7 +222,7 @@ class Traced:
         order = np.argsort(targets := targets.ravel(), kind="stable")
         own, targets = self.gather(order), targets[order]
         counts = np.bincount(targets, minlength=math.prod(shape))
-        doubts = np.bincount(targets, ~own.is_positive, counts.size)
+        not_positive = np.bincount(targets, ~own.is_positive, counts.size)
         result, is_alone, are_many = (
             np.zeros(counts.size, OPERAND),
             counts[targets] == 1,
@@ -230,7 +230,7 @@ class Traced:
         )
         result[targets[is_alone]] = own.operands[is_alone]
         rows = self.tape.append(
-            code, own.operands[~is_alone], counts[are_many], doubts[are_many] == 0
+            code, own.operands[~is_alone], counts[are_many], not_positive[are_many] == 0
         )
         result[are_many] = as_operands(rows, 1.0, 0.0)
         return Traced(self.tape, result.reshape(shape))

@@ -1,4 +1,4 @@
-"""Links: factors whose tag is +1 for a success and -1 for a failure."""
+"""Links: factors whose parameter is the sign: +1 for a success and -1 for a failure."""
 
 from types import ModuleType
 from typing import Any, Protocol

@@ -23,7 +23,7 @@ class Cloglog(NamedTuple):
     def name(self) -> str:
         return "cloglog"
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
+    def derivatives(self, x: float, sign: float) -> Derivatives:
         beyond = x > _LARGEST
         rate = exp(_LARGEST if beyond else x)
         survival = exp(-rate)
@@ -34,14 +34,16 @@ class Cloglog(NamedTuple):
         gap = rate * polynomial(bounded, _SHORTFALL) if small else survival
         value = (x if small else 0.0) - twice_atanh(gap / (2.0 - gap))
         rate_over_probability = (1.0 if small else rate) / (1.0 - gap)
-        slope = survival * rate_over_probability
-        curvature = slope * (gap * rate_over_probability if small else rate_over_probability - 1.0)
+        gradient = survival * rate_over_probability
+        curvature = gradient * (
+            gap * rate_over_probability if small else rate_over_probability - 1.0
+        )
 
         failure = -rate * (1.0 + (x - _LARGEST) if beyond else 1.0)
-        success = tag > 0.0
+        success = sign > 0.0
         return (
             value if success else failure,
-            slope if success else -rate,
+            gradient if success else -rate,
             curvature if success else rate,
         )
 

@@ -12,7 +12,7 @@ from pymc_binreg.core.factor import Derivatives, Ratio
 
 @inline
 def log_sigmoid(z: float) -> Derivatives:
-    """Return the log value, slope and curvature of the logistic function."""
+    """Return the log value, gradient and curvature of the logistic function."""
     odds = exp(-abs(z))
     likelier = 1.0 / (1.0 + odds)
     value = (0.0 if z > 0.0 else z) - twice_atanh(odds / (2.0 + odds))
@@ -28,20 +28,20 @@ class Logit(NamedTuple):
 
     @property
     def widest_narrow_cavity(self) -> float:
-        """The deviation up to which twelve Gauss-Hermite nodes are right to seven digits."""
+        """The standard deviation up to which twelve Gauss-Hermite nodes are right to seven digits."""
         return 0.7
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
-        value, slope, curvature = log_sigmoid(tag * x)
-        return value, tag * slope, curvature
+    def derivatives(self, x: float, sign: float) -> Derivatives:
+        value, gradient, curvature = log_sigmoid(sign * x)
+        return value, sign * gradient, curvature
 
-    def as_ratio(self, x: float, tag: float) -> Ratio:
-        z = tag * x
+    def as_ratio(self, x: float, sign: float) -> Ratio:
+        z = sign * x
         return 0.0 if z > 0.0 else z, 1.0, 1.0 + exp(-abs(z))
 
-    def rough_slope(self, x: Single, tag: Single) -> Single:
+    def rough_slope(self, x: Single, sign: Single) -> Single:
         odds = rough_exp2(abs(x) * Single(-1.0 / LOG_2))
-        return tag * (odds if tag * x > Single(0.0) else Single(1.0)) / (Single(1.0) + odds)
+        return sign * (odds if sign * x > Single(0.0) else Single(1.0)) / (Single(1.0) + odds)
 
     def quantile(self, probability: Array) -> Array:
         return special.logit(probability)

@@ -1,8 +1,8 @@
 """Mills ratios by quadrature, from which the probit and robit polynomials are built.
 
-For a Student law with density f and upper tail T, T(x) / (f(x) (1 + x²/ν)) is the mean of
-(x² + ν(1 - exp(-2r/ν)))^(-1/2) over a standard exponential r. The normal law is the limit, with
-2r under the root. The integrand is positive, so nothing cancels or underflows at any x.
+For a Student distribution with density f and upper tail T, T(x) / (f(x) (1 + x²/ν)) is the mean of
+(x² + ν(1 - exp(-2r/ν)))^(-1/2) over a standard exponential r. The normal distribution is the limit,
+with 2r under the root. The integrand is positive, so nothing cancels or underflows at any x.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ def student_ratio(x: Array, df: float) -> Array:
 
 
 def normal_hazard_excess(x: Array) -> Array:
-    """Return f(x) / T(x) - x for the normal law and x of at least zero."""
+    """Return f(x) / T(x) - x for the normal distribution and x of at least zero."""
     root = np.sqrt(x[:, None] ** 2 + 2.0 * _NODES)
     shortfall = np.sum(_WEIGHTS * 2.0 * _NODES / (root * (root + x[:, None])), axis=1)
     return shortfall / np.sum(_WEIGHTS / root, axis=1)

@@ -28,7 +28,7 @@ def _excess_series(degree: int) -> tuple[float, ...]:
     )
 
 
-_EXCESS, _ROUGH_EXCESS = _excess_series(22), _excess_series(7)
+_EXCESS, _EXCESS_FLOAT32 = _excess_series(22), _excess_series(7)
 _CERTAIN = 10.0  # from this hazard on, the upper tail is below the rounding of one
 
 
@@ -42,7 +42,7 @@ def _tail(z: float) -> tuple[float, float, float]:
 
 @inline
 def log_normal_cdf(z: float) -> Derivatives:
-    """Return the log value, slope and curvature of the normal distribution function."""
+    """Return the log value, gradient and curvature of the normal distribution function."""
     x, excess, log_density = _tail(z)
     hazard, density = x + excess, exp(log_density)
 
@@ -54,8 +54,8 @@ def log_normal_cdf(z: float) -> Derivatives:
         / (2.0 * hazard - density if upper else mantissa + 1.0)
     )
     value = (0.0 if upper else log_density - exponent * LOG_2) - series
-    slope = hazard * (density / (hazard - density) if upper else 1.0)
-    return value, slope, slope * (slope + x if upper else excess)
+    gradient = hazard * (density / (hazard - density) if upper else 1.0)
+    return value, gradient, gradient * (gradient + x if upper else excess)
 
 
 class Probit(NamedTuple):
@@ -65,27 +65,27 @@ class Probit(NamedTuple):
     def name(self) -> str:
         return "probit"
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
-        value, slope, curvature = log_normal_cdf(tag * x)
-        return value, tag * slope, curvature
+    def derivatives(self, x: float, sign: float) -> Derivatives:
+        value, gradient, curvature = log_normal_cdf(sign * x)
+        return value, sign * gradient, curvature
 
-    def as_ratio(self, x: float, tag: float) -> Ratio:
-        size, excess, log_density = _tail(tag * x)
+    def as_ratio(self, x: float, sign: float) -> Ratio:
+        size, excess, log_density = _tail(sign * x)
         hazard, density = size + excess, exp(log_density)
         mantissa, exponent = split_float(hazard)
-        upper, bounded = tag * x > 0.0, _CERTAIN if hazard > _CERTAIN else hazard
+        upper, bounded = sign * x > 0.0, _CERTAIN if hazard > _CERTAIN else hazard
         return (
             0.0 if upper else log_density - exponent * LOG_2,
             bounded - density if upper else 1.0,
             bounded if upper else mantissa,
         )
 
-    def rough_slope(self, x: Single, tag: Single) -> Single:
+    def rough_slope(self, x: Single, sign: Single) -> Single:
         t = Single(4.0) / (Single(4.0) + abs(x))
-        hazard = abs(x) + t * polynomial(t + t - Single(1.0), _ROUGH_EXCESS)
+        hazard = abs(x) + t * polynomial(t + t - Single(1.0), _EXCESS_FLOAT32)
         density = rough_exp2(x * x * Single(-0.5 / LOG_2) - Single(HALF_LOG_2PI / LOG_2))
         share = density / (hazard - density)
-        return tag * hazard * (share if tag * x > Single(0.0) else Single(1.0))
+        return sign * hazard * (share if sign * x > Single(0.0) else Single(1.0))
 
     def quantile(self, probability: Array) -> Array:
         return special.ndtri(probability)

@@ -35,21 +35,21 @@ class Robit(NamedTuple):
     def name(self) -> str:
         return f"robit(df={self.df:g})"
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
-        z = tag * x
+    def derivatives(self, x: float, sign: float) -> Derivatives:
+        z = sign * x
         size = 1e140 if abs(z) > 1e140 else abs(z)
         t = self.knee / (self.knee + size)
-        spread = size * size / self.df
-        mills = t * polynomial(2.0 * t - 1.0, self.ratio_series) * (1.0 + spread)
-        log_density = self.log_peak - 0.5 * (self.df + 1.0) * log1p(spread)
+        scaled_square = size * size / self.df
+        mills = t * polynomial(2.0 * t - 1.0, self.ratio_series) * (1.0 + scaled_square)
+        log_density = self.log_peak - 0.5 * (self.df + 1.0) * log1p(scaled_square)
         density = exp(log_density)
         tail = density * mills
 
         upper = z > 0.0
         value = -twice_atanh(tail / (2.0 - tail)) if upper else log_density + log(mills)
-        slope = (density if upper else 1.0) / (1.0 - tail if upper else mills)
-        pull = (self.df + 1.0) * z / (self.df + size * size)
-        return value, tag * slope, slope * (slope + pull)
+        gradient = (density if upper else 1.0) / (1.0 - tail if upper else mills)
+        minus_score = (self.df + 1.0) * z / (self.df + size * size)
+        return value, sign * gradient, gradient * (gradient + minus_score)
 
     def quantile(self, probability: Array) -> Array:
         return special.stdtrit(self.df, probability)

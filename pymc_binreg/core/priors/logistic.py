@@ -17,8 +17,8 @@ class Logistic(NamedTuple):
         return "Logistic"
 
     def derivatives(self, x: float, tag: float) -> Derivatives:
-        value, slope, curvature = log_sigmoid(x)
-        return 2.0 * value - x, 2.0 * slope - 1.0, 2.0 * curvature
+        value, gradient, curvature = log_sigmoid(x)
+        return 2.0 * value - x, 2.0 * gradient - 1.0, 2.0 * curvature
 
     def log_normaliser(self, tag: Array) -> Array:
         return np.zeros(tag.shape)

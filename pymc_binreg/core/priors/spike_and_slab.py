@@ -37,17 +37,17 @@ class SpikeAndSlab(NamedTuple):
         precision, gap = 1.0 / self.spike_sd**2, x - self.slab_mean
         slab = math.log(self.slab_weight) - 0.5 * gap * gap
         spike = math.log((1.0 - self.slab_weight) / self.spike_sd) - 0.5 * precision * x * x
-        log_share, in_spike, spread = log_sigmoid(slab - spike)
+        log_share, in_spike, variance = log_sigmoid(slab - spike)
         value = slab - log_share if slab > spike else spike - (log_share - (slab - spike))
         contrast = precision * x - gap
-        curvature = 1.0 + in_spike * (precision - 1.0) - spread * contrast * contrast
+        curvature = 1.0 + in_spike * (precision - 1.0) - variance * contrast * contrast
         return value, -gap - in_spike * contrast, curvature
 
     def log_normaliser(self, tag: Array) -> Array:
         return np.full(tag.shape, -HALF_LOG_2PI)
 
     def _components(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """Return each component's log mass under a normal cavity, its slope and its curvature."""
+        """Return each component's log mass under a normal cavity, its gradient and curvature."""
         shape = (2,) + (1,) * mean.ndim
         gaps = np.reshape([0.0, self.slab_mean], shape) - mean
         precisions = 1.0 / (variance + np.reshape([self.spike_sd**2, 1.0], shape))
@@ -62,15 +62,17 @@ class SpikeAndSlab(NamedTuple):
 
     def tilted_moments(self, mean: Array, variance: Array) -> Array:
         """Return the fields of `Tilted`, which a mixture of normals has in closed form."""
-        logs, slopes, precisions = self._components(mean, variance)
+        logs, gradients, precisions = self._components(mean, variance)
         shares = special.softmax(logs, axis=0)
-        slope = np.sum(shares * slopes, axis=0)
-        curvature = np.sum(shares * (precisions - (slopes - slope) ** 2), axis=0)
+        gradient = np.sum(shares * gradients, axis=0)
+        curvature = np.sum(shares * (precisions - (gradients - gradient) ** 2), axis=0)
         # In units of the cavity's deviation, so that a cavity of no width gives no skew.
         own = np.array([[self.spike_sd**2], [1.0]]) * precisions
-        gaps = np.sqrt(variance) * (slopes - slope)
+        gaps = np.sqrt(variance) * (gradients - gradient)
         second = np.sum(shares * (own + gaps**2), axis=0)
         third = np.sum(shares * gaps * (3.0 * own + gaps**2), axis=0)
         fourth = np.sum(shares * (3.0 * own**2 + 6.0 * own * gaps**2 + gaps**4), axis=0)
         log_mass = np.logaddexp(*logs)
-        return np.stack([log_mass, slope, curvature, third / second**1.5, fourth / second**2 - 3.0])
+        return np.stack(
+            [log_mass, gradient, curvature, third / second**1.5, fourth / second**2 - 3.0]
+        )

@@ -11,7 +11,7 @@ from pymc_binreg.core.factor import Derivatives
 
 
 class Student(NamedTuple):
-    """Student's density. The tag is the degrees of freedom."""
+    """Student's density. Its parameter is the degrees of freedom."""
 
     @property
     def name(self) -> str:
@@ -22,19 +22,19 @@ class Student(NamedTuple):
         """Where the data are silent the variance may be infinite; this keeps EP near the bulk."""
         return 0.02
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
+    def derivatives(self, x: float, df: float) -> Derivatives:
         square = x * x
-        inverse = 1.0 / (tag + square)
-        precision = (tag + 1.0) * inverse
-        value = -0.5 * (tag + 1.0) * log1p(square / tag)
-        return value, -precision * x, precision * (tag - square) * inverse
+        inverse = 1.0 / (df + square)
+        precision = (df + 1.0) * inverse
+        value = -0.5 * (df + 1.0) * log1p(square / df)
+        return value, -precision * x, precision * (df - square) * inverse
 
-    def rough_slope(self, x: Single, tag: Single) -> Single:
-        return -(tag + Single(1.0)) * x / (tag + x * x)
+    def rough_slope(self, x: Single, df: Single) -> Single:
+        return -(df + Single(1.0)) * x / (df + x * x)
 
-    def both_slopes(self, x: float, tag: float) -> tuple[float, float]:
-        slope = -(tag + 1.0) * x / (tag + x * x)
-        return slope, -0.5 * (log1p(x * x / tag) + slope * x / tag)
+    def both_slopes(self, x: float, df: float) -> tuple[float, float]:
+        gradient = -(df + 1.0) * x / (df + x * x)
+        return gradient, -0.5 * (log1p(x * x / df) + gradient * x / df)
 
-    def log_normaliser(self, tag: Array) -> Array:
-        return -0.5 * np.log(tag) - special.betaln(0.5, 0.5 * tag)
+    def log_normaliser(self, df: Array) -> Array:
+        return -0.5 * np.log(df) - special.betaln(0.5, 0.5 * df)

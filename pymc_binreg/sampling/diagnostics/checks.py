@@ -6,14 +6,15 @@ from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
 
-_MOST_DIVERGENT = 0.01
+# Tuning constants were found by trial, unless a reason or a source is given.
+_MOST_DIVERGENT = 0.01  # a share of the trajectories
 # Trajectories that hit the wall of separated data are rejected, and harmless if all else passes.
 MOST_REBOUNDS = 0.05
 _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
 # Somewhat short of what `sample` aims for, so that a near miss passes.
 _LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
-_LEAST_DRAWS_A_CHAIN = 2.5
-_WORST_EVIDENCE_ERROR = 0.1
+_LEAST_DRAWS_PER_CHAIN = 2.5
+_WORST_EVIDENCE_ERROR = 0.1  # about 10% in a Bayes factor
 
 
 def of_divergences(draws: Draws, most: float = _MOST_DIVERGENT) -> Doubt | None:
@@ -53,7 +54,7 @@ def of_criteria(found: Mixing, n_chains: int, size: int) -> Doubt | None:
         f"Sampling stopped at its budget with a bulk ESS of {bulk:.0f}, a tail ESS of {tail:.0f} "
         f"and an R-hat of {r_hat:.3f}."
     )
-    if bulk >= _LEAST_DRAWS_A_CHAIN * n_chains:
+    if bulk >= _LEAST_DRAWS_PER_CHAIN * n_chains:
         return Doubt(About.DRAWS, finding)
     # Each chain is then worth about one draw, so their shares of any modes are chance.
     return Doubt(

@@ -1,4 +1,9 @@
-"""Leave-one-out densities by Pareto-smoothed importance sampling (Vehtari and others, 2017)."""
+"""Leave-one-out densities by Pareto-smoothed importance sampling (Vehtari and others, 2017).
+
+    p(y_i | y_-i) ≈ Σ_s w_s p(y_i | β_s) / Σ_s w_s,        w_s = 1 / p(y_i | β_s),
+
+with the largest weights replaced by the quantiles of a fitted generalised Pareto. This is `loo`.
+"""
 
 import math
 
@@ -13,7 +18,7 @@ _SHORTEST_TAIL = 5
 def leave_one_out(log_likelihood: Array, efficiency: float) -> Array:
     """Return each row's leave-one-out log density, its in-sample log density, and Pareto k.
 
-    `log_likelihood` has one column a draw, and `efficiency` is the draws' ESS over their number.
+    `log_likelihood` has one column per draw, and `efficiency` is the draws' ESS over their number.
     """
     count = log_likelihood.shape[1]
     n_tail = math.ceil(min(count / 5, 3 * math.sqrt(count / efficiency)))

@@ -21,7 +21,7 @@ _TAIL_SCORE = float(special.ndtri(0.95))
 
 
 class Mixing(NamedTuple):
-    """One entry a coefficient."""
+    """One entry per coefficient."""
 
     bulk_ess: Array
     tail_ess: Array

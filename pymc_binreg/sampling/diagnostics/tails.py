@@ -18,6 +18,8 @@ from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.multilevel_density import log_joint
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
+# Tuning constants were found by trial, unless a reason or a source is given.
+
 # Distances are in asinh of standard deviations, so the last is several thousand of those.
 _DISTANCES = np.geomspace(0.02, 7.0, 16)[np.argsort(np.arange(16) * 7 % 16)]
 _WIDTHS = _DISTANCES * np.log(7.0 / 0.02) / (_DISTANCES.size - 1)
@@ -72,12 +74,12 @@ def tail_masses(target: NestedTarget, draws: Array) -> Tails:
     pushed = points[:, :split].copy()
     pushed[np.arange(axis.size), axis] = centre[axis] + scale[axis] * (side * np.sinh(end)).ravel()
 
-    height, weight = log_joint(joint.model, points), target.log_weights(target.whiten(points))
+    log_density, weight = log_joint(joint.model, points), target.log_weights(target.whiten(points))
     density = outer / len(draws) / np.maximum(np.ptp(start, axis=1), 1e-3)
     masses = []
     for family in (joint, joint.partly_centred):
         moved, log_jacobians = family.carried(points, pushed)
-        rise = log_joint(joint.model, moved) - height
+        rise = log_joint(joint.model, moved) - log_density
         is_heavier = target.log_weights(target.whiten(moved)) - weight > _HEAVIER
         ratios = np.exp(rise + log_jacobians).reshape(end.shape) * np.cosh(end) / np.cosh(start)
         regions = [end > start[:, :1], is_heavier.reshape(end.shape)]
@@ -97,13 +99,13 @@ def has_finite_variance(target: NestedTarget, rng: np.random.Generator) -> bool:
         [np.zeros(target.split), np.eye(target.split), -np.eye(target.split)]
     )
 
-    def spread(task: tuple[Array, np.random.Generator]) -> Array:
-        standard = standard_normal(task[1], LANES, target.size)
-        standard[:, : target.split] = task[0]
-        return np.quantile(np.fmax(target.log_weights(standard), -1e100), [0.5, 0.84])
+    def quantiles(task: tuple[Array, np.random.Generator]) -> Array:
+        whitened = standard_normal(task[1], LANES, target.size)
+        whitened[:, : target.split] = task[0]
+        return np.quantile(np.fmax(target.log_weights(whitened), -1e100), [0.5, 0.84])
 
     middle, high = np.transpose(
-        workers.share(spread, zip(places, rng.spawn(len(places)), strict=True))
+        workers.share(quantiles, zip(places, rng.spawn(len(places)), strict=True))
     )
     # For lognormal weights, the log of the mean of their squares over their own mean. A place whose
     # weights are all small is excused.

@@ -1,4 +1,9 @@
-"""The evidence of a posterior with polynomial tails along ridges."""
+"""The evidence of a posterior with polynomial tails along ridges.
+
+Bridge sampling needs a proposal that overlaps the posterior. A shear and an asinh make the tails
+exponential and the shape nearly elliptical, and a Student distribution is fitted there. This is
+warp bridge sampling (Meng and Schilling, 2002), for when `approximation/ridges.py` finds a ridge.
+"""
 
 import math
 
@@ -12,6 +17,7 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.evidence.bridge import bridge_halves
 from pymc_binreg.sampling.weights import log_student
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _PROPOSAL_DF = 8.0
 
 
@@ -20,7 +26,7 @@ def _log_cosh(x: Array) -> Array:
 
 
 class _Straightened:
-    """Coordinates in which the posterior is roughly elliptical, and a Student law fitted in them.
+    """Coordinates that make the posterior nearly elliptical, and a Student proposal in them.
 
     The other coefficients are sheared to stay put along the ridges, and the heavy ones are
     replaced by their asinh.
@@ -34,8 +40,8 @@ class _Straightened:
         self.shear[:, ridges.index] = 0.0
         straight = self.forward(sample)
         self.mean = straight.mean(axis=0)
-        spread = math.sqrt((_PROPOSAL_DF - 2.0) / _PROPOSAL_DF / len(straight))
-        self.root = np.linalg.qr(straight - self.mean, mode="r") * spread
+        scale = math.sqrt((_PROPOSAL_DF - 2.0) / _PROPOSAL_DF / len(straight))
+        self.root = np.linalg.qr(straight - self.mean, mode="r") * scale
 
     def forward(self, points: Array) -> Array:
         heavy = points[:, self.index] - self.centre
@@ -54,8 +60,8 @@ class _Straightened:
         points = straight + heavy @ self.shear
         points[:, self.index] = heavy + self.centre
         log_jacobian = np.sum(_log_cosh(angles) + np.log(self.widths), axis=1)
-        standard = linalg.solve_triangular(self.root, (straight - self.mean).T, trans="T")
-        log_proposal = log_student(np.sum(standard**2, axis=0), self.mean.size, _PROPOSAL_DF)
+        whitened = linalg.solve_triangular(self.root, (straight - self.mean).T, trans="T")
+        log_proposal = log_student(np.sum(whitened**2, axis=0), self.mean.size, _PROPOSAL_DF)
         log_proposal -= np.log(np.abs(np.diag(self.root))).sum()
         return self.regression.log_density(points) + log_jacobian - log_proposal
 
@@ -63,7 +69,7 @@ class _Straightened:
 def heavy_tailed_evidence(
     regression: Regression, ridges: Ridges, draws: Array, rng: np.random.Generator
 ) -> Evidence:
-    """Bridge the chains to a Student law in the straightened coordinates."""
+    """Bridge the chains to a Student distribution in the straightened coordinates."""
 
     def log_ratios(
         fitted_to: Array, chains: Array, own: np.random.Generator

@@ -1,10 +1,12 @@
 """A control variate for tempering: it has mean zero, and follows a stage's weights.
 
 Log(posterior / Gaussian) is a sum of terms v(u), each of one standardised predictor. For any
-bounded f, Stein's identity gives a mean of zero to f'(u) + f(u) s, where s is the slope of the
+bounded f, Stein's identity gives a mean of zero to f'(u) + f(u) s, where s is the gradient of the
 tempered log density along u. Let p and q be the densities of u before and after a stage. Were the
 term the only one, the f with (f p)' = q - p would make this q / p - 1, the weight less its mean.
-The other terms only add a little noise. It makes `sample` 2.5 times as fast on the DNA data.
+The other terms only add a little noise.
+
+It serves `tempered.py`, where it makes `sample` 2.5 times as fast on DNA, and no faster on Musk.
 """
 
 from dataclasses import dataclass
@@ -19,6 +21,8 @@ from pymc_binreg.core.terms import Terms
 from pymc_binreg.sampling.target import Target
 from pymc_binreg.sampling.targets.regression import RegressionTarget
 
+# Tuning constants were found by trial, unless a reason or a source is given.
+
 # Each f is linear between these nodes and constant beyond. A coarse f loses no exactness.
 _NODES, _REACH = 96, 5.0
 _SPACING = 2.0 * _REACH / (_NODES - 1)
@@ -27,11 +31,11 @@ _ROWS_AT_ONCE = 2048
 
 
 @kernel
-def _fill_masses(ratio: Array, heat: float, mass: Array) -> int:
-    """Fill in the nodes' shares of the tempered law of u, given v there. Return the mode."""
+def _fill_masses(ratio: Array, inverse_temperature: float, mass: Array) -> int:
+    """Fill in the tempered probabilities of u at the nodes, given v there. Return the mode."""
     use_widest_vectors()
     for k in range(_NODES):
-        mass[k] = heat * ratio[k] - 0.5 * (k * _SPACING - _REACH) ** 2
+        mass[k] = inverse_temperature * ratio[k] - 0.5 * (k * _SPACING - _REACH) ** 2
     mode = 0
     for k in range(_NODES):
         mode = k if mass[k] > mass[mode] else mode
@@ -58,13 +62,13 @@ def _solve(before: Array, after: Array, mode: int, f: Array) -> None:
 def _add_controls(
     factor: Factor,
     columns: Array,
-    heat: float,
+    inverse_temperature: float,
     step: float,
     shifts: Array,
-    pulls: Array,
+    scores: Array,
     totals: Array,
 ) -> None:
-    """Add a block's terms. `shifts` and `pulls` are u and s times each predictor's deviation."""
+    """Add a block's terms. `shifts` and `scores` are u and s times each predictor's sd."""
     use_widest_vectors()
     ratio, before, after, f = np.empty(_NODES), np.empty(_NODES), np.empty(_NODES), np.empty(_NODES)
     for i in range(len(columns)):
@@ -74,16 +78,16 @@ def _add_controls(
         for k in range(_NODES):
             x = mean + sd * (k * _SPACING - _REACH)
             ratio[k] = weight * (derivatives(factor, x, tag)[0] - x * (shift - 0.5 * precision * x))
-        _fill_masses(ratio, heat + step, after)
-        _solve(before, after, _fill_masses(ratio, heat, before), f)
+        _fill_masses(ratio, inverse_temperature + step, after)
+        _solve(before, after, _fill_masses(ratio, inverse_temperature, before), f)
         for w in range(totals.size):
             place = (shifts[w, i] / sd + _REACH) / _SPACING
             if 0.0 < place < _NODES - 1:
                 k = int(place)
                 rise = f[k + 1] - f[k]
-                totals[w] += rise / _SPACING + (f[k] + (place - k) * rise) * pulls[w, i] / sd
+                totals[w] += rise / _SPACING + (f[k] + (place - k) * rise) * scores[w, i] / sd
             else:
-                totals[w] += f[0 if place <= 0.0 else _NODES - 1] * pulls[w, i] / sd
+                totals[w] += f[0 if place <= 0.0 else _NODES - 1] * scores[w, i] / sd
 
 
 @dataclass(frozen=True)
@@ -111,13 +115,13 @@ class SteinControl:
     def __call__(self, temperature: float, step: float, whitened: Array) -> Array:
         """Return it for a `step` up from `temperature`, at points that follow the target there."""
         regression, gaussian = self.target.regression, self.target.gaussian
-        # HMC's own force is at hand, but it is rough, and the mean must be exactly zero.
+        # HMC's own gradient has single precision, and the mean must be exactly zero.
         points = gaussian.mean + (deviations := gaussian.spread(whitened))
-        pulls = gaussian.times_covariance(temperature * regression.gradient(points))
-        pulls -= (1.0 - temperature) * deviations
+        scores = gaussian.times_covariance(temperature * regression.gradient(points))
+        scores -= (1.0 - temperature) * deviations
         totals = np.zeros(len(points))
         for terms, columns in self.blocks:
-            along = terms.design.predict(deviations), terms.design.predict(pulls)
+            along = terms.design.predict(deviations), terms.design.predict(scores)
             _add_controls(terms.factor, columns, temperature, step, *along, totals)
             workers.advance()
         return totals

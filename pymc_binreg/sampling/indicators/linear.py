@@ -1,8 +1,11 @@
 """Moves over subsets of a linear Gaussian model, with its coefficients integrated out.
 
-The Gibbs sampler has such a model given its latent variables. Elsewhere one made of Gaussian
-sites screens proposals. Adding or dropping a column updates the active coefficients' mean and
-covariance in O(k²).
+The Gibbs sampler has such a model given its latent variables. Elsewhere one made of Gaussian sites
+screens proposals. The Bayes factor for adding a column is the Savage-Dickey ratio,
+
+    prior density of its coefficient at zero / posterior density at zero.
+
+Adding or dropping a column updates the k active coefficients' mean and covariance in O(k²).
 """
 
 from __future__ import annotations
@@ -47,16 +50,16 @@ def _regress(model: LinearModel, state: _Posterior, size: int, column: int) -> t
         for i in range(0 if is_gram else matrix.shape[1]):
             total += matrix[column, i] * matrix[active[a], i]
         overlap[a] = total
-    left, pull = overlap[size], shift[column] + precision[column] * centre[column]
+    left, linear = overlap[size], shift[column] + precision[column] * centre[column]
     for a in range(size):
         total = 0.0
         for b in range(size):
             total += covariance[a, b] * overlap[b]
         fitted[a] = total
         left -= total * overlap[a]
-        pull -= mean[a] * overlap[a]
+        linear -= mean[a] * overlap[a]
     variance = 1.0 / (max(left, 0.0) + precision[column])
-    return pull * variance, variance
+    return linear * variance, variance
 
 
 @register_jitable(**INLINE_OPTIONS)
@@ -66,7 +69,7 @@ def savage_dickey(mean: Any, variance: Any, precision: Any, centre: Any) -> Any:
 
 
 @inline
-def _worth(model: LinearModel, column: int, mean: float, variance: float) -> float:
+def _log_bayes_factor(model: LinearModel, column: int, mean: float, variance: float) -> float:
     return savage_dickey(mean, variance, model.precision[column], model.centre[column])
 
 
@@ -82,7 +85,7 @@ def _add(model: LinearModel, state: _Posterior, size: int, column: int) -> float
         for b in range(size):
             covariance[a, b] += scaled * fitted[b]
         covariance[a, size] = covariance[size, a] = -scaled
-    return _worth(model, column, value, variance)
+    return _log_bayes_factor(model, column, value, variance)
 
 
 @inline
@@ -110,7 +113,7 @@ def _drop(model: LinearModel, state: _Posterior, size: int, column: int) -> floa
     for a in range(size):
         covariance[at, a] = covariance[a, at] = covariance[last, a]
     covariance[at, at] = corner
-    return -_worth(model, column, value, variance)
+    return -_log_bayes_factor(model, column, value, variance)
 
 
 @inline
@@ -121,11 +124,11 @@ def _foresee(
     rise = value = variance = 0.0
     if entering >= 0:
         value, variance = _regress(model, state, size, entering)
-        rise = _worth(model, entering, value, variance)
+        rise = _log_bayes_factor(model, entering, value, variance)
     if leaving >= 0:
         at = _position(state.active, leaving)
         slope = state.fitted[at] if entering >= 0 else 0.0
-        rise -= _worth(
+        rise -= _log_bayes_factor(
             model,
             leaving,
             state.mean[at] - slope * value,
@@ -155,16 +158,16 @@ def _copy(source: _Posterior, target: _Posterior, size: int) -> None:
 
 
 @lean_kernel
-def _draw(state: _Posterior, standard: Array, size: int, point: Array) -> None:
+def _draw(state: _Posterior, normals: Array, size: int, point: Array) -> None:
     """Draw the active coefficients one by one, each given those before. This uses up `state`."""
     active, mean, covariance = state.active, state.mean, state.covariance
     for a in range(point.size):
         if a < size:
-            standard[a] = point[a]
+            normals[a] = point[a]
         point[a] = 0.0
     for a in range(size):
         variance = max(covariance[a, a], 1e-300)
-        deviation = standard[a] * math.sqrt(variance)
+        deviation = normals[a] * math.sqrt(variance)
         point[active[a]] = mean[a] + deviation
         for b in range(a + 1, size):
             slope = covariance[a, b] / variance
@@ -177,7 +180,7 @@ def _draw(state: _Posterior, standard: Array, size: int, point: Array) -> None:
 def _walk(
     models: LinearModel,
     space: tuple[Indices, Indices, Indices, Array, Array],
-    heat: float,
+    inverse_temperature: float,
     subsets: Subsets,
     uniforms: Array,
     states: tuple[_Posterior, _Posterior, Indices],
@@ -222,16 +225,19 @@ def _walk(
                 (-1 if is_in else j),
                 (chosen[slot] if is_swap else j if is_in else -1),
             )
-            new_in, hurdle, is_plain = n_in, math.log(uniforms[row, move, 2]), True
+            new_in, threshold, is_plain = n_in, math.log(uniforms[row, move, 2]), True
             for k, sign in ((leaving, -1), (entering, 1)):
                 if k >= 0:
-                    new_in, hurdle = new_in + sign, hurdle - sign * log_odds[k]
+                    new_in, threshold = new_in + sign, threshold - sign * log_odds[k]
                     is_plain &= starts[k + 1] == starts[k] + 1
-            hurdle -= by_size[new_in] - by_size[n_in]
+            threshold -= by_size[new_in] - by_size[n_in]
             if is_plain:  # most moves are refused, and that can be known without an update
                 added = order[starts[entering]] if entering >= 0 else -1
                 dropped = order[starts[leaving]] if leaving >= 0 else -1
-                if not heat * _foresee(model, state, size, added, dropped) > hurdle:
+                if (
+                    not inverse_temperature * _foresee(model, state, size, added, dropped)
+                    > threshold
+                ):
                     continue
             else:
                 _copy(state, spare, size)
@@ -241,7 +247,7 @@ def _walk(
                     columns = order[starts[k] : starts[k + 1]]
                     new_size, rise = _toggle(model, state, new_size, columns, is_added)
                     change += rise
-            if not (is_plain or heat * change > hurdle):
+            if not (is_plain or inverse_temperature * change > threshold):
                 _copy(spare, state, size)
                 continue
             if leaving >= 0:
@@ -258,7 +264,7 @@ class LinearModel(NamedTuple):
     """The likelihood `exp(shift @ b - b @ A @ b / 2)`, with independent normal priors.
 
     `matrix` is A if `is_gram`. Otherwise, as for wide data, A is `matrix @ matrix.T`.
-    `matrix`, `shift` and `precision` may each have a leading axis, with one entry a walker.
+    `matrix`, `shift` and `precision` may each have a leading axis, with one entry per chain.
     """
 
     matrix: Array
@@ -278,19 +284,19 @@ class LinearModel(NamedTuple):
     ) -> LinearModel:
         """Build it from sites that are not negative. `columns` is the design, transposed."""
         pairs = list(zip(blocks, sites, strict=True))
-        slopes = np.concatenate(
+        row_gradients = np.concatenate(
             [t.weight * (s.shift - s.precision * t.offset) for t, s in pairs], -1
         )
-        # Walkers share one matrix if they share all the precisions.
-        walkers = np.broadcast_shapes(*(s.precision.shape[:-1] for s in sites))
+        # Chains share one matrix if they share all the precisions.
+        chains = np.broadcast_shapes(*(s.precision.shape[:-1] for s in sites))
         weights = np.concatenate(
-            [np.broadcast_to(t.weight * s.precision, (*walkers, t.size)) for t, s in pairs], -1
+            [np.broadcast_to(t.weight * s.precision, (*chains, t.size)) for t, s in pairs], -1
         )
         scaled, is_gram = columns * np.sqrt(weights)[..., None, :], len(columns) <= columns.shape[1]
         return cls(
             scaled @ scaled.mT if is_gram else scaled,
             is_gram,
-            slopes @ columns.T,
+            row_gradients @ columns.T,
             precision,
             centre,
         )
@@ -307,9 +313,9 @@ class LinearModel(NamedTuple):
         subsets: Subsets,
         n_moves: int,
         rng: np.random.Generator,
-        heat: float = 1.0,
+        inverse_temperature: float = 1.0,
     ) -> tuple[Subsets, Array, Array]:
-        """Move under prior times evidence to the power `heat`.
+        """Move under prior times evidence to the power `inverse_temperature`.
 
         Returns the new subsets, and the log evidence of the old and of the new ones.
         """
@@ -317,7 +323,9 @@ class LinearModel(NamedTuple):
         stride = max(1, (1 << 18) // max(n_moves, 1))
         for start in range(0, len(subsets), stride):
             rows = slice(start, start + stride)
-            out[rows] = self._run(space, subsets[rows], n_moves, rng, heat, np.empty((0, 0)))
+            out[rows] = self._run(
+                space, subsets[rows], n_moves, rng, inverse_temperature, np.empty((0, 0))
+            )
         return subsets, out[:, 0], out[:, 1]
 
     def sweep(
@@ -334,7 +342,7 @@ class LinearModel(NamedTuple):
         subsets: Subsets,
         n_moves: int,
         rng: np.random.Generator,
-        heat: float,
+        inverse_temperature: float,
         noise: Array,
     ) -> Array:
         most, size = space.most_coefficients + 1, self.centre.size
@@ -361,5 +369,14 @@ class LinearModel(NamedTuple):
             space.by_size,
         )
         uniforms, out = rng.random((len(subsets), n_moves, 3)), np.empty((len(subsets), 2))
-        _walk(models, arrays, heat, subsets, uniforms, (*states, indices[2]), out, noise)
+        _walk(
+            models,
+            arrays,
+            inverse_temperature,
+            subsets,
+            uniforms,
+            (*states, indices[2]),
+            out,
+            noise,
+        )
         return out

@@ -2,6 +2,10 @@
 
 Each flag is a logistic regression on a few earlier ones, those most correlated with it. That
 captures the columns which stand in for each other.
+
+    q(γ) = Π_j Bernoulli(γ_j; logistic(a_j + b_j' γ_parents(j))).
+
+It proposes subsets in the SMC of section 6.1 of the paper, and for the evidence over subsets.
 """
 
 from dataclasses import dataclass
@@ -12,6 +16,7 @@ from scipy import special
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.sampling.indicators.space import Subsets
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _MOST_PARENTS = 4
 _RARE = 0.02  # flags this near to always or never have too few cases for a regression
 _NEWTON_STEPS = 6
@@ -48,9 +53,13 @@ class NestedLogistic:
         start = np.column_stack([intercepts[varied], np.zeros(best.shape)])
         fitted = start.copy()
         for _ in range(_NEWTON_STEPS):
-            chances = special.expit((fitted[:, None] @ inputs)[:, 0])
-            gradient = inputs @ (flags - chances)[..., None] - ridge @ (fitted - start)[..., None]
-            curvature = (inputs * (chances * (1.0 - chances))[:, None]) @ inputs.mT + ridge
+            probabilities = special.expit((fitted[:, None] @ inputs)[:, 0])
+            gradient = (
+                inputs @ (flags - probabilities)[..., None] - ridge @ (fitted - start)[..., None]
+            )
+            curvature = (
+                inputs * (probabilities * (1.0 - probabilities))[:, None]
+            ) @ inputs.mT + ridge
             fitted += np.clip(np.linalg.solve(curvature, gradient)[..., 0], -2.0, 2.0)
         intercepts[varied], used = fitted[:, 0], slice(best.shape[1])
         parents[varied, used], slopes[varied, used] = (

@@ -10,17 +10,17 @@ def _invert_cholesky(matrices: Array, roots: Array) -> None:
     """Fill each lower triangular root W, for which the matrix's inverse is W'W."""
     size = matrices.shape[1]
     for batch in range(matrices.shape[0]):
-        factor, root = matrices[batch], roots[batch]
+        cholesky, root = matrices[batch], roots[batch]
         for i in range(size):
-            floor = 1e-14 * factor[i, i]
+            floor = 1e-14 * cholesky[i, i]
             for j in range(i + 1):
-                total = factor[i, j]
+                total = cholesky[i, j]
                 for k in range(j):
-                    total -= factor[i, k] * factor[j, k]
-                factor[i, j] = total / factor[j, j] if j < i else np.sqrt(max(total, floor))
-            root[i, i] = 1.0 / factor[i, i]
+                    total -= cholesky[i, k] * cholesky[j, k]
+                cholesky[i, j] = total / cholesky[j, j] if j < i else np.sqrt(max(total, floor))
+            root[i, i] = 1.0 / cholesky[i, i]
             for j in range(i):
-                share = factor[i, j] * root[i, i]
+                share = cholesky[i, j] * root[i, i]
                 for k in range(j + 1):
                     root[i, k] -= share * root[j, k]
 

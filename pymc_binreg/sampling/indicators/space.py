@@ -1,7 +1,7 @@
 """The subsets that may be chosen, and the prior over them.
 
 A candidate is a group of coefficients that enter and leave together. A subset is a row of
-flags, one a candidate.
+flags, one per candidate.
 """
 
 import math
@@ -88,8 +88,8 @@ class SubsetSpace:
         table, sizes = self._remaining_mass, np.zeros(count, int)
         subsets = np.empty((count, self.size), bool)
         for j in range(self.size):
-            chance = np.exp(self.log_odds[j] + table[j + 1, sizes + 1] - table[j, sizes])
-            subsets[:, j] = rng.random(count) < chance
+            probability = np.exp(self.log_odds[j] + table[j + 1, sizes + 1] - table[j, sizes])
+            subsets[:, j] = rng.random(count) < probability
             sizes += subsets[:, j]
         return subsets
 

@@ -1,4 +1,4 @@
-"""Internal: Markov moves for many walkers at once, and the loops that repeat and temper them.
+"""Internal: Markov moves for a batch of chains, and the loops that repeat and temper them.
 
-Start at `move.py`, the contract, and then `hamiltonian.py`.
+Start at `chains.py`, the contract, and then `hamiltonian.py`.
 """

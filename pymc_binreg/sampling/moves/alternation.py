@@ -1,7 +1,12 @@
-"""The move for models with hyperparameters: on θ with z held, and then on z with θ held.
+"""Metropolis within Gibbs for models with hyperparameters: θ given z, and then z given θ.
 
-A move of θ takes one factorisation and one likelihood, and no gradient in θ. Since z is held, the
-coefficients follow θ as the approximation says that they should.
+z is the whitened coefficients, so when θ moves they follow it as the approximation says that they
+should. A move of θ takes one factorisation and one likelihood, and no gradient in θ. In θ's
+whitened coordinates t, its proposal is preconditioned Crank-Nicolson on a random set of them,
+
+    t' = √(1 - s²) t + s ε,        ε standard normal,
+
+which s = 1 makes an independence sampler. z moves by HMC. This is the move of the nested route.
 """
 
 from dataclasses import dataclass
@@ -22,10 +27,11 @@ from pymc_binreg.sampling.moves.trajectories import integrate
 from pymc_binreg.sampling.target import State
 from pymc_binreg.sampling.targets.nested import GivenTheta, NestedTarget
 
-_TARGET_ACCEPTANCE = 0.45
+# Tuning constants were found by trial, unless a reason or a source is given.
+_TARGET_ACCEPTANCE = 0.45  # of the moves of θ
 _FRESH_SHARE = 0.6  # of the coordinates of θ, to be redrawn and accepted in one iteration
 _MOST_MOVES, _LEAST_SHARE = 12, 0.02
-_MOVES_A_COORDINATE = 3
+_MOVES_PER_COORDINATE = 3
 # Below this acceptance the posterior's shape changes with θ, as where groups are all successes. The
 # standardised coefficients themselves then hardly depend on θ, so a local move is added.
 _SHAPE_CHANGES = 0.68
@@ -103,7 +109,7 @@ class Alternation(Move[NestedTarget]):
         move_theta = partial(self._move_theta, chains, given, t, states)
         needed = _FRESH_SHARE / max(self._share.value * self._acceptance, 1e-3)
         # More than a few for each coordinate would only explore θ given z.
-        n_moves = max(round(min(needed, _MOVES_A_COORDINATE * split, _MOST_MOVES)), 1)
+        n_moves = max(round(min(needed, _MOVES_PER_COORDINATE * split, _MOST_MOVES)), 1)
         repeats = self.inner.repeats
         n_steps, steps, flows = self.inner.plan(LANES, iterations * repeats, beta, rng)
         path, (densities, errors) = (
@@ -141,7 +147,7 @@ class Alternation(Move[NestedTarget]):
         return int(self._acceptance < _SHAPE_CHANGES or target.nested.joint.drifts_far)
 
     def _propose(self, t: Array, rng: np.random.Generator) -> Array:
-        """Turn some coordinates. Any angle leaves the standard normal as it is."""
+        """Rotate some coordinates towards noise. Any angle preserves the standard normal."""
         noise, lots = rng.standard_normal(t.shape), rng.random(t.shape)
         is_turned = lots <= np.maximum(lots.min(axis=1, keepdims=True), self._share.value)
         kind = rng.random((LANES, 1)) / _STEP_SHARE
@@ -160,34 +166,34 @@ class Alternation(Move[NestedTarget]):
         is_local: bool = False,
         is_partly_centred: bool = False,
     ) -> Array:
-        """Make one Metropolis move in place, and return each lane's chance of acceptance."""
+        """Make one Metropolis move in place, and return each lane's acceptance probability."""
         target, rng = chains.target, chains.rng
         if is_local:
-            proposed, gain = _local_step(target, t, rng)
+            proposed, log_ratio = _local_step(target, t, rng)
         else:
-            proposed, gain = self._propose(t, rng), np.zeros(LANES)
+            proposed, log_ratio = self._propose(t, rng), np.zeros(LANES)
         ((_, other),) = target.given(proposed, given.density)
         (z, _, values), (moved, _, trial) = states
         if is_partly_centred:
             conditionals = target.nested.joint.partly_centred.conditionals
             old, new = (conditionals(side.gaussians.multipliers) for side in (given, other))
-            gain += (
+            log_ratio += (
                 given.colour(z, moved) + given.gaussians.logs[LOG_JACOBIAN] - old.logs[LOG_JACOBIAN]
             )
             new.colour(old.whiten(moved), moved)
             moved[:] = other.whiten(moved)
-            gain -= other.colour(moved, given.density.coefficients)
-            gain -= other.gaussians.logs[LOG_JACOBIAN] - new.logs[LOG_JACOBIAN]
+            log_ratio -= other.colour(moved, given.density.coefficients)
+            log_ratio -= other.gaussians.logs[LOG_JACOBIAN] - new.logs[LOG_JACOBIAN]
         other.evaluate(
             states[1] if is_partly_centred else states[1]._replace(position=z), False, True
         )
-        gain = np.fmax(gain + chains.inverse_temperature * (trial - values), -np.inf)
-        taken = gain > -rng.standard_exponential(LANES)
+        log_ratio = np.fmax(log_ratio + chains.inverse_temperature * (trial - values), -np.inf)
+        taken = log_ratio > -rng.standard_exponential(LANES)
         given.take_from(other, taken)
         t[taken], values[taken] = proposed[taken], trial[taken]
         if is_partly_centred:
             np.copyto(z, moved, where=taken)
-        return np.exp(np.minimum(gain, 0.0))
+        return np.exp(np.minimum(log_ratio, 0.0))
 
     def _follow_ridges(
         self,

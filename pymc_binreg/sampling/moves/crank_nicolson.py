@@ -1,7 +1,10 @@
-"""The random walk that leaves a Gaussian as it is (Cotter and others, 2013).
+"""The preconditioned Crank-Nicolson random walk (Cotter and others, 2013).
 
-A plain walk's steps must shrink as effects are added. These need only allow for how far the
-posterior is from the Gaussian. It is split HMC without kicks, and so it takes no gradient.
+    z' = z cos h + ε sin h,        ε standard normal,
+
+preserves the Gaussian, so it is accepted by the ratio of importance weights. A plain walk's steps
+must shrink as effects are added. These need only allow for how far the posterior is from the
+Gaussian. It is split HMC without kicks, and serves `EPCalibratedRWMH` on multilevel models.
 """
 
 import math
@@ -14,7 +17,8 @@ from pymc_binreg.sampling.history import Statistics
 from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian, Tuning
 from pymc_binreg.sampling.target import Evaluator, State
 
-_TUNING = Tuning(math.pi / 2, 0.5)
+# Tuning constants were found by trial, unless a reason or a source is given.
+_TUNING = Tuning(math.pi / 2, 0.5)  # the longest step is an independent draw
 _SHORTEST, _MEAN_SQUARE = 0.15, 0.26  # of the factors on the step size
 _MOST_MOVES = 500
 

@@ -3,6 +3,10 @@
 Given its latent variable, each term is Gaussian in its predictor: a truncated normal does this
 for probit (Albert and Chib, 1993), a Pólya-Gamma variable for logit (Polson, Scott and Windle,
 2013), and a gamma precision for a Student prior. The coefficients are then drawn jointly.
+
+    β | latents ~ N(Q⁻¹ X' shift, Q⁻¹),        Q = prior precision + X' diag(precision) X,
+
+for the terms' precisions and shifts. This is `sample_gibbs`, and the two Gibbs step methods.
 """
 
 import math
@@ -27,7 +31,7 @@ from pymc_binreg.sampling.moves.chains import Chains, ModelMove
 from pymc_binreg.sampling.targets.regression import RegressionTarget
 
 _MOST_DEVROYE_TRIALS = 100  # its cost grows with their number
-_FAR_TILT = 20.0
+_FAR_TILT = 20.0  # exp(-20) is far below any Monte Carlo error
 _SERIES_TERMS = 40
 _MOST_PROBIT_TRIALS = 10**7
 # Abramowitz and Stegun, 26.2.23: a normal quantile to within 4.5e-4.
@@ -42,9 +46,11 @@ def _normal_quantile(log_mass: float) -> float:
     tail = log_mass if is_lower else log(upper)
     root = math.sqrt(-2.0 * tail)
     guess = polynomial(root, _GUESS_ABOVE) / polynomial(root, _GUESS_BELOW) - root
-    value, slope, curvature = log_normal_cdf(guess)
+    value, gradient, curvature = log_normal_cdf(guess)
     gap = value - tail
-    refined = guess - gap * slope / (slope * slope + 0.5 * gap * curvature)  # Halley's step
+    refined = guess - gap * gradient / (
+        gradient * gradient + 0.5 * gap * curvature
+    )  # Halley's step
     return refined if is_lower else -refined
 
 
@@ -76,7 +82,8 @@ def polya_gamma(shape: Array, tilt: Array, rng: np.random.Generator) -> Array:
     from polyagamma import random_polyagamma
 
     # Only the package's Devroye sampler is used: in 2.0.2 its others are biased for fractional or
-    # large shapes. It too fails at large tilts, where the law is inverse Gaussian to exp(-tilt).
+    # large shapes. It too fails at large tilts, where the distribution is inverse Gaussian to
+    # exp(-tilt).
     size, draws = np.abs(tilt), np.empty(tilt.shape)
     is_far = size > _FAR_TILT
     if not is_far.any() and shape.min() == shape.max() == 1.0:
@@ -165,19 +172,19 @@ class _FixedCovariance:
     def __init__(self, regression: Regression) -> None:
         self.regression, zero = regression, np.zeros(regression.size)
         self._gaussian = _conditional(regression, zero, np.random.default_rng(0))
-        self._pull = regression.prior.gaussian_gradient(zero)
+        self._linear = regression.prior.gaussian_gradient(zero)
         for terms in regression.terms:
-            self._pull -= terms.design.pull_back(terms.weight * terms.offset)
+            self._linear -= terms.design.pull_back(terms.weight * terms.offset)
 
     def sweep(self, points: Array, rng: np.random.Generator) -> Array:
-        pull = self._pull
+        linear = self._linear
         for terms in self.regression.terms:
             latents = _probit_latents(terms, terms.predictor(points), rng)
-            pull = pull + terms.design.pull_back(
+            linear = linear + terms.design.pull_back(
                 latents if terms.is_unweighted else terms.weight * latents
             )
         return self._gaussian.spread(
-            self._gaussian.pull_back(pull) + rng.standard_normal(points.shape)
+            self._gaussian.pull_back(linear) + rng.standard_normal(points.shape)
         )
 
 

@@ -34,9 +34,11 @@ class Tuning(NamedTuple):
     target_acceptance: float
 
 
+# The paper's settings for leapfrog, and the time that makes a Gaussian's draws independent.
 _PAPERS, _QUARTER_TURN = Tuning(1.0, 0.65), Tuning(math.pi / 2, 0.8)
 # Rejections and a posterior's walls leave some correlation after a quarter turn, and a little more
 # cancels it. The log density, which is all that tempering needs, forgets its past sooner.
+# The figures were found by trial.
 FOR_DRAWS, FOR_TEMPERING = Tuning(1.9, 0.88), Tuning(1.1, 0.88)
 
 

@@ -3,6 +3,9 @@
 Given which component each coefficient is in, the prior is normal, and EP's sites give a Gaussian
 for that choice. A chain keeps its whitened coordinates while the choice changes, so it lands in
 the bulk of the new mode. Between such jumps it makes split-HMC moves within its mode.
+
+The new choice comes from a walk on a linear model of the sites, and a second test corrects for
+that model's error: delayed acceptance (Christen and Fox, 2005).
 """
 
 from dataclasses import dataclass, replace
@@ -89,7 +92,7 @@ class Mixture:
         centre, scale = prior.centre[index], prior.scale[index]
         self.means = np.stack([centre, centre + scale * slab_mean])
         self.sds = np.stack([scale * spike_sd, scale])
-        self.log_heights = np.log(np.stack([1.0 - weight, weight]) / self.sds) - HALF_LOG_2PI
+        self.log_peaks = np.log(np.stack([1.0 - weight, weight]) / self.sds) - HALF_LOG_2PI
 
         flat = prior.scale.copy()
         flat[index] = np.inf
@@ -108,8 +111,8 @@ class Mixture:
         # A slab is its spike plus a wider term. With the spikes integrated out, choosing
         # components is choosing which of those terms are in a linear model.
         spikes, precision = self.modes(np.zeros((1, index.size), bool)), self.stand_in_precision
-        spread = spikes.roots[0] @ precision[:, index]
-        gram = precision[np.ix_(index, index)] - spread.T @ spread
+        scaled = spikes.roots[0] @ precision[:, index]
+        gram = precision[np.ix_(index, index)] - scaled.T @ scaled
         shift = (self.stand_in.gradient - precision @ spikes.mean[0])[index]
         extra = np.maximum(self.sds[1] ** 2 - self.sds[0] ** 2, 1e-6 * self.sds[1] ** 2)
         self.screen = LinearModel(gram, True, shift, 1.0 / extra, self.means[1] - self.means[0])
@@ -125,12 +128,12 @@ class Mixture:
             add_diagonal(np.tile(self.stand_in_precision, (len(flags), 1, 1)), precision)
         )
         mean = times_covariance(roots, self.stand_in.gradient + precision * centre)
-        constant = np.where(flags, self.log_heights[1], self.log_heights[0]).sum(axis=1)
+        constant = np.where(flags, self.log_peaks[1], self.log_peaks[0]).sum(axis=1)
         return Modes(self.rest, centre, precision, constant, mean, roots)
 
     def draw_flags(self, points: Array, rng: np.random.Generator) -> Subsets:
         gaps = (points[:, None, self.index] - self.means) / self.sds
-        spike, slab = np.moveaxis(self.log_heights - 0.5 * gaps**2, 1, 0)
+        spike, slab = np.moveaxis(self.log_peaks - 0.5 * gaps**2, 1, 0)
         return rng.logistic(size=slab.shape) < slab - spike
 
 

@@ -1,6 +1,6 @@
 """Moves under Student priors between walls, one for each row of the data.
 
-Slicing each row's likelihood (Damien, Wakefield and Walker, 1999) leaves the prior, cut to a
+Slicing each row's likelihood (Damien, Wakefield and Chain, 1999) leaves the prior, cut to a
 polytope. Given their mixing scales the coefficients are normal, so the widest of them can move
 together on an exact Hamiltonian path that bounces off the walls (Pakman and Paninski, 2014).
 """
@@ -12,22 +12,23 @@ import numpy as np
 from pymc_binreg.compute.jit import Array, Indices, kernel, use_widest_vectors
 from pymc_binreg.core.factor import Factor, evaluate
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _LOG_SLACKS, _BISECTIONS = (-40.0, 200.0), 56
 # A path and its reverse bounce equally often, so refusing the long ones keeps the balance.
-_MOST_BOUNCES_A_ROW = 40
+_MOST_BOUNCES_PER_ROW = 40
 
 
 def draw_slack(
-    link: Factor, predictors: Array, tag: Array, power: Array, rng: np.random.Generator
+    link: Factor, predictors: Array, sign: Array, power: Array, rng: np.random.Generator
 ) -> Array:
     """Return how far each predictor can worsen before its likelihood falls below a slice."""
     with np.errstate(divide="ignore"):
         drops = rng.standard_exponential(predictors.shape) / power
-    level = evaluate(link, predictors, tag)[0] - drops
+    level = evaluate(link, predictors, sign)[0] - drops
     low, width = np.full(predictors.shape, _LOG_SLACKS[0]), _LOG_SLACKS[1] - _LOG_SLACKS[0]
     for _ in range(_BISECTIONS):
         width /= 2.0
-        low += width * (evaluate(link, predictors - tag * np.exp(low + width), tag)[0] > level)
+        low += width * (evaluate(link, predictors - sign * np.exp(low + width), sign)[0] > level)
     return np.exp(low)
 
 
@@ -35,16 +36,16 @@ def draw_slack(
 def redraw_each(normals: Array, slack: Array, points: Array, proposals: Array) -> None:
     """Take each proposed coordinate in turn, unless it lies beyond a wall."""
     use_widest_vectors()
-    for walker in range(points.shape[0]):
-        room = slack[walker]
+    for chain in range(points.shape[0]):
+        own_slack = slack[chain]
         for j in range(points.shape[1]):
-            change, crossed = proposals[walker, j] - points[walker, j], 0
-            for i in range(room.size):
-                crossed += room[i] + change * normals[j, i] <= 0.0
+            change, crossed = proposals[chain, j] - points[chain, j], 0
+            for i in range(own_slack.size):
+                crossed += own_slack[i] + change * normals[j, i] <= 0.0
             if crossed == 0:
-                points[walker, j] = proposals[walker, j]
-                for i in range(room.size):
-                    room[i] += change * normals[j, i]
+                points[chain, j] = proposals[chain, j]
+                for i in range(own_slack.size):
+                    own_slack[i] += change * normals[j, i]
 
 
 @kernel
@@ -55,13 +56,13 @@ def _follow(gram: Array, wall: Array, gap: Array, speed: Array, pushes: Array) -
     """
     use_widest_vectors()
     left, nearness = 1.0, np.empty(gap.size)
-    for _ in range(_MOST_BOUNCES_A_ROW * gap.size):
+    for _ in range(_MOST_BOUNCES_PER_ROW * gap.size):
         for i in range(gap.size):
-            pull = 2.0 * wall[i] + gap[i]
-            square = speed[i] * speed[i] + pull * gap[i]
+            leading = 2.0 * wall[i] + gap[i]
+            square = speed[i] * speed[i] + leading * gap[i]
             root = math.sqrt(abs(square)) + abs(speed[i])
             leaves = speed[i] > 0.0
-            inverse = (pull if leaves else root) / (root if leaves else gap[i])
+            inverse = (leading if leaves else root) / (root if leaves else gap[i])
             nearness[i] = inverse if square > 0.0 else 0.0
         hit, nearest = -1, 1.0 / left
         for i in range(gap.size):
@@ -89,25 +90,25 @@ def _follow(gram: Array, wall: Array, gap: Array, speed: Array, pushes: Array) -
 def bounce(
     normals: Array, slack: Array, points: Array, chosen: Indices, scales: Array, momenta: Array
 ) -> None:
-    """Move each walker's chosen coordinates, which are normal with these scales, together."""
+    """Move each chain's chosen coordinates, which are normal with these scales, together."""
     use_widest_vectors()
     count, n_rows = chosen.shape[1], slack.shape[1]
     axes, start = np.empty((count, n_rows)), np.empty(count)
-    for walker in range(points.shape[0]):
+    for chain in range(points.shape[0]):
         for k in range(count):
-            j, scale = chosen[walker, k], scales[walker, k]
-            start[k] = points[walker, j] / scale
+            j, scale = chosen[chain, k], scales[chain, k]
+            start[k] = points[chain, j] / scale
             for i in range(n_rows):
                 axes[k, i] = scale * normals[j, i]
-        room, pushes = slack[walker], np.zeros(n_rows)
-        wall = np.dot(start, axes) - room
-        speed = np.dot(momenta[walker], axes)
-        if not _follow(np.dot(axes.T, axes), wall, room.copy(), speed, pushes):
+        own_slack, pushes = slack[chain], np.zeros(n_rows)
+        wall = np.dot(start, axes) - own_slack
+        speed = np.dot(momenta[chain], axes)
+        if not _follow(np.dot(axes.T, axes), wall, own_slack.copy(), speed, pushes):
             continue
-        end = momenta[walker] + np.dot(axes, pushes)
+        end = momenta[chain] + np.dot(axes, pushes)
         after = np.dot(end, axes) - wall
         if after.min() > 0.0:  # it is, but for rounding
             for i in range(n_rows):
-                room[i] = after[i]
+                own_slack[i] = after[i]
             for k in range(count):
-                points[walker, chosen[walker, k]] = end[k] * scales[walker, k]
+                points[chain, chosen[chain, k]] = end[k] * scales[chain, k]

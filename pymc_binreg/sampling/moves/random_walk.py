@@ -1,7 +1,9 @@
-"""Random-walk Metropolis with proposal covariance 2.38²/p times the Gaussian's (section 4.3.2).
+"""Random-walk Metropolis, calibrated by the Gaussian's covariance Σ (section 4.3.2 of the paper).
 
-Increments do not depend on the state, so those of many moves go through the design in one
-matrix product, and each move then costs one pass of the link over the rows.
+    β' ~ N(β, 2.38² Σ / p).
+
+Increments do not depend on the state, so those of many moves go through the design in one matrix
+product, and each move then costs one pass of the link over the rows. This is `sample_rwmh`.
 """
 
 import math
@@ -25,7 +27,7 @@ from pymc_binreg.sampling.targets.regression import RegressionTarget
 OPTIMAL_SCALE = 2.38  # Roberts, Gelman and Gilks (1997)
 _INCREMENTS_IN_CACHE = 1 << 16
 _FEWEST_MOVES_AT_ONCE = 8
-_WALKERS_FOR_A_COVARIANCE = 10  # for each coefficient
+_PARTICLES_FOR_A_COVARIANCE = 10  # for each coefficient
 
 
 class _Block(NamedTuple):
@@ -47,10 +49,10 @@ def default_steps(size: int) -> int:
 
 
 @inline
-def _log_density_after(blocks: tuple[_Block, ...], walker: int, move: int, total: Array) -> float:
+def _log_density_after(blocks: tuple[_Block, ...], chain: int, move: int, total: Array) -> float:
     total[0] = 0.0
     for block in literal_unroll(blocks):
-        slots = block.slots[walker]
+        slots = block.slots[chain]
         base = slots[0] if move else block.offset
         add_log_values(
             block.factor, slots[move : move + 1], base, block.parameter, block.weight, total
@@ -66,9 +68,9 @@ def _shift(slots: Array, offset: Array, move: int) -> None:
 
 
 @inline
-def _take(blocks: tuple[_Block, ...], walker: int, move: int) -> None:
+def _take(blocks: tuple[_Block, ...], chain: int, move: int) -> None:
     for block in literal_unroll(blocks):
-        _shift(block.slots[walker], block.offset, move)
+        _shift(block.slots[chain], block.offset, move)
 
 
 @kernel
@@ -78,36 +80,38 @@ def _walk(blocks: tuple[_Block, ...], log_uniforms: Array, path: Array, taken: A
     Move 0 adds the offset to the start, and is always taken.
     """
     total, current = np.zeros(1), 0.0
-    for walker in range(path.shape[0]):
+    for chain in range(path.shape[0]):
         for move in range(path.shape[1]):
-            proposed = _log_density_after(blocks, walker, move, total)
-            is_taken = move == 0 or proposed - current > log_uniforms[walker, move]
+            proposed = _log_density_after(blocks, chain, move, total)
+            is_taken = move == 0 or proposed - current > log_uniforms[chain, move]
             if is_taken:
                 current = proposed
-                _take(blocks, walker, move)
+                _take(blocks, chain, move)
             if move:
-                taken[walker, move - 1] = is_taken
+                taken[chain, move - 1] = is_taken
                 for j in range(path.shape[2]):
-                    path[walker, move, j] = (
-                        path[walker, move - 1, j] + is_taken * path[walker, move, j]
+                    path[chain, move, j] = (
+                        path[chain, move - 1, j] + is_taken * path[chain, move, j]
                     )
 
 
-def _all_terms(target: RegressionTarget, heat: float) -> list[Terms]:
+def _all_terms(target: RegressionTarget, inverse_temperature: float) -> list[Terms]:
     regression = target.regression
     terms = [*regression.terms, *regression.prior.gaussian_terms]
-    if heat == 1.0:
+    if inverse_temperature == 1.0:
         return terms
     mean = target.gaussian.mean
     whitener = DenseDesign(target.gaussian.whiten(mean + np.eye(mean.size)).T.copy())
-    tempered = [replace(block, weight=heat * block.weight) for block in terms]
-    return stack_terms([*tempered, standard_normal_terms(whitener, mean, 1.0 - heat)])
+    tempered = [replace(block, weight=inverse_temperature * block.weight) for block in terms]
+    return stack_terms(
+        [*tempered, standard_normal_terms(whitener, mean, 1.0 - inverse_temperature)]
+    )
 
 
 class RandomWalk(ModelMove[RegressionTarget]):
     """`n_steps` Metropolis moves. Nothing is tuned.
 
-    With `from_population`, as in the paper's SMC, the walkers' own covariance replaces the
+    With `from_particles`, as in the paper's SMC, the particles' own covariance replaces the
     Gaussian's, provided that there are enough of them to estimate it.
     """
 
@@ -126,45 +130,47 @@ class RandomWalk(ModelMove[RegressionTarget]):
         points: Array,
         rng: np.random.Generator,
         n_draws: int,
-        heat: float = 1.0,
+        inverse_temperature: float = 1.0,
     ) -> tuple[Array, Array]:
-        """Return each walker's next draws, and the share of moves accepted in each."""
-        n_walkers, size = points.shape
-        terms = _all_terms(target, heat)
-        spread: Callable[[Array], Array] = target.gaussian.spread
-        if self.from_population and n_walkers > _WALKERS_FOR_A_COVARIANCE * size:
-            root = np.linalg.qr(points - points.mean(axis=0), mode="r") / math.sqrt(n_walkers)
-            spread = root.__rmatmul__
+        """Return each chain's next draws, and the share of moves accepted in each."""
+        n_chains, size = points.shape
+        terms = _all_terms(target, inverse_temperature)
+        proposal_root: Callable[[Array], Array] = target.gaussian.spread
+        if self.from_population and n_chains > _PARTICLES_FOR_A_COVARIANCE * size:
+            root = np.linalg.qr(points - points.mean(axis=0), mode="r") / math.sqrt(n_chains)
+            proposal_root = root.__rmatmul__
 
         n_steps = self.n_steps or default_steps(size)
         capacity = max(_INCREMENTS_IN_CACHE // sum(t.size for t in terms), _FEWEST_MOVES_AT_ONCE)
         n_moves = n_steps * n_draws
         moves_at_once = math.ceil(n_moves / math.ceil(n_moves / capacity))
-        walkers_at_once = max(capacity // (moves_at_once + 1), 1)
-        draws, taken = np.empty((n_walkers, n_draws, size)), np.empty((n_walkers, n_moves), bool)
-        for first in range(0, n_walkers, walkers_at_once):
-            some = slice(first, first + walkers_at_once)
+        chains_at_once = max(capacity // (moves_at_once + 1), 1)
+        draws, taken = np.empty((n_chains, n_draws, size)), np.empty((n_chains, n_moves), bool)
+        for first in range(0, n_chains, chains_at_once):
+            some = slice(first, first + chains_at_once)
             start = points[some]
             for done in range(0, n_moves, moves_at_once):
                 count = min(moves_at_once, n_moves - done)
-                path, taken[some, done : done + count] = _stretch(terms, spread, start, count, rng)
+                path, taken[some, done : done + count] = _stretch(
+                    terms, proposal_root, start, count, rng
+                )
                 ends = path[:, n_steps - done % n_steps :: n_steps]
                 draws[some, done // n_steps : done // n_steps + ends.shape[1]] = ends
                 start = path[:, -1]
                 workers.advance()
-        return draws, taken.reshape(n_walkers, n_draws, n_steps).mean(axis=-1)
+        return draws, taken.reshape(n_chains, n_draws, n_steps).mean(axis=-1)
 
 
 def _stretch(
     terms: list[Terms],
-    spread: Callable[[Array], Array],
+    proposal_root: Callable[[Array], Array],
     start: Array,
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Array, np.ndarray]:
     """Make `count` moves. Return the path from `start`, and which moves were taken."""
     shape, size = (len(start), count + 1), start.shape[1]
-    rows = spread(rng.normal(0.0, OPTIMAL_SCALE / math.sqrt(size), (math.prod(shape), size)))
+    rows = proposal_root(rng.normal(0.0, OPTIMAL_SCALE / math.sqrt(size), (math.prod(shape), size)))
     path, taken = rows.reshape(*shape, size), np.empty((len(start), count), bool)
     path[:, 0] = start
     blocks = tuple(

@@ -1,6 +1,8 @@
 """Metropolis moves into polynomial tails: along each ridge, and along the ray from the centre.
 
-They work in standard coordinates, between Hamiltonian trajectories.
+Along a ridge the proposal is a random walk in asinh(β / scale), whose steps grow with the distance.
+Along the ray it multiplies the whole vector by a lognormal number. Both are made in whitened
+coordinates, after each Hamiltonian trajectory, if `approximation/ridges.py` has found a ridge.
 """
 
 import math
@@ -17,12 +19,13 @@ from pymc_binreg.core.whitened import Workspace
 from pymc_binreg.sampling.moves.evaluation import evaluate
 from pymc_binreg.sampling.target import Evaluator, State
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _ROUNDS = 2
 _RIDGE_STEP = 1.6  # in asinh units, where a Cauchy tail is exponential with rate one
 
 
 class RidgeMoves(NamedTuple):
-    """Heavy coefficient k is `origins[k] + readers[k] @ standard` widths from its prior's centre.
+    """Heavy coefficient k is `origins[k] + readers[k] @ whitened` widths from its prior's centre.
 
     Adding `directions[k]` moves it one width further, along its ridge.
     """
@@ -43,7 +46,7 @@ class RidgeMoves(NamedTuple):
         )
 
     def draw(self, iterations: int, width: int, rng: np.random.Generator) -> Array:
-        """Return the step and the margin of each move: (iteration, round, move, 2, walker)."""
+        """Return each move's step and acceptance threshold: (iteration, round, move, 2, chain)."""
         shape = iterations, _ROUNDS, self.origins.size + 1, width
         steps = standard_normal(rng, *shape)
         steps[:, :, :-1] *= _RIDGE_STEP
@@ -52,14 +55,16 @@ class RidgeMoves(NamedTuple):
 
 
 @lean_kernel
-def _propose(moves: RidgeMoves, k: int, old: Array, new: Array, step: Array, margin: Array) -> None:
-    """Fill in the new positions, and add the log Jacobian to the margin."""
+def _propose(
+    moves: RidgeMoves, k: int, old: Array, new: Array, step: Array, threshold: Array
+) -> None:
+    """Fill in the new positions, and add the log Jacobian to the acceptance threshold."""
     for w in range(step.size):
         if k == moves.origins.size:  # under complete separation the whole vector is free to grow
             growth = math.exp(step[w])
             for j in range(len(old)):
                 new[j, w] = moves.centre[j] + growth * (old[j, w] - moves.centre[j])
-            margin[w] += len(old) * step[w]
+            threshold[w] += len(old) * step[w]
             continue
         before = moves.origins[k]
         for j in range(len(old)):
@@ -67,13 +72,13 @@ def _propose(moves: RidgeMoves, k: int, old: Array, new: Array, step: Array, mar
         after = math.sinh(math.asinh(before) + step[w])
         for j in range(len(old)):
             new[j, w] = old[j, w] + (after - before) * moves.directions[k, j]
-        margin[w] += 0.5 * math.log((1.0 + after * after) / (1.0 + before * before))
+        threshold[w] += 0.5 * math.log((1.0 + after * after) / (1.0 + before * before))
 
 
 @lean_kernel
-def _decide(state: State, trial: State, margin: Array) -> None:
-    for w in range(margin.size):
-        if state.log_density[w] - trial.log_density[w] < margin[w]:
+def _decide(state: State, trial: State, threshold: Array) -> None:
+    for w in range(threshold.size):
+        if state.log_density[w] - trial.log_density[w] < threshold[w]:
             state.log_density[w] = trial.log_density[w]
             for j in range(len(state.position)):
                 state.position[j, w] = trial.position[j, w]
@@ -83,7 +88,7 @@ def _decide(state: State, trial: State, margin: Array) -> None:
 def move_along_ridges(
     evaluator: Evaluator | Workspace, state: State, trial: State, moves: RidgeMoves, noise: Array
 ) -> None:
-    """Make one iteration's moves at temperature one, and leave the state's force up to date."""
+    """Make one iteration's moves at temperature one, and leave the state's gradient up to date."""
     for turn in range(noise.shape[0]):
         for k in range(noise.shape[1]):
             _propose(moves, k, state.position, trial.position, noise[turn, k, 0], noise[turn, k, 1])

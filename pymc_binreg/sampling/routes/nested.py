@@ -35,13 +35,15 @@ from pymc_binreg.sampling.routes.warping import with_a_warp
 from pymc_binreg.sampling.schedule import Schedule
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
+# Tuning constants were found by trial, unless a reason or a source is given.
+
 # Newton's method on θ takes the square of their number in evaluations, and the map fits ever worse.
 MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS = 40, 10
 # Lower than without hyperparameters, since a chain's move costs more here beside a particle.
 _LEAST_EFFICIENCY = 0.3
-# How far t's mean and deviation may be from a standard normal's: a little past their noise.
+# How far t's mean and sd may be from a standard normal's: a little past their noise.
 _LARGEST_SHIFT, _LARGEST_LOG_RATIO, _MOST_REFITS = 0.25, 0.18, 4
-_EXTRA_WIDTH, _EXTRA_WIDTH_IF_WARPED = 0.15, 0.35
+_EXTRA_WIDTH, _EXTRA_WIDTH_IF_WARPED = 0.15, 0.35  # by which the proposal for θ is widened
 _TUNING, _TUNING_WITH_RIDGES, _TUNING_FOR_TAILS = 8, 38, 30  # iterations
 
 
@@ -75,8 +77,8 @@ class NestedPlan(Plan):
                 self.nested = with_a_warp(self.nested, rng)
                 self.tempering_move = lambda: Alternation(Hamiltonian(tuning=FOR_TEMPERING))
             else:
-                standard, centre = StandardGaussian.of_size(model.size), regression.prior.centre
-                self.ridge_moves = RidgeMoves.of(ridges, standard, centre)
+                identity, centre = StandardGaussian.of_size(model.size), regression.prior.centre
+                self.ridge_moves = RidgeMoves.of(ridges, identity, centre)
                 self.heavy_tailed = ridges.index.size
 
     def importance(self, draws: int, chains: int, rng: np.random.Generator) -> Draws | None:

@@ -29,6 +29,7 @@ from pymc_binreg.sampling.schedule import Schedule
 from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.sampling.targets.subsampled import subsampled
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _LEAST_EFFICIENCY = 0.4  # below which HMC is the quicker
 _TUNING, _TUNING_WITH_RIDGES = 10, 40  # iterations
 

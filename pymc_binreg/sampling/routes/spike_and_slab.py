@@ -25,7 +25,7 @@ from pymc_binreg.sampling.targets.regression import RegressionTarget
 
 MOST_COEFFICIENTS = 400  # each chain factorises a matrix of this size in every move
 SELECT_INSTEAD = "`br.select_variables(max_active=...)`, with the slab as each coefficient's prior"
-_TUNING = 60
+_TUNING = 60  # iterations, found by trial
 _ENTRIES_AT_ONCE = 1 << 20
 
 

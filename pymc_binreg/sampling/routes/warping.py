@@ -1,8 +1,12 @@
-"""Bring the approximation closer to the posterior, from a few hundred exact evaluations.
+"""Fit the warp (`approximation/multilevel/warp.py`) from a few hundred exact evaluations.
 
-The warp is fitted so that the mean force on each coordinate vanishes wherever that coordinate is.
-What the log weights then owe to θ is regressed out, and moves the transport.
-Only speed is at stake: `sample` is 8 times as fast with it on toenail, and 2.4 times on verbagg.
+If the whitened posterior were standard normal, the gradient of the log weight would vanish. So each
+coordinate's map is fitted, by least squares, to cancel the mean of that gradient at every value of
+the coordinate. The log weights are then regressed on t, and the transport is shifted to match.
+
+It runs on the nested route, when a pilot's log weights vary too much. Only speed is at stake:
+`sample` is 6.7 times as fast with it on toenail, 2.4 times on verbagg, and no faster on the other
+multilevel benchmarks.
 """
 
 import math
@@ -22,25 +26,26 @@ from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.sampling.target import State, pilot_run
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
-_PILOT, _PILOT_AN_AXIS = 4 * LANES, LANES
+# Tuning constants were found by trial, unless a reason or a source is given.
+_PILOT, _PILOT_PER_AXIS = 4 * LANES, LANES
 _CLOSE_ENOUGH = 0.12  # a variance of the log weights
-_HARMLESS = 0.05
+_HARMLESS = 0.05  # the share of a pilot's lowest weights that is winsorised
 _BATCHES = (1, 1, 2, 4)  # in each step: the last ones' noise is what remains
-_TYPICAL_T, _STRONGEST_FORCE = 2.0, 3.0
+_TYPICAL_T, _LARGEST_GRADIENT = 2.0, 3.0  # bounds, so that no one point decides the fit
 _MOST_ROUNDS, _SHORTEST_SHIFT, _FAR_SHIFT, _LONGEST_SHIFT = 4, 0.2, 0.5, 3.0
 _SLACK = 1.3  # for the noise in a pilot's variance
 _MATCHED, _FEW_AXES = 2048, 6
 
 
 def _nodes() -> tuple[Array, Array]:
-    """Return one point a lane, with unit variance but reaching far, and each one's normal mass."""
+    """Return one node per lane, with unit variance but reaching far, and their normal masses."""
     nodes = np.sinh(0.9 * special.ndtri((np.arange(LANES) + 0.5) / LANES))
     nodes /= nodes.std()
     return nodes, np.diff(special.ndtr((nodes[1:] + nodes[:-1]) / 2), prepend=0.0, append=1.0)
 
 
 _NODES, _MASSES = _nodes()
-_VALUES, _SLOPES, _BENDS = curves(_NODES)
+_VALUES, _DERIVATIVES, _SECOND_DERIVATIVES = curves(_NODES)
 
 
 def _projection(rows: Array) -> Array:
@@ -48,13 +53,13 @@ def _projection(rows: Array) -> Array:
     return np.sqrt(_MASSES)[:, None] * np.linalg.pinv(rows * np.sqrt(_MASSES))
 
 
-# To first order, moving z by δ(z) takes δ + z δ' - δ'' from the force.
-_FORCE_TO_MOVE = _projection(_VALUES + _NODES * _SLOPES - _BENDS) @ _VALUES
+# To first order, moving z by δ(z) takes δ + z δ' - δ'' from the gradient.
+_GRADIENT_TO_MOVE = _projection(_VALUES + _NODES * _DERIVATIVES - _SECOND_DERIVATIVES) @ _VALUES
 _MOVE_TO_WEIGHTS = _projection(_VALUES)
 
 
-def _forces(target: NestedTarget, place: Array | None, rng: np.random.Generator) -> Array:
-    """Return each coordinate's force at each node, with the others at nodes chosen at random."""
+def _gradients(target: NestedTarget, place: Array | None, rng: np.random.Generator) -> Array:
+    """Return each coordinate's gradient at each node, with the others at nodes chosen at random."""
     size = target.nested.joint.model.size
     order = rng.permuted(np.tile(np.arange(LANES), (size, 1)), axis=1)
     t = np.clip(rng.standard_normal((LANES, target.split)), -_TYPICAL_T, _TYPICAL_T)
@@ -63,7 +68,7 @@ def _forces(target: NestedTarget, place: Array | None, rng: np.random.Generator)
     by_lane, by_node = np.empty((2, size, LANES))
     given.evaluate(State(_NODES[order], by_lane, np.empty(LANES)), True, False)
     np.put_along_axis(by_node, order, by_lane, axis=1)
-    return np.clip(np.nan_to_num(by_node, copy=False), -_STRONGEST_FORCE, _STRONGEST_FORCE)
+    return np.clip(np.nan_to_num(by_node, copy=False), -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
 
 
 def _fitted(
@@ -72,8 +77,10 @@ def _fitted(
     """Improve the weights for this value of t, or for all its usual values."""
     for batches in _BATCHES[: None if place is None else -1]:
         target = NestedTarget(replace(nested, warp=Warp(weights[..., None].copy())))
-        force = sum(workers.share(partial(_forces, target, place), rng.spawn(batches))) / batches
-        move = (force @ _FORCE_TO_MOVE) * (weights @ _SLOPES)
+        gradient = (
+            sum(workers.share(partial(_gradients, target, place), rng.spawn(batches))) / batches
+        )
+        move = (gradient @ _GRADIENT_TO_MOVE) * (weights @ _DERIVATIVES)
         weights = bent_further(weights, move @ _MOVE_TO_WEIGHTS)
     return weights
 
@@ -98,10 +105,10 @@ def _pilot(nested: NestedFit, rng: np.random.Generator) -> tuple[Array, Array]:
     target = NestedTarget(nested)
 
     def weigh(own: np.random.Generator) -> Array:
-        standard, logs = pilot_run(target, count, own)
-        return np.column_stack([logs, standard[:, : target.split]])
+        whitened, logs = pilot_run(target, count, own)
+        return np.column_stack([logs, whitened[:, : target.split]])
 
-    count = (_PILOT + 2 * _PILOT_AN_AXIS * math.ceil(target.split / 2)) // 2
+    count = (_PILOT + 2 * _PILOT_PER_AXIS * math.ceil(target.split / 2)) // 2
     rows = np.vstack(workers.share(weigh, rng.spawn(2)))
     t, (theta, log_jacobian) = rows[:, 1:], nested.transport(rows[:, 1:])
     logs = (
@@ -116,9 +123,9 @@ def _pilot(nested: NestedFit, rng: np.random.Generator) -> tuple[Array, Array]:
 def _recentred(
     nested: NestedFit, t: Array, logs: Array, moved: Array, rng: np.random.Generator
 ) -> tuple[NestedFit, Array, float]:
-    """Follow the log weights' slope in t where it is clear, having `moved` so far for it already.
+    """Follow any clear linear trend of the log weights in t, less what has been `moved` already.
 
-    Also return the new step, and the variance that the slope does not explain.
+    Also return the new step, and the variance that the trend does not explain.
     """
     design = np.column_stack([t, np.ones(len(t))])
     fitted = np.linalg.lstsq(design, logs)[0]

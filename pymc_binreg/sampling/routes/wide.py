@@ -21,9 +21,10 @@ from pymc_binreg.sampling.moves.coordinatewise import Coordinatewise
 from pymc_binreg.sampling.schedule import Schedule, pool_evidence
 from pymc_binreg.sampling.targets.regression import RegressionTarget
 
-_HEAVY_DF = 5.0
+# Tuning constants were found by trial, unless a reason or a source is given.
+_HEAVY_DF = 5.0  # Student priors with fewer degrees of freedom take this route
 _TEMPERED_TERMS, _MOST_PARTICLES = 1e7, 500  # in one run: particles times entries, and particles
-_TUNING = 20
+_TUNING = 20  # iterations
 
 
 def has_wide_heavy_tails(regression: Regression) -> bool:

@@ -1,6 +1,6 @@
 """The joint posterior in the coordinates (t, z) that make its approximation standard normal.
 
-θ is the transport of t, and the coefficients are z, perhaps warped, coloured by the Gaussian at
+θ is the transport of t, and the coefficients are z, perhaps warped, unwhitened by the Gaussian at
 that θ. The two are then nearly independent, so there is no funnel whether the data are weak or
 strong.
 """
@@ -33,21 +33,21 @@ class GivenTheta:
     base: Array
     warp: LaneWarps | None = None
 
-    def colour(self, standard: Array, out: Array) -> Array | float:
+    def colour(self, whitened: Array, out: Array) -> Array | float:
         """Fill `out` with the coefficients, and return the warp's log Jacobian."""
         if self.warp is None:
-            self.gaussians.colour(standard, out)
+            self.gaussians.colour(whitened, out)
             return 0.0
-        log_jacobian = self.warp.apply(standard, out)
+        log_jacobian = self.warp.apply(whitened, out)
         self.gaussians.colour(out, out)
         return log_jacobian
 
     def whiten(self, coefficients: Array) -> Array:
-        """Undo `colour`."""
-        standard = self.gaussians.whiten(coefficients)
+        """Undo `unwhiten`."""
+        whitened = self.gaussians.whiten(coefficients)
         if self.warp is not None:
-            self.warp.undo(standard)
-        return standard
+            self.warp.undo(whitened)
+        return whitened
 
     def evaluate(self, state: State, with_gradient: bool, with_density: bool) -> None:
         log_jacobian = self.colour(state.position, self.density.coefficients)
@@ -106,15 +106,15 @@ class NestedTarget(Target):
         """Return the log density that the transport gives to the θ of each row, less a constant."""
         return -0.5 * np.einsum("ij,ij->i", t, t) - self.nested.transport(t)[1]
 
-    def weigh(self, standard: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def weigh(self, whitened: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Keep θ and the coefficients, which would take a second factorisation to find later."""
-        logs = self.log_weights(standard, standard[:, self.split :])
-        standard[:, : self.split] = self.nested.transport(standard[:, : self.split])[0]
-        return logs, standard
+        logs = self.log_weights(whitened, whitened[:, self.split :])
+        whitened[:, : self.split] = self.nested.transport(whitened[:, : self.split])[0]
+        return logs, whitened
 
-    def log_weights(self, standard: Array, coefficients: Array | None = None) -> Array:
+    def log_weights(self, whitened: Array, coefficients: Array | None = None) -> Array:
         """Also fill the rows of `coefficients`, if given."""
-        t, z = standard[:, : self.split], standard[:, self.split :]
+        t, z = whitened[:, : self.split], whitened[:, self.split :]
         logs = 0.5 * np.einsum("ij,ij->i", z, z)
         state = State.zeros(z.shape[1], LANES)
         for rows, given in self.given(t, LaneDensity(self.nested.joint.model)):

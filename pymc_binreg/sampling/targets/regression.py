@@ -14,6 +14,7 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.whitened import Whitened, Workspace
 from pymc_binreg.sampling.target import Evaluator, SmoothTarget, State
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _FAR = 400.0  # a squared length, past that of a typical point, from which rounding would show
 _FEWEST_IN_LANES = 4  # with fewer points, the idle lanes cost more than the interpreter
 

@@ -38,8 +38,8 @@ def in_row_space(
         )
         for t in regression.likelihood
     ]
-    standard = Prior(np.zeros(len(axes)), np.ones(len(axes)))
-    inner = sampler(Regression(likelihood, standard, regression.log_constant))
+    unit_prior = Prior(np.zeros(len(axes)), np.ones(len(axes)))
+    inner = sampler(Regression(likelihood, unit_prior, regression.log_constant))
     assert inner.gaussian is not None
 
     points = inner.coefficients.reshape(-1, len(axes))

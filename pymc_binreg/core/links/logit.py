@@ -28,7 +28,7 @@ class Logit(NamedTuple):
 
     @property
     def widest_narrow_cavity(self) -> float:
-        """The standard deviation up to which twelve Gauss-Hermite nodes are right to seven digits."""
+        """The sd up to which twelve Gauss-Hermite nodes are right to seven digits."""
         return 0.7
 
     def derivatives(self, x: float, sign: float) -> Derivatives:

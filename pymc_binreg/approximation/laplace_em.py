@@ -1,7 +1,11 @@
 """The approximate EM of Gelman, Jakulin, Pittau and Su (2008) for Student priors (section 3.3).
 
-A Student prior is a normal with an unknown variance. EM maximises over those variances, with a
-Laplace fit as its E step. Without Student priors this is the Laplace approximation.
+A Student prior of scale s and ν degrees of freedom is a normal with an unknown variance σ². EM
+maximises over those variances. The E step is a Laplace fit under the normal priors, and the M step
+
+    σ² = (E[(β - centre)²] + ν s²) / (1 + ν).
+
+This is `fit_laplace_em`. Without Student priors it is the Laplace approximation.
 """
 
 from dataclasses import replace
@@ -34,7 +38,6 @@ def laplace_em(regression: Regression) -> Fit:
             updated = np.sqrt((squares[index] + df * prior.scale[index] ** 2) / (1.0 + df))
             settled &= bool(np.abs(np.log(updated / scale[index])).max() < _TOLERANCE)
             scale[index] = updated
-    height = float(regression.log_density(fit.gaussian.mean[None])[0])
-    log_evidence = height - fit.gaussian.log_peak
+    log_evidence = float(regression.log_density(fit.gaussian.mean[None])[0]) - fit.gaussian.log_peak
     converged = settled and fit.converged
     return Fit(fit.gaussian, (), log_evidence, iterations, converged, fit.is_indefinite)

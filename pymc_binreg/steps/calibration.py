@@ -1,10 +1,12 @@
 """The state that every step method shares: the model as read, and the Gaussian fitted to it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.util import get_value_vars_from_user_vars
+from pytensor.tensor import TensorVariable
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
@@ -26,12 +28,13 @@ from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.joint import JointChain, JointSampler
 
+StatisticTypes = dict[str, tuple[type, list[int]]]  # each one's dtype and shape
 # A step can tell `pm.sample`'s result about the model only through its statistics.
-MODEL_STATISTICS: dict[str, Any] = {
+MODEL_STATISTICS: StatisticTypes = {
     EVIDENCE_STATISTIC: (np.float64, []),
     CHECKSUM_STATISTIC: (np.float64, []),
 }
-# While tuning inside a larger model, EP is run again at these iterations.
+# While tuning inside a larger model, EP is run again at these iterations, found by trial.
 _REFITS = frozenset([10, 30, 70, 150, 300, 600])
 
 
@@ -61,7 +64,12 @@ class Chain:
 class Calibration:
     """Gives a step its target at each point of a chain. It changes only when the data do."""
 
-    def __init__(self, user_model: UserModel, variables: Any, refusing: str | None = None) -> None:
+    def __init__(
+        self,
+        user_model: UserModel,
+        variables: Sequence[TensorVariable] | None,
+        refusing: str | None = None,
+    ) -> None:
         """`refusing` names a step that cannot take the whole of a model with hyperparameters."""
         self._user_model, self._refusing = user_model, refusing
         self.joint: JointSampler | None = None
@@ -98,7 +106,7 @@ class Calibration:
                 raise refuse_hyperparameters(parsed, "On a whole model a step method")
             self.joint = JointSampler(parsed.hyper)
             evidence = self.joint.log_evidence
-            height = float(np.nan_to_num(evidence))
+            fingerprint = float(np.nan_to_num(evidence))
         else:
             point = {} if self.is_whole else self.model.initial_point(random_seed=0)
             self.conditional = conditional = Conditional(self.model, self.block, point, parsed)
@@ -112,14 +120,14 @@ class Calibration:
                     [],
                 )
             evidence = fit.log_evidence if fit.converged else np.nan
-            height = 0.0 if conditional.varies else fit.log_evidence
+            fingerprint = 0.0 if conditional.varies else fit.log_evidence
         self.statistics = dict.fromkeys(MODEL_STATISTICS, np.nan)
         if parsed is not None:
             self.statistics[CHECKSUM_STATISTIC] = as_statistic(outcome_checksum(parsed.outcomes))
             is_known = parsed.is_proper and not parsed.unnormalised
             self.statistics[EVIDENCE_STATISTIC] = evidence if is_known else np.nan
         # Last, so that a refusal is repeated for the next chain and never forgotten.
-        self.identities.append((data_checksum(self.model), height))
+        self.identities.append((data_checksum(self.model), fingerprint))
 
     def refresh(self) -> None:
         """Read the model again if its data have been replaced."""

@@ -1,14 +1,13 @@
 """Evaluate a graph in which traced tensors scale the coefficients.
 
 Such a graph is affine in *features*: a coefficient, or the number one, times a *multiplier*, which
-is one element of a traced tensor. So an `Affine` here has one column a feature, and each product
+is one element of a traced tensor. So an `Affine` here has one column per feature, and each product
 of a traced tensor with another makes new ones.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
@@ -43,7 +42,7 @@ class OutOfRoom(Exception):
     """There are more features than columns. Start again with at least `args[0]`."""
 
 
-def as_sparse(tensor: Affine) -> Any:
+def as_sparse(tensor: Affine) -> sparse.csr_array:
     """Return the Jacobian in compressed rows, with no dense array on the way."""
     pieces = [sparse.csr_array(c) @ sparse.csr_array(m) for c, m in tensor.products]
     pieces += [] if tensor.direct is None else [sparse.csr_array(tensor.direct, copy=True)]
@@ -52,14 +51,15 @@ def as_sparse(tensor: Affine) -> Any:
     return total
 
 
-def _spelled_out(tensor: Traced) -> tuple[Traced, Indices]:
+def _expanded(tensor: Traced) -> tuple[Traced, Indices]:
     """Replace sums by their terms, at any depth. Also return the element that each belongs to."""
     terms, owners = tensor.gather(np.arange(tensor.size)), np.arange(tensor.size)
     while (is_sum := terms.codes == SUM).any():
         sums = terms[is_sum]
         inner, counts = tensor.tape.operands_of(sums.rows)
-        parts = [terms[~is_sum], sums.shift, inner.rescaled(sums.scale.repeat(counts))]
-        terms = tensor.tape.joined(parts)
+        terms = tensor.tape.joined(
+            [terms[~is_sum], sums.shift, inner.rescaled(sums.scale.repeat(counts))]
+        )
         owners = np.concatenate([owners[~is_sum], owners[is_sum], owners[is_sum].repeat(counts)])
         if terms.size > _MOST_TERMS * tensor.size:
             break
@@ -88,7 +88,7 @@ class FeatureSpace:
         self.multiplier = np.concatenate([self.multiplier, multiplier])
         return np.arange(first, first + count)
 
-    def _affine(self, constant: Array, matrix: Any) -> Affine:
+    def _affine(self, constant: Array, matrix: sparse.csr_array) -> Affine:
         is_small = constant.size * self.room <= LARGEST_DENSE
         return Affine(constant, self.room, matrix.toarray() if is_small else matrix)
 
@@ -132,8 +132,8 @@ class FeatureSpace:
         return None
 
     def as_features(self, tensor: Traced) -> Affine:
-        """Sums, such as `X @ slopes`, are spelled out, so that their terms are the multipliers."""
-        terms, owners = _spelled_out(tensor)
+        """Sums, such as `X @ slopes`, are expanded, so that their terms are the multipliers."""
+        terms, owners = _expanded(tensor)
         # One multiplier serves a scale like `1 + exp(v)`, but `x - c` would need one for each row.
         if np.ptp(tensor.shift) == 0.0 and (terms.size == tensor.size or np.ptp(tensor.rows) == 0):
             owners = np.arange(tensor.size)
@@ -166,7 +166,7 @@ class FeatureSpace:
         matrix = sparse.csr_array((values, features, starts), (counts.size, self.room))
         return self._affine(np.asarray(left.constant * right.constant), matrix)
 
-    def _with_constant(self, tensor: Affine, shape: tuple[int, ...]) -> Any:
+    def _with_constant(self, tensor: Affine, shape: tuple[int, ...]) -> sparse.csr_array:
         matrix, constant = as_sparse(tensor), tensor.constant.ravel()
         if constant.any():
             entries = constant, np.zeros(constant.size, int), np.arange(constant.size + 1)
@@ -178,7 +178,7 @@ class FeatureSpace:
     def _products(self, left: Indices, right: Indices, combine: Combine) -> Indices:
         """Return the feature that is the product of each pair."""
         products, is_new = left + right, (left > 0) & (right > 0)
-        keys, spread = np.unique(left[is_new] * self.room + right[is_new], return_inverse=True)
+        keys, which = np.unique(left[is_new] * self.room + right[is_new], return_inverse=True)
         pairs = np.array(np.divmod(keys, self.room))
         coefficients, multipliers = self.coefficient[pairs], self.multiplier[pairs]
         if np.any(coefficients.min(axis=0) != ONE):
@@ -186,7 +186,7 @@ class FeatureSpace:
         rows = multipliers.max(axis=0)
         if (both := multipliers.min(axis=0) != CONSTANT_ROW).any():
             rows[both] = combine(*map(self.tape.at_rows, multipliers[:, both])).rows
-        products[is_new] = self._new_features(coefficients.max(axis=0), rows)[spread]
+        products[is_new] = self._new_features(coefficients.max(axis=0), rows)[which]
         return products
 
     def _switch(self, condition: Traced, if_true: Value, if_false: Value) -> Value:
@@ -216,8 +216,7 @@ class FeatureSpace:
         return self._apply_lifted(node, inputs)
 
     def _apply_lifted(self, node: Apply, inputs: Sequence[Value]) -> list[Value]:
-        if sum(isinstance(value, Affine) for value in inputs) > 1:
-            if step_name(node.op) == "Mul":
-                with suppress(NotReadable):  # a link's formula may square its predictor
-                    return [reduce(self.times, inputs)]
+        if sum(isinstance(value, Affine) for value in inputs) > 1 and step_name(node.op) == "Mul":
+            with suppress(NotReadable):  # a link's formula may square its predictor
+                return [reduce(self.times, inputs)]
         return apply_operation(node, inputs, self.times)

@@ -210,9 +210,9 @@ class Traced:
 
     def rescaled(self, scale: ArrayLike, shift: ArrayLike = 0.0) -> Traced:
         """Return `scale * self + shift`, for a finite scale."""
-        slope = self.scale * scale
+        slope = np.multiply(self.scale, scale)
         rows = np.where(slope == 0.0, CONSTANT_ROW, self.rows)
-        return Traced(self.tape, as_operands(rows, slope, self.shift * scale + shift))
+        return Traced(self.tape, as_operands(rows, slope, np.multiply(self.shift, scale) + shift))
 
     def zero_unless(self, keep: np.ndarray) -> Traced:
         return Traced(self.tape, np.where(keep, self.operands, np.zeros((), OPERAND)))
@@ -222,7 +222,7 @@ class Traced:
         order = np.argsort(targets := targets.ravel(), kind="stable")
         own, targets = self.gather(order), targets[order]
         counts = np.bincount(targets, minlength=math.prod(shape))
-        doubts = np.bincount(targets, ~own.is_positive, counts.size)
+        not_positive = np.bincount(targets, ~own.is_positive, counts.size)
         result, is_alone, are_many = (
             np.zeros(counts.size, OPERAND),
             counts[targets] == 1,
@@ -230,7 +230,7 @@ class Traced:
         )
         result[targets[is_alone]] = own.operands[is_alone]
         rows = self.tape.append(
-            code, own.operands[~is_alone], counts[are_many], doubts[are_many] == 0
+            code, own.operands[~is_alone], counts[are_many], not_positive[are_many] == 0
         )
         result[are_many] = as_operands(rows, 1.0, 0.0)
         return Traced(self.tape, result.reshape(shape))
@@ -314,8 +314,7 @@ def by_cases(
 
 
 def _add_on_one_row(a: Traced, b: Traced) -> Traced:
-    rows = np.maximum(a.rows, b.rows)
-    return a.tape.at_rows(rows).rescaled(a.scale + b.scale, a.shift + b.shift)
+    return a.tape.at_rows(np.maximum(a.rows, b.rows)).rescaled(a.scale + b.scale, a.shift + b.shift)
 
 
 def _add(a: Traced, b: Traced) -> Traced:

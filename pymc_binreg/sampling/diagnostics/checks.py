@@ -6,14 +6,15 @@ from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
 
-_MOST_DIVERGENT = 0.01
+# Tuning constants were found by trial, unless a reason or a source is given.
+_MOST_DIVERGENT = 0.01  # a share of the trajectories
 # Trajectories that hit the wall of separated data are rejected, and harmless if all else passes.
 MOST_REBOUNDS = 0.05
 _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
 # Somewhat short of what `sample` aims for, so that a near miss passes.
 _LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
-_LEAST_DRAWS_A_CHAIN = 2.5
-_WORST_EVIDENCE_ERROR = 0.1
+_LEAST_DRAWS_PER_CHAIN = 2.5
+_WORST_EVIDENCE_ERROR = 0.1  # about 10% in a Bayes factor
 
 
 def of_divergences(draws: Draws, most: float = _MOST_DIVERGENT) -> Doubt | None:
@@ -43,7 +44,7 @@ def of_mixing(draws: Draws) -> Doubt | None:
 
 def are_stuck_apart(found: Mixing, n_chains: int) -> bool:
     """Say whether each chain is worth about one draw, so that shares of any modes are chance."""
-    return bool(found.bulk_ess.min() < _LEAST_DRAWS_A_CHAIN * n_chains)
+    return bool(found.bulk_ess.min() < _LEAST_DRAWS_PER_CHAIN * n_chains)
 
 
 def of_criteria(found: Mixing, n_chains: int, size: int) -> Doubt | None:

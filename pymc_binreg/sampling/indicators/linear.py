@@ -1,26 +1,43 @@
 """Moves over subsets of a linear Gaussian model, with its coefficients integrated out.
 
-The Gibbs sampler has such a model given its latent variables. Elsewhere one made of Gaussian
-sites screens proposals. Adding or dropping a column updates the active coefficients' mean and
-covariance in O(k²).
+The Gibbs sampler has such a model given its latent variables. Elsewhere one made of Gaussian sites
+screens proposals. The Bayes factor for adding a column is the Savage-Dickey ratio,
+
+    prior density of its coefficient at zero / posterior density at zero.
+
+Adding or dropping a column updates the k active coefficients' mean and covariance in O(k²).
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
 from pymc_binreg.approximation.fit import Sites
-from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, inline, lean_kernel
+from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, Indices, inline, lean_kernel
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.sampling.indicators.space import KEPT, Subsets, SubsetSpace
 
 
+class _Posterior(NamedTuple):
+    """The Gaussian posterior of the `active` columns. Arrays are filled up to their number.
+
+    `overlap` and `fitted` are workspace: a new column's products with them, and its regression.
+    """
+
+    active: Indices
+    mean: Array
+    covariance: Array
+    overlap: Array
+    fitted: Array
+
+
 @lean_kernel
-def _regress(model: Any, state: Any, size: int, column: int) -> tuple[float, float]:
+def _regress(model: LinearModel, state: _Posterior, size: int, column: int) -> tuple[float, float]:
     """Return the mean and variance that a column's coefficient would have if it were added.
 
     Its regression on the active columns is left in the state's `fitted`.
@@ -33,16 +50,16 @@ def _regress(model: Any, state: Any, size: int, column: int) -> tuple[float, flo
         for i in range(0 if is_gram else matrix.shape[1]):
             total += matrix[column, i] * matrix[active[a], i]
         overlap[a] = total
-    left, pull = overlap[size], shift[column] + precision[column] * centre[column]
+    left, linear = overlap[size], shift[column] + precision[column] * centre[column]
     for a in range(size):
         total = 0.0
         for b in range(size):
             total += covariance[a, b] * overlap[b]
         fitted[a] = total
         left -= total * overlap[a]
-        pull -= mean[a] * overlap[a]
+        linear -= mean[a] * overlap[a]
     variance = 1.0 / (max(left, 0.0) + precision[column])
-    return pull * variance, variance
+    return linear * variance, variance
 
 
 @register_jitable(**INLINE_OPTIONS)
@@ -52,12 +69,12 @@ def savage_dickey(mean: Any, variance: Any, precision: Any, centre: Any) -> Any:
 
 
 @inline
-def _worth(model: Any, column: int, mean: float, variance: float) -> float:
-    return savage_dickey(mean, variance, model[3][column], model[4][column])
+def _log_bayes_factor(model: LinearModel, column: int, mean: float, variance: float) -> float:
+    return savage_dickey(mean, variance, model.precision[column], model.centre[column])
 
 
 @inline
-def _add(model: Any, state: Any, size: int, column: int) -> float:
+def _add(model: LinearModel, state: _Posterior, size: int, column: int) -> float:
     """Append a column to the active ones, and return the rise in the log evidence."""
     _, mean, covariance, _, fitted = state
     value, variance = _regress(model, state, size, column)
@@ -68,11 +85,11 @@ def _add(model: Any, state: Any, size: int, column: int) -> float:
         for b in range(size):
             covariance[a, b] += scaled * fitted[b]
         covariance[a, size] = covariance[size, a] = -scaled
-    return _worth(model, column, value, variance)
+    return _log_bayes_factor(model, column, value, variance)
 
 
 @inline
-def _position(items: Any, item: int) -> int:
+def _position(items: Indices, item: int) -> int:
     at = 0
     while items[at] != item:
         at += 1
@@ -80,7 +97,7 @@ def _position(items: Any, item: int) -> int:
 
 
 @inline
-def _drop(model: Any, state: Any, size: int, column: int) -> float:
+def _drop(model: LinearModel, state: _Posterior, size: int, column: int) -> float:
     """Remove an active column, and return the rise in the log evidence."""
     active, mean, covariance, _, fitted = state
     at, last = _position(active, column), size - 1
@@ -96,27 +113,34 @@ def _drop(model: Any, state: Any, size: int, column: int) -> float:
     for a in range(size):
         covariance[at, a] = covariance[a, at] = covariance[last, a]
     covariance[at, at] = corner
-    return -_worth(model, column, value, variance)
+    return -_log_bayes_factor(model, column, value, variance)
 
 
 @inline
-def _foresee(model: Any, state: Any, size: int, entering: int, leaving: int) -> float:
+def _foresee(
+    model: LinearModel, state: _Posterior, size: int, entering: int, leaving: int
+) -> float:
     """Return the rise from adding one column and dropping one, without doing so. -1 is none."""
     rise = value = variance = 0.0
     if entering >= 0:
         value, variance = _regress(model, state, size, entering)
-        rise = _worth(model, entering, value, variance)
+        rise = _log_bayes_factor(model, entering, value, variance)
     if leaving >= 0:
-        at = _position(state[0], leaving)
-        slope = state[4][at] if entering >= 0 else 0.0
-        rise -= _worth(
-            model, leaving, state[1][at] - slope * value, state[2][at, at] + slope**2 * variance
+        at = _position(state.active, leaving)
+        slope = state.fitted[at] if entering >= 0 else 0.0
+        rise -= _log_bayes_factor(
+            model,
+            leaving,
+            state.mean[at] - slope * value,
+            state.covariance[at, at] + slope**2 * variance,
         )
     return rise
 
 
 @lean_kernel
-def _toggle(model: Any, state: Any, size: int, columns: Any, entering: bool) -> tuple[int, float]:
+def _toggle(
+    model: LinearModel, state: _Posterior, size: int, columns: Indices, entering: bool
+) -> tuple[int, float]:
     """Add or drop some columns. Return the new number of active ones, and the evidence's rise."""
     rise = 0.0
     for column in columns:
@@ -126,24 +150,24 @@ def _toggle(model: Any, state: Any, size: int, columns: Any, entering: bool) -> 
 
 
 @lean_kernel
-def _copy(source: Any, target: Any, size: int) -> None:
+def _copy(source: _Posterior, target: _Posterior, size: int) -> None:
     for a in range(size):
-        target[0][a], target[1][a] = source[0][a], source[1][a]
+        target.active[a], target.mean[a] = source.active[a], source.mean[a]
         for b in range(size):
-            target[2][a, b] = source[2][a, b]
+            target.covariance[a, b] = source.covariance[a, b]
 
 
 @lean_kernel
-def _draw(state: Any, standard: Array, size: int, point: Array) -> None:
+def _draw(state: _Posterior, normals: Array, size: int, point: Array) -> None:
     """Draw the active coefficients one by one, each given those before. This uses up `state`."""
-    active, mean, covariance = state[0], state[1], state[2]
+    active, mean, covariance = state.active, state.mean, state.covariance
     for a in range(point.size):
         if a < size:
-            standard[a] = point[a]
+            normals[a] = point[a]
         point[a] = 0.0
     for a in range(size):
         variance = max(covariance[a, a], 1e-300)
-        deviation = standard[a] * math.sqrt(variance)
+        deviation = normals[a] * math.sqrt(variance)
         point[active[a]] = mean[a] + deviation
         for b in range(a + 1, size):
             slope = covariance[a, b] / variance
@@ -154,12 +178,12 @@ def _draw(state: Any, standard: Array, size: int, point: Array) -> None:
 
 @lean_kernel
 def _walk(
-    models: Any,
-    space: Any,
-    heat: float,
+    models: LinearModel,
+    space: tuple[Indices, Indices, Indices, Array, Array],
+    inverse_temperature: float,
     subsets: Subsets,
     uniforms: Array,
-    states: Any,
+    states: tuple[_Posterior, _Posterior, Indices],
     out: Array,
     noise: Array,
 ) -> None:
@@ -172,9 +196,13 @@ def _walk(
     kept, order, starts, log_odds, by_size = space
     state, spare, chosen = states
     for row in range(subsets.shape[0]):
-        matrix, is_gram, shift, precision, centre = models
-        own = matrix[row % len(matrix)], is_gram, shift[row % len(shift)]
-        model = (*own, precision[row % len(precision)], centre)
+        model = LinearModel(
+            models.matrix[row % len(models.matrix)],
+            models.is_gram,
+            models.shift[row % len(models.shift)],
+            models.precision[row % len(models.precision)],
+            models.centre,
+        )
         flags, n_in = subsets[row], 0
         size, evidence = _toggle(model, state, n_in, kept, n_in == 0)
         for j in range(flags.size):
@@ -197,16 +225,19 @@ def _walk(
                 (-1 if is_in else j),
                 (chosen[slot] if is_swap else j if is_in else -1),
             )
-            new_in, hurdle, is_plain = n_in, math.log(uniforms[row, move, 2]), True
+            new_in, threshold, is_plain = n_in, math.log(uniforms[row, move, 2]), True
             for k, sign in ((leaving, -1), (entering, 1)):
                 if k >= 0:
-                    new_in, hurdle = new_in + sign, hurdle - sign * log_odds[k]
+                    new_in, threshold = new_in + sign, threshold - sign * log_odds[k]
                     is_plain &= starts[k + 1] == starts[k] + 1
-            hurdle -= by_size[new_in] - by_size[n_in]
+            threshold -= by_size[new_in] - by_size[n_in]
             if is_plain:  # most moves are refused, and that can be known without an update
                 added = order[starts[entering]] if entering >= 0 else -1
                 dropped = order[starts[leaving]] if leaving >= 0 else -1
-                if not heat * _foresee(model, state, size, added, dropped) > hurdle:
+                if (
+                    not inverse_temperature * _foresee(model, state, size, added, dropped)
+                    > threshold
+                ):
                     continue
             else:
                 _copy(state, spare, size)
@@ -216,7 +247,7 @@ def _walk(
                     columns = order[starts[k] : starts[k + 1]]
                     new_size, rise = _toggle(model, state, new_size, columns, is_added)
                     change += rise
-            if not (is_plain or heat * change > hurdle):
+            if not (is_plain or inverse_temperature * change > threshold):
                 _copy(spare, state, size)
                 continue
             if leaving >= 0:
@@ -226,15 +257,14 @@ def _walk(
             size, n_in, evidence = new_size, new_in, evidence + change
         out[row, 1] = evidence
         if len(noise):
-            _draw(state, spare[1], size, noise[row])
+            _draw(state, spare.mean, size, noise[row])
 
 
-@dataclass(frozen=True)
-class LinearModel:
+class LinearModel(NamedTuple):
     """The likelihood `exp(shift @ b - b @ A @ b / 2)`, with independent normal priors.
 
     `matrix` is A if `is_gram`. Otherwise, as for wide data, A is `matrix @ matrix.T`.
-    `matrix`, `shift` and `precision` may each have a leading axis, with one entry a walker.
+    `matrix`, `shift` and `precision` may each have a leading axis, with one entry per chain.
     """
 
     matrix: Array
@@ -251,22 +281,22 @@ class LinearModel:
         sites: Sequence[Sites],
         precision: Array,
         centre: Array,
-    ) -> "LinearModel":
+    ) -> LinearModel:
         """Build it from sites that are not negative. `columns` is the design, transposed."""
         pairs = list(zip(blocks, sites, strict=True))
-        slopes = np.concatenate(
+        row_gradients = np.concatenate(
             [t.weight * (s.shift - s.precision * t.offset) for t, s in pairs], -1
         )
-        # Walkers share one matrix if they share all the precisions.
-        walkers = np.broadcast_shapes(*(s.precision.shape[:-1] for s in sites))
+        # Chains share one matrix if they share all the precisions.
+        chains = np.broadcast_shapes(*(s.precision.shape[:-1] for s in sites))
         weights = np.concatenate(
-            [np.broadcast_to(t.weight * s.precision, (*walkers, t.size)) for t, s in pairs], -1
+            [np.broadcast_to(t.weight * s.precision, (*chains, t.size)) for t, s in pairs], -1
         )
         scaled, is_gram = columns * np.sqrt(weights)[..., None, :], len(columns) <= columns.shape[1]
         return cls(
             scaled @ scaled.mT if is_gram else scaled,
             is_gram,
-            slopes @ columns.T,
+            row_gradients @ columns.T,
             precision,
             centre,
         )
@@ -283,9 +313,9 @@ class LinearModel:
         subsets: Subsets,
         n_moves: int,
         rng: np.random.Generator,
-        heat: float = 1.0,
+        inverse_temperature: float = 1.0,
     ) -> tuple[Subsets, Array, Array]:
-        """Move under prior times evidence to the power `heat`.
+        """Move under prior times evidence to the power `inverse_temperature`.
 
         Returns the new subsets, and the log evidence of the old and of the new ones.
         """
@@ -293,7 +323,9 @@ class LinearModel:
         stride = max(1, (1 << 18) // max(n_moves, 1))
         for start in range(0, len(subsets), stride):
             rows = slice(start, start + stride)
-            out[rows] = self._run(space, subsets[rows], n_moves, rng, heat, np.empty((0, 0)))
+            out[rows] = self._run(
+                space, subsets[rows], n_moves, rng, inverse_temperature, np.empty((0, 0))
+            )
         return subsets, out[:, 0], out[:, 1]
 
     def sweep(
@@ -310,7 +342,7 @@ class LinearModel:
         subsets: Subsets,
         n_moves: int,
         rng: np.random.Generator,
-        heat: float,
+        inverse_temperature: float,
         noise: Array,
     ) -> Array:
         most, size = space.most_coefficients + 1, self.centre.size
@@ -320,11 +352,11 @@ class LinearModel:
             np.empty((2, most, most)),
         )
         states = [
-            (indices[k], vectors[k, 0], squares[k], vectors[k, 1], vectors[k, 2]) for k in range(2)
+            _Posterior(indices[k], vectors[k, 0], squares[k], vectors[k, 1], vectors[k, 2])
+            for k in range(2)
         ]
-        matrix = self.matrix.reshape(-1, *self.matrix.shape[-2:])
-        models = (
-            matrix,
+        models = LinearModel(
+            self.matrix.reshape(-1, *self.matrix.shape[-2:]),
             self.is_gram,
             self.shift.reshape(-1, size),
             self.precision.reshape(-1, size),
@@ -337,5 +369,14 @@ class LinearModel:
             space.by_size,
         )
         uniforms, out = rng.random((len(subsets), n_moves, 3)), np.empty((len(subsets), 2))
-        _walk(models, arrays, heat, subsets, uniforms, (*states, indices[2]), out, noise)
+        _walk(
+            models,
+            arrays,
+            inverse_temperature,
+            subsets,
+            uniforms,
+            (*states, indices[2]),
+            out,
+            noise,
+        )
         return out

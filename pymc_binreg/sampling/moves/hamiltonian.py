@@ -34,14 +34,16 @@ class Tuning(NamedTuple):
     target_acceptance: float
 
 
+# The paper's settings for leapfrog, and the time that makes a Gaussian's draws independent.
 _PAPERS, _QUARTER_TURN = Tuning(1.0, 0.65), Tuning(math.pi / 2, 0.8)
 # Rejections and a posterior's walls leave some correlation after a quarter turn, and a little more
 # cancels it. The log density, which is all that tempering needs, forgets its past sooner.
+# The figures were found by trial.
 FOR_DRAWS, FOR_TEMPERING = Tuning(1.9, 0.88), Tuning(1.1, 0.88)
 
 
 def tuning_for_draws(prior: Prior) -> Tuning:
-    """At a kink the energy's error falls only as fast as the step, so high acceptance costs more."""
+    """At a kink the energy error falls only as fast as the step, so high acceptance is costly."""
     return FOR_DRAWS._replace(target_acceptance=0.75) if prior.has_kinks else FOR_DRAWS
 
 

@@ -38,15 +38,17 @@ from pymc_binreg.sampling.routes.warping import with_a_warp
 from pymc_binreg.sampling.schedule import Schedule
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
+# Tuning constants were found by trial, unless a reason or a source is given.
+
 # Newton's method on θ takes the square of their number in evaluations, and the map fits ever worse.
 MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS = 40, 10
 # Past this many, where importance sampling fails, HMC on everything beat these chains.
 _MOST_IN_CHAINS = 4
 # Lower than without hyperparameters, since a chain's move costs more here beside a particle.
 _LEAST_EFFICIENCY = 0.3
-# How far t's mean and deviation may be from a standard normal's: a little past their noise.
+# How far t's mean and sd may be from a standard normal's: a little past their noise.
 _LARGEST_SHIFT, _LARGEST_LOG_RATIO, _MOST_REFITS = 0.25, 0.18, 4
-_EXTRA_WIDTH, _EXTRA_WIDTH_IF_WARPED = 0.15, 0.35
+_EXTRA_WIDTH, _EXTRA_WIDTH_IF_WARPED = 0.15, 0.35  # by which the proposal for θ is widened
 _TUNING, _TUNING_WITH_RIDGES, _TUNING_FOR_TAILS = 8, 38, 30  # iterations
 
 
@@ -74,6 +76,8 @@ def _tune(iterations: int, chains: Chains) -> Array:
 
 
 class NestedPlan(Plan):
+    """Fits the heaviest mode of θ, and then adds either ridge moves or a warp."""
+
     def __init__(self, model: Multilevel, rng: np.random.Generator) -> None:
         self.is_brief, self.seeks_tails = model.has_cheap_moves, False
         with workers.alone(self.is_brief):
@@ -83,8 +87,8 @@ class NestedPlan(Plan):
                 self.nested = with_a_warp(self.nested, rng)
                 self.tempering_move = lambda: Alternation(Hamiltonian(tuning=FOR_TEMPERING))
             else:
-                standard, centre = StandardGaussian.of_size(model.size), regression.prior.centre
-                self.ridge_moves = RidgeMoves.of(ridges, standard, centre)
+                identity, centre = StandardGaussian.of_size(model.size), regression.prior.centre
+                self.ridge_moves = RidgeMoves.of(ridges, identity, centre)
                 self.heavy_tailed = ridges.index.size
 
     def importance(self, draws: int, chains: int, rng: np.random.Generator) -> Draws | None:
@@ -139,4 +143,4 @@ class NestedPlan(Plan):
         return batches
 
     def doubts(self, target: NestedTarget | None, points: Array) -> list[Doubt | None]:
-        return [self.other_mode, target and tail_masses(target, points).doubt]
+        return [self.other_mode, tail_masses(target, points).doubt if target else None]

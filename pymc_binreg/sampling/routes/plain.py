@@ -29,11 +29,14 @@ from pymc_binreg.sampling.schedule import Schedule
 from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.sampling.targets.subsampled import subsampled
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _LEAST_EFFICIENCY = 0.4  # below which HMC is the quicker
 _TUNING, _TUNING_WITH_RIDGES = 10, 40  # iterations
 
 
 class PlainPlan(Plan):
+    """Whitens by the EP Gaussian, and looks for ridges that it does not cover."""
+
     def __init__(self, regression: Regression, rng: np.random.Generator) -> None:
         ep = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
         self.target, self.gaussian = RegressionTarget.around(regression, ep), ep.gaussian
@@ -72,5 +75,4 @@ class PlainPlan(Plan):
     ) -> Evidence:
         if self.ridges is None:
             return super().evidence(target, history, goal, rng)
-        points = history.in_model(target)
-        return heavy_tailed_evidence(target.regression, self.ridges, points, rng)
+        return heavy_tailed_evidence(target.regression, self.ridges, history.in_model(target), rng)

@@ -14,6 +14,7 @@ from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.whitened import Whitened, Workspace
 from pymc_binreg.sampling.target import Evaluator, SmoothTarget, State
 
+# Tuning constants were found by trial, unless a reason or a source is given.
 _FAR = 400.0  # a squared length, past that of a typical point, from which rounding would show
 _FEWEST_IN_LANES = 4  # with fewer points, the idle lanes cost more than the interpreter
 
@@ -41,9 +42,11 @@ class RegressionTarget(SmoothTarget):
     @cached_property
     def whitened(self) -> Whitened | None:
         """The quick form for many points, if there is one. Making it costs a sweep of EP."""
-        if not (self.sites and isinstance(self.gaussian, DenseGaussian)):
-            return None
-        if not Whitened.suits(self.regression):
+        if not (
+            self.sites
+            and isinstance(self.gaussian, DenseGaussian)
+            and Whitened.suits(self.regression)
+        ):
             return None
         sites = [(block.precision, block.shift) for block in self.sites]
         return Whitened.of(self.regression, self.gaussian, sites)

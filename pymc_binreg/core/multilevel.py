@@ -20,7 +20,7 @@ from pymc_binreg.compute.tape.functions import select
 from pymc_binreg.compute.tape.program import Program, sums_in_blocks
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.prior import Prior
-from pymc_binreg.core.priors import Family
+from pymc_binreg.core.priors import Family, Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
@@ -160,6 +160,11 @@ class Multilevel:
         entries = sum(terms.matrix.nnz for terms in self.terms)
         links = sum(terms.size for terms in self.terms) + self.size
         return entries + _ENTRIES_PER_TERM * links + _ENTRIES_PER_INSTRUCTION * self.hyperprior.size
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether a prior links coefficients, as a random walk does. Only EP undoes its funnel."""
+        return any(isinstance(terms.factor, Normal) for terms in self.likelihood)
 
     @property
     def has_cheap_moves(self) -> bool:

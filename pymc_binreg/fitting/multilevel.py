@@ -11,7 +11,7 @@ from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.fitting import checks
 from pymc_binreg.fitting.job import Job
-from pymc_binreg.fitting.remedies import has_many_hyperparameters, refuse_hyperparameters
+from pymc_binreg.fitting.remedies import is_beyond_approximation, refuse_hyperparameters
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.accuracy import measured_accuracy
 from pymc_binreg.sampling.driver import FEWEST_DRAWS
@@ -21,7 +21,7 @@ _WIDEST_EVIDENCE_GAP = 1.0
 
 def approximate(name: str, method: Method, job: Job) -> Draws:
     """Draw θ from its approximate marginal, and the coefficients from their Gaussian given it."""
-    if has_many_hyperparameters(job.parsed):
+    if is_beyond_approximation(job.parsed):
         raise refuse_hyperparameters(job.parsed, f"`br.fit_{name.lower()}()`")
     model, total = job.parsed.inner.multilevel, job.draws * job.chains
     nested, other_mode = heaviest_mode(model, method, job.rng)

@@ -28,22 +28,28 @@ def use_sample(
     return f"{advice}."
 
 
-def has_many_hyperparameters(parsed: ParsedModel) -> bool:
-    return parsed.inner.multilevel.n_hyperparameters > MOST_HYPERPARAMETERS
+def is_beyond_approximation(parsed: ParsedModel) -> bool:
+    model = parsed.inner.multilevel
+    return model.n_hyperparameters > MOST_HYPERPARAMETERS or not model.likelihood
 
 
 def refuse_hyperparameters(parsed: ParsedModel, method: str) -> UnsupportedModelError:
-    if has_many_hyperparameters(parsed):
-        return refuse(
-            f"{method} does not take a model with more than {MOST_HYPERPARAMETERS} "
-            f"hyperparameters, and this one has {parsed.inner.multilevel.n_hyperparameters} "
-            f"({listed(parsed.inner.theta_layout.shapes)})",
-            "use `br.sample()`",
+    names, model = list(parsed.inner.theta_layout.shapes), parsed.inner.multilevel
+    steps = "the step `br.EPCalibratedHMC()` or `br.EPCalibratedRWMH()`"
+    if is_beyond_approximation(parsed):
+        cause = (
+            f"more than {MOST_HYPERPARAMETERS} hyperparameters, and this one has "
+            f"{model.n_hyperparameters} ({listed(names)})"
+            if model.likelihood
+            else "no link of a linear predictor (see `br.describe`)"
         )
-    names = list(parsed.inner.theta_layout.shapes)
+        return refuse(
+            f"{method} does not take a model with {cause}", f"use `br.sample()`, or {steps}"
+        )
     has = f"hyperparameters ({listed(names)})" if names else "priors that link its coefficients"
+    if len(parsed.binomials) < len(parsed.outcomes) + len(parsed.model.potentials):
+        has = "other terms (see `br.describe`)"
     return refuse(
         f"{method} takes only plain regressions, and this model has {has}",
-        "use `br.sample()`, `br.fit_ep()`, `br.fit_laplace()`, or the step `br.EPCalibratedHMC()` "
-        "or `br.EPCalibratedRWMH()`",
+        f"use `br.sample()`, `br.fit_ep()`, `br.fit_laplace()`, or {steps}",
     )

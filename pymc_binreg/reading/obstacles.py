@@ -113,7 +113,8 @@ def check_lasting_obstacles(
             )
     _check_families(model, observed)
     _check_observed(model, reached, has_data=bool(observed_variables(model)))
-    if not (observed or model.potentials) or not block:
+    terms = [*(symbol for v in observed for symbol in v.owner.inputs), *model.potentials]
+    if not (block and free_variables_under(terms, model)):
         raise refuse(
             "The model has no free variable, or no observed variable that depends on them",
             "give it coefficients with priors, and a Bernoulli or Binomial with `observed=`",

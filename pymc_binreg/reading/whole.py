@@ -3,20 +3,22 @@
 from collections.abc import Mapping
 from contextlib import suppress
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_binreg._compat import observed_variables
-from pymc_binreg.approximation.multilevel.tails import improper_hyperparameter
+from pymc_binreg.approximation.multilevel.tails import improper_hyperparameter, unidentified
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.model import read_model, require_proper
 from pymc_binreg.reading.multilevel.model import read_multilevel
+from pymc_binreg.reading.multilevel.normalising import is_flat
 from pymc_binreg.reading.multilevel.roles import has_hyperparameters
 from pymc_binreg.reading.obstacles import check_lasting_obstacles
 from pymc_binreg.reading.old_pickles import restore_distributions
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
-from pymc_binreg.reading.refusals import refuse
+from pymc_binreg.reading.refusals import listed, refuse
 from pymc_binreg.symbolic.elementwise import Value
 
 
@@ -43,6 +45,19 @@ def _require_proper_multilevel(parsed: ParsedModel) -> None:
             "finite mass, and the data do not make up for it. They cannot for a scale near zero, "
             "nor for a large one if the groups are very few or each has only one outcome",
             "give it a proper prior, such as `pm.HalfNormal` for a scale",
+        )
+    names = [
+        name
+        for name in parsed.inner.theta_layout.shapes
+        if is_flat(parsed.model[name], parsed.model)
+    ]
+    flat = [parsed.inner.theta_layout.positions(name).ravel() for name in names]
+    flat.append(model.n_hyperparameters + parsed.inner.flat_coefficients)
+    if names and (index := unidentified(model, np.concatenate(flat))).size:
+        raise refuse(
+            f"The posterior is improper: {listed(parsed.point_labels[j] for j in index)} have Flat "
+            "priors, and can move together with no change in the likelihood",
+            "give them a proper prior, such as `pm.Normal`",
         )
 
 

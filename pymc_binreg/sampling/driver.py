@@ -43,6 +43,7 @@ class Plan(ABC, Generic[Kind]):
 
     method = "hmc"  # as results name it, unless importance sampling served
     gaussian: Gaussian | None = None  # for the result's `fit` group
+    other_mode: Doubt | None = None  # from a search before any chain ran
     heavy_tailed = 0  # coefficients
     most_thinning = 32
     evidence_improves = True  # with longer chains
@@ -72,9 +73,13 @@ class Plan(ABC, Generic[Kind]):
         """Return the draws that are kept, with any coordinates that were integrated out."""
         return draws
 
+    def reduce(self, points: Array) -> Array:
+        """Undo `complete`, for rows."""
+        return points
+
     def doubts(self, target: Kind | None, points: Array) -> list[Doubt | None]:
         """Return what else is in doubt about the draws. `target` is None if no chain ran."""
-        return []
+        return [self.other_mode]
 
 
 def evidence_goal(size: int) -> float:

@@ -17,7 +17,7 @@ from pymc_binreg.core.doubts import warn_of
 from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting.checks import of_shape
-from pymc_binreg.fitting.remedies import has_many_hyperparameters, refuse_hyperparameters
+from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.conditional import Conditional, data_checksum
 from pymc_binreg.reading.points import Point
@@ -102,8 +102,6 @@ class Calibration:
         if parsed is not None and parsed.hyper is not None:
             if self._refusing:
                 raise refuse_hyperparameters(parsed, f"On a whole model {self._refusing}")
-            if has_many_hyperparameters(parsed):
-                raise refuse_hyperparameters(parsed, "On a whole model a step method")
             self.joint = JointSampler(parsed.hyper)
             evidence = self.joint.log_evidence
             fingerprint = float(np.nan_to_num(evidence))

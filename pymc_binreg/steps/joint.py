@@ -4,6 +4,7 @@ Moving a batch of 32 chains costs little more than moving one. So each of PyMC's
 batch, whose members hand over their draws in turn, as those of `sample` do.
 """
 
+import copy
 from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,7 +22,10 @@ from pymc_binreg.sampling.evidence.bridge import bridge_to_normal
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Chains
+from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
+from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.routes.nested import NestedPlan
+from pymc_binreg.sampling.routes.table import choose
 
 # Tuning constants were found by trial, unless a reason or a source is given.
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
@@ -35,7 +39,7 @@ _BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the 
 class JointChain:
     """Everything that changes as one chain runs. `sampling_state` saves whatever is in here."""
 
-    move: Alternation
+    move: Alternation | Hamiltonian
     points: Any = None
     values: dict[str, np.ndarray] = field(default_factory=dict)
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
@@ -49,30 +53,46 @@ class JointSampler:
     def __init__(self, hyper: InnerCoordinates) -> None:
         self._hyper, model, rng = hyper, hyper.model, np.random.default_rng(0)
         with workers.running(workers.default_cores()):
-            self._plan = NestedPlan(hyper.multilevel, rng)
+            self._plan = choose(hyper.multilevel).plan(hyper.multilevel, rng)
             batches = self._plan.warm_up(rng.spawn(4), FEWEST_DRAWS)
-            self._target = batches[0].target
+            self._target, self._tuned = batches[0].target, batches[0]
             # EP's own evidence can be off by several units here, and the chains are at hand.
             runs = workers.share(lambda chains: chains.record(_BRIDGED), batches)
             value, error = bridge_to_normal(self._target, History.join(runs, 0), rng, _AIM)
         warn_of([self._plan.other_mode], hyper.labels)
         self.log_evidence = value if error < _LARGEST_ERROR else np.nan
         self._names = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
+        self._width = hyper.multilevel.n_hyperparameters + hyper.multilevel.size
         self._default = model.initial_point(random_seed=0)
+
+    def _on_everything(self, asked: Hamiltonian) -> Hamiltonian:
+        """Return the tuned HMC of `sample`, unless the step was given settings of its own."""
+        is_default = asked.n_steps is None and asked.is_split
+        if not (is_default or isinstance(asked, CrankNicolson)):
+            return asked
+        move = copy.deepcopy(self._tuned.move)
+        assert isinstance(move, Hamiltonian)
+        move.repeats = asked.repeats
+        return move
 
     def _start(self, chain: JointChain, point: Point, rng: np.random.Generator) -> None:
         target, plan = self._target, self._plan
-        chain.move.ridge_moves, chain.move.seeks_tails = plan.ridge_moves, plan.seeks_tails
-        chains = Chains(target, chain.move, usual := plan.tempered(target, rng).points, rng)
+        assert isinstance(chain.move, Alternation)
+        if isinstance(plan, NestedPlan):
+            chain.move.ridge_moves, chain.move.seeks_tails = plan.ridge_moves, plan.seeks_tails
+            usual = plan.tempered(target, rng).points
+        else:
+            chain.move, usual = self._on_everything(chain.move.inner), self._tuned.points
+        chains = Chains(target, chain.move, usual, rng)
         if not all(np.allclose(point[name], value) for name, value in self._default.items()):
             # The user chose this start.
             start = self._hyper.from_unconstrained({v: point[k] for k, v in self._names.items()})
-            chains.move_to(np.tile(target.whiten(start[None]), (LANES, 1)))
+            chains.move_to(np.tile(target.whiten(plan.reduce(start[None])), (LANES, 1)))
             chains.tune(_WARM_UP_FROM_A_POINT)
             # Where the approximation has next to no mass, a chain can be held for very long.
             is_lost = ~(chains.log_weights() < target.log_weights(usual).max() + _UNUSUAL_RISE)
             chains.move_to(np.where(is_lost[:, None], usual, chains.points))
-        chains.tune(_WARM_UP + target.split)
+        chains.tune(_WARM_UP + getattr(target, "split", 0))
         chain.points = chains.points
 
     @single_threaded_blas()
@@ -87,10 +107,13 @@ class JointSampler:
             history = chains.tuning_step()
         else:
             length = min(max(_NUMBERS_AHEAD // chain.points.size, 2), _MOST_IN_TURN)
-            moves = _CHEAP_MOVES if target.model.has_cheap_moves else 1
+            moves = _CHEAP_MOVES if self._plan.is_brief else 1
+            moves *= getattr(chain.move, "repeats", 1)
             history = chain.move.run(chains, length * moves)
         chain.points, points = chains.points, history.every(moves).in_model(target)
-        values = self._hyper.to_unconstrained(points.reshape(-1, target.size))
+        values = self._hyper.to_unconstrained(
+            self._plan.complete(points, rng).reshape(-1, self._width)
+        )
         chain.values = {
             k: np.ascontiguousarray(values[v], point[k].dtype) for k, v in self._names.items()
         }

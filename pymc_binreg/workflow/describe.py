@@ -177,8 +177,8 @@ def describe(model: Any = None) -> str:
     size = sum(math.prod(parsed.layout.shapes[v.name]) for v in roles.coefficients)
     is_binary = len(parsed.binomials) == len(sections["Likelihood"])
     title = (
-        f"{'Binary regression' if is_binary else 'Model'} with n = {n_rows} rows, p = {size} coefficients and {count} "
-        f"hyperparameter{'s' * (count != 1)}"
+        f"{'Binary regression' if is_binary else 'Model'} with n = {n_rows} rows, p = {size} "
+        f"coefficients and {count} hyperparameter{'s' * (count != 1)}"
     )
     sections["Factors"] = [
         _factor(factor, outcome, len(parsed.outcomes) > 1)

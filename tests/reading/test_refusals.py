@@ -22,31 +22,14 @@ def assert_refused(model, pattern):
 @pytest.mark.parametrize(
     ("probability", "pattern"),
     [
-        (lambda a, e: sigmoid(e + 1e-4 * e**3), "bends"),
-        (lambda a, e: sigmoid(pt.abs(e + 500)), "bends"),
-        (lambda a, e: sigmoid(e + pt.exp(-((1e6 * (e - 3.3)) ** 2))), "bends"),
-        (lambda a, e: sigmoid(e.astype("int64")), "not a link"),
-        (lambda a, e: sigmoid(e - e.max()), "not a link"),
-        (lambda a, e: sigmoid(pt.clip(e, -500, 500)), "clipped"),
-        (lambda a, e: sigmoid(pt.switch(e < -500, -500, e)), "clipped"),
-        (lambda a, e: sigmoid(pt.switch((e > 3.3) & (e < 3.301), -e, e)), "bends"),
-        (lambda a, e: pt.clip(sigmoid(e), 1e-12, 1 - 1e-12), "clipped"),
-        (lambda a, e: pt.switch(sigmoid(e) < 1e-20, 1e-20, sigmoid(e)), "clipped"),
-        (lambda a, e: 1e-15 + (1 - 2e-15) * pm.math.invprobit(e), "mixed"),
-        (lambda a, e: 0.25 + 0.75 * sigmoid(e), "mixed"),
-        (lambda a, e: 1e-9 + (1 - 2e-9) * pm.math.invprobit(e), "mixed"),
-        (lambda a, e: 0.5 * sigmoid(e) + 0.5 * sigmoid(2 * e), "mixed"),
-        (lambda a, e: sigmoid(a) * sigmoid(e), "not a link"),
-        (lambda a, e: sigmoid(e) ** (1 + X[:, 0] ** 2), "not a link"),
-        (lambda a, e: 0.5 + 0.01 * e, "no link"),
-        (lambda a, e: 0.3, "none of the coefficients"),
-        (lambda a, e: sigmoid(e + pm.Normal.dist(size=24)), "random"),
+        (lambda e: 0.3, "no observed variable that depends"),
+        (lambda e: sigmoid(e + pm.Normal.dist(size=24)), "'y'.*random"),
     ],
 )
-def test_probabilities_that_are_no_link_of_a_linear_predictor(probability, pattern):
+def test_probabilities_that_are_slips(probability, pattern):
     with pm.Model() as model:
-        pm.Bernoulli("y", probability(pm.Normal("a"), X @ pm.Normal("b", shape=3)), observed=Y)
-    assert_refused(model, f"'y'.*{pattern}")
+        pm.Bernoulli("y", probability(X @ pm.Normal("b", shape=3)), observed=Y)
+    assert_refused(model, pattern)
 
 
 @pytest.mark.parametrize(
@@ -98,15 +81,10 @@ def spoiled(array, value):
     [
         (lambda b: pm.Normal("y", X @ b, observed=Y), "'y' has a Normal likelihood"),
         (lambda b: None, "no observed variable"),
-        (lambda b: pm.Potential("extra", -(b**2).sum()), "Potential 'extra'"),
         (lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=2 * Y - 1), "'y'.*support: '-1"),
         (lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=Y + 1), "'y'.*support: '2"),
         (lambda b: pm.Binomial("y", 2, logit_p=X @ b, observed=3 * Y), "'y'.*support: '3"),
         (lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=pm.Data("d", 0.7 * Y)), "'y'.*'0.7'"),
-        (
-            lambda b: pm.Bernoulli("y", logit_p=X @ b, observed=spoiled(Y, np.nan)),
-            "'y' has missing",
-        ),
         (
             lambda b: pm.Bernoulli("y", logit_p=spoiled(X, np.nan) @ b, observed=Y),
             r"NaN or inf \(2 in",
@@ -139,6 +117,60 @@ def test_likelihoods_and_data(observe, pattern):
     with pm.Model() as model:
         observe(pm.Normal("b", shape=3))
     assert_refused(model, pattern)
+
+
+ORDER = {"transform": pm.distributions.transforms.ordered, "initval": [-1.0, 1.0], "shape": 2}
+GENERAL = {
+    "lapse": lambda e, y: pm.Bernoulli("y", 0.2 + pm.Uniform("g", 0, 0.8) * sigmoid(e), observed=y),
+    "beta-binomial": lambda e, y: pm.BetaBinomial("y", n=2, alpha=pt.exp(e), beta=1, observed=y),
+    "zero-inflated": lambda e, y: pm.ZeroInflatedBinomial("y", 0.8, 2, sigmoid(e), observed=y),
+    "softmax": lambda e, y: pm.Categorical("y", logit_p=e[:, None] * [0, 1, 2], observed=y),
+    "table": lambda e, y: pm.Categorical("y", sigmoid(e[:, None] * [1, -1]), observed=y),
+    "ordinal": lambda e, y: pm.OrderedLogistic("y", e, pm.Normal("c", **ORDER), observed=y),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("family", GENERAL)
+@pytest.mark.parametrize(
+    ("columns", "y", "pattern"),
+    [
+        (spoiled(X, np.nan), Y, "NaN or inf"),
+        (X, 3 * Y, "'y'.*outside its support"),
+        (X, -Y, "'y'.*outside its support"),
+        (X, 0.7 * Y, "'y'.*(outside its support|fractions)"),
+        (X, Y[:, None], "'y' is observed with shape"),
+    ],
+)
+def test_slips_do_not_fall_through_to_the_general_path(family, columns, y, pattern):
+    with pm.Model() as model:
+        GENERAL[family](columns @ pm.Normal("b", shape=3), pm.Data("outcomes", y))
+    with pytest.raises(br.UnsupportedModelError, match=pattern):
+        br.sample(model=model)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda: GENERAL["lapse"](X @ pm.Flat("b", shape=3), Y),
+        lambda: pm.Categorical("y", logit_p=X @ pm.Flat("b", shape=(3, 2)), observed=Y),
+        lambda: pm.OrderedLogistic(
+            "y", pm.Flat("a") + LINE, pm.Flat("c", **ORDER), observed=np.arange(24) % 3
+        ),
+    ],
+)
+def test_general_models_without_a_posterior(write):
+    with pm.Model() as model:
+        write()
+    with pytest.raises(br.UnsupportedModelError, match="improper"):
+        br.sample(model=model)
+
+
+def test_a_spike_is_refused_where_no_move_would_find_it():
+    with pm.Model() as model:
+        b = pm.NormalMixture("b", [0.5, 0.5], 0.0, sigma=[0.001, 1.0], shape=3)
+        GENERAL["lapse"](X @ b, Y)
+    assert_refused(model, "'b' has a mixture prior with a narrow spike")
 
 
 @pytest.mark.parametrize("rows", [1, 10])

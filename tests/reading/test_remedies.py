@@ -33,11 +33,6 @@ def linear(prior=pm.Normal):
     return X @ prior("b", shape=3)
 
 
-def second_likelihood():
-    pm.Normal("height", 0, pm.Exponential("noise", 1), observed=X[:, 0])
-    observe(sigmoid(linear()))
-
-
 def occupancy(chance=0.7):
     observe(pm.Bernoulli("z", chance, shape=24) * sigmoid(linear()))
 
@@ -51,15 +46,6 @@ def hierarchy():
     return pm.Normal("u", 0, pm.HalfNormal("s"), shape=3)[GROUP]
 
 
-def penalty():
-    pm.Potential("fit", -((e := linear()) ** 4))
-    observe(sigmoid(e))
-
-
-def lapse(link=sigmoid, mix=lambda g, p: g + (1 - g) * p):
-    observe(mix(pm.Beta("g", 1, 9), link(linear())))
-
-
 def item_response():
     answers = np.random.default_rng(0).integers(2, size=(50, 45))
     gap = pm.Normal("ability", shape=(50, 1)) - pm.Normal("difficulty", shape=45)
@@ -67,34 +53,22 @@ def item_response():
 
 
 @pytest.mark.parametrize(
-    ("write", "pattern", "offers_a_step"),
+    ("write", "pattern"),
     [
-        (second_likelihood, "^'height' has a Normal likelihood", True),
-        (lambda: observe(sigmoid(pt.exp(linear()))), "^The prob.*not a logit", False),
-        (lapse, "^The prob.*mixed.*lapse.*'g', 'b'", False),
-        (lambda: lapse(pm.math.invprobit, lambda g, p: g / 2 + p * (1 - g)), "lapse", False),
-        (lambda: lapse(mix=lambda g, p: pm.Deterministic("p", p - g * p)), "lapse", False),
-        (
-            lambda: observe(sigmoid((e := linear()) + pm.Uniform("k", -1, 1) * e**3)),
-            "^The prob.*not a link function of a predictor that is linear.*'b', 'k'",
-            False,
-        ),
-        (occupancy, "^'z' is a discrete latent", False),
-        (lambda: occupancy(pm.Beta("psi", 2, 1)), "^'z' is a discrete latent", False),
-        (lambda: occupancy(sigmoid(pm.Normal("a") + X[:, 0])), "^'z' is a discrete latent", False),
-        (classes, "^'z' is a discrete latent variable, with a Categorical prior", False),
+        (lambda: pm.Normal("height", linear(), observed=X[:, 0]), "^'height' has a Normal lik"),
+        (occupancy, "^'z' is a discrete latent"),
+        (lambda: occupancy(pm.Beta("psi", 2, 1)), "^'z' is a discrete latent"),
+        (lambda: occupancy(sigmoid(pm.Normal("a") + X[:, 0])), "^'z' is a discrete latent"),
+        (classes, "^'z' is a discrete latent variable, with a Categorical prior"),
         (
             lambda: observe(sigmoid(linear() + pm.Bernoulli("z", 0.5, shape=24) + hierarchy())),
             "^'z' is a discrete latent",
-            True,
         ),
-        (penalty, "^The Potential 'fit'.*fixed weights times", False),
     ],
 )
-def test_the_cause_is_the_lasting_one_and_every_call_runs(write, pattern, offers_a_step):
+def test_the_cause_is_the_lasting_one_and_every_call_runs(write, pattern):
     model, message = refusal_of(write)
     assert re.search(pattern, message), message
-    assert ("step=" in message) == offers_a_step, message
     assert "select_variables" not in message
     options = SHORT | {"initvals": {"z": np.ones(24, int)} if "`initvals`" in message else None}
     names = {"br": br, "pm": pm, "options": options}
@@ -147,7 +121,7 @@ def test_selection_is_offered_only_for_the_same_posterior(indicators, arguments)
         assert "inclusion" in eval(call).posterior
 
 
-@pytest.mark.parametrize("others", [lambda: None, hierarchy, lambda: observe(sigmoid(hierarchy()))])
+@pytest.mark.parametrize("others", [lambda: None, hierarchy])
 def test_a_forgotten_observed(others):
     _, message = refusal_of(lambda: (others(), pm.Binomial("k", 3, logit_p=linear())))
     assert message.startswith("'k' has no `observed=`")
@@ -161,11 +135,10 @@ def test_a_forgotten_observed(others):
         (lambda: pm.Exponential("v", 1, observed=2.0), "'v' has an Exponential likelihood"),
         (lambda: pm.NegativeBinomial("v", 1, 1, observed=2), "a NegativeBinomial likelihood"),
         (lambda: pm.ZeroInflatedPoisson("v", 0.5, 1, observed=2), "a zero-inflated Poisson"),
-        (lambda: pm.Normal("v", observed=[1.0, np.nan]), "'v' has a Normal likelihood"),
     ],
 )
 def test_names_are_the_users(add, words):
-    assert words in refusal_of(lambda: (observe(sigmoid(linear())), add()))[1]
+    assert words in refusal_of(lambda: (linear(), add()))[1]
 
 
 @pytest.mark.parametrize(
@@ -200,7 +173,9 @@ def test_a_users_likelihood_is_not_taken_for_another_by_its_name(name):
             observed=Y,
         )
 
-    assert "has a CustomDist likelihood" in refusal_of(write)[1]
+    with pm.Model() as model:
+        write()
+    assert "CustomDist, 24 rows\n    on the general path" in br.describe(model)
 
 
 def test_a_coefficient_may_be_called_unobserved():

@@ -8,12 +8,15 @@ import numpy as np
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
 from pymc_binreg.approximation.multilevel.nested import by_ep, fit_at
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
 from pymc_binreg.core.multilevel import Multilevel
 
 # Each doubling of the distance must lower the log density by this. An integrable tail needs log 2.
 _LEAST_DROP = 1.0
+_ROUNDING = 1e-9
 _NEGLIGIBLE = 60.0
 _DISTANCES = 2.0 ** np.arange(1, 12)
 
@@ -58,3 +61,24 @@ def improper_hyperparameter(model: Multilevel) -> int | None:
         if not (_falls(model, index, -1.0) and _falls(model, index, 1.0)):
             return index
     return None
+
+
+def unidentified(model: Multilevel, flat: Indices) -> Indices:
+    """Return the coordinates, among those without a prior, of a line along which nothing changes.
+
+    Every gradient is at right angles to such a line. They are taken at points of all sizes, since
+    far out a link is linear, and would hide a difference.
+    """
+    if flat.size < 2:
+        return flat[:0]
+    work, rng = JointWorkspace(JointDensity.of(model)), np.random.default_rng(0)
+    start, columns = np.append(model.hyperprior.start, np.zeros(model.size))[:, None], []
+    for _ in range(2 + flat.size // 8):
+        moves = rng.standard_normal((start.size, LANES)) * np.logspace(-5.0, 0.0, LANES)
+        logs = work.evaluate(start + moves, gradient := np.zeros(moves.shape), True)
+        columns.append(gradient[flat][:, np.isfinite(logs + gradient.sum(axis=0))])
+    if (gradients := np.hstack(columns)).shape[1] < 2 * flat.size:
+        return flat[:0]
+    gradients /= np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
+    directions, sizes, _ = np.linalg.svd(gradients, full_matrices=False)
+    return flat[np.abs(directions[:, -1]) > 1e-3] if sizes[-1] < _ROUNDING else flat[:0]

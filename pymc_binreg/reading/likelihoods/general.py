@@ -26,7 +26,7 @@ from pymc_binreg.reading.outcome import (
     observed_values,
     traced_or_constant,
 )
-from pymc_binreg.reading.refusals import a_distribution, listed, locate_non_finite, refuse
+from pymc_binreg.reading.refusals import a_distribution, refuse
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
 from pymc_binreg.symbolic.graph import RANDOM, Graph, distribution
@@ -67,21 +67,9 @@ def on_the_tape(
     counts: tuple[Array, Array],
     weights: Array | None = None,
 ) -> GeneralOutcome:
-    """Return the outcome whose rows have these log densities, or refuse one that has no mass."""
-    name, (model, space, graph, is_fitted) = str(variable.name), reading
+    """Return the outcome whose rows have these log densities."""
+    name, (_, space, _, is_fitted) = str(variable.name), reading
     weights = np.ones(logs.size) if weights is None else weights
-    is_lost = ~np.isfinite(logs.shift + logs.scale).ravel()
-    if is_lost.any() and not (where := locate_non_finite(variable.owner.inputs, model, graph)):
-        raise refuse(
-            f"'{name}' has {is_lost.sum()} observations outside its support, as in the rows "
-            f"{listed(np.flatnonzero(is_lost))}",
-            "remove or recode those rows",
-        )
-    if is_lost.any():
-        raise refuse(
-            f"The parameters of '{name}' have values that are NaN or inf{where}",
-            "remove or impute those rows first",
-        )
     predictor = space.as_features(logs) if is_fitted else Affine.variable(0, (), 1)
     family = a_distribution(variable).partition(" ")[2].removeprefix("Weighted")
     return GeneralOutcome(name, logs.shape, weights, predictor, logs, family, cause, counts)
@@ -157,8 +145,9 @@ def read_general(reading: Reading, variable: Variable) -> Outcome:
         logs = space.tape.traced(log_density_of(variable, model, graph))
     except (ValueError, IndexError, AssertionError) as error:
         raise refuse(
-            f"The density of '{variable.name}' cannot be computed ({str(error).splitlines()[0]})",
-            "check its shapes, indices, outcomes and parameters, also after `pm.set_data`",
+            f"'{variable.name}' is observed with shape {observed.shape}, and its density cannot be "
+            f"computed ({str(error).splitlines()[0]})",
+            "give it and its parameters one entry a row, and check its indices and outcomes",
         ) from error
     check_rows(variable, observed, logs.shape)
     counts = as_counts(observed, _trials(variable, graph))

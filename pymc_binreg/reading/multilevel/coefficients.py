@@ -150,7 +150,7 @@ class CoefficientPriors:
         value = add(spread, self.space.lift(law.centre))
         if value.shape != shape or not value.is_finite():
             raise refuse(
-                f"The parameters of '{name}' are not finite, or do not fit its shape {shape}",
+                f"The parameters of '{name}' are NaN or inf, or do not fit its shape {shape}",
                 "correct them",
             )
         return value

@@ -27,7 +27,8 @@ from pymc_binreg.symbolic.tracing import has_only_safe_steps
 
 _SAFE_FAMILIES = frozenset(
     "Normal HalfNormal HalfCauchy HalfStudentT Exponential Gamma InvGamma LogNormal Uniform Beta "
-    "Cauchy StudentT _LKJCholeskyCov ZeroSumNormal Bernoulli Binomial BetaBinomial Categorical".split()
+    "Cauchy StudentT _LKJCholeskyCov ZeroSumNormal "
+    "Bernoulli Binomial BetaBinomial Categorical".split()
 )
 # PyTensor's rewrites, run by its Python linker, so that nothing is compiled.
 _INTERPRETED = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt", "cxx_only")

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.multilevel import Features, Hyperprior, Multilevel
@@ -20,7 +21,7 @@ from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
-from pymc_binreg.reading.likelihoods.general import without_coefficients
+from pymc_binreg.reading.likelihoods.general import GeneralOutcome, without_coefficients
 from pymc_binreg.reading.likelihoods.table import read_likelihood
 from pymc_binreg.reading.multilevel import hyperprior, normalising
 from pymc_binreg.reading.multilevel.coefficients import CoefficientPriors
@@ -50,7 +51,12 @@ def _coordinates(layout: Layout, names: Sequence[Any]) -> list[Indices]:
 
 
 def _with_a_valid_start(
-    model: pm.Model, roles: Roles, layout: Layout, prior: Hyperprior, graph: Graph
+    model: pm.Model,
+    roles: Roles,
+    layout: Layout,
+    prior: Hyperprior,
+    graph: Graph,
+    outcomes: Sequence[Outcome],
 ) -> Hyperprior:
     def is_valid(point: Array) -> bool:
         return all(np.isfinite(values).all() for values in prior.evaluate(point[None]))
@@ -62,9 +68,18 @@ def _with_a_valid_start(
         if is_valid(point):
             return replace(prior, start=point)
     inputs = [symbol for variable in model.basic_RVs for symbol in variable.owner.inputs]
+    if where := locate_non_finite([*inputs, *model.potentials], model, graph):
+        raise refuse(f"The data have values that are NaN or inf{where}", "remove or impute them")
+    for outcome in (o for o in outcomes if isinstance(o, GeneralOutcome)):
+        logs = Program(prior.theta, outcome.logs)(start[None])[:, 0]
+        if (rows := np.flatnonzero(~np.isfinite(logs))).size:
+            raise refuse(
+                f"'{outcome.name}' has {rows.size} observations outside its support, at least where "
+                f"{listed(layout.shapes)} start (in the rows {listed(rows)})",
+                "remove or recode those rows, or give the variables an `initval` that allows them",
+            )
     raise refuse(
-        f"The log density is not finite where {listed(layout.shapes)} start"
-        + locate_non_finite([*inputs, *model.potentials], model, graph),
+        f"The log density is not finite where {listed(layout.shapes)} start",
         "check their parameters and the data for NaN and inf, or give them an `initval`",
     )
 
@@ -145,7 +160,7 @@ def _read(
         prior,
         scaling,
         features,
-        _with_a_valid_start(model, roles, theta_layout, traced, graph),
+        _with_a_valid_start(model, roles, theta_layout, traced, graph, outcomes),
         np.repeat(np.arange(len(priors.laws)), [law.centre.size for law in priors.laws]),
     )
     unconstrained |= priors.unconstrained

@@ -9,7 +9,9 @@ from typing import NamedTuple, TypeVar
 
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
+from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.multilevel.coefficients import can_be_coefficient, other_parameters
 from pymc_binreg.reading.obstacles import parents
@@ -66,7 +68,10 @@ def _culprits(step: Variable, model: pm.Model, roles: Roles, graph: Graph) -> li
 
 def _explain(model: pm.Model, refusal: NotReadable, graph: Graph) -> UnsupportedModelError:
     unread = [v for v in model.free_RVs if v not in graph.values]
-    what = f"The prior of '{unread[0].name}'" if unread else "The model"
+    terms = [*observed_variables(model), *model.potentials]
+    above = [v.name for v in terms if refusal.variable in set(ancestors([v]))]
+    what = f"The term '{above[0]}'" if above else "The model"
+    what = f"The prior of '{unread[0].name}'" if unread else what
     return refuse(f"{what} {refusal.cause}", REMEDIES.get(refusal.cause, USE_NUTS))
 
 

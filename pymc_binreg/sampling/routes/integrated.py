@@ -16,22 +16,31 @@ from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.level_integrals import LevelIntegrals, LevelTerms
 from pymc_binreg.core.multilevel import Multilevel
-from pymc_binreg.core.small_levels import SmallLevels
+from pymc_binreg.core.small_levels import small_levels
 from pymc_binreg.sampling.moves.chains import Chains, carry_over
 from pymc_binreg.sampling.routes.joint import JointPlan
 from pymc_binreg.sampling.targets.joint import JointTarget, Workspaces
 
 _FINER, _FOR_EFFECTS = 2.0, 1.5  # the second is still in single precision
+_MANY_LEVELS = 1000  # found on the sweep of designs
 _TOLERANCE = 0.01  # in the log likelihood of all the levels
 _PARTS, _ROWS_DRAWN_AT_ONCE = 8, 512
+
+
+def has_many_small_levels(model: Multilevel) -> bool:
+    """Say whether they are too many for it to be worth trying a Gaussian first."""
+    levels = small_levels(model) if model.size >= _MANY_LEVELS else None
+    return levels is not None and levels.integrated.size >= _MANY_LEVELS and not model.is_linked
 
 
 class IntegratedPlan(JointPlan):
     """Its targets lack the integrated effects, until `complete` draws them."""
 
     def __init__(
-        self, levels: SmallLevels, rng: np.random.Generator, other_mode: Doubt | None = None
+        self, model: Multilevel, rng: np.random.Generator, other_mode: Doubt | None = None
     ) -> None:
+        levels = small_levels(model)
+        assert levels is not None
         super().__init__(levels.reduced, rng, other_mode)
         self._integrated, self.is_brief = levels.integrated, False
 
@@ -69,10 +78,13 @@ class IntegratedPlan(JointPlan):
         doubt = None if error < _TOLERANCE else Doubt(About.DRAWS, finding, remedy)
         return [self.other_mode, doubt]
 
+    def reduce(self, points: Array) -> Array:
+        return np.delete(points, self.model.n_hyperparameters + self._integrated, axis=1)
+
     def complete(self, draws: Array, rng: np.random.Generator) -> Array:
         points, split = draws.reshape(-1, draws.shape[-1]), self.model.n_hyperparameters
         whole = np.empty((len(points), points.shape[1] + self._integrated.size))
-        whole[:, np.delete(np.arange(whole.shape[1]), split + self._integrated)] = points
+        whole[:, self.reduce(np.arange(whole.shape[1])[None])[0]] = points
         integrals = LevelIntegrals(self._refined(_FOR_EFFECTS)[1], _ROWS_DRAWN_AT_ONCE)
 
         @np.errstate(all="ignore")

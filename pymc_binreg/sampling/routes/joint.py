@@ -163,6 +163,3 @@ class JointPlan(Plan[JointTarget]):
         self._lengthen(self._search())
         workers.share(lambda chains: chains.tune(_SHORT_WINDOW), self._batches)
         return self._batches
-
-    def doubts(self, target: JointTarget | None, points: Array) -> list[Doubt | None]:
-        return [self.other_mode]

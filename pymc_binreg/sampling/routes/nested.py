@@ -22,7 +22,6 @@ from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.gaussian import StandardGaussian
 from pymc_binreg.core.multilevel import Multilevel
-from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.small_levels import small_levels
 from pymc_binreg.sampling.diagnostics.tails import has_finite_variance, tail_masses
 from pymc_binreg.sampling.driver import Plan
@@ -54,13 +53,8 @@ _TUNING, _TUNING_WITH_RIDGES, _TUNING_FOR_TAILS = 8, 38, 30  # iterations
 
 def has_few_hyperparameters(model: Multilevel) -> bool:
     """Say whether EP has any rows to fit, and θ is short enough to integrate over."""
-    most = MOST_HYPERPARAMETERS if _is_linked(model) else _FEW_HYPERPARAMETERS
+    most = MOST_HYPERPARAMETERS if model.is_linked else _FEW_HYPERPARAMETERS
     return bool(model.likelihood) and model.n_hyperparameters <= most
-
-
-def _is_linked(model: Multilevel) -> bool:
-    """A prior that links the coefficients, as a random walk does, is a funnel for other routes."""
-    return any(isinstance(terms.factor, Normal) for terms in model.likelihood)
 
 
 def _wider(nested: NestedFit, extra: float = _EXTRA_WIDTH) -> NestedTarget:
@@ -103,10 +97,10 @@ class NestedPlan(Plan):
 
     def successor(self, rng: np.random.Generator) -> Plan:
         model = self.nested.joint.model
-        if _is_linked(model) or self.heavy_tailed:
+        if model.is_linked or self.heavy_tailed:
             return self
-        if levels := small_levels(model):
-            return IntegratedPlan(levels, rng, self.other_mode)
+        if small_levels(model):
+            return IntegratedPlan(model, rng, self.other_mode)
         if model.n_hyperparameters <= _MOST_IN_CHAINS:
             return self
         return JointPlan(model, rng, self.other_mode)

@@ -9,7 +9,7 @@ from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.driver import Plan, carry_out
-from pymc_binreg.sampling.routes import joint, nested, plain, spike_and_slab, wide
+from pymc_binreg.sampling.routes import integrated, joint, nested, plain, spike_and_slab, wide
 from pymc_binreg.sampling.slab_probabilities import has_mixture
 from pymc_binreg.sampling.targets.row_space import in_row_space
 
@@ -28,6 +28,7 @@ ROUTES = (
     Route(Regression, has_mixture, spike_and_slab.SpikeAndSlabPlan),
     Route(Regression, wide.has_wide_heavy_tails, wide.WidePlan),
     Route(Regression, lambda _: True, plain.PlainPlan),
+    Route(Multilevel, integrated.has_many_small_levels, integrated.IntegratedPlan),
     Route(Multilevel, nested.has_few_hyperparameters, nested.NestedPlan),
     Route(Multilevel, lambda _: True, joint.JointPlan),
 )

@@ -8,8 +8,17 @@ import pymc as pm
 
 import pymc_binreg as br
 
-NAMES = ("seeds", "cbpp", "salamander", "toenail", "contraception", "verbagg", "election88")
-_OUTCOMES = {"seeds": "r", "salamander": "Mate"}
+NAMES = (
+    "seeds",
+    "cbpp",
+    "salamander",
+    "toenail",
+    "contraception",
+    "verbagg",
+    "election88",
+    "guimmun",
+)
+_OUTCOMES = {"guimmun": "immun", "seeds": "r", "salamander": "Mate"}
 
 
 class Design(NamedTuple):
@@ -50,6 +59,9 @@ def design_of(name, t, y):
     elif name == "election88":
         columns = [one, t.black, t.female, t.black * t.female, _z(t.v_prev)]
         factors = ["age", "edu", "age_edu", "state", "region"]
+    elif name == "guimmun":
+        columns = [one, *(_contrasts(t[c]) for c in ("kid2p", "momEd", "rural")), t.pcInd81]
+        factors, y = ["mom", "comm"], y == "Y"
     else:
         columns, factors, y = [one, t.service], ["s", "d", "dept"], y >= 4
     varying = np.column_stack([one, *slopes])

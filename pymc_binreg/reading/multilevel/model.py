@@ -74,8 +74,8 @@ def _with_a_valid_start(
         logs = Program(prior.theta, outcome.logs)(start[None])[:, 0]
         if (rows := np.flatnonzero(~np.isfinite(logs))).size:
             raise refuse(
-                f"'{outcome.name}' has {rows.size} observations outside its support, at least where "
-                f"{listed(layout.shapes)} start (in the rows {listed(rows)})",
+                f"'{outcome.name}' has {rows.size} observations outside its support, at least "
+                f"where {listed(layout.shapes)} start (in the rows {listed(rows)})",
                 "remove or recode those rows, or give the variables an `initval` that allows them",
             )
     raise refuse(

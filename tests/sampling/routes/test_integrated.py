@@ -131,6 +131,6 @@ def test_a_step_integrates_them_too(truth):
 
 
 def test_a_rule_that_is_too_coarse_is_reported(monkeypatch):
-    monkeypatch.setattr(level_integrals, "_REACH", 2.0)
+    monkeypatch.setattr(level_integrals, "_REACH", 0.7)
     with pytest.warns(br.ApproximationWarning, match="integral over the group effects errs"):
         br.sample(model=pairs(), random_seed=1)

@@ -14,9 +14,17 @@ from tests.support import QUIET, run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has heavy tails")
 
+# These take seconds to calibrate, and both joint steps calibrate alike.
+COSTLY = {"correlated_slopes", "horseshoe", "centred_slopes", "student_effects"}
+QUICK = {("correlated_slopes", "EPCalibratedRWMH"), ("horseshoe", "EPCalibratedHMC")}
+MARKED = [
+    pytest.param(*case, marks=[pytest.mark.slow] * (case[0] in COSTLY and case not in QUICK))
+    for case in CASES
+]
+
 
 # The ids avoid "nuts", for which `conftest.py` would compile each model.
-@pytest.mark.parametrize(("kind", "name"), CASES, ids=lambda text: text.replace("NUTS", "NoUTurn"))
+@pytest.mark.parametrize(("kind", "name"), MARKED, ids=lambda text: text.replace("NUTS", "NoUTurn"))
 def test_a_pickled_step_makes_the_same_draws_from_the_start_or_midway(kind, name):
     step, point = make_step(kind, name)
     for tune in (4, 0):

@@ -56,6 +56,7 @@ def test_local_and_coupled_hyperparameters_take_the_joint_route(name):
 
 
 @pytest.mark.xfail(strict=True, reason="The joint route takes these, and does not look for modes")
+@pytest.mark.slow
 def test_many_thresholds_are_refused_for_their_modes():
     with pm.Model() as model:
         eta = (pm.Normal("b", shape=P) * pt.abs(X - pm.Normal("c", shape=P))).sum(axis=1)

@@ -50,6 +50,7 @@ def test_draws_that_lack_a_tail_are_warned_of(monkeypatch, side):
         br.sample(model=one_factor_model("ordinary"), random_seed=1)
 
 
+@pytest.mark.slow
 def test_the_scale_of_nearly_constant_groups():
     with pm.Model():
         effects = pm.HalfCauchy("sd", 2.5) * pm.Normal("z", shape=59)

@@ -131,7 +131,8 @@ def check_against_weighted_draws_of_the_prior(prior):
 @pytest.mark.filterwarnings("ignore:The log evidence is rough")
 @pytest.mark.parametrize(
     "prior",
-    [lasso, bounded, regularised, centred, two_layers, pytest.param(r2d2, marks=pytest.mark.slow)],
+    [lasso, bounded, regularised]
+    + [pytest.param(prior, marks=pytest.mark.slow) for prior in (centred, two_layers, r2d2)],
 )
 def test_draws_and_evidence_are_exact(prior):
     check_against_weighted_draws_of_the_prior(prior)

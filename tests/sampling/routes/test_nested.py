@@ -83,6 +83,7 @@ def test_thousands_of_levels_keep_tame_weights():
     )
 
 
+@pytest.mark.slow
 def test_the_upper_tail_of_a_scale_with_two_rows_a_group():
     """The weights are at their most uneven there, so runs that pass could all be missing it."""
     counts = np.array([150, 60, 90])
@@ -127,7 +128,9 @@ def test_a_lost_jacobian_would_be_caught(monkeypatch):
 
 
 @pytest.mark.parametrize("Step", [br.EPCalibratedRWMH, br.EPCalibratedHMC])
-@pytest.mark.parametrize("start", [None, {"sd": 0.01, "a": -6.0}])
+@pytest.mark.parametrize(
+    "start", [None, pytest.param({"sd": 0.01, "a": -6.0}, marks=pytest.mark.slow)]
+)
 def test_steps_take_the_whole_model(Step, start):
     with one_factor_model(case := "many all successes"):
         result = pm.sample(

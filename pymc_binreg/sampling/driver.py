@@ -157,7 +157,7 @@ def _run_chains(
                 if needed > 1.0:
                     evidence = tempered_evidence(target, whole, rng, goal, plan.tempering_move)
                 break
-            if needed <= 1.0 or done >= longest or done * needed > 30 * longest:
+            if not needed > 1.0 or done >= longest or done * needed > 30 * longest:
                 break
         more = min(math.ceil(done * (min(1.15 * needed, 4.0) - 1.0)), longest - done)
         while done + more > thin * most_held:

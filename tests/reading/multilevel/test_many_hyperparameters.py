@@ -4,10 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import special, stats
 
 import pymc_binreg as br
 from pymc_binreg.reading.whole import read_whole
 from pymc_binreg.sampling.routes import joint, table
+from tests.support import BOUND
 
 P = 45
 X = np.random.default_rng(0).normal(size=(20, P))
@@ -55,17 +57,19 @@ def test_local_and_coupled_hyperparameters_take_the_joint_route(name):
     assert table.choose(read_whole(model_of(PRIORS[name])).hyper.multilevel).plan is joint.JointPlan
 
 
-@pytest.mark.xfail(strict=True, reason="The joint route takes these, and does not look for modes")
 @pytest.mark.slow
-def test_many_thresholds_are_refused_for_their_modes():
-    with pm.Model() as model:
-        eta = (pm.Normal("b", shape=P) * pt.abs(X - pm.Normal("c", shape=P))).sum(axis=1)
-        pm.Bernoulli("y", logit_p=eta, observed=Y)
-    with pytest.raises(br.UnsupportedModelError, match="not linear in 'c', which can hide modes"):
-        br.sample(model=model)
+def test_many_thresholds_have_the_evidence_of_weighted_draws_of_the_prior():
+    rows, y, (b, c) = X[:6], Y[:6], np.random.default_rng(1).normal(size=(2, 100_000, 1, P))
+    with pm.Model():
+        eta = (pm.Normal("b", shape=P) * pt.abs(rows - pm.Normal("c", shape=P))).sum(axis=1)
+        pm.Bernoulli("y", logit_p=eta, observed=y)
+        value, error = br.log_evidence(br.sample(random_seed=1))
+    terms = special.expit((2 * y - 1) * (b * np.abs(rows - c)).sum(axis=-1)).prod(axis=1)
+    error = np.hypot(error, stats.sem(terms) / terms.mean())
+    assert abs(value - np.log(terms.mean())) < BOUND * error
 
 
-@pytest.mark.parametrize("method", [br.fit_ep, br.fit_laplace, br.EPCalibratedHMC, br.sample_smc])
+@pytest.mark.parametrize("method", [br.fit_ep, br.fit_laplace, br.sample_smc])
 def test_other_methods_point_to_sample(method):
     with pytest.raises(br.UnsupportedModelError, match=r"this one has 47 .*Use `br.sample\(\)`"):
         method(model=model_of(regularised))

@@ -34,6 +34,7 @@ from pymc_binreg.symbolic.operations import CHECKING, apply_operation
 from pymc_binreg.symbolic.tracing import trace_operation
 
 _MOST_TERMS = 256  # in an element, since sums within sums can multiply without bound
+_DEEPEST_LINK = 24  # steps; a recursion written as a Python loop goes back thousands
 Combine = Callable[[Traced, Traced], Traced]  # makes the multiplier of a product
 
 ONE = -1  # in place of a coefficient
@@ -79,6 +80,7 @@ class FeatureSpace:
         self.room, self.n_coefficients, self.tape = room, 0, Tape()
         self.coefficient, self.multiplier = np.array([ONE]), np.array([CONSTANT_ROW])
         self._lifted: dict[Traced, Affine] = {}
+        self._curves: dict[Traced, Curve | None] = {}
 
     def _new_features(self, coefficient: Indices, multiplier: Indices) -> Indices:
         first, count = self.coefficient.size, coefficient.size
@@ -110,23 +112,25 @@ class FeatureSpace:
         )
         return self._new_features(np.full(rows.size, ONE), rows)[which].reshape(tensor.shape)
 
-    def lift(self, value: Value, may_bend: bool = False) -> Value:
+    def lift(self, value: Value, may_bend: bool = False, depth: int = 0) -> Value:
         """Write a traced tensor in features. With `may_bend` it can be a curve of them."""
         if not isinstance(value, Traced):
             return value
-        if may_bend and (curve := self._as_curve(value)) is not None:
+        if may_bend and value not in self._curves:
+            self._curves[value] = self._as_curve(value, depth)
+        if may_bend and (curve := self._curves[value]) is not None:
             return curve
         if value not in self._lifted:
             self._lifted[value] = self.as_features(value)
         return self._lifted[value]
 
-    def _as_curve(self, value: Traced) -> Curve | None:
+    def _as_curve(self, value: Traced, depth: int) -> Curve | None:
         """Repeat the steps that made a tensor, as far back as they are those of a link."""
-        if not isinstance(value.origin, tuple):
+        if not isinstance(value.origin, tuple) or depth > _DEEPEST_LINK:
             return None
         node, inputs = value.origin
         with suppress(NotReadable):
-            lifted = [self.lift(x, getattr(x, "size", 0) == value.size) for x in inputs]
+            lifted = [self.lift(x, getattr(x, "size", 0) == value.size, depth + 1) for x in inputs]
             if isinstance(found := self._apply_lifted(node, lifted)[0], Curve):
                 return found
         return None

@@ -1,6 +1,7 @@
 """Evaluate a PyTensor graph with the coefficients left symbolic."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -8,10 +9,12 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_binreg.symbolic import named_dims
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
+from pymc_binreg.symbolic.loops import unroll
 from pymc_binreg.symbolic.op_identity import is_known, op_name
 from pymc_binreg.symbolic.operations import apply_operation
 
@@ -139,14 +142,22 @@ def inner_graph(node: Apply, inputs: Sequence[Value], apply: Applier = apply_ope
     return Graph(dict(zip(node.op.inner_inputs, inputs, strict=True)), apply)
 
 
+def _evaluate(
+    apply: Applier, wanted: Sequence[Variable], symbols: Sequence[Variable], values: Sequence[Value]
+) -> list[Value]:
+    return list(map(Graph(dict(zip(symbols, values, strict=True)), apply).__getitem__, wanted))
+
+
 def _outputs(node: Apply, inputs: Sequence[Value], apply: Applier) -> list[Value]:
+    if op_name(node.op) == "Scan":
+        if any(s.owner and is_random(s.owner.op) for s in ancestors(node.op.inner_outputs)):
+            raise NotReadable(RANDOM)
+        return unroll(node, inputs, partial(_evaluate, apply))
     if isinstance(node.op, OpFromGraph) and is_known(type(node.op).perform):
-        inner = inner_graph(node, inputs, apply)
-        return [inner[output] for output in node.op.inner_outputs]
+        return _evaluate(apply, node.op.inner_outputs, node.op.inner_inputs, inputs)
     if named_dims.has_named_dims(node.op):
         if op_name(node.op) in named_dims.CONVERSIONS:
             return [inputs[0]]
         stand_ins, outputs = named_dims.lower(node)
-        lowered = Graph(dict(zip(stand_ins, inputs, strict=True)), apply)
-        return [lowered[output] for output in outputs]
+        return _evaluate(apply, outputs, stand_ins, inputs)
     return apply(node, inputs)

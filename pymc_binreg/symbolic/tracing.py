@@ -23,6 +23,7 @@ from pymc_binreg.compute.tape.recording import Call, Traced
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, numpy_function
 from pymc_binreg.symbolic.graph import Graph, is_random
 from pymc_binreg.symbolic.linear_algebra import MATRIX_FUNCTIONS, on_matrices
+from pymc_binreg.symbolic.loops import varying_steps
 from pymc_binreg.symbolic.op_identity import op_name, step_name
 from pymc_binreg.symbolic.operations import (
     CHECKING,
@@ -94,8 +95,11 @@ def has_only_safe_steps(symbols: Sequence[Variable], graph: Graph) -> bool:
     blockers = [s for s in ancestors(symbols) if s.owner and is_random(s.owner.op)]
     for node in (s.owner for s in ancestors(symbols, blockers) if s.owner and s not in blockers):
         traced = [s for s in node.inputs if isinstance(graph.values.get(s), Traced)]
-        if traced and (
-            step_name(node.op) not in _SAFE or any("float" not in s.dtype for s in traced)
+        steps = varying_steps(node, traced) if op_name(node.op) == "Scan" else [(node, traced)]
+        if traced and any(
+            step_name(step.op) not in _SAFE or "float" not in symbol.dtype
+            for step, symbols in steps
+            for symbol in symbols
         ):
             return False
     return True

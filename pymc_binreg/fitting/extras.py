@@ -19,7 +19,7 @@ from pymc_binreg.reading.multilevel.natural import natural_outcome
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.results.blocks import by_blocks
-from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
+from pymc_binreg.results.deterministics import values_of
 from pymc_binreg.results.labelling import Labeller, label
 
 Groups = dict[str, xr.Dataset]
@@ -110,10 +110,9 @@ class Extras:
         for variable in model.free_RVs:
             transform, value = model.rvs_to_transforms.get(variable), model.rvs_to_values[variable]
             if transform is not None and variable.name in posterior:
-                function = evaluator(transform.forward(variable, *variable.owner.inputs), parsed)
-                example = np.asarray(function(points[:1])[0])
-                values = evaluate_in_blocks(function, points, example, value.dtype)
-                arrays[value.name] = values.reshape(*coefficients.shape[:2], *example.shape)
+                symbol = transform.forward(variable, *variable.owner.inputs)
+                values = values_of(symbol, parsed, points).astype(value.dtype, copy=False)
+                arrays[value.name] = values.reshape(*coefficients.shape[:2], *values.shape[1:])
         return groups | {"posterior": posterior.assign(Labeller(model).dataset(arrays, _SAMPLES))}
 
     def relabelled(self, groups: Groups) -> Groups:

@@ -15,6 +15,7 @@ from pymc_binreg.fitting.multitrace import as_multitrace
 from pymc_binreg.fitting.options import Options
 from pymc_binreg.fitting.progress import progress_display
 from pymc_binreg.fitting.remedies import refuse_hyperparameters
+from pymc_binreg.results.drawn_later import with_later_draws
 from pymc_binreg.results.labelling import check_sizes, check_var_names, label
 from pymc_binreg.results.model_checksum import checksum_attrs
 from pymc_binreg.results.user_model import UserModel
@@ -41,10 +42,13 @@ def run(
         checksums = checksum_attrs(user_model, parsed)
         if not options.quiet:
             user_model.announce_success()
-        result = Job.start(user_model, parsed, options).carry_out(method)
+        result = (job := Job.start(user_model, parsed, options)).carry_out(method)
         attrs = {"sampling_time": time.perf_counter() - started, **user_model.attrs()}
         densities = options.extras.log_densities(parsed, result.coefficients)
         groups = label(parsed, result, needed, attrs | checksums)
+        groups["posterior"] = with_later_draws(
+            groups["posterior"], parsed, result.coefficients, needed, job.rng
+        )
     groups = user_model.finish(groups, parsed.layout, var_names)
     groups = options.extras.with_transformed(groups, parsed, result.coefficients)
     return deliver(groups | densities, user_model, options)

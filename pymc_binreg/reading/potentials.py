@@ -145,7 +145,7 @@ def _scaled_by_total_size(variable: Variable, model: pm.Model) -> _Rows | None:
     return _Rows(outcome, trials[0] if trials else 1, chance, get_scaling(sizes, outcome.shape))
 
 
-def _shallow_copy(model: pm.Model) -> pm.Model:
+def shallow_copy(model: pm.Model) -> pm.Model:
     """Share the variables and the data, but not the lists of them. `copy` would clone the graph."""
     twin = object.__new__(type(model))
     for name, value in vars(model).items():
@@ -169,7 +169,7 @@ def with_weighted_likelihoods(model: pm.Model) -> pm.Model:
     twin = model
     for variable in observed_variables(model):
         if (rows := _scaled_by_total_size(variable, model)) is not None:
-            _observe(twin := _shallow_copy(twin), rows, variable)
+            _observe(twin := shallow_copy(twin), rows, variable)
     for potential in model.potentials:
         if (rows := _as_weighted_logp(potential, model)) is None:
             continue
@@ -180,7 +180,7 @@ def with_weighted_likelihoods(model: pm.Model) -> pm.Model:
             uses = [rows.weights, *others, *(item for v in users for item in v.owner.inputs)]
             if observed in ancestors(uses):  # they would be left with a variable that is gone
                 continue
-        twin = _shallow_copy(twin)
+        twin = shallow_copy(twin)
         twin.potentials = others
         _observe(twin, rows, potential if observed is None else observed)
     return twin

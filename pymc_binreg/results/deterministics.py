@@ -28,7 +28,7 @@ _VALUES_AT_ONCE = 1 << 21
 Evaluator = Callable[[Array], np.ndarray]
 
 
-def _on_stand_ins(variable: Variable, model: pm.Model) -> tuple[list[Variable], Variable]:
+def on_stand_ins(variable: Variable, model: pm.Model) -> tuple[list[Variable], Variable]:
     """Return inputs for the free variables, on their own scale, and the variable made from them."""
     stand_ins = {v: v.type() for v in model.free_RVs}
     data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in observed_variables(model)}
@@ -39,7 +39,7 @@ def _on_stand_ins(variable: Variable, model: pm.Model) -> tuple[list[Variable], 
 def _interpreted(variable: Variable, parsed: ParsedModel) -> Evaluator:
     """Evaluate most graphs, on all draws at once and with no compiler."""
     model = parsed.model
-    stand_ins, output = _on_stand_ins(variable, model)
+    stand_ins, output = on_stand_ins(variable, model)
     batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in model.free_RVs]
     batched = vectorize_graph(output, dict(zip(stand_ins, batches, strict=True)))
     options = {"on_unused_input": "ignore", "allow_input_downcast": True}
@@ -52,7 +52,7 @@ def _interpreted(variable: Variable, parsed: ParsedModel) -> Evaluator:
 def _compiled(variable: Variable, parsed: ParsedModel) -> Evaluator:
     """Evaluate one draw at a time, as `pm.sample` does."""
     model = parsed.model
-    stand_ins, output = _on_stand_ins(variable, model)
+    stand_ins, output = on_stand_ins(variable, model)
     function = pytensor.function(stand_ins, output, on_unused_input="ignore")
 
     def at(row: Array) -> np.ndarray:
@@ -86,9 +86,9 @@ def _quick(variable: Variable, parsed: ParsedModel) -> Evaluator | None:
             ):
                 return program.evaluator(parsed.inputs, value)
         # Symbolically, a coefficient times inf is NaN, which a comparison would then hide.
-        elif (value.base if isinstance(value, Curve) else value).is_finite():
-            if not _loses_precision(variable, parsed):
-                return value.at
+        elif (base := value.base if isinstance(value, Curve) else value).is_finite():
+            if not _loses_precision(variable, parsed):  # variables drawn later have further columns
+                return lambda points: value.at(points[:, : base.n_coefficients])
     except NotReadable as refusal:
         if refusal.cause == MASKED:
             return None
@@ -129,3 +129,9 @@ def evaluate_in_blocks(
     for start in range(0, len(points), stride):
         values[start : start + stride] = function(points[start : start + stride])
     return values
+
+
+def values_of(symbol: Variable, parsed: ParsedModel, points: Array) -> np.ndarray:
+    """Return a symbol's value at each row of coefficients."""
+    function = evaluator(symbol, parsed)
+    return evaluate_in_blocks(function, points, np.asarray(function(points[:1])[0]), symbol.dtype)

@@ -30,6 +30,7 @@ from pymc_binreg.reading.multilevel.natural import natural_outcome
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
+from pymc_binreg.reading.unobserved import completed
 from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
 from pymc_binreg.results.bambi_rows import bambi_substitution
 from pymc_binreg.results.built_fit import BuiltFit
@@ -143,6 +144,8 @@ class ModelFit:
             raise ValueError("This model takes its offset from the data, not from `offset`.")
         model, parsed = self.state.parsed.model, self.state.parsed
         outcome, dims = self._outcome(var_name)
+        if (whole := completed(outcome.name, model)) is not None:
+            dims = Labeller(model).distinct_dims(whole.name, whole.ndim)
         if self.user_model.bambi is None:
             new = data_substitution(parsed, outcome, data)
         else:

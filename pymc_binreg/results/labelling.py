@@ -23,6 +23,7 @@ from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller, unused_name
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
+from pymc_binreg.reading.unobserved import left_out_of
 from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
 from pymc_binreg.symbolic.elementwise import NotReadable
@@ -47,6 +48,7 @@ def check_labels(parsed: ParsedModel) -> None:
 
 def check_var_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
     known = [variable.name for variable in [*model.free_RVs, *model.deterministics]]
+    known += left_out_of(model)
     if var_names is not None and (unknown := [name for name in var_names if name not in known]):
         raise ValueError(f"`var_names` has {unknown}, but the model's variables are {known}.")
 
@@ -77,7 +79,7 @@ def _deterministic(variable: Variable, parsed: ParsedModel, points: Array, is_na
     return evaluate_in_blocks(function, points, example, variable.dtype)
 
 
-def _posterior_arrays(
+def posterior_arrays(
     parsed: ParsedModel, coefficients: Array, var_names: Sequence[str] | None
 ) -> dict[str, np.ndarray]:
     model, points = parsed.model, coefficients.reshape(-1, coefficients.shape[-1])
@@ -178,7 +180,7 @@ def label(
     """Return the groups of a result."""
     labeller, samples = Labeller(parsed.model), SAMPLE_DIMS
     posterior = labeller.dataset(
-        _posterior_arrays(parsed, draws.coefficients, var_names),
+        posterior_arrays(parsed, draws.coefficients, var_names),
         samples,
         method=draws.method,
         pymc_binreg_format=FORMAT,

@@ -1,6 +1,7 @@
 """New values for a model's `pm.Data`, matched to its coordinates and its type."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from pymc_binreg.reading.likelihoods.binomial import FAMILIES
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import listed
+from pymc_binreg.reading.unobserved import completed, without_mask
 from pymc_binreg.results.as_fitted import dimension_lengths
 from pymc_binreg.results.extrapolation import warn_beyond_the_boundary, warn_of_new_summaries
 from pymc_binreg.results.level_data import (
@@ -221,6 +223,10 @@ def _warn_of_later_values(omitted: Sequence[Variable], parsed: ParsedModel) -> N
 def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Substitution:
     """Check new values for the `pm.Data` under an outcome. Those left out stay as fitted."""
     model, variable = parsed.model, parsed.model[outcome.name]
+    if (whole := completed(outcome.name, model)) is not None:  # its mask is for the fitted rows
+        variable = without_mask(variable)
+        chance = parsed.graph[parameter_symbols(variable)[-1]]
+        outcome = replace(outcome, shape=chance.shape[: whole.ndim])
     parameters = parameter_symbols(variable)
     used = list(ancestors(parameters, blockers=model.basic_RVs))
     known = {v.name: v for v in [*model.data_vars, *observed_variables(model)] if v in set(used)}

@@ -14,6 +14,7 @@ from pymc_binreg.reading.link_matching import LinkMatch
 from pymc_binreg.reading.multilevel.factors import Factor
 from pymc_binreg.reading.outcome import PointwiseOutcome
 from pymc_binreg.reading.refusals import listed
+from pymc_binreg.reading.unobserved import OBSERVED
 from pymc_binreg.results.stored import Labels
 from pymc_binreg.symbolic.affine import Affine
 
@@ -59,6 +60,8 @@ class Substitution(NamedTuple):
 def choose_outcome(names: Sequence[str], var_name: str | None) -> str:
     if var_name in names or (var_name is None and len(names) == 1):
         return var_name or names[0]
+    if (known_part := f"{var_name}{OBSERVED}") in names:
+        return known_part
     raise ValueError(f"Choose one of the observed variables {listed(names)} with `var_name`.")
 
 

@@ -18,6 +18,7 @@ from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.multilevel.factors import BAMBI_FACTOR
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
+from pymc_binreg.reading.unobserved import without_unobserved
 from pymc_binreg.reading.whole import read_whole_posterior
 from pymc_binreg.results.labelling import FIT_LABELS, INCLUSION, check_labels
 from pymc_binreg.results.level_data import warn_of_missing_codes
@@ -34,7 +35,8 @@ class UserModel:
     bambi: Any = None
 
     @classmethod
-    def of(cls, model: Any) -> "UserModel":
+    def of(cls, model: Any, is_whole: bool = False) -> "UserModel":
+        """Unless it `is_whole`, as a step needs it, leave out what can be drawn after a fit."""
         bambi = sys.modules.get("bambi")  # whoever has a Bambi model has imported Bambi
         if bambi is not None and isinstance(model, bambi.Model):
             if not model.built:
@@ -44,7 +46,8 @@ class UserModel:
             raise TypeError(f"`model` must be a PyMC or Bambi model, not {type(model).__name__}.")
         if model is None and pm.Model.get_context(error_if_none=False) is None:
             raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
-        return cls(with_weighted_likelihoods(pm.modelcontext(model)))
+        twin = with_weighted_likelihoods(pm.modelcontext(model))
+        return cls(twin if is_whole else without_unobserved(twin))
 
     def read(self) -> ParsedModel:
         parsed = self.read_posterior()

@@ -30,7 +30,7 @@ class ChainHooks:
         """Hand PyMC the graph of a Bambi model. `__init__` still sees the model as it was given."""
         if args and "Model" in type(args[0]).__name__:
             raise TypeError("The first argument is a list of variables. Pass a model as `model=`.")
-        kwargs["model"] = UserModel.of(kwargs.get("model")).model
+        kwargs["model"] = UserModel.of(kwargs.get("model"), is_whole=True).model
         return super().__new__(cls, *args, **kwargs)
 
     def _start_chain(self) -> None:
@@ -78,7 +78,7 @@ class CalibratedStep(ChainHooks, BlockedStep):
 
     def __init__(self, variables: Any, model: Any, rng: Any) -> None:
         refusing = None if self._new_joint_move() else type(self).__name__
-        self._calibration = Calibration(UserModel.of(model), variables, refusing)
+        self._calibration = Calibration(UserModel.of(model, is_whole=True), variables, refusing)
         self.vars = self._calibration.value_vars
         self.var_names = [variable.name for variable in self.vars]
         self.rng = np.random.default_rng(rng)

@@ -110,7 +110,7 @@ class EPCalibratedNUTS(ChainHooks, pm.NUTS):
         if refused := sorted({"potential", "scaling", "is_cov"} & set(kwargs)):
             raise TypeError(f"EP sets the mass matrix, so {refused} cannot be given.")
         self._calibration = calibration = Calibration(
-            UserModel.of(model), vars, type(self).__name__
+            UserModel.of(model, is_whole=True), vars, type(self).__name__
         )
         potential = QuadPotentialFull(calibration.fitted.target.gaussian.covariance)
         super().__init__(

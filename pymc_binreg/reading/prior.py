@@ -16,7 +16,7 @@ from pymc_binreg.core.priors import Family, Laplace, Logistic, SpikeAndSlab, Stu
 from pymc_binreg.reading.refusals import USE_NUTS, a_distribution, refuse
 from pymc_binreg.symbolic import named_dims
 from pymc_binreg.symbolic.elementwise import NotReadable
-from pymc_binreg.symbolic.graph import Graph, distribution, inner_graph, parameters
+from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 
 
 class Law(NamedTuple):
@@ -125,7 +125,7 @@ def read_laws(
     """Return a free variable's shape, and its prior with one entry an element in each array."""
     node, name = variable.owner, name or variable.name
     if distribution(variable) == "JoinedPrior":
-        inner = inner_graph(node, [None] * len(node.inputs))
+        inner = Graph(dict.fromkeys(node.op.inner_inputs))
         pieces = node.op.inner_outputs[variable.index].owner.inputs[-2:]
         laws = [law for piece in pieces for law in read_laws(piece, inner, name)[1]]
         return (sum(law.centre.size for law in laws),), laws

@@ -62,7 +62,9 @@ def _spelled_out(tensor: Traced) -> tuple[Traced, Indices]:
         parts = [terms[~is_sum], sums.shift, inner.rescaled(sums.scale.repeat(counts))]
         terms = tensor.tape.joined(parts)
         owners = np.concatenate([owners[~is_sum], owners[is_sum], owners[is_sum].repeat(counts)])
-        if terms.size > _MOST_TERMS * tensor.size:
+        # In a recursion the sums are mostly each other's terms, and would give a dense triangle.
+        is_recursion = np.isin(sums.rows, inner.rows).mean() > 0.5
+        if is_recursion or terms.size > _MOST_TERMS * tensor.size:
             break
     return terms, owners
 

@@ -137,11 +137,6 @@ def parameters(variable: Variable, graph: Graph) -> list[Value]:
     ]
 
 
-def inner_graph(node: Apply, inputs: Sequence[Value], apply: Applier = apply_operation) -> Graph:
-    """Return the graph inside an operation such as `einsum`, with its inputs given."""
-    return Graph(dict(zip(node.op.inner_inputs, inputs, strict=True)), apply)
-
-
 def _evaluate(
     apply: Applier, wanted: Sequence[Variable], symbols: Sequence[Variable], values: Sequence[Value]
 ) -> list[Value]:

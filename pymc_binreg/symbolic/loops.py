@@ -41,8 +41,6 @@ def unroll(node: Apply, inputs: Sequence[Value], evaluate: Evaluate) -> list[Val
     if info.as_while or info.n_mit_mot or info.n_untraced_sit_sot or not is_constant(steps):
         raise NotReadable(OPEN_LOOP)
     sequences = [_entries(value, int(steps)) for value in op.outer_seqs(inputs)]
-    if any(len(sequence) < steps for sequence in sequences):
-        raise ValueError(f"a sequence is shorter than the {steps} steps of its `scan`")
     initial = zip([*op.outer_mitsot(inputs), *op.outer_sitsot(inputs)], info.tap_array, strict=True)
     histories = [_entries(value, -min(taps)) for value, taps in initial]
     histories += [[] for _ in range(info.n_nit_sot)]

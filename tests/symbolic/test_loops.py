@@ -11,7 +11,7 @@ from pymc_binreg.compute.tape.program import evaluator
 from pymc_binreg.reading.whole import read_whole_posterior
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import NotReadable
-from pymc_binreg.symbolic.features import FeatureSpace
+from pymc_binreg.symbolic.features import FeatureSpace, as_sparse
 from pymc_binreg.symbolic.graph import RANDOM, Graph
 from pymc_binreg.symbolic.loops import OPEN_LOOP
 from pymc_binreg.symbolic.tracing import has_only_safe_steps
@@ -129,3 +129,8 @@ def test_a_python_loop_may_be_deeper_than_the_recursion_limit(step):
             value = step(value, rate, data)
         pm.Bernoulli("y", value, observed=[0, 1, 1, 0])
     assert read_whole_posterior(model).labels == ["rate"]
+
+
+def test_a_recursion_in_a_predictor_is_not_spelled_out_to_its_start():
+    (outcome,) = read_whole_posterior(learner(100, "scan", "logit")).binomials
+    assert as_sparse(outcome.predictor).nnz < 10 * 100

@@ -12,6 +12,10 @@ class UnsupportedModelError(ValueError):
     """The model cannot be fitted as written. The message gives the cause and the remedy."""
 
 
+class UntraceableError(UnsupportedModelError):
+    """Nothing is known to be wrong with the model, and so `sample` leaves it to NUTS."""
+
+
 class ApproximationWarning(UserWarning):
     """A result may be wrong. The message gives the figure and what to use instead."""
 

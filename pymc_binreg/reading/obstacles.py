@@ -44,6 +44,10 @@ def parents(variable: Variable, model: pm.Model) -> list[Variable]:
     return free_variables_under(symbols, model)
 
 
+def is_bart(variable: Variable) -> bool:
+    return any(kind.__name__ == "BARTRV" for kind in type(variable.owner.op).__mro__)
+
+
 def check_potentials(model: pm.Model, block: Sequence[Variable]) -> None:
     """Refuse a block that a Potential reaches, since it is then no regression."""
     is_whole = len(block) == len(model.free_RVs)
@@ -106,7 +110,7 @@ def check_lasting_obstacles(
     """Refuse a model for its likelihood or its discrete variables. It reads no prior."""
     reached = [v for v in model.free_RVs if v in block or set(parents(v, model)) & set(block)]
     for variable in reached:
-        if any(kind.__name__ == "BARTRV" for kind in type(variable.owner.op).__mro__):
+        if is_bart(variable):
             raise refuse(
                 f"'{variable.name}' is a BART variable, a sum of trees that has no log density",
                 f"{USE_NUTS}, which gives it BART's own step",

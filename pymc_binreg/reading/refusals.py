@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.errors import UnsupportedModelError, UntraceableError
 from pymc_binreg.symbolic.elementwise import CLIPPED, ROUNDED
 from pymc_binreg.symbolic.graph import MASKED, RANDOM, Graph, distribution
 from pymc_binreg.symbolic.operations import NOT_IMPLEMENTED
@@ -23,7 +23,8 @@ REMEDIES = {
     f"or {USE_NUTS}",
     ROUNDED: "remove the cast",
     MASKED: "remove or impute those rows first",
-    RANDOM: "use all the rows, and make any other draw a named variable of the model",
+    RANDOM: "use all the rows, and make any other draw a named variable of the model, which a "
+    "`scan` must be given in `non_sequences`",
     NOT_IMPLEMENTED: "compute that part beforehand, and pass it as data",
 }
 _PUBLIC_NAMES = {
@@ -34,8 +35,16 @@ _PUBLIC_NAMES = {
 }
 
 
-def refuse(cause: str, remedy: str = USE_NUTS) -> UnsupportedModelError:
-    return UnsupportedModelError(f"{cause}. {remedy[0].upper()}{remedy[1:]}.")
+def refuse(
+    cause: str, remedy: str = USE_NUTS, kind: type[UnsupportedModelError] = UnsupportedModelError
+) -> UnsupportedModelError:
+    return kind(f"{cause}. {remedy[0].upper()}{remedy[1:]}.")
+
+
+def refuse_unread(what: str, cause: str) -> UnsupportedModelError:
+    """Refuse for one of the evaluator's causes. One with no remedy is our limit, and no slip."""
+    kind = UnsupportedModelError if cause in REMEDIES else UntraceableError
+    return refuse(what, REMEDIES.get(cause, USE_NUTS), kind)
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:

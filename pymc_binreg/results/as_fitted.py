@@ -118,6 +118,14 @@ def _candidates(
     yield {}, in_model
 
 
+def holds_the_data_of(result: compat.Result, model: pm.Model) -> bool:
+    """Say whether the data that a result holds, if any, are those that the model has now."""
+    data, graph = next(_candidates(result, model, {}))[0], Graph({})
+    return bool(data or not data_of(result)) and all(
+        np.array_equal(graph[symbol], values, equal_nan=True) for symbol, values in data.items()
+    )
+
+
 def read_as_fitted(result: compat.Result, user_model: UserModel) -> AsFitted:
     """Return the reading that gave the result, or refuse a model that cannot have."""
     attrs, model = posterior_of(result).attrs, with_weighted_likelihoods(user_model.model)

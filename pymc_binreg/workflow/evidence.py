@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.errors import warn
 from pymc_binreg.reading.refusals import listed
+from pymc_binreg.results.bridged import record_evidence
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, posterior_of
 from pymc_binreg.results.outcome_checksum import (
     CHECKSUM_STATISTIC,
@@ -20,6 +22,7 @@ from pymc_binreg.results.outcome_checksum import (
     finish_checksum,
     partial_checksum,
 )
+from pymc_binreg.results.user_model import UserModel
 
 
 def _step_statistic(result: compat.Result, name: str) -> float | None:
@@ -75,14 +78,19 @@ def _require_same_outcomes(results: Mapping[str, compat.Result]) -> None:
         )
 
 
-def log_evidence(idata: compat.Result) -> Evidence:
+def log_evidence(idata: compat.Result, *, model: Any = None) -> Evidence:
     """Return the log marginal likelihood of a fitted model.
 
     Parameters
     ----------
     idata : xarray.DataTree or arviz.InferenceData
         The result of a fitting function, or of ``pm.sample`` with one of the step methods on all
-        variables, which carries EP's estimate.
+        variables, which carries EP's estimate. With `model`, that of any sampler.
+    model : pymc.Model or bambi.Model, optional
+        The model of a result of another sampler, such as ``pm.sample`` or Bambi's ``fit``. It may
+        be any whose variables are continuous. PyMC's log density is compiled, and the evidence is
+        estimated by bridge sampling. It is **recorded in** ``idata.posterior.attrs``, so that
+        `compare_evidence` can then rank the result, and later calls need no model.
 
     Returns
     -------
@@ -90,12 +98,25 @@ def log_evidence(idata: compat.Result) -> Evidence:
     standard_error : float
         The Monte Carlo error. It is NaN for EP and Laplace, whose error is not random.
 
+    Raises
+    ------
+    ValueError
+        If the result has no evidence and there is no `model`, or that is not the one fitted.
+
+    Warns
+    -----
+    ApproximationWarning
+        If a prior is not known to integrate to one. With `model`, also if the chains have not
+        mixed, or the standard error is above 0.1.
+
     Examples
     --------
     >>> model = br.build_model(*br.datasets.load("pima"))
     >>> round(br.log_evidence(br.fit_ep(model=model)).value, 1)
     -256.4
     """
+    if model is not None and "pymc_binreg_format" not in posterior_of(idata).attrs:
+        record_evidence(idata, UserModel.of(model), np.random.default_rng(0))
     attrs = posterior_of(idata).attrs
     if "log_evidence" in attrs:
         if not attrs["proper_prior"]:
@@ -119,8 +140,8 @@ def log_evidence(idata: compat.Result) -> Evidence:
     if (value := _step_statistic(idata, EVIDENCE_STATISTIC)) is not None:
         return Evidence(value, np.nan)
     raise ValueError(
-        "This result has no evidence. That needs a fit of the whole model, with proper priors, "
-        "by this package: use `br.sample()` or `br.fit_ep()`."
+        "This result has no evidence. Estimate it with `br.log_evidence(idata, model=model)`, "
+        "which records it in the result, or fit the model with `br.sample()`."
     )
 
 

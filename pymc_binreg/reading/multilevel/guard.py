@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.tape.program import evaluator
 from pymc_binreg.compute.tape.recording import Traced
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.errors import UnsupportedModelError, UntraceableError
 from pymc_binreg.reading.likelihoods.general import GeneralOutcome
 from pymc_binreg.reading.likelihoods.ordinal import OrdinalOutcome
 from pymc_binreg.reading.parsed import ParsedModel
@@ -30,7 +30,7 @@ _SAFE_FAMILIES = frozenset(
     "Cauchy StudentT _LKJCholeskyCov ZeroSumNormal Bernoulli Binomial BetaBinomial Categorical".split()
 )
 # PyTensor's rewrites, run by its Python linker, so that nothing is compiled.
-_INTERPRETED = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt", "cxx_only")
+INTERPRETED = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt", "cxx_only")
 _EXTREMES = 4  # coordinates whose least and greatest draws are compared
 _STRETCHES = (1.2, 2.0, 5.0)  # of those draws, away from the median
 _TOLERANCE = 1e-5  # PyMC 5 keeps literals in single precision
@@ -73,7 +73,7 @@ def _by_pymc(parsed: ParsedModel, symbols: list[Variable]) -> Function:
         function = model.compile_fn(
             [*logs, *model.replace_rvs_by_values(symbols)],
             inputs=model.value_vars,
-            mode=_INTERPRETED,
+            mode=INTERPRETED,
             on_unused_input="ignore",
         )
         known = _KNOWN[model] = variables, function
@@ -107,7 +107,8 @@ def _as_read(parsed: ParsedModel, symbols: list[Variable], points: Array) -> lis
 
 
 def _mismatch(what: str) -> UnsupportedModelError:
-    return refuse(f"The model cannot be read faithfully: {what}, by PyMC's own graph")
+    cause = f"The model cannot be read faithfully: {what}, by PyMC's own graph"
+    return refuse(cause, kind=UntraceableError)
 
 
 @np.errstate(all="ignore")

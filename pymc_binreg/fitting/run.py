@@ -15,6 +15,7 @@ from pymc_binreg.fitting.multitrace import as_multitrace
 from pymc_binreg.fitting.options import Options
 from pymc_binreg.fitting.progress import progress_display
 from pymc_binreg.fitting.remedies import refuse_hyperparameters
+from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.results.drawn_later import with_later_draws
 from pymc_binreg.results.labelling import check_sizes, check_var_names, label
 from pymc_binreg.results.model_checksum import checksum_attrs
@@ -26,6 +27,7 @@ def run(
     draws: int,
     shared: Mapping[str, Any],
     takes_hyperparameters: bool = False,
+    check: Callable[[ParsedModel], None] = lambda parsed: None,
 ) -> compat.Result:
     """Run `method` on the model, under the arguments that every fitting function takes."""
     started = time.perf_counter()
@@ -39,6 +41,7 @@ def run(
             raise refuse_hyperparameters(parsed, "This method")
         options.extras.check(parsed, options.draws * options.chains, needed)
         check_sizes(parsed, options.draws * options.chains, var_names)
+        check(parsed)
         checksums = checksum_attrs(user_model, parsed)
         if not options.quiet:
             user_model.announce_success()

@@ -4,7 +4,9 @@ from typing import Any
 
 from pymc_binreg._compat import Result
 from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.errors import UntraceableError
 from pymc_binreg.fitting.job import Job
+from pymc_binreg.fitting.nuts import decline_if_slow, sample_by_nuts
 from pymc_binreg.fitting.run import run
 from pymc_binreg.fitting.shared_docs import fitting_function
 from pymc_binreg.sampling.driver import evidence_goal
@@ -27,6 +29,10 @@ def sample(draws: int = 1000, **shared: Any) -> Result:
     fixed criteria. Hyperparameters, such as the scales of group effects, are sampled jointly with
     the coefficients.
 
+    A model that cannot be evaluated in batches is sampled by NUTS, which is nutpie's if that is
+    installed, and its evidence is bridged to the draws. A logged line says why. Only then are
+    ``tune``, ``target_accept`` and ``initvals`` used.
+
     Parameters
     ----------
     {shared}
@@ -38,7 +44,7 @@ def sample(draws: int = 1000, **shared: Any) -> Result:
     Warns
     -----
     ApproximationWarning
-        If the criteria are not met within the budget.
+        If the criteria are not met within the budget, or if NUTS diverges or mixes poorly.
 
     Examples
     --------
@@ -47,4 +53,7 @@ def sample(draws: int = 1000, **shared: Any) -> Result:
     >>> idata.posterior["beta"].shape, round(br.log_evidence(idata).value, 1)
     ((4, 1000, 8), -256.4)
     """
-    return run(_sample, draws, shared, takes_hyperparameters=True)
+    try:
+        return run(_sample, draws, shared, takes_hyperparameters=True, check=decline_if_slow)
+    except UntraceableError as refusal:
+        return sample_by_nuts(refusal, draws, shared)

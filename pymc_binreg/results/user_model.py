@@ -64,7 +64,7 @@ class UserModel:
             return read_whole_posterior(self.model)
         except UnsupportedModelError as error:
             # On Bambi's graph `pm.sample` would report the intercept of the centred columns.
-            raise UnsupportedModelError(
+            raise type(error)(
                 str(error).replace("`pm.sample()`", "its own `fit()`")
             ) from error.__cause__
 

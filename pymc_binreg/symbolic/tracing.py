@@ -223,6 +223,10 @@ def _called(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     ]
 
 
+def is_point_by_point(call: Call) -> bool:
+    return getattr(call.function, "func", None) is _point_by_point
+
+
 def _at_one_point(node: Apply, fixed: Sequence[Value], values: Sequence[Array]) -> list[Value]:
     given, inputs = iter(values), list(fixed)
     for k, symbol in enumerate(node.inputs):

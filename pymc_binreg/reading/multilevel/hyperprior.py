@@ -24,7 +24,7 @@ from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.multilevel import covariance_chart
 from pymc_binreg.reading.multilevel.normalising import default_transform, missing_constant
 from pymc_binreg.reading.points import on_their_own_scale
-from pymc_binreg.reading.refusals import refuse
+from pymc_binreg.reading.refusals import refuse, refuse_unread
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
 from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 
@@ -146,8 +146,8 @@ def trace_hyperparameters(model: pm.Model, layout: Layout, theta: Traced, graph:
             jacobians += [graph[symbol] for symbol in symbols.log_jacobian]
             prior.extra.append(missing_constant(variable, model, graph))
         except (NotReadable, NotImplementedError) as error:
-            raise refuse(
-                f"The prior of '{name}' has no density that can be evaluated ({error})"
+            raise refuse_unread(
+                f"The prior of '{name}' has no density that can be evaluated ({error})", str(error)
             ) from None
     return prior
 

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.multilevel.coefficients import can_be_coefficient, other_parameters
 from pymc_binreg.reading.obstacles import parents
-from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, refuse
+from pymc_binreg.reading.refusals import free_variables_under, refuse_unread
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable
 from pymc_binreg.symbolic.features import FeatureSpace, OutOfRoom
@@ -67,7 +67,7 @@ def _culprits(step: Variable, model: pm.Model, roles: Roles, graph: Graph) -> li
 def _explain(model: pm.Model, refusal: NotReadable, graph: Graph) -> UnsupportedModelError:
     unread = [v for v in model.free_RVs if v not in graph.values]
     what = f"The prior of '{unread[0].name}'" if unread else "The model"
-    return refuse(f"{what} {refusal.cause}", REMEDIES.get(refusal.cause, USE_NUTS))
+    return refuse_unread(f"{what} {refusal.cause}", refusal.cause)
 
 
 def with_roles(model: pm.Model, read: Callable[[Roles, FeatureSpace, Graph], Found]) -> Found:

@@ -104,7 +104,7 @@ def test_a_discarded_nan_rules_nothing_out():
 def test_a_wrong_rule_is_caught(monkeypatch, wrong, message):
     monkeypatch.setitem(tracing._ELEMENTWISE, "Sqrt", wrong)
     with pytest.raises(br.UnsupportedModelError, match=message):
-        br.sample(model=threshold_model(), random_seed=1)
+        br.fit_ep(model=threshold_model(), random_seed=1)
 
 
 def test_a_deterministic_under_a_mask_follows_each_draw():

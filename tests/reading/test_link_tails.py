@@ -7,6 +7,7 @@ import pytest
 from pymc.math import invprobit, sigmoid
 
 import pymc_binreg as br
+from pymc_binreg.reading.whole import read_whole
 from tests.support import simulate
 
 X, Y = simulate(24, 3)
@@ -17,6 +18,10 @@ def model_with(probability):
     with pm.Model() as model:
         pm.Bernoulli("y", probability(X @ pm.Normal("b", shape=3)), observed=Y)
     return model
+
+
+def is_a_regression(probability):
+    return read_whole(model_with(probability)).hyper is None
 
 
 def guarded(p):
@@ -47,8 +52,7 @@ BENDS = [
 def test_a_predictor_bent_in_either_tail(name, link):
     assert f"{name} " in br.describe(model_with(link))
     for bend in BENDS[: 2 if name == "cloglog" else None]:
-        with pytest.raises(br.UnsupportedModelError, match=r"bends|clipped"):
-            br.describe(model_with(lambda e, bend=bend: link(bend(e))))
+        assert not is_a_regression(lambda e, bend=bend: link(bend(e)))
 
 
 @pytest.mark.parametrize(
@@ -63,8 +67,7 @@ def test_a_predictor_bent_in_either_tail(name, link):
     ],
 )
 def test_a_probability_that_leaves_the_link_only_far_out(probability):
-    with pytest.raises(br.UnsupportedModelError, match="bends"):
-        br.describe(model_with(probability))
+    assert not is_a_regression(probability)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from pymc_binreg.reading.likelihoods.general import (
 )
 from pymc_binreg.reading.outcome import Outcome, Reading, observed_values
 from pymc_binreg.reading.refusals import listed, refuse
-from pymc_binreg.symbolic.graph import distribution
+from pymc_binreg.symbolic.graph import Graph, distribution
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import PASSING
 
@@ -23,9 +23,18 @@ def table_of(variable: Variable) -> Variable | None:
     if distribution(variable) != "Categorical" or hasattr(variable.type, "dims"):
         return None
     (symbol,) = variable.owner.op.dist_params(variable.owner)
-    while symbol.owner and op_name(symbol.owner.op) in PASSING:
+    while symbol.owner and (op_name(symbol.owner.op) in PASSING or _is_masked(symbol)):
         symbol = symbol.owner.inputs[0]
     return symbol
+
+
+def _is_masked(symbol: Variable) -> bool:
+    """PyMC picks out the rows of a table whose outcomes are not missing."""
+    if symbol.owner is None or op_name(symbol.owner.op) != "AdvancedSubtensor":
+        return False
+    table, mask, *others = symbol.owner.inputs
+    is_mask = getattr(mask, "dtype", "") == "bool" and mask.ndim == table.ndim - 1
+    return is_mask and not others and len(getattr(symbol.owner.op, "idx_list", [0])) == 1
 
 
 def chosen_cells(
@@ -39,8 +48,12 @@ def chosen_cells(
             f"{listed(np.unique(observed[bad]).tolist())}",
             f"number its {count} categories from 0 to {count - 1}",
         )
+    rows = np.arange(np.prod(shape[:-1], dtype=int)).reshape(shape[:-1])
+    (symbol,), table = variable.owner.op.dist_params(variable.owner), table_of(variable)
+    if symbol is not table:
+        cells = np.broadcast_to(rows[..., None], shape)
+        rows = Graph(reading.graph.constants() | {table: cells})[symbol][..., 0]
     try:
-        rows = np.arange(np.prod(shape[:-1], dtype=int)).reshape(shape[:-1])
         rows, categories = np.broadcast_arrays(rows, observed.astype(np.intp))
     except ValueError:
         raise refuse(

@@ -31,7 +31,7 @@ from pymc_binreg.reading.likelihoods.categorical import chosen_cells, table_of
 from pymc_binreg.reading.likelihoods.general import as_counts, without_coefficients
 from pymc_binreg.reading.outcome import Outcome, Reading
 from pymc_binreg.symbolic.affine import Affine
-from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
+from pymc_binreg.symbolic.elementwise import NotReadable, Value
 from pymc_binreg.symbolic.features import ONE, as_sparse
 from pymc_binreg.symbolic.graph import Graph
 from pymc_binreg.symbolic.op_identity import step_name
@@ -85,7 +85,7 @@ def _match(reading: Reading, table: Variable, symbol: Variable) -> tuple[Link, f
     shape, rng = reading.graph[symbol].shape, np.random.default_rng(0)
     count = int(np.prod(shape[:-1]))
     gaps = rng.uniform(0.05, 1.0, (min(count, _MOST_ROWS_TRIED), shape[-1]))
-    known = {s: x for s, x in reading.graph.values.items() if is_constant(x)}
+    known = reading.graph.constants()
     for link, sign in product([Logit(), Probit()], [1.0, -1.0]):
         reach = -link.quantile(np.array(1e-13))
         for centres in (np.linspace(-reach, reach, len(gaps)), np.zeros(len(gaps))):

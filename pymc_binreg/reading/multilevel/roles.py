@@ -15,7 +15,7 @@ from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.multilevel.coefficients import can_be_coefficient, other_parameters
 from pymc_binreg.reading.obstacles import parents
-from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, refuse
+from pymc_binreg.reading.refusals import free_variables_under, refuse_unread
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable
 from pymc_binreg.symbolic.features import FeatureSpace, OutOfRoom
@@ -72,7 +72,7 @@ def _explain(model: pm.Model, refusal: NotReadable, graph: Graph) -> Unsupported
     above = [v.name for v in terms if refusal.variable in set(ancestors([v]))]
     what = f"The term '{above[0]}'" if above else "The model"
     what = f"The prior of '{unread[0].name}'" if unread else what
-    return refuse(f"{what} {refusal.cause}", REMEDIES.get(refusal.cause, USE_NUTS))
+    return refuse_unread(f"{what} {refusal.cause}", refusal.cause)
 
 
 def with_roles(model: pm.Model, read: Callable[[Roles, FeatureSpace, Graph], Found]) -> Found:

@@ -134,6 +134,18 @@ def test_ordinal_outcomes_are_on_the_tuned_kernels(family, ranks):
     assert_pymcs_density(model, np.log(24))
 
 
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
+def test_missing_ordinal_outcomes_leave_the_others_on_the_tuned_kernels():
+    def evidence(rows, ranks):
+        with pm.Model() as model:
+            pm.OrderedLogistic("y", rows @ pm.Normal("b", shape=3), cutpoints(), observed=ranks)
+        assert ": Ordinal" in br.describe(model)
+        return br.log_evidence(br.fit_ep(10, model=model, random_seed=1)).value
+
+    expected = evidence(X[COUNTS > 0], RANKS[COUNTS > 0])
+    assert evidence(X, np.ma.array(RANKS, mask=COUNTS == 0)) == pytest.approx(expected, abs=0.02)
+
+
 @pytest.mark.parametrize(
     "table",
     [

@@ -50,9 +50,10 @@ def group_term(
 ) -> Variable:
     columns = np.asarray(term.term.expr.eval_new_data(frame), float)
     picked = effects[symbol(_levels(term, fitted, frame))]
-    if effects.ndim == 1:
-        return picked * symbol(columns.ravel())
-    return (picked * symbol(columns if columns.ndim == 2 else columns[:, None])).sum(axis=1)
+    # The effects have an axis of levels, perhaps one of columns, and perhaps one of categories.
+    if len(term.coords) == 1:
+        return picked * symbol(columns.reshape(len(frame), *[1] * (effects.ndim - 1)))
+    return (picked * symbol(columns.reshape(len(frame), -1, *[1] * (effects.ndim - 2)))).sum(axis=1)
 
 
 def hsgp_term(term: Any, weights: Variable, columns: Array, symbol: AsSymbol) -> Variable:

@@ -21,7 +21,7 @@ from pymc_binreg.reading.labels import level_name, match_labels
 from pymc_binreg.reading.multilevel.new_levels import replaced
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.results.bambi_groups import group_term, hsgp_term
+from pymc_binreg.results.bambi_groups import AsSymbol, group_term, hsgp_term
 from pymc_binreg.results.new_rows import Substitution, as_table, row_index
 from pymc_binreg.results.user_model import UserModel
 
@@ -67,16 +67,48 @@ def _trials(design: Any, frame: pd.DataFrame) -> Array | None:
         return np.empty(0)
 
 
+def _predictor(
+    part: Any, frame: pd.DataFrame, parsed: ParsedModel, means: Array, symbol: AsSymbol
+) -> Variable:
+    """Add up one parameter's terms. With categories, each has a column for all but the first."""
+    model, terms, pieces = parsed.model, part.component, []
+    for name, term in terms.terms.items():
+        label = term.alias or term.name
+        if name in terms.group_specific_terms:
+            pieces.append(group_term(term, model[label], terms.design.group.data, frame, symbol))
+            continue
+        # Term by term, since the design's slices are one out where Bambi has dropped an intercept.
+        matrix = np.column_stack([term.term.eval_new_data(frame)]).astype(float)
+        if name in terms.offset_terms:
+            pieces.append(symbol(matrix.ravel()))
+        elif name in terms.hsgp_terms:
+            pieces.append(hsgp_term(term, model[f"{label}_weights"], matrix, symbol))
+        else:
+            own = parsed.layout.positions(label).reshape(matrix.shape[1], -1)
+            slopes = model[label].reshape(own.shape[: part.output.ndim])
+            pieces.append(pt.dot(symbol(matrix - means[own[:, 0]]), slopes))
+    return pt.add(*pieces) if pieces else symbol(np.zeros(len(frame)))
+
+
+def _parameter(bambi: Any, name: str, predictor: Variable, n_rows: int) -> Variable:
+    """Do as Bambi's `ResponseTerm.build`, whose own graph has the number of fitted rows in it."""
+    from bambi.backend.utils import get_linkinv
+
+    family, backend = bambi.family, bambi.backend
+    if name == family.likelihood.parent and hasattr(family, "transform_backend_eta"):
+        others = {key: part.output for key, part in backend.constant_components.items()}
+        predictor = family.transform_backend_eta(predictor, others | {"observed": np.zeros(n_rows)})
+    return get_linkinv(family.link[name], backend.INVLINKS)(predictor)
+
+
 def bambi_substitution(
     user_model: UserModel, parsed: ParsedModel, outcome: Outcome, data: Any
 ) -> Substitution:
-    """Run the model's own formula on the new rows, to give the symbol that enters its link."""
-    model, backend = user_model.model, user_model.bambi_predictor()
-    part, fitted = backend.component, user_model.bambi.data
-    common, varying = (
-        [*design.terms.values()] if design else []
-        for design in (part.design.common, part.design.group)
-    )
+    """Run the model's own formulas on the new rows, to give each parameter that is modelled."""
+    model, bambi, parts = user_model.model, user_model.bambi, user_model.bambi_predictors()
+    designs, fitted = {name: part.component.design for name, part in parts.items()}, bambi.data
+    common = [term for d in designs.values() if d.common for term in d.common.terms.values()]
+    varying = [term for d in designs.values() if d.group for term in d.group.terms.values()]
     groups = {name for term in varying for name in term.factor.var_names}
     predictors = {name for term in [*common, *(t.expr for t in varying)] for name in term.var_names}
     needed = sorted((groups | predictors) & set(fitted))
@@ -84,37 +116,30 @@ def bambi_substitution(
     frame = _checked_frame(table, needed, groups)
     for name in sorted(predictors & set(fitted)):
         frame[name] = _as_fitted(name, frame[name], fitted[name])
-    columns = part.design.common and part.design.common.evaluate_new_data(frame)
-    shift, values = user_model.intercept_shift(parsed.layout), {}
+    means = sum(user_model.intercept_shifts(parsed.layout).values(), np.zeros(parsed.layout.size))
+    values = {}
 
     def symbol(array: np.ndarray) -> Variable:
         if not np.isfinite(array).all():
             raise UnsupportedModelError(
                 "The formula gives NaN or inf on the new rows. Check its logs."
             )
-        values[made := pt.tensor(dtype=array.dtype.name, shape=(None,) * array.ndim)] = array
+        shape = (None, *array.shape[1:])
+        values[made := pt.tensor(dtype=array.dtype.name, shape=shape)] = array
         return made
 
-    pieces = [symbol(np.zeros(len(frame)))]
-    for name, term in part.terms.items():
-        label = term.alias or name
-        if name in part.offset_terms:
-            pieces.append(symbol(np.ravel(columns[name]).astype(float)))
-        elif name in part.group_specific_terms:
-            pieces.append(group_term(term, model[label], part.design.group.data, frame, symbol))
-        elif name in part.hsgp_terms:
-            pieces.append(hsgp_term(term, model[f"{label}_weights"], columns[name], symbol))
-        else:
-            own = parsed.layout.slices[label]
-            matrix = np.reshape(columns[name], (len(frame), own.stop - own.start)).astype(float)
-            centred = matrix if shift is None else matrix - shift[1][own]
-            pieces.append(pt.dot(symbol(centred), model[label].flatten()))
+    parameters = {
+        model[part.component.alias or name]: _parameter(
+            bambi, name, _predictor(part, frame, parsed, means, symbol), len(frame)
+        )
+        for name, part in parts.items()
+    }
     return Substitution(
-        replaced(model[outcome.name], {backend.output: pt.add(*pieces)}, model),
+        replaced(model[outcome.name], parameters, model),
         values,
         {len(frame)},
         _LEFT_BEHIND,
         row_index(table),
-        _trials(part.design, frame),
+        _trials(designs[bambi.family.likelihood.parent], frame),
         has_data=False,
     )

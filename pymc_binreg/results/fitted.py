@@ -24,11 +24,13 @@ from pymc_binreg.reading.likelihoods.binomial import (
     read_chance,
     with_chance,
 )
+from pymc_binreg.reading.likelihoods.general import trials_of, without_coefficients
 from pymc_binreg.reading.likelihoods.probabilities import category_axis, probabilities
 from pymc_binreg.reading.multilevel.factors import factors_of
 from pymc_binreg.reading.multilevel.natural import natural_outcome
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome
 from pymc_binreg.reading.parsed import ParsedModel
+from pymc_binreg.reading.points import is_discrete
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
 from pymc_binreg.results.bambi_rows import bambi_substitution
@@ -79,8 +81,8 @@ def _coefficients(posterior: xr.Dataset, user_model: UserModel, parsed: ParsedMo
         effects, points[:, own] = points[:, own].copy(), 1.0
         scales = evaluator(user_model.model[product], parsed)(points).reshape(effects.shape)
         points[:, own] = effects / np.where(scales == 0.0, 1.0, scales)
-    if (shift := user_model.intercept_shift(parsed.layout)) is not None:
-        draws[..., shift[0]] += draws @ shift[1]  # Bambi's graph has centred columns
+    for position, means in user_model.intercept_shifts(parsed.layout).items():
+        draws[..., position] += draws @ means  # Bambi's graph has centred columns
     return draws
 
 
@@ -120,8 +122,11 @@ class ModelFit:
 
     def _outcome(self, var_name: str | None) -> tuple[Outcome, list[str]]:
         by_name = {outcome.name: outcome for outcome in self.state.parsed.outcomes}
-        outcome = by_name[choose_outcome(list(by_name), var_name)]
         model = self.state.parsed.model
+        # An imputed predictor is an observed variable too, but is seldom the one that is meant.
+        discrete = [name for name in by_name if is_discrete(model[name])]
+        default = discrete[0] if len(discrete) == 1 else None
+        outcome = by_name[choose_outcome(list(by_name), var_name or default)]
         dims = Labeller(model).distinct_dims(outcome.name, model[outcome.name].ndim)
         return outcome, dims[: len(outcome.shape)]
 
@@ -141,12 +146,21 @@ class ModelFit:
     ) -> NewRows:
         if offset is not None:
             raise ValueError("This model takes its offset from the data, not from `offset`.")
-        model, parsed = self.state.parsed.model, self.state.parsed
-        outcome, dims = self._outcome(var_name)
+        parsed, (outcome, dims) = self.state.parsed, self._outcome(var_name)
         if self.user_model.bambi is None:
             new = data_substitution(parsed, outcome, data)
         else:
             new = bambi_substitution(self.user_model, parsed, outcome, data)
+        return self._substituted(dims, new, rng)
+
+    def old_rows_as_new(self, var_name: str | None) -> NewRows:
+        """Return the probabilities of the fitted rows."""
+        outcome, dims = self._outcome(var_name)
+        same = Substitution(self.state.parsed.model[outcome.name], {}, set(), has_data=False)
+        return self._substituted(dims, same, np.random.default_rng(0))
+
+    def _substituted(self, dims: list[str], new: Substitution, rng: np.random.Generator) -> NewRows:
+        model, parsed = self.state.parsed.model, self.state.parsed
         fixed = self.state.data | {v: parsed.graph[v] for v in observed_variables(model)}
         if parsed.hyper is not None:
             is_binomial = distribution(new.variable) in FAMILIES
@@ -159,15 +173,22 @@ class ModelFit:
         self, dims: list[str], new: Substitution, graph: Graph, space: FeatureSpace
     ) -> NewRows:
         parsed = self.state.parsed
+        variable = parsed.model[new.variable.name]  # the copy may have only fresh effects under it
+        without_coefficients(variable.owner.inputs, parsed.model, graph)
         try:
-            table = probabilities(new.variable, parsed.model, graph)
+            table, trials = probabilities(new.variable, graph), trials_of(new.variable, graph)
         except (ValueError, IndexError, AssertionError) as error:
             raise ValueError(new.left_behind or f"With the new rows: {error}") from None
-        _require_new_length(new, table.shape)
-        axis = category_axis(parsed.model[new.variable.name], parsed, self.user_model.categories())
-        dims = dims[len(dims) + bool(axis) - len(table.shape) :] + list(axis)
-        predictor, categories = space.as_features(space.tape.traced(table)), [*axis.values(), None]
-        return NewRows(None, predictor, dims, new.labels, categories=categories[0])
+        axis = category_axis(variable, parsed, self.user_model.categories())
+        _require_new_length(new, rows := table.shape[: len(table.shape) - len(axis)])
+        return NewRows(
+            None,
+            space.as_features(space.tape.traced(table)),
+            [*dims[len(dims) - len(rows) :], *axis],
+            new.labels,
+            _for_new_rows(np.asarray(trials) if new.trials is None else new.trials, rows),
+            categories=next(iter(axis.values()), None),
+        )
 
     def _read(
         self, dims: list[str], new: Substitution, graph: Graph, space: FeatureSpace | None = None

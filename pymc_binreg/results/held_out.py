@@ -1,5 +1,6 @@
-"""The outcomes of held-out rows, coded as those of the fit were."""
+"""The outcomes of fitted or held-out rows, as counts of each event that is predicted."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.reading import response
-from pymc_binreg.reading.labels import level_name
+from pymc_binreg.reading.labels import level_name, match_labels
+from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.built_fit import BuiltFit
 from pymc_binreg.results.fitted import ModelFit
@@ -43,11 +45,53 @@ def _successes(column: pd.Series, success: str, levels: set[str] | None) -> Arra
     return column.to_numpy(float)
 
 
+def _by_category(observed: np.ndarray, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return a flat table of counts, and its rows' totals. `observed` may number categories."""
+    is_table = observed.size == math.prod(shape)
+    table = observed if is_table else observed.reshape(-1, 1) == np.arange(shape[-1])
+    table = table.reshape(-1, shape[-1]).astype(float)
+    return table.ravel(), table.sum(axis=1).repeat(shape[-1])
+
+
+def _held_out_categories(categories: np.ndarray, y: Any, n_rows: int) -> np.ndarray:
+    """Return a table of counts as it is, and otherwise the number of each row's category."""
+    names = list(map(level_name, categories))
+    if np.shape(y) == (n_rows, len(names)):
+        is_named = isinstance(y, pd.DataFrame) and set(y) == set(names)
+        return np.asarray(y[names] if is_named else y, float)
+    column = response.one_column("y", y, n_rows)
+    numbers, unseen = match_labels("y", column, names)
+    if unseen and not column.isin(range(len(names))).all():
+        raise ValueError(
+            f"`y` has {listed(unseen)}, but must be the categories {listed(names)}, or their "
+            "numbers from zero."
+        )
+    return column.to_numpy(int) if unseen else numbers
+
+
+def fitted_counts(fit: BuiltFit | ModelFit, var_name: str | None) -> tuple[NewRows, Array, Array]:
+    """Return the fitted rows, and what `held_out_counts` would for them."""
+    old = fit.old_rows(var_name)
+    outcome, (won, lost) = old.outcome, old.outcome.counts
+    if isinstance(outcome, BinomialOutcome):
+        rows = NewRows(outcome.match, outcome.predictor, [], features=old.features)
+        total = outcome.weights * (won + lost)
+        return rows, outcome.weights * (lost if outcome.match.flipped else won), total
+    assert isinstance(fit, ModelFit)
+    rows = fit.old_rows_as_new(var_name)
+    shape = outcome.shape + np.shape(rows.categories)  # all rows may share their probabilities
+    counts = (won, won + lost) if rows.categories is None else _by_category(won, shape)
+    return rows._replace(predictor=rows.predictor.broadcast(shape)), *counts
+
+
 def held_out_counts(fit: BuiltFit | ModelFit, rows: NewRows, y: Any) -> tuple[Array, Array]:
-    """Return each row's successes and trials, both times its weight."""
+    """Return each prediction's successes and trials, both times its weight."""
     n_rows, (success, levels) = rows.predictor.constant.size, _levels(fit)
     if rows.labels is not None:
         response.check_indexes({"the new rows": pd.DataFrame(index=rows.labels), "y": y})
+    if rows.categories is not None:
+        observed = _held_out_categories(rows.categories, y, n_rows // rows.categories.size)
+        return _by_category(observed, rows.predictor.shape)
     column = response.one_column("y", y, n_rows)
     trials = np.ones(n_rows) if rows.trials is None else rows.trials.astype(float)
     if success is not None and np.all(trials == 1.0):

@@ -6,6 +6,7 @@ from `pm.sample`, is taken on trust.
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from scipy import sparse
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.product_design import Matrix
-from pymc_binreg.reading.multilevel.natural import predictors_at_point
+from pymc_binreg.reading.multilevel.natural import graph_at, predictors_at_point
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.results.labelling import outcome_checksum
 from pymc_binreg.results.outcome_checksum import mix
 from pymc_binreg.results.user_model import CODING, UserModel
+from pymc_binreg.symbolic.elementwise import NotReadable
+from pymc_binreg.symbolic.graph import parameter_symbols
 
 _ROUNDING = 1e-6  # a column's share of the checksum can differ by this between machines
 _ROWS_AT_ONCE, _LONGEST_SHAPE = 1 << 14, 4
@@ -39,8 +42,8 @@ def _column_sums(user_model: UserModel, parsed: ParsedModel) -> Array:
     """Return the probes times the design's columns, the offset and the signed outcomes."""
     layout, first = parsed.layout, 1
     design_sums, other_sums = np.zeros((2, layout.size)), np.zeros((2, 2))
-    if (shift := user_model.intercept_shift(layout)) is not None:
-        design_sums += _probes(0, 1) * shift[1]  # Bambi's graph has lost the columns' means
+    for means in user_model.intercept_shifts(layout).values():
+        design_sums += _probes(0, 1) * means  # Bambi's graph has lost the columns' means
     for outcome in parsed.binomials:
         design, offset = outcome.predictor.design(), outcome.predictor.constant.ravel()
         others = np.column_stack([offset, outcome.successes - outcome.failures])
@@ -54,8 +57,8 @@ def _column_sums(user_model: UserModel, parsed: ParsedModel) -> Array:
     return np.hstack([*by_name, other_sums])
 
 
-def _multilevel_checksum(user_model: UserModel, parsed: ParsedModel) -> float:
-    """Sum the predictors at one fixed value of the user's variables, and the signed outcomes.
+def _fixed_point(user_model: UserModel, parsed: ParsedModel) -> Array:
+    """Return one fixed value of the user's variables.
 
     Elements lie from 0.1 to 0.3, which suits a scale, a share and a correlation. A square matrix
     has one more on its diagonal, in case it must be positive definite.
@@ -66,8 +69,14 @@ def _multilevel_checksum(user_model: UserModel, parsed: ParsedModel) -> float:
         is_square = len(shape) > 1 and shape[-1] == shape[-2]
         values[name] = 0.2 + 0.2 * probes + (np.eye(shape[-1]) if is_square else 0.0)
     point = layout.join(values)
-    if (shift := user_model.intercept_shift(layout)) is not None:
-        point[shift[0]] += point @ shift[1]
+    for position, means in user_model.intercept_shifts(layout).items():
+        point[position] += point @ means
+    return point
+
+
+def _multilevel_checksum(parsed: ParsedModel, point: Array) -> float:
+    """Sum the binomial outcomes' predictors at a point, and the signed outcomes."""
+    first = point.size
     predictors = np.concatenate([np.zeros(0), *predictors_at_point(parsed, point)])
     signed = np.concatenate([np.zeros(0), *(o.successes - o.failures for o in parsed.binomials)])
     # A large column must not drown the others, nor a NaN the other rows.
@@ -75,22 +84,35 @@ def _multilevel_checksum(user_model: UserModel, parsed: ParsedModel) -> float:
     return float(np.sum(_probes(first, first + signed.size) * rows))
 
 
-def _general_checksum(parsed: ParsedModel) -> float:
-    """Sum the arrays of data under the other terms. Short ones may be PyTensor's own, as shapes."""
+def _array_sum(array: np.ndarray, first: int = 0) -> float:
+    if array.dtype.kind not in "biuf":
+        return 0.0
+    values = np.arcsinh(np.nan_to_num(array.astype(float)).ravel())
+    return float(_probes(first, first + values.size)[0] @ values)
+
+
+def _general_checksum(parsed: ParsedModel, point: Array) -> float:
+    """Sum the other terms' parameters at a point, and their data, which a flat tail could hide."""
     model, tuned = parsed.model, {outcome.name for outcome in parsed.binomials}
-    terms = [*(model[o.name] for o in parsed.outcomes if o.name not in tuned), *model.potentials]
-    symbols = [symbol for term in terms for symbol in term.owner.inputs]
+    others = [model[o.name] for o in parsed.outcomes if o.name not in tuned]
+    symbols = [*(s for variable in others for s in parameter_symbols(variable)), *model.potentials]
     leaves = [symbol for symbol in ancestors(symbols, model.basic_RVs) if symbol.owner is None]
     arrays = [np.asarray(parsed.graph[leaf]) for leaf in leaves]
-    flat = [x.ravel() for x in arrays if x.size > _LONGEST_SHAPE and x.dtype.kind in "biuf"]
-    return sum({float(_probes(0, x.size)[0] @ np.arcsinh(np.nan_to_num(1.0 * x))) for x in flat})
+    # Short arrays may be PyTensor's own, as shapes, and it may hold a long one twice.
+    total = sum({_array_sum(x) for x in arrays if x.size > _LONGEST_SHAPE})
+    # The point need not be in the support.
+    with suppress(ValueError, IndexError, AssertionError, NotReadable), np.errstate(all="ignore"):
+        graph = graph_at(parsed, point)
+        total += sum(_array_sum(np.asarray(graph[s]), k) for k, s in enumerate(symbols, 1))
+    return total
 
 
 def _checksum(user_model: UserModel, parsed: ParsedModel) -> float:
     if hasattr(user_model.model, CODING):
         return _built_checksum(user_model.model["X"].get_value(borrow=True))
     if parsed.hyper is not None:
-        return _multilevel_checksum(user_model, parsed) + _general_checksum(parsed)
+        point = _fixed_point(user_model, parsed)
+        return _multilevel_checksum(parsed, point) + _general_checksum(parsed, point)
     return _fold(_column_sums(user_model, parsed))
 
 

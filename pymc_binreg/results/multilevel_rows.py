@@ -64,7 +64,7 @@ def read_new_rows(
     def in_space(space: FeatureSpace, graph: Graph) -> NewRows:
         return read(new._replace(variable=variable, left_behind=doubt), graph, space)
 
-    rows, features = in_features(model, levels.data, levels.drawn, in_space)
+    rows, features = in_features(parsed, levels.data, levels.drawn, in_space)
     if of_rows:
         warn(f"The new rows are taken for the fitted ones, in their order: {of_rows}")
     return rows._replace(features=features)

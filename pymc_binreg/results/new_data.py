@@ -194,7 +194,7 @@ def _left_behind(leaves: Sequence[Variable], parsed: ParsedModel, lengths: set[i
 
 
 def _by_name(data: Any, known: Mapping[str, Variable], model: pm.Model) -> Mapping[str, Any]:
-    if not known:
+    if not known and not (isinstance(data, Mapping) and not data):
         raise ValueError(
             "The model's predictors are fixed arrays. Wrap them in `pm.Data` to predict."
         )
@@ -222,8 +222,11 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
     """Check new values for the `pm.Data` under an outcome. Those left out stay as fitted."""
     model, variable = parsed.model, parsed.model[outcome.name]
     parameters = parameter_symbols(variable)
-    used = list(ancestors(parameters, blockers=model.basic_RVs))
-    known = {v.name: v for v in [*model.data_vars, *observed_variables(model)] if v in set(used)}
+    # New rows give a predictor that was imputed in full, under the name that it has in the model.
+    imputed = [v for v in model.deterministics if f"{v.name}_unobserved" in model.named_vars]
+    used = list(ancestors(parameters, blockers=[*model.basic_RVs, *imputed]))
+    inputs = [*model.data_vars, *observed_variables(model), *imputed]
+    known = {v.name: v for v in inputs if v in set(used)}
     if has_levels := parsed.hyper is not None and isinstance(data, Mapping):
         # The prior of a new level may need data too, such as its parent.
         above = set(ancestors(parameters))

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,43 +92,43 @@ class UserModel:
         return None if levels is None else np.array(levels)
 
     def needed(self, var_names: Sequence[str] | None) -> Sequence[str] | None:
-        """Return the variables to compute. Bambi leaves its row-long probability out."""
+        """Return the variables to compute. Bambi leaves its row-long parameters out."""
         if self.bambi is None:
             return var_names
         if var_names is None:
-            hidden = self.bambi.family.likelihood.params
+            hidden = [p.component.alias or name for name, p in self.bambi_predictors().items()]
             var_names = [v.name for v in self.model.deterministics if v.name not in hidden]
         return [*(variable.name for variable in self.model.free_RVs), *var_names]
 
     def bambi_response(self) -> Any:
         return getattr(self.bambi, "response_term", None) or self.bambi.response_component.term
 
-    def bambi_predictor(self) -> Any:
-        """Return the one modelled parameter of Bambi's back end, which has its terms."""
-        (part,) = self.bambi.backend.distributional_components.values()
-        return part
+    def bambi_predictors(self) -> Mapping[str, Any]:
+        """Return the modelled parameters of Bambi's back end, which have their terms."""
+        return {} if self.bambi is None else self.bambi.backend.distributional_components
 
-    def intercept_shift(self, layout: Layout) -> tuple[int, Array] | None:
-        """Return the intercept's position, and the column means that Bambi centred by."""
-        if self.bambi is None or not self.bambi.center_predictors:
-            return None
-        part = self.bambi_predictor()
-        terms = part.component
-        if not (terms.intercept_term and terms.common_terms):
-            return None
-        slopes = [layout.slices[term.alias or term.name] for term in terms.common_terms.values()]
-        means = np.zeros(layout.size)
-        means[np.r_[tuple(slopes)]] = part.design_matrix_without_intercept.mean(axis=0)
-        intercept = terms.intercept_term
-        return layout.slices[intercept.alias or intercept.name].start, means
+    def intercept_shifts(self, layout: Layout) -> dict[int, Array]:
+        """Return, by each intercept's position, the column means that Bambi centred by.
+
+        Each modelled parameter has its own intercept, or one for each category but the first.
+        """
+        shifts = {}
+        for part in self.bambi_predictors().values():
+            if (columns := part.design_matrix_without_intercept) is None:
+                continue
+            terms = part.component.intercept_term, *part.component.common_terms.values()
+            intercepts, *slopes = (layout.positions(t.alias or t.name).ravel() for t in terms)
+            for k, position in enumerate(intercepts.tolist()):
+                shifts[position] = np.zeros(layout.size)
+                shifts[position][np.concatenate(slopes)[k :: intercepts.size]] = columns.mean(0)
+        return shifts
 
     def finish(
         self, groups: dict[str, xr.Dataset], layout: Layout, var_names: Sequence[str] | None
     ) -> dict[str, xr.Dataset]:
-        """Report the intercept of the columns as they were given, as Bambi's `fit` does."""
+        """Report the intercepts of the columns as they were given, as Bambi's `fit` does."""
         posterior = groups["posterior"]
-        if (shift := self.intercept_shift(layout)) is not None:
-            position, means = shift
+        for position, means in self.intercept_shifts(layout).items():
             values = {name: posterior[name].values for name in layout.shapes}
             coefficients = layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))
             coefficients[..., position] -= coefficients @ means
@@ -139,8 +139,9 @@ class UserModel:
         if self.bambi is not None and var_names is not None:
             groups["posterior"] = posterior[[*var_names, *{INCLUSION} & set(posterior)]]
         if self.bambi is not None:  # its `predict` counts on the levels being the last axis
-            levels = [dim for dim in groups["posterior"].dims if str(dim).endswith(BAMBI_FACTOR)]
-            groups["posterior"] = groups["posterior"].transpose(..., *levels)
+            dims = [dim for dim in self.model.coords if dim in groups["posterior"].dims]
+            dims.sort(key=lambda dim: dim.endswith(BAMBI_FACTOR))
+            groups["posterior"] = groups["posterior"].transpose(..., *dims)
         return groups
 
 

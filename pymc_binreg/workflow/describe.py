@@ -110,10 +110,10 @@ def _prior(variable: Variable, parsed: ParsedModel) -> str:
 def _variables(
     priors: Mapping[str, str], user_model: UserModel, parsed: ParsedModel
 ) -> list[list[str]]:
-    shift, items = user_model.intercept_shift(parsed.layout), []
+    shifts, items = user_model.intercept_shifts(parsed.layout), []
     for name, prior in priors.items():
         items.append(lines := [f"{name} ~ {prior}"])
-        if shift is not None and shift[0] == parsed.layout.slices[name].start:
+        if parsed.layout.slices[name].start in shifts:
             lines.append("with the other columns at their means; results give it at zero")
         if parsed.layout.shapes[name]:
             labels = [
@@ -177,8 +177,8 @@ def describe(model: Any = None) -> str:
     size = sum(math.prod(parsed.layout.shapes[v.name]) for v in roles.coefficients)
     is_binary = len(parsed.binomials) == len(sections["Likelihood"])
     title = (
-        f"{'Binary regression' if is_binary else 'Model'} with n = {n_rows} rows, p = {size} coefficients and {count} "
-        f"hyperparameter{'s' * (count != 1)}"
+        f"{'Binary regression' if is_binary else 'Model'} with n = {n_rows} rows, "
+        f"p = {size} coefficients and {count} hyperparameter{'s' * (count != 1)}"
     )
     sections["Factors"] = [
         _factor(factor, outcome, len(parsed.outcomes) > 1)

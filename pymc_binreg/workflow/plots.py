@@ -11,10 +11,9 @@ from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
 from pymc_binreg.fitting import arguments
-from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.fitted import fitted
-from pymc_binreg.results.held_out import held_out_counts
+from pymc_binreg.results.held_out import fitted_counts, held_out_counts
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.workflow.marginals import Marginal, marginals_of, shared_variables
 from pymc_binreg.workflow.predict import probability_summary
@@ -25,7 +24,6 @@ if TYPE_CHECKING:
 _MOST_PANELS = 24
 _LINE_STYLES = ("-", "--", "-.", ":")
 _INTERVAL = 0.94
-_ONLY_BINARY = "This plot takes a Bernoulli or Binomial outcome. For others, see `br.predict`."
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -118,6 +116,19 @@ def plot_marginals(
     return figure
 
 
+def _binned(columns: Array, bins: int) -> tuple[Array, Array, Array]:
+    """Return each bin's mean prediction, its frequency, and the interval for that frequency."""
+    (predicted, won, total), levels = columns, np.arange(1, bins) / bins
+    group = np.searchsorted(
+        np.quantile(predicted, levels, weights=total, method="inverted_cdf"), predicted
+    )
+    sums = np.array([np.bincount(group, values) for values in (total, won, total * predicted)])
+    count, successes, expected = sums[:, sums[0] > 0]
+    ends = np.array([[1.0 - _INTERVAL], [1.0 + _INTERVAL]]) / 2.0
+    interval = special.betaincinv(successes + 0.5, count - successes + 0.5, ends)
+    return expected / count, successes / count, interval
+
+
 def plot_calibration(
     idata: compat.Result,
     data: Any = None,
@@ -131,7 +142,9 @@ def plot_calibration(
     """Plot the observed frequency of success against the predicted probability.
 
     Rows are grouped into bins of equal size by their prediction. Bars are 94% Jeffreys intervals
-    for each bin's frequency, so a calibrated model's bars mostly cross the diagonal.
+    for each bin's frequency, so a calibrated model's bars mostly cross the diagonal. An ordinal
+    or categorical outcome has a series for each category. The bars take trials to be independent,
+    so they are too short for overdispersed counts.
 
     Parameters
     ----------
@@ -139,7 +152,7 @@ def plot_calibration(
     data, y : optional
         Held-out rows, as for `predict`, and their outcomes. Their trials and weights count if
         `data` has them. By default the fitted rows are used, which flatters a model with many
-        coefficients.
+        coefficients. Categories are given by label, by number, or as a table of counts.
     model, offset, var_name : optional
         As for `predict`.
     bins : int, default 10
@@ -156,35 +169,23 @@ def plot_calibration(
     if (data is None) != (y is None) or (data is None and offset is not None):
         raise ValueError("Pass held-out rows as both `data` and `y`, or pass neither.")
     if data is None:
-        outcome, _, features, _ = fit.old_rows(var_name)
-        if not isinstance(outcome, BinomialOutcome):
-            raise TypeError(_ONLY_BINARY)
-        match, predictor = outcome.match, outcome.predictor
-        won = outcome.weights * (outcome.failures if match.flipped else outcome.successes)
-        total = outcome.weights * (outcome.successes + outcome.failures)
+        rows, won, total = fitted_counts(fit, var_name)
     else:
         rows = fit.new_rows(data, offset, var_name, np.random.default_rng(0))
-        if rows.match is None:
-            raise TypeError(_ONLY_BINARY)
-        match, predictor, features = rows.match, rows.predictor, rows.features
         won, total = held_out_counts(fit, rows, y)
-    predicted = probability_summary(match, predictor, fit.draws, _INTERVAL, features)[0]
-
-    levels = np.arange(1, bins) / bins
-    group = np.searchsorted(
-        np.quantile(predicted, levels, weights=total, method="inverted_cdf"), predicted
-    )
-    sums = np.array([np.bincount(group, values) for values in (total, won, total * predicted)])
-    count, successes, expected = sums[:, sums[0] > 0]
-    observed, ends = successes / count, np.array([[1.0 - _INTERVAL], [1.0 + _INTERVAL]]) / 2.0
-    interval = special.betaincinv(successes + 0.5, count - successes + 0.5, ends)
+    predicted = probability_summary(rows, fit.draws, _INTERVAL)[0]
+    names = ["observed, with 94% interval"] if rows.categories is None else list(rows.categories)
+    columns = np.reshape([predicted, won, total], (3, -1, len(names)))
+    series = [_binned(columns[..., k], bins) for k in range(len(names))]
 
     figure = new_figure(4.6, 4.4)
     axes = figure.add_subplot()
-    top = min(1.0, 1.1 * max(interval.max(), (expected / count).max()))  # rare outcomes fill it too
+    # Rare outcomes fill the plot too.
+    top = min(1.0, 1.1 * max(max(x.max(), interval.max()) for x, _, interval in series))
     axes.plot([0, top], [0, top], color="0.6", linestyle="--", label="perfect calibration")
-    errors = np.maximum([observed - interval[0], interval[1] - observed], 0.0)
-    axes.errorbar(expected / count, observed, errors, fmt="o", label="observed, with 94% interval")
+    for name, (expected, observed, interval) in zip(names, series, strict=True):
+        errors = np.maximum([observed - interval[0], interval[1] - observed], 0.0)
+        axes.errorbar(expected, observed, errors, fmt="o", label=str(name))
     axes.set(xlabel="Predicted probability", ylabel="Observed frequency", aspect="equal")
     axes.set_title("Fitted rows" if data is None else "Held-out rows", fontsize="medium")
     axes.legend(frameon=False, loc="upper left")

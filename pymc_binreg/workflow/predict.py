@@ -8,25 +8,17 @@ import xarray as xr
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.fitting import arguments
-from pymc_binreg.reading.link_matching import LinkMatch
 from pymc_binreg.results.blocks import by_blocks
 from pymc_binreg.results.fitted import fitted
-from pymc_binreg.results.new_rows import FeatureValues
-from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.results.new_rows import NewRows
 
 
-def probability_summary(
-    match: LinkMatch | None,
-    predictor: Affine,
-    draws: Array,
-    prob: float,
-    features: FeatureValues | None,
-) -> Array:
+def probability_summary(rows: NewRows, draws: Array, prob: float) -> Array:
     """Return the mean and the central interval of each row's probability, as three rows."""
     levels = [(1.0 - prob) / 2.0, (1.0 + prob) / 2.0]
 
     def summarise(_: slice, predictors: Array) -> Array:
-        chances = predictors if match is None else match.probability(predictors)
+        chances = predictors if rows.match is None else rows.match.probability(predictors)
         chances.sort(axis=1)
         ends = np.quantile(np.arange(chances.shape[1]), levels)
         below, share = ends.astype(int), ends % 1.0
@@ -34,7 +26,7 @@ def probability_summary(
         interval = (1.0 - share) * chances[:, below] + share * chances[:, above]
         return np.vstack([chances.mean(axis=1), interval.T])
 
-    return by_blocks(summarise, predictor, draws, features)
+    return by_blocks(summarise, rows.predictor, draws, rows.features)
 
 
 def predict(
@@ -89,9 +81,8 @@ def predict(
     """
     prob, fit = arguments.fraction("prob", prob), fitted(idata, model)
     rows = fit.new_rows(data, offset, var_name, arguments.generator(random_seed))
-    match, predictor, dims, index, *_ = rows
-    summary = probability_summary(match, predictor, fit.draws, prob, rows.features)
-    summary = summary.reshape(3, *predictor.shape)
+    _, predictor, dims, index, *_ = rows
+    summary = probability_summary(rows, fit.draws, prob).reshape(3, *predictor.shape)
     coords = {} if rows.categories is None else {dims[-1]: rows.categories}
     if index is not None and predictor.shape[: len(dims) - len(coords)] == index.shape:
         coords[dims[0]] = index.to_flat_index().to_numpy()

@@ -161,7 +161,7 @@ def read_general(reading: Reading, variable: Variable) -> Outcome:
             "check its shapes, indices, outcomes and parameters, also after `pm.set_data`",
         ) from error
     check_rows(variable, observed, logs.shape)
-    counts = as_counts(observed, _trials(variable, graph))
+    counts = as_counts(observed, trials_of(variable, graph))
     return on_the_tape(reading, variable, logs, "its family has no tuned form", counts)
 
 
@@ -176,7 +176,7 @@ def check_rows(variable: Variable, observed: np.ndarray, rows: tuple[int, ...]) 
         )
 
 
-def _trials(variable: Variable, graph: Graph) -> Value:
+def trials_of(variable: Variable, graph: Graph) -> Value:
     """Return the trials of counts of successes, so that their data match a Binomial's."""
     while distribution(variable) == "Mixture":
         variable = variable.owner.inputs[-1]

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array, Indices
@@ -76,7 +75,7 @@ class FeatureMap:
 
 
 def in_features(
-    model: pm.Model,
+    parsed: ParsedModel,
     data: Mapping[Variable, Value],
     drawn: Sequence[Drawn],
     read: Callable[[FeatureSpace, Graph], Found],
@@ -98,7 +97,7 @@ def in_features(
         features = FeatureMap(space, space.tape.joined(inputs), hyperparameters, coefficients)
         return read(space, graph), features
 
-    return with_roles(model, attempt)
+    return with_roles(parsed.model, attempt, parsed.inner.roles.demoted)
 
 
 def _data_of(parsed: ParsedModel) -> dict[Variable, Value]:
@@ -115,14 +114,19 @@ def natural_outcome(
         assert isinstance(outcome, PointwiseOutcome)
         return outcome
 
-    return in_features(parsed.model, _data_of(parsed), drawn_variables(parsed, points), read)
+    return in_features(parsed, _data_of(parsed), drawn_variables(parsed, points), read)
+
+
+def graph_at(parsed: ParsedModel, point: Array) -> Graph:
+    """Return the graph in which the free variables have these values."""
+    values = parsed.layout.split(point)
+    return Graph(_data_of(parsed) | {v: np.array(values[v.name]) for v in parsed.model.free_RVs})
 
 
 def predictors_at_point(parsed: ParsedModel, point: Array) -> list[Array]:
     """Return each binomial outcome's flat predictor at one value of the free variables."""
-    model, values = parsed.model, parsed.layout.split(point)
+    model, graph = parsed.model, graph_at(parsed, point)
     # On the line from zero to the coefficients' values there is one unknown, and reading is quick.
-    graph = Graph(_data_of(parsed) | {v: np.array(values[v.name]) for v in model.free_RVs})
     for variable in parsed.inner.roles.coefficients:
         value = graph.values[variable]
         graph.values[variable] = Affine(np.zeros(value.shape), 1, value.reshape(-1, 1))

@@ -70,9 +70,13 @@ def _explain(model: pm.Model, refusal: NotReadable, graph: Graph) -> Unsupported
     return refuse(f"{what} {refusal.cause}", REMEDIES.get(refusal.cause, USE_NUTS))
 
 
-def with_roles(model: pm.Model, read: Callable[[Roles, FeatureSpace, Graph], Found]) -> Found:
+def with_roles(
+    model: pm.Model,
+    read: Callable[[Roles, FeatureSpace, Graph], Found],
+    demoted: Collection[Variable] = (),
+) -> Found:
     """Call `read` until the roles and the room suit it. `NotReadable` says that they do not."""
-    roles = assign_roles(model)
+    roles = assign_roles(model, demoted)
     room = _FIRST_ROOM
     while True:
         space = FeatureSpace(room)

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.terms import Terms
 from pymc_binreg.reading.refusals import REMEDIES, refuse
 from pymc_binreg.symbolic.affine import Affine
@@ -72,7 +72,7 @@ class PointwiseOutcome(Outcome):
     predictor: Affine  # one number for each row, on which its density depends
 
     @abstractmethod
-    def log_densities(self, rows: slice, predictors: Array) -> Array:
+    def log_densities(self, rows: slice | Indices, predictors: Array) -> Array:
         """Return these rows' log densities, unweighted. Both arrays have one column a draw."""
 
 

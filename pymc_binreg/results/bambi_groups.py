@@ -25,7 +25,7 @@ def _both_numbered(name: str, fitted: pd.Series, new: pd.Series) -> Indices:
     return np.append(numbers, level_numbers(name, new, levels))
 
 
-def _levels(term: Any, fitted: pd.DataFrame, frame: pd.DataFrame) -> Indices:
+def levels_of(term: Any, fitted: pd.DataFrame, frame: pd.DataFrame) -> Indices:
     """Return each new row's level, with numbers beyond the fitted ones for those not seen."""
     factor = term.term.factor
     names = sorted(set(factor.var_names) & set(fitted))
@@ -46,10 +46,10 @@ def _levels(term: Any, fitted: pd.DataFrame, frame: pd.DataFrame) -> Indices:
 
 
 def group_term(
-    term: Any, effects: Variable, fitted: pd.DataFrame, frame: pd.DataFrame, symbol: AsSymbol
+    term: Any, effects: Variable, index: Indices, frame: pd.DataFrame, symbol: AsSymbol
 ) -> Variable:
     columns = np.asarray(term.term.expr.eval_new_data(frame), float)
-    picked = effects[symbol(_levels(term, fitted, frame))]
+    picked = effects[symbol(index)]
     # The effects have an axis of levels, perhaps one of columns, and perhaps one of categories.
     if len(term.coords) == 1:
         return picked * symbol(columns.reshape(len(frame), *[1] * (effects.ndim - 1)))

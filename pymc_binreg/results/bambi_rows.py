@@ -1,5 +1,6 @@
 """The predictor of new rows under a Bambi model, whose graph holds its old rows as constants."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.columns import (
     as_numbers,
@@ -18,10 +19,11 @@ from pymc_binreg.reading.columns import (
     required_numbers,
 )
 from pymc_binreg.reading.labels import level_name, match_labels
+from pymc_binreg.reading.multilevel.chosen_effects import NO_LEVEL, ChosenEffects
 from pymc_binreg.reading.multilevel.new_levels import replaced
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.results.bambi_groups import AsSymbol, group_term, hsgp_term
+from pymc_binreg.results.bambi_groups import AsSymbol, group_term, hsgp_term, levels_of
 from pymc_binreg.results.new_rows import Substitution, as_table, row_index
 from pymc_binreg.results.user_model import UserModel
 
@@ -55,7 +57,7 @@ def _checked_frame(table: Any, needed: list[str], groups: set[str]) -> pd.DataFr
     series = {name: column.reset_index(drop=True) for name, column in named}
     used = needed_columns(series, needed, groups=groups)
     refuse_missing({name: count_missing(column) for name, column in used.items()})
-    return pd.DataFrame(series)
+    return pd.DataFrame(series, None if series else range(len(table)))
 
 
 def _trials(design: Any, frame: pd.DataFrame) -> Array | None:
@@ -68,14 +70,21 @@ def _trials(design: Any, frame: pd.DataFrame) -> Array | None:
 
 
 def _predictor(
-    part: Any, frame: pd.DataFrame, parsed: ParsedModel, means: Array, symbol: AsSymbol
+    part: Any,
+    frame: pd.DataFrame,
+    parsed: ParsedModel,
+    means: Array,
+    symbol: AsSymbol,
+    indices: Mapping[str, Indices],
 ) -> Variable:
     """Add up one parameter's terms. With categories, each has a column for all but the first."""
     model, terms, pieces = parsed.model, part.component, []
     for name, term in terms.terms.items():
         label = term.alias or term.name
         if name in terms.group_specific_terms:
-            pieces.append(group_term(term, model[label], terms.design.group.data, frame, symbol))
+            index = indices.get(term.term.factor.name)
+            index = levels_of(term, terms.design.group.data, frame) if index is None else index
+            pieces.append(group_term(term, model[label], index, frame, symbol))
             continue
         # Term by term, since the design's slices are one out where Bambi has dropped an intercept.
         matrix = np.column_stack([term.term.eval_new_data(frame)]).astype(float)
@@ -102,14 +111,15 @@ def _parameter(bambi: Any, name: str, predictor: Variable, n_rows: int) -> Varia
 
 
 def bambi_substitution(
-    user_model: UserModel, parsed: ParsedModel, outcome: Outcome, data: Any
+    user_model: UserModel, parsed: ParsedModel, outcome: Outcome, data: Any, effects: ChosenEffects
 ) -> Substitution:
     """Run the model's own formulas on the new rows, to give each parameter that is modelled."""
     model, bambi, parts = user_model.model, user_model.bambi, user_model.bambi_predictors()
     designs, fitted = {name: part.component.design for name, part in parts.items()}, bambi.data
     common = [term for d in designs.values() if d.common for term in d.common.terms.values()]
     varying = [term for d in designs.values() if d.group for term in d.group.terms.values()]
-    groups = {name for term in varying for name in term.factor.var_names}
+    choices = effects.by_factor(dict.fromkeys(term.factor.name for term in varying))
+    groups = {name for t in varying if t.factor.name not in choices for name in t.factor.var_names}
     predictors = {name for term in [*common, *(t.expr for t in varying)] for name in term.var_names}
     needed = sorted((groups | predictors) & set(fitted))
     table = as_table(data, needed or list(fitted))
@@ -117,7 +127,8 @@ def bambi_substitution(
     for name in sorted(predictors & set(fitted)):
         frame[name] = _as_fitted(name, frame[name], fitted[name])
     means = sum(user_model.intercept_shifts(parsed.layout).values(), np.zeros(parsed.layout.size))
-    values = {}
+    values, unknown = {}, np.full(len(frame), NO_LEVEL)
+    indices = {name: effects.index(choice, unknown) for name, choice in choices.items()}
 
     def symbol(array: np.ndarray) -> Variable:
         if not np.isfinite(array).all():
@@ -130,7 +141,7 @@ def bambi_substitution(
 
     parameters = {
         model[part.component.alias or name]: _parameter(
-            bambi, name, _predictor(part, frame, parsed, means, symbol), len(frame)
+            bambi, name, _predictor(part, frame, parsed, means, symbol, indices), len(frame)
         )
         for name, part in parts.items()
     }

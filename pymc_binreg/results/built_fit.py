@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array, Indices
@@ -17,14 +18,14 @@ from pymc_binreg.reading.groups import Group, level_numbers, split_groups
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
 from pymc_binreg.reading.link_matching import LinkMatch
+from pymc_binreg.reading.multilevel.chosen_effects import NO_LEVEL, ChosenEffects
 from pymc_binreg.reading.multilevel.factors import Factor
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.as_fitted import OTHER_DATA
-from pymc_binreg.results.built_groups import with_group_effects
+from pymc_binreg.results.built_groups import GroupFeatures, with_group_effects
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import has_fitted_sparse_columns
 from pymc_binreg.results.new_rows import (
-    FeatureValues,
     NewRows,
     OldRows,
     as_table,
@@ -101,7 +102,7 @@ class BuiltFit:
         offset: Array | None,
         indices: Sequence[Indices],
         rng: np.random.Generator | None = None,
-    ) -> tuple[Affine, FeatureValues | None]:
+    ) -> tuple[Affine, GroupFeatures | None]:
         size, first = self.draws.shape[-1], int(self.coding.intercept)
         terms: list[Any] = [
             Affine.variable(first, (size - first,), size).transform(matrix, matrix.shape[:1])
@@ -122,11 +123,17 @@ class BuiltFit:
         return coded if has_coded or not given else raw
 
     def new_rows(
-        self, data: Any, offset: Any, var_name: str | None, rng: np.random.Generator
+        self,
+        data: Any,
+        offset: Any,
+        var_name: str | None,
+        rng: np.random.Generator,
+        effects: ChosenEffects,
     ) -> NewRows:
         choose_outcome(["y"], var_name)
         columns, extras = self.coding.columns, {"offset": offset}
         groups, names, as_held = self.coding.groups, self.coding.table_names, None
+        choices = effects.by_factor([group.name for group in groups])
         if isinstance(data, Mapping) and "X" in data and "X" not in names:
             if unknown := set(data) - {*ROW_DATA, *(group.index_name for group in groups)}:
                 raise ValueError(f"The model has no data called {listed(sorted(unknown))}.")
@@ -136,7 +143,7 @@ class BuiltFit:
             if any(group.index_name in data for group in groups):
                 as_held, names = data, [column.name for column in columns]
             data = data["X"]
-            if as_held or not groups:
+            if as_held or len(choices) == len(groups):
                 columns = self._columns_of(as_table(data, names))
                 names = [column.name for column in columns]
         if (extras["offset"] is None) == self.coding.has_offset:
@@ -145,15 +152,23 @@ class BuiltFit:
                 if self.coding.has_offset
                 else "`offset` is given, but the model was built without one."
             )
-        table = as_table(data, names)
+        # A column that is not needed may be absent. In an array only the width can show that.
+        is_array = isinstance(data, np.ndarray | list | tuple) or sparse.issparse(data)
+        if choices and not (is_array and np.shape(data)[-1:] == (len(names),)):
+            names = [name for name in names if name not in choices]
+        table, needed = as_table(data, names), [g for g in groups if g.name not in choices]
         response.check_indexes({"the new rows": table, **(as_held or {}), **extras})
-        if groups and as_held is None:
-            split = split_groups(table, [group.name for group in groups], names)
+        if as_held is None and (present := [g.name for g in groups if g.name in names]):
+            split = split_groups(table, present, names)
             matrix = code_predictors(split.rest, columns)[0]
-            indices = [level_numbers(g.name, split.labels[g.name], g.levels) for g in groups]
+            given = {g.name: level_numbers(g.name, split.labels[g.name], g.levels) for g in needed}
         else:
             matrix = code_predictors(table, columns)[0]
-            indices = [_given_index(group, as_held or {}, matrix.shape[0]) for group in groups]
+            given = {g.name: _given_index(g, as_held or {}, matrix.shape[0]) for g in needed}
+        given |= {
+            n: effects.index(c, np.full(matrix.shape[0], NO_LEVEL)) for n, c in choices.items()
+        }
+        indices = [given[group.name] for group in groups]
         rows = response.code_extras(extras, matrix.shape[0])
         predictor, features = self._predictor(matrix, rows.pop("offset", None), indices, rng)
         trials, weights = rows.get("trials"), rows.get("weights")
@@ -188,12 +203,12 @@ class BuiltFit:
             raise ValueError(OTHER_DATA)
         if lacking := [g.index_name for g in self.coding.groups if g.index_name not in stored]:
             raise ValueError(f"The result lacks {listed(lacking)}. Pass the whole result.")
+        indices = [arranged(stored[g.index_name], axes).astype(np.intp) for g in self.coding.groups]
         factors = [
-            Factor(g.name, len(g.levels), arranged(stored[g.index_name], axes).astype(np.intp), [])
-            for g in self.coding.groups
+            Factor(g.name, len(g.levels), index, [], np.array(g.levels), set(), {})
+            for g, index in zip(self.coding.groups, indices, strict=True)
         ]
-        indices = [factor.rows for factor in factors]
         predictor, features = self._predictor(matrix, data.get("offset"), indices)
         lost, weights = data.get("trials", 1.0) - won, data.get("weights", np.ones(won.size))
         outcome = BinomialOutcome("y", won.shape, weights, predictor, self._match, won, lost)
-        return OldRows(outcome, axes, features, factors)
+        return OldRows(outcome, axes, features, factors, features.redraw if features else None)

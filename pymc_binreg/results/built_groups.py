@@ -1,7 +1,7 @@
 """The group effects in the result of a built model, with fresh ones for levels that are new."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,8 +12,9 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.product_design import Matrix, to_dense
 from pymc_binreg.reading.coding import Coding
 from pymc_binreg.reading.groups import Group
+from pymc_binreg.reading.multilevel.chosen_effects import is_centre
 from pymc_binreg.reading.multilevel.natural import pick_columns
-from pymc_binreg.results.new_rows import FeatureValues
+from pymc_binreg.reading.multilevel.redrawing import Levels
 from pymc_binreg.results.stored import draws_of
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.features import as_sparse
@@ -45,6 +46,25 @@ def _fresh_effects(
     return effects * sd[:, None]
 
 
+class GroupFeatures(NamedTuple):
+    """The draws of the coefficients, and then those of each group's effects, side by side."""
+
+    blocks: list[Array]
+    posterior: xr.Dataset
+    groups: Sequence[Group]
+
+    def __call__(self, wanted: Indices) -> Array:
+        return pick_columns(self.blocks, wanted)
+
+    def redraw(self, chosen: Levels, rng: np.random.Generator) -> None:
+        """Replace some fitted levels' effects by fresh ones. The result is left as it is."""
+        for factor, levels in chosen:
+            k = [group.name for group in self.groups].index(factor.name)
+            effects = self.blocks[k + 1].reshape(len(self.blocks[0]), factor.n_levels, -1).copy()
+            effects[:, levels] = _fresh_effects(self.posterior, self.groups[k], levels.size, rng)
+            self.blocks[k + 1] = effects
+
+
 def with_group_effects(
     common: Affine,
     coefficients: Array,
@@ -53,13 +73,14 @@ def with_group_effects(
     matrix: Matrix,
     indices: Sequence[Indices],
     rng: np.random.Generator | None,
-) -> tuple[Affine, FeatureValues]:
+) -> tuple[Affine, GroupFeatures]:
     """Add the effects of each row's levels to a predictor. Without `rng`, no level may be new."""
     names = [column.name for column in coding.coded_columns]
     blocks, designs = [coefficients.reshape(-1, coefficients.shape[-1])], [as_sparse(common)]
     for group, index in zip(coding.groups, indices, strict=True):
         count, width = len(group.levels), 1 + len(group.slopes)
         blocks.append(_draws(posterior, f"u_{group.name}", group.axes))
+        has_effect = ~is_centre(index)[:, None]
         new, places = np.unique(index[index >= count], return_inverse=True)
         if new.size:
             if rng is None:
@@ -68,9 +89,11 @@ def with_group_effects(
             index = index.copy()
             index[index >= count] = count + places
         slopes = to_dense(matrix[:, [names.index(name) for name in group.slopes]])
-        values = np.column_stack([np.ones(index.size), slopes]).ravel()
+        values = (has_effect * np.column_stack([np.ones(index.size), slopes])).ravel()
         columns = (width * index[:, None] + np.arange(width)).ravel()
         entries = values, columns, width * np.arange(index.size + 1)
         designs.append(sparse.csr_array(entries, (index.size, width * (count + new.size))))
     design = sparse.hstack(designs, "csr")
-    return Affine(common.constant, design.shape[1], design), partial(pick_columns, blocks)
+    return Affine(common.constant, design.shape[1], design), GroupFeatures(
+        blocks, posterior, coding.groups
+    )

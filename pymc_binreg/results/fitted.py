@@ -26,8 +26,10 @@ from pymc_binreg.reading.likelihoods.binomial import (
 )
 from pymc_binreg.reading.likelihoods.general import trials_of, without_coefficients
 from pymc_binreg.reading.likelihoods.probabilities import category_axis, probabilities
+from pymc_binreg.reading.multilevel.chosen_effects import ChosenEffects, ChosenIndices
 from pymc_binreg.reading.multilevel.factors import factors_of
 from pymc_binreg.reading.multilevel.natural import natural_outcome
+from pymc_binreg.reading.multilevel.redrawing import redraw_levels
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.points import is_discrete
@@ -38,7 +40,7 @@ from pymc_binreg.results.built_fit import BuiltFit
 from pymc_binreg.results.deterministics import evaluator
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import has_model_checksum
-from pymc_binreg.results.multilevel_rows import read_new_rows
+from pymc_binreg.results.multilevel_rows import chosen_indices, read_new_rows
 from pymc_binreg.results.new_data import data_substitution
 from pymc_binreg.results.new_rows import NewRows, OldRows, Substitution, choose_outcome
 from pymc_binreg.results.stored import PASS_THE_FITTED, draws_of
@@ -139,33 +141,48 @@ class ModelFit:
             assert isinstance(outcome, PointwiseOutcome)
             return OldRows(outcome, axes)
         natural, features = natural_outcome(parsed, outcome.name, self.draws)
-        return OldRows(natural, axes, features, factors_of(parsed, outcome.name))
+        redraw = partial(
+            redraw_levels, parsed, outcome.name, self.draws.reshape(-1, parsed.layout.size)
+        )
+        return OldRows(
+            natural, axes, features, factors_of(parsed, outcome.name, in_priors=True), redraw
+        )
 
     def new_rows(
-        self, data: Any, offset: Any, var_name: str | None, rng: np.random.Generator
+        self,
+        data: Any,
+        offset: Any,
+        var_name: str | None,
+        rng: np.random.Generator,
+        effects: ChosenEffects,
     ) -> NewRows:
         if offset is not None:
             raise ValueError("This model takes its offset from the data, not from `offset`.")
         parsed, (outcome, dims) = self.state.parsed, self._outcome(var_name)
-        if self.user_model.bambi is None:
-            new = data_substitution(parsed, outcome, data)
-        else:
-            new = bambi_substitution(self.user_model, parsed, outcome, data)
-        return self._substituted(dims, new, rng)
+        if self.user_model.bambi is not None:
+            new = bambi_substitution(self.user_model, parsed, outcome, data, effects)
+            return self._substituted(dims, new, rng, {})
+        new = data_substitution(parsed, outcome, data)
+        has_factors = parsed.hyper is not None and effects.effects != "fitted"
+        factors = factors_of(parsed, outcome.name, in_priors=True) if has_factors else []
+        chosen = chosen_indices(factors, effects, outcome.shape, new)
+        return self._substituted(dims, new, rng, chosen)
 
     def old_rows_as_new(self, var_name: str | None) -> NewRows:
         """Return the probabilities of the fitted rows."""
         outcome, dims = self._outcome(var_name)
         same = Substitution(self.state.parsed.model[outcome.name], {}, set(), has_data=False)
-        return self._substituted(dims, same, np.random.default_rng(0))
+        return self._substituted(dims, same, np.random.default_rng(0), {})
 
-    def _substituted(self, dims: list[str], new: Substitution, rng: np.random.Generator) -> NewRows:
+    def _substituted(
+        self, dims: list[str], new: Substitution, rng: np.random.Generator, chosen: ChosenIndices
+    ) -> NewRows:
         model, parsed = self.state.parsed.model, self.state.parsed
         fixed = self.state.data | {v: parsed.graph[v] for v in observed_variables(model)}
         if parsed.hyper is not None:
             is_binomial = distribution(new.variable) in FAMILIES
             read = partial(self._read if is_binomial else self._read_general, dims)
-            return read_new_rows(parsed, fixed, new, self.draws, rng, read)
+            return read_new_rows(parsed, fixed, new, self.draws, rng, read, chosen)
         free = {v: parsed.graph[v] for v in model.free_RVs}
         return self._read(dims, new, Graph(fixed | free | new.values))
 

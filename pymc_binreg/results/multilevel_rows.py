@@ -1,14 +1,16 @@
 """New rows under a model with hyperparameters, whose levels may be new as well."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.errors import warn
 from pymc_binreg.reading.likelihoods.binomial import FAMILIES
-from pymc_binreg.reading.multilevel.factors import along_axis
+from pymc_binreg.reading.multilevel.chosen_effects import NO_LEVEL, ChosenEffects, ChosenIndices
+from pymc_binreg.reading.multilevel.factors import Factor, along_axis
 from pymc_binreg.reading.multilevel.natural import drawn_variables, in_features
 from pymc_binreg.reading.multilevel.new_levels import NewLevels
 from pymc_binreg.reading.parsed import ParsedModel
@@ -39,6 +41,21 @@ def _effects_of_rows(parsed: ParsedModel, variable: Variable) -> str | None:
     )
 
 
+def chosen_indices(
+    factors: Sequence[Factor], effects: ChosenEffects, shape: tuple[int, ...], new: Substitution
+) -> ChosenIndices:
+    """Return how to rewrite the indices of factors. `shape` is that of the fitted rows."""
+    choices = effects.by_factor([factor.name for factor in factors])
+
+    def rewrite(choice: str, index: Indices) -> Indices:
+        if index.shape[:1] == shape[:1] and len(new.lengths) == 1:  # it has been left out
+            index = np.full((*new.lengths, *index.shape[1:]), NO_LEVEL)
+        return effects.index(choice, index)
+
+    chosen = (factor for factor in factors if factor.name in choices)
+    return {index: partial(rewrite, choices[f.name]) for f in chosen for index in f.indices}
+
+
 def read_new_rows(
     parsed: ParsedModel,
     data: Mapping[Variable, Value],
@@ -46,6 +63,7 @@ def read_new_rows(
     draws: Array,
     rng: np.random.Generator,
     read: Callable[[Substitution, Graph, FeatureSpace], NewRows],
+    chosen: ChosenIndices,
 ) -> NewRows:
     """Call `read` with the rows in features, and add those to what it returns."""
     model = parsed.model
@@ -56,7 +74,7 @@ def read_new_rows(
         and is_constant(values)
         and values.shape != parsed.graph[v].shape
     ]
-    levels = NewLevels(parsed, {**data, **new.values}, drawn_variables(parsed, draws), rng)
+    levels = NewLevels(parsed, {**data, **new.values}, drawn_variables(parsed, draws), rng, chosen)
     variable = levels.rewritten(new.variable, resized)
     of_rows = _effects_of_rows(parsed, model[str(variable.name)]) if new.has_data else None
     doubt = next(iter(levels.doubts), of_rows or new.left_behind)

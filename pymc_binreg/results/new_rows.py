@@ -12,6 +12,7 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.reading.columns import as_array
 from pymc_binreg.reading.link_matching import LinkMatch
 from pymc_binreg.reading.multilevel.factors import Factor
+from pymc_binreg.reading.multilevel.redrawing import Levels
 from pymc_binreg.reading.outcome import PointwiseOutcome
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.stored import Labels
@@ -41,6 +42,8 @@ class OldRows(NamedTuple):
     axes: Labels
     features: FeatureValues | None = None
     factors: Sequence[Factor] = ()
+    # Puts draws from the prior in place of some levels' effects, under the features.
+    redraw: Callable[[Levels, np.random.Generator], None] | None = None
 
 
 class Substitution(NamedTuple):

@@ -5,16 +5,21 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
+from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.coordinates import numbered
+from pymc_binreg.reading.multilevel.chosen_effects import require_factors
 from pymc_binreg.reading.multilevel.factors import Factor
-from pymc_binreg.reading.outcome import Outcome
+from pymc_binreg.reading.multilevel.fresh_effects import NoNewLevel
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.blocks import by_blocks
 from pymc_binreg.results.fitted import fitted
+from pymc_binreg.results.integrated import integrated_likelihoods
+from pymc_binreg.results.new_rows import OldRows
 from pymc_binreg.results.stored import Labels
 from pymc_binreg.sampling.diagnostics.leave_one_out import leave_one_out
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
@@ -23,10 +28,9 @@ _MOST_COPIES_LISTED = 1 << 24
 
 
 def _pointwise(
-    held_out: Array, pareto_k: Array, copies: Array, outcome: Outcome, axes: Labels
+    held_out: Array, pareto_k: Array, copies: Array, name: str, shape: tuple[int, ...], axes: Labels
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Label the values. `az.compare` takes each for one observation, so copies are written out."""
-    shape = outcome.shape
     if np.any(copies != 1.0) and copies.sum() <= _MOST_COPIES_LISTED:
         rows = np.repeat(np.arange(copies.size), copies.astype(int))
         held_out, pareto_k, shape = held_out[rows], pareto_k[rows], rows.shape
@@ -43,8 +47,8 @@ def _pointwise(
         for (dim, labels), length in zip(axes.items(), shape, strict=True)
     }
     return (
-        xr.DataArray(held_out.reshape(shape), coords, list(coords), outcome.name),
-        xr.DataArray(pareto_k.reshape(shape), coords, list(coords), outcome.name),
+        xr.DataArray(held_out.reshape(shape), coords, list(coords), name),
+        xr.DataArray(pareto_k.reshape(shape), coords, list(coords), name),
     )
 
 
@@ -65,7 +69,31 @@ def _only_rows(factors: Sequence[Factor], copies: Array, is_doubtful: np.ndarray
     )
 
 
-def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None) -> Any:
+def _by_level(
+    rows: OldRows, draws: Array, group: str, efficiency: float, rng: np.random.Generator
+) -> tuple[Array, Labels]:
+    """Return what `leave_one_out` does, for each level that has rows, and those levels' labels."""
+    require_factors("group", [group], factors := {f.name: f for f in rows.factors[::-1]})
+    try:
+        levels, logs, unbiased = integrated_likelihoods(rows, draws, factors[group], rng)
+    except NoNewLevel as reason:
+        raise ValueError(
+            f"The effects of a level of '{group}' cannot be integrated out, since {reason}. Refit "
+            "without each level and predict it."
+        ) from None
+    found, labels = leave_one_out(logs, efficiency), factors[group].labels
+    found[1] = np.maximum(special.logsumexp(unbiased, axis=1) - np.log(logs.shape[1]), found[0])
+    return found, {group: levels if labels is None else labels[levels]}
+
+
+def loo(
+    idata: compat.Result,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    group: str | None = None,
+    random_seed: arguments.Seed = 0,
+) -> Any:
     """Estimate the expected log predictive density by Pareto-smoothed leave-one-out.
 
     The rows are taken in blocks, so memory does not grow with rows times draws. If all weights
@@ -80,7 +108,15 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
     model : pymc.Model or bambi.Model, optional
         A result of a model from `build_model` does not need it.
     var_name : str, optional
-        The observed variable, if there are several.
+        The observed variable, if several are discrete.
+    group : str, optional
+        A factor, as `describe` names it. All the rows of one level are then left out at a time, so
+        the estimate is of how well a new level is predicted, and the pointwise values are by level.
+        There is no refitting: the level's effects, and those of factors nested in it, are
+        integrated over their prior. That takes tens of passes over the rows, or more if the levels
+        are large.
+    random_seed : int or numpy.random.Generator, default 0
+        For the integral over the effects of `group`. Nothing else is random.
 
     Returns
     -------
@@ -100,7 +136,7 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
     532
     """
     fit = fitted(idata, model)
-    outcome, axes, features, factors = fit.old_rows(var_name)
+    outcome, axes, features, factors, _ = old = fit.old_rows(var_name)
     count = fit.draws[..., 0].size
     efficiency = float(np.nanmean(effective_size(fit.draws))) / count
     are_counts = np.array_equal(outcome.weights, np.round(outcome.weights))
@@ -111,12 +147,22 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
         logs = outcome.log_densities(rows, predictors)
         return leave_one_out(logs if are_counts else logs * powers[rows, None], efficiency)
 
-    held_out, within, pareto_k = by_blocks(summarise, outcome.predictor, fit.draws, features)
+    if group is None:
+        found, shape = by_blocks(summarise, outcome.predictor, fit.draws, features), outcome.shape
+    else:
+        found, axes = _by_level(old, fit.draws, group, efficiency, arguments.generator(random_seed))
+        copies, shape = np.ones(found.shape[1]), found.shape[1:]
+    held_out, within, pareto_k = found
     good_k = min(1.0 - 1.0 / np.log10(count), 0.7)
     elpd, n_points = float(copies @ held_out), int(copies.sum())
     flexibility = float(copies @ within) - elpd
     if doubtful := int(copies @ (pareto_k > good_k)):
-        if powers.max() > 1.0:
+        if group is not None:
+            remedy = (
+                "Such a level has very many rows, or much sway over what the levels share. Refit "
+                "without each of them and predict it as a new level."
+            )
+        elif powers.max() > 1.0:
             remedy = (
                 "The weights are not all whole numbers, so each row is left out with all its "
                 "weight. If they count rows, round them."
@@ -134,12 +180,13 @@ def loo(idata: compat.Result, *, model: Any = None, var_name: str | None = None)
                 "`br.compare_evidence`."
             )
         warn(
-            f"Pareto k is above {good_k:.2f} in {doubtful} of {n_points} rows (at most "
+            f"Pareto k is above {good_k:.2f} in {doubtful} of {n_points} "
+            f"{'rows' if group is None else 'levels'} (at most "
             f"{pareto_k[copies > 0].max():.2f}), so their leave-one-out estimates are unreliable. "
             f"{remedy}"
         )
     return compat.make_loo(
-        *_pointwise(held_out, pareto_k, copies, outcome, axes),
+        *_pointwise(held_out, pareto_k, copies, outcome.name, shape, axes),
         squares=float(copies @ (held_out - elpd / n_points) ** 2),
         elpd=elpd,
         p=flexibility,

@@ -11,6 +11,7 @@ from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import warn
 from pymc_binreg.fitting import arguments
+from pymc_binreg.reading.multilevel.chosen_effects import ChosenEffects
 from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.fitted import fitted
 from pymc_binreg.results.held_out import fitted_counts, held_out_counts
@@ -171,7 +172,7 @@ def plot_calibration(
     if data is None:
         rows, won, total = fitted_counts(fit, var_name)
     else:
-        rows = fit.new_rows(data, offset, var_name, np.random.default_rng(0))
+        rows = fit.new_rows(data, offset, var_name, np.random.default_rng(0), ChosenEffects())
         won, total = held_out_counts(fit, rows, y)
     predicted = probability_summary(rows, fit.draws, _INTERVAL)[0]
     names = ["observed, with 94% interval"] if rows.categories is None else list(rows.categories)

@@ -1,24 +1,36 @@
 """`predict`: probabilities for new rows."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_binreg import _compat as compat
+from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.fitting import arguments
+from pymc_binreg.reading.labeller import SAMPLE_DIMS
+from pymc_binreg.reading.multilevel.chosen_effects import ChosenEffects
 from pymc_binreg.results.blocks import by_blocks
 from pymc_binreg.results.fitted import fitted
+from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.new_rows import NewRows
 
 
-def probability_summary(rows: NewRows, draws: Array, prob: float) -> Array:
-    """Return the mean and the central interval of each row's probability, as three rows."""
+def probability_summary(
+    rows: NewRows, draws: Array, prob: float, kept: Array | None = None
+) -> Array:
+    """Return the mean and the central interval of each row's probability, as three rows.
+
+    `kept` is filled with the probabilities themselves, with one row a draw.
+    """
     levels = [(1.0 - prob) / 2.0, (1.0 + prob) / 2.0]
 
-    def summarise(_: slice, predictors: Array) -> Array:
+    def summarise(block: slice, predictors: Array) -> Array:
         chances = predictors if rows.match is None else rows.match.probability(predictors)
+        if kept is not None:
+            kept[:, block] = chances.T
         chances.sort(axis=1)
         ends = np.quantile(np.arange(chances.shape[1]), levels)
         below, share = ends.astype(int), ends % 1.0
@@ -36,6 +48,8 @@ def predict(
     model: Any = None,
     offset: Any = None,
     prob: float = 0.94,
+    draws: bool = False,
+    effects: str | Mapping[str, str] = "fitted",
     var_name: str | None = None,
     random_seed: arguments.Seed = 0,
 ) -> xr.Dataset:
@@ -61,16 +75,25 @@ def predict(
         The new rows' offset, if `build_model` was given one.
     prob : float, default 0.94
         The mass of the central interval.
+    draws : bool, default False
+        Whether to return the probability in each draw too, as for the interval of a poststratified
+        total or of an average effect. It is refused if memory cannot hold it.
+    effects : {"fitted", "new", "zero"} or dict of those by factor, default "fitted"
+        With "new" every row gets a fresh effect of its own, so that ``mean`` is the population's
+        average. With "zero" it gets the centre of the effects' prior, which is a typical level.
+        Either way the factor's column may be absent, unless it also picks data that have one entry
+        a level. `describe` lists the factors. Those that a dict leaves out are "fitted".
     var_name : str, optional
-        The observed variable, if there are several.
+        The observed variable, if several are discrete.
     random_seed : int or numpy.random.Generator, default 0
-        For the effects of new levels. Nothing else is random.
+        For fresh effects. Nothing else is random.
 
     Returns
     -------
     xarray.Dataset
         The probability of success: ``mean``, ``lower`` and ``upper``, with one entry a row.
-        An ordinal or categorical outcome has one more dimension, the categories.
+        An ordinal or categorical outcome has one more dimension, the categories. With `draws`
+        there is also ``probability``, by chain, draw and row.
 
     Examples
     --------
@@ -80,11 +103,24 @@ def predict(
     [0.1, 0.8, 0.1]
     """
     prob, fit = arguments.fraction("prob", prob), fitted(idata, model)
-    rows = fit.new_rows(data, offset, var_name, arguments.generator(random_seed))
-    _, predictor, dims, index, *_ = rows
-    summary = probability_summary(rows, fit.draws, prob).reshape(3, *predictor.shape)
+    chosen = ChosenEffects(effects, arguments.flag("draws", draws))
+    rows = fit.new_rows(data, offset, var_name, arguments.generator(random_seed), chosen)
+    (_, predictor, dims, index, *_), kept = rows, None
+    if draws:
+        size = fit.draws[..., 0].size, predictor.constant.size
+        memory.require(
+            size[0] * size[1],
+            "{:,} draws of {:,} probabilities".format(*size),
+            "Predict fewer rows at a time, or thin the result.",
+        )
+        kept = np.empty(size)
+    summary = probability_summary(rows, fit.draws, prob, kept).reshape(3, *predictor.shape)
     coords = {} if rows.categories is None else {dims[-1]: rows.categories}
     if index is not None and predictor.shape[: len(dims) - len(coords)] == index.shape:
         coords[dims[0]] = index.to_flat_index().to_numpy()
     variables = dict(zip(("mean", "lower", "upper"), ((dims, row) for row in summary), strict=True))
+    if kept is not None:
+        coords |= {dim: posterior_of(idata)[dim].values for dim in SAMPLE_DIMS}
+        kept = kept.reshape(*fit.draws.shape[:2], *predictor.shape)
+        variables["probability"] = [*SAMPLE_DIMS, *dims], kept
     return xr.Dataset(variables, coords, {"prob": prob})

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.scalar.math import sigmoid
 from scipy import special
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.functions import at_most, log, maximum, minimum, require, select
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
@@ -83,7 +83,7 @@ class BinomialOutcome(PointwiseOutcome):
         counts = self.weights * self.successes, self.weights * self.failures
         return likelihood_terms(self.link, design, offset, *counts)
 
-    def log_densities(self, rows: slice, predictors: Array) -> Array:
+    def log_densities(self, rows: slice | Indices, predictors: Array) -> Array:
         won, lost = self.successes[rows], self.failures[rows]
         # An event that never happened is left out, since its probability may be zero.
         first = evaluate(self.link, predictors, np.where(won > 0, 1.0, -1.0)[:, None])[0]

@@ -17,7 +17,7 @@ from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.reading.outcome import (
     Outcome,
@@ -52,7 +52,7 @@ class GeneralOutcome(PointwiseOutcome):
     def log_terms(self) -> list[Value]:
         return [self.logs * self.weights.reshape(self.shape)]
 
-    def log_densities(self, rows: slice, predictors: Array) -> Array:
+    def log_densities(self, rows: slice | Indices, predictors: Array) -> Array:
         return predictors
 
     def summary(self) -> list[str]:

@@ -3,7 +3,7 @@
 The axis that it picks from is followed back through the graph, to the variables with those levels.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_binreg.compute.jit import Indices
+from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic import named_dims
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
@@ -39,12 +40,18 @@ class MixedLevels(Exception):
 
 
 class Factor(NamedTuple):
-    """`rows` has each row's level, and `effects` names the variables that it picks from."""
+    """`rows` has each row's level, and `effects` names the variables that it picks from.
+
+    In a graph, `indices` pick the levels, and the free `variables` have them along these axes.
+    """
 
     name: str
     n_levels: int
     rows: Indices
     effects: list[str]
+    labels: np.ndarray | None
+    indices: set[Variable]
+    variables: dict[Variable, int]
 
 
 class Pick(NamedTuple):
@@ -192,7 +199,7 @@ def dimension_of(path: Sequence[tuple[Variable, int]], model: pm.Model) -> str |
     return next((dims[axis] for dims, axis in named if axis < len(dims) and dims[axis]), None)
 
 
-def are_pooled(effects: Variable, own: Sequence[Variable], model: pm.Model) -> bool:
+def are_pooled(effects: Variable, own: Collection[Variable], model: pm.Model) -> bool:
     """Say whether the levels share a free variable, apart from those with one entry a level."""
     return any(v in model.free_RVs and v not in own for v in ancestors([effects]))
 
@@ -213,23 +220,27 @@ def scaled_after_picking(outcome: Variable, model: pm.Model) -> set[Variable]:
     return scaled
 
 
-def factors_of(parsed: ParsedModel, outcome: str) -> list[Factor]:
-    """Return the factors under an outcome whose effects are pooled."""
+def factors_of(parsed: ParsedModel, outcome: str, in_priors: bool = False) -> list[Factor]:
+    """Return the factors under an outcome whose effects are pooled.
+
+    With `in_priors`, also those that only a prior picks from, as a district's may its region.
+    """
     model, graph, factors = parsed.model, parsed.graph, list[Factor]()
     scaled = scaled_after_picking(model[outcome], model)
     for effects, axis, count, index, rows in picks(
         model[outcome].owner.inputs,
         graph,
         lambda tensor, _: not is_constant(tensor),
-        model.basic_RVs,
+        model.observed_RVs if in_priors else model.basic_RVs,
     ):
         path = list(along_axis(effects, axis, model, graph))
-        own = [symbol for symbol, _ in path if symbol in model.free_RVs]
+        own = {symbol: k for symbol, k in path if symbol in model.free_RVs}
         if not own or not (effects in scaled or are_pooled(effects, own, model)):
             continue
         nearest = next(v.name for v, _ in path if model.named_vars.get(v.name) is v)
-        name = dimension_of(path, model) or index.name or nearest
-        factor = Factor(name.removesuffix(BAMBI_FACTOR), count, rows % count, [])
+        name = (dim := dimension_of(path, model)) or index.name or nearest
+        name, labels = name.removesuffix(BAMBI_FACTOR), Labeller(model).labels_of(dim or "")
+        factor = Factor(name, count, rows % count, [], labels, set(), {})
         for known in factors:
             if known.n_levels == count and np.array_equal(known.rows, factor.rows):
                 factor = known
@@ -237,4 +248,6 @@ def factors_of(parsed: ParsedModel, outcome: str) -> list[Factor]:
         else:
             factors.append(factor)
         factor.effects.extend({nearest} - set(factor.effects))
+        factor.indices.add(index)
+        factor.variables.update(own)
     return factors

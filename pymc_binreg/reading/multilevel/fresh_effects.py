@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.distribution import support_point
 from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import TruncationError
 from pytensor.compile import Mode
@@ -126,9 +127,15 @@ def draw_from_the_prior(
     values: Values,
     model: pm.Model,
     rng: np.random.Generator,
+    is_centre: bool = False,
 ) -> Array:
-    """Return an array of this shape, whose first axis is for the draws. `axis` is the levels'."""
+    """Return an array of this shape, whose first axis is for the draws. `axis` is the levels'.
+
+    With `is_centre` it holds the prior's centre, which is its mean or else its location.
+    """
     name, op = variable.name, variable.owner.op
+    if is_centre and distribution(variable) == "ZeroSumNormal":
+        return np.zeros(shape)
     n_tied = getattr(getattr(op, "core_op", op), "ndim_supp", 0)  # last axes, drawn as a whole
     if (transform := model.rvs_to_transforms.get(variable)) is not None:
         jacobian = transform.log_jac_det(model.rvs_to_values[variable], *variable.owner.inputs)
@@ -141,6 +148,7 @@ def draw_from_the_prior(
     try:
         prior = _per_draw(variable, axis, shape, values)
         symbol, returned = _range_test(variable, prior, model)
+        prior = support_point(prior) if is_centre else prior
         draw = pm.compile([], prior, random_seed=rng.integers(1 << 62), mode=Mode("py", None))
         for _ in range(_MOST_ROUNDS):
             with np.errstate(all="ignore"):

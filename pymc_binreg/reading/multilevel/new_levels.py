@@ -18,6 +18,13 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.program import Program, evaluator
 from pymc_binreg.core.errors import warn
 from pymc_binreg.reading.multilevel import factors
+from pymc_binreg.reading.multilevel.chosen_effects import (
+    NO_LEVEL,
+    ChosenIndices,
+    is_centre,
+    is_chosen,
+    own_levels,
+)
 from pymc_binreg.reading.multilevel.fresh_effects import NoNewLevel, draw_from_the_prior
 from pymc_binreg.reading.multilevel.natural import Drawn, pick_columns
 from pymc_binreg.reading.parsed import ParsedModel
@@ -54,6 +61,7 @@ class NewLevels:
     """Rewrites an outcome for new data. `data` and `drawn` grow by what the copy needs.
 
     `doubts` explain the indices that were left as they are, and that may be out of range.
+    `chosen` rewrites, by their symbols, the indices of factors whose fitted effects are not wanted.
     """
 
     def __init__(
@@ -62,9 +70,10 @@ class NewLevels:
         data: Mapping[Variable, Value],
         drawn: Sequence[Drawn],
         rng: np.random.Generator,
+        chosen: ChosenIndices,
     ) -> None:
         self.data, self.drawn, self.doubts = dict(data), list(drawn), list[str]()
-        self._model, self._fitted, self._rng = parsed.model, parsed.graph, rng
+        self._model, self._fitted, self._rng, self._chosen = parsed.model, parsed.graph, rng, chosen
         self._tape = (space := FeatureSpace(1)).tape
         traced = {item.symbol: self._tape.inputs(item.draws.shape[1:]) for item in drawn}
         self._graph = Graph(self.data | traced, space.apply)
@@ -115,6 +124,8 @@ class NewLevels:
                 continue
             axis = factors.indexed_axis(node, place, self._fitted)
             count = self._fitted[effects].shape[axis]
+            if old in self._chosen and self._is_pooled(effects, self._own(effects, axis)):
+                index = self._chosen[old](index)
             if index.max() >= count or (is_resized and index.min() >= 0 and not beyond):
                 what = f"{name} goes up to {index.max()}, and {count} levels were fitted"
                 beyond.append((place, axis, count, index, what))
@@ -128,8 +139,13 @@ class NewLevels:
             self._require_pooled(effects, axis, levels)
             inputs = [self._at(effects, axis, levels), *inputs[1:]]
         except NoNewLevel as reason:
+            if is_chosen(levels[-1]):
+                raise ValueError(
+                    f"`effects` needs a level apart from the fitted ones, but {reason}."
+                ) from None
             raise NoNewLevel(f"{what}. A new level has no effect, since {reason}") from None
-        if levels[0] > count:  # new levels that are meant go on from the fitted ones
+        # New levels that are meant go on from the fitted ones.
+        if levels[0] > count and not is_chosen(levels[0]):
             warn(
                 f"{what}. It has no fitted level, so every row is predicted as a new one. If you "
                 "meant that, the prediction is right; otherwise number the levels as for the fit.",
@@ -138,12 +154,17 @@ class NewLevels:
         inputs[place] = self._constant(inputs[place], spread.reshape(index.shape))
         return inputs
 
-    def _require_pooled(self, effects: Variable, axis: int, levels: Indices) -> None:
+    def _own(self, effects: Variable, axis: int) -> dict[Variable, int]:
         path = factors.along_axis(effects, axis, self._model, self._fitted)
-        own = {v: k for v, k in path if v in self._model.free_RVs}
+        return {v: k for v, k in path if v in self._model.free_RVs}
+
+    def _is_pooled(self, effects: Variable, own: Collection[Variable]) -> bool:
+        return effects in self._scaled or factors.are_pooled(effects, own, self._model)
+
+    def _require_pooled(self, effects: Variable, axis: int, levels: Indices) -> None:
+        own = self._own(effects, axis)
         is_new = any(levels[-1] >= self._fitted[v].shape[k] for v, k in own.items())
-        is_pooled = effects in self._scaled or factors.are_pooled(effects, list(own), self._model)
-        if is_new and not is_pooled:
+        if is_new and not self._is_pooled(effects, own):
             names = listed(v.name for v in own)
             raise NoNewLevel(f"the levels of {names} share no hyperparameter")
 
@@ -174,12 +195,18 @@ class NewLevels:
         ]
 
     def _data_at(self, symbol: Variable, axis: int, levels: Indices) -> Variable:
-        values = self._graph[symbol]
+        values, levels = self._graph[symbol], own_levels(levels)
         if not isinstance(values, np.ndarray):
             raise NoNewLevel("the levels have sparse data")
-        if levels[-1] >= values.shape[axis]:
+        if levels.max() == NO_LEVEL and symbol in self._chosen:  # nor is its parent needed
+            return self._constant(symbol, levels)
+        if levels.max() >= values.shape[axis]:
             if names := self._names(symbol):
-                raise NoNewLevel(f"{names} has no entry for it: pass an array with one a level")
+                raise NoNewLevel(
+                    f"{names} has one entry a level: give the rows' levels too"
+                    if levels.max() == NO_LEVEL
+                    else f"{names} has no entry for it: pass an array with one a level"
+                )
             if np.any(values != values.take([0], axis)):
                 raise NoNewLevel(
                     "a fixed array has one entry a level: wrap it in `pm.Data`, and pass it too"
@@ -221,7 +248,8 @@ class NewLevels:
         def values(symbol: Variable, axes: dict[int, int]) -> Array:
             return self._in_each_draw(self._graph[self._inputs_at([symbol], axes, levels)[0]])
 
-        return draw_from_the_prior(variable, axis, shape, values, self._model, self._rng)
+        at_centre = bool(is_centre(levels).all())
+        return draw_from_the_prior(variable, axis, shape, values, self._model, self._rng, at_centre)
 
     def _in_each_draw(self, value: Value) -> Array:
         if is_constant(value):

@@ -128,7 +128,7 @@ def bambi_substitution(
         frame[name] = _as_fitted(name, frame[name], fitted[name])
     means = sum(user_model.intercept_shifts(parsed.layout).values(), np.zeros(parsed.layout.size))
     values, unknown = {}, np.full(len(frame), NO_LEVEL)
-    indices = {name: effects.index(choice, unknown) for name, choice in choices.items()}
+    indices = {name: effects.index_for(choice, unknown) for name, choice in choices.items()}
 
     def symbol(array: np.ndarray) -> Variable:
         if not np.isfinite(array).all():

@@ -166,7 +166,7 @@ class BuiltFit:
             matrix = code_predictors(table, columns)[0]
             given = {g.name: _given_index(g, as_held or {}, matrix.shape[0]) for g in needed}
         given |= {
-            n: effects.index(c, np.full(matrix.shape[0], NO_LEVEL)) for n, c in choices.items()
+            n: effects.index_for(c, np.full(matrix.shape[0], NO_LEVEL)) for n, c in choices.items()
         }
         indices = [given[group.name] for group in groups]
         rows = response.code_extras(extras, matrix.shape[0])

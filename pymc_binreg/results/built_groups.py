@@ -1,7 +1,7 @@
 """The group effects in the result of a built model, with fresh ones for levels that are new."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -46,7 +46,8 @@ def _fresh_effects(
     return effects * sd[:, None]
 
 
-class GroupFeatures(NamedTuple):
+@dataclass(frozen=True)
+class GroupFeatures:
     """The draws of the coefficients, and then those of each group's effects, side by side."""
 
     blocks: list[Array]

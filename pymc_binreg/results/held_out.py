@@ -79,7 +79,8 @@ def fitted_counts(fit: BuiltFit | ModelFit, var_name: str | None) -> tuple[NewRo
         return rows, outcome.weights * (lost if outcome.match.flipped else won), total
     assert isinstance(fit, ModelFit)
     rows = fit.old_rows_as_new(var_name)
-    shape = outcome.shape + np.shape(rows.categories)  # all rows may share their probabilities
+    # All rows may share their probabilities.
+    shape = outcome.shape + (() if rows.categories is None else rows.categories.shape)
     counts = (won, won + lost) if rows.categories is None else _by_category(won, shape)
     return rows._replace(predictor=rows.predictor.broadcast(shape)), *counts
 

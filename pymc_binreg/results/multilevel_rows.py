@@ -50,7 +50,7 @@ def chosen_indices(
     def rewrite(choice: str, index: Indices) -> Indices:
         if index.shape[:1] == shape[:1] and len(new.lengths) == 1:  # it has been left out
             index = np.full((*new.lengths, *index.shape[1:]), NO_LEVEL)
-        return effects.index(choice, index)
+        return effects.index_for(choice, index)
 
     chosen = (factor for factor in factors if factor.name in choices)
     return {index: partial(rewrite, choices[f.name]) for f in chosen for index in f.indices}

@@ -24,6 +24,10 @@ from pymc_binreg.results.level_data import warn_of_missing_codes
 
 # The attribute of a built model, and of its results, that holds the coding as JSON.
 CODING = "pymc_binreg_coding"
+_DEFAULT_FAMILY = (
+    " Its family is 'gaussian', which is Bambi's default. If that is a slip, give it one such as "
+    '`family="bernoulli"`, `"binomial"`, `"cumulative"` or `"categorical"`.'
+)
 
 
 @dataclass(frozen=True)
@@ -61,9 +65,9 @@ class UserModel:
             return read_whole_posterior(self.model)
         except UnsupportedModelError as error:
             # On Bambi's graph `pm.sample` would report the intercept of the centred columns.
-            raise UnsupportedModelError(
-                str(error).replace("`pm.sample()`", "its own `fit()`")
-            ) from error.__cause__
+            message = str(error).replace("`pm.sample()`", "its own `fit()`")
+            message += _DEFAULT_FAMILY * (self.bambi.family.name == "gaussian")
+            raise UnsupportedModelError(message) from error.__cause__
 
     def attrs(self) -> dict[str, str]:
         """Return what a result must remember of where the model came from."""

@@ -32,15 +32,15 @@ CASES = {
     "cumulative": ("cumulative", ["y ~ x + c + (x|g)"], {}),
     "cumulative, probit": ("cumulative", ["y ~ x"], {"link": "probit"}),
     "sratio": ("sratio", ["y ~ x + (1|g)"], {}),
-    "beta-binomial": ("beta_binomial", ["p(k, n) ~ x + (1|g)"], {}),
+    "beta-binomial": ("beta_binomial", ["p(k, n) ~ x + c"], {}),
     "beta-binomial, two": ("beta_binomial", ["p(k, n) ~ x", "kappa ~ z"], {}),
     "zero-inflated": ("zero_inflated_binomial", ["p(k, n) ~ x"], {}),
     "zero-inflated, two": ("zero_inflated_binomial", ["p(k, n) ~ x", "psi ~ z + (1|g)"], {}),
 }
 
 
-def bambis(model, result, data):
-    posterior = model.predict(result, data=data, inplace=False).posterior
+def bambis(model, result, data, **options):
+    posterior = model.predict(result, data=data, inplace=False, **options).posterior
     p = posterior[model.family.likelihood.parent]
     p = p * posterior["psi"] if "psi" in posterior else p
     return p.transpose("chain", "draw", "__obs__", ...)
@@ -69,6 +69,12 @@ def test_families(case):
     for dim in expected.dims[3:]:
         assert found[dim].values.tolist() == expected[dim].values.tolist()
     np.testing.assert_allclose(br.predict(result, NEW[:1], model=model)["mean"], found["mean"][:1])
+    if "|g" in "".join(formulas):
+        zero = br.predict(result, NEW.drop(columns="g"), model=model, effects="zero")
+        expected = bambis(model, result, NEW, include_group_specific=False)
+        np.testing.assert_allclose(zero["mean"], expected.mean(("chain", "draw")))
+        assert br.predict(result, NEW, model=model, effects="new").sizes == found.sizes
+        assert br.loo(result, model=model, group="g").n_data_points == 5
     if "x" in formulas[0]:
         other = bmb.Model(bmb.Formula(*formulas), DATA.assign(x=DATA.x + 1), family, **options)
         with pytest.raises(ValueError, match="not those that the result was fitted to"):

@@ -1,6 +1,7 @@
 """What follows a fit, for outcomes that are no link of a linear predictor."""
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -125,6 +126,7 @@ def test_calibration(fit):
     labelled = np.array(NAMES)[y] if kind == "categorical" else y
     for rows in [({"x": X, "g": G}, labelled), ()][: 1 if kind == "imputed" else 2]:
         axes = br.plot_calibration(result, *rows, model=model, bins=1).axes[0]
+        plt.close(axes.figure)
         points = np.array([bars[0].get_xydata()[0] for bars in axes.containers])
         np.testing.assert_allclose(points, np.column_stack([expected, frequency]))
 

@@ -216,6 +216,22 @@ def test_nested_factors(centred):
     np.testing.assert_allclose(found, -np.log(np.mean(1 / likelihood, (0, 1))), atol=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k")
+def test_correlated_slopes():
+    result = sample(model := br.build_model(TABLE, Y, groups={"site": ["x"]}))
+    beta, sd, corr = (result.posterior[name].values for name in ("beta", "sd_site", "corr_site"))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+    weights, likelihood = weights / weights.sum(), 0.0
+    for first, weight in zip(nodes, weights, strict=True):
+        second = corr * first + np.sqrt(1 - corr**2) * nodes[:, None, None, None]
+        eta = beta[..., :1] + sd[..., :1] * first + (beta[..., 1:] + sd[..., 1:] * second) * X
+        logs = special.log_expit((2 * Y - 1) * eta) @ (G[:, None] == np.arange(LEVELS))
+        likelihood += weight * np.average(np.exp(logs), 0, weights)
+    expected = -np.log(np.mean(1 / likelihood, (0, 1)))
+    found = br.loo(result, model=model, group="site")
+    np.testing.assert_allclose(getattr(found, POINTWISE), expected, atol=0.2)
+
+
 def subtracts_the_mean(a, sd):
     z = pm.Normal("z", dims="site")
     return a + sd * (z - z.mean())

@@ -41,7 +41,7 @@ class ChosenEffects(NamedTuple):
         require_factors("effects", chosen, factors)
         return {name: choice for name, choice in chosen.items() if choice != "fitted"}
 
-    def index(self, choice: str, levels: Indices) -> Indices:
+    def index_for(self, choice: str, levels: Indices) -> Indices:
         """Return the index that gives rows of these levels this choice."""
         # A summary of one row is the same whether or not others share its fresh effect.
         are_apart = self.are_joint or levels.size <= _MOST_APART
@@ -68,4 +68,4 @@ def is_centre(index: Indices) -> np.ndarray:
 
 
 def own_levels(index: Indices) -> Indices:
-    return np.where(is_chosen(index), index % np.int64(_STRIDE), index)
+    return index % _STRIDE if is_chosen(index).any() else index

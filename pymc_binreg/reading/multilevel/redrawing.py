@@ -20,8 +20,12 @@ Levels = Sequence[tuple[Factor, Indices]]
 def _parameter(
     parsed: ParsedModel, points: Array, levels: Indices, symbol: Variable, axes: dict[int, int]
 ) -> Array:
-    value = parsed.graph[symbol]
-    found = value[None] if is_constant(value) else evaluator(parsed.inputs, value)(points)
+    assert parsed.inputs is not None
+    found = (
+        value[None]
+        if is_constant(value := parsed.graph[symbol])
+        else evaluator(parsed.inputs, value)(points)
+    )
     return found.take(levels, axes[0] + 1) if axes else found
 
 
@@ -36,8 +40,7 @@ def redraw_levels(
             raise NoNewLevel(f"'{term.name}' depends on '{shared[0].name}' too")
     for variable in filter(own.__contains__, model.free_RVs):  # parents come first
         (axis, levels), draws = own[variable], drawn[variable.name]
-        place, values = (
-            (*[slice(None)] * (axis + 1), levels),
-            partial(_parameter, parsed, points, levels),
-        )
-        draws[place] = draw_from_the_prior(variable, axis, draws[place].shape, values, model, rng)
+        shape = (*draws.shape[: axis + 1], levels.size, *draws.shape[axis + 2 :])
+        values = partial(_parameter, parsed, points, levels)
+        fresh = draw_from_the_prior(variable, axis, shape, values, model, rng)
+        draws.swapaxes(0, axis + 1)[levels] = fresh.swapaxes(0, axis + 1)

@@ -80,7 +80,7 @@ def _quick(variable: Variable, parsed: ParsedModel) -> Evaluator | None:
         value = parsed.graph[variable]
         if is_constant(value):
             return lambda points: np.broadcast_to(value, (len(points), *value.shape))
-        if isinstance(value, Traced):
+        if isinstance(value, Traced) and parsed.inputs is not None:
             if has_only_safe_steps([variable], parsed.graph) and not _loses_precision(
                 variable, parsed
             ):

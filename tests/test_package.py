@@ -23,7 +23,7 @@ LAYERS = [
     {"sampling"},  # the driver, and the paper's samplers
     {"sampling.routes"},
     {"selection"},
-    {"symbolic"},
+    {"symbolic", "tables"},
     {"_compat", "_quick_xarray", "_pickled", "_old_paths"},
     {"reading"},
     {"results"},

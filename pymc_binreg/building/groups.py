@@ -12,13 +12,12 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import Assert
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.reading.changed_data import ROW_DATA
-from pymc_binreg.reading.coding import Coding
-from pymc_binreg.reading.columns import Column, code_predictors
-from pymc_binreg.reading.groups import Group, learn_levels, split_groups
-from pymc_binreg.reading.refusals import listed
+from pymc_binreg.tables.coding import Coding
+from pymc_binreg.tables.columns import Column, code_predictors
+from pymc_binreg.tables.groups import Group, learn_levels, split_groups
 
 # As wide as the default prior of a slope. The LKJ shape leans gently towards no correlation.
 _SCALE, _LKJ_SHAPE = 2.5, 2.0

@@ -19,16 +19,15 @@ from pymc_binreg.building.outcome import add_outcome
 from pymc_binreg.building.prior import add_coefficients
 from pymc_binreg.building.typed_tables import warn_of_slips
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.core.errors import UnsupportedModelError, warn
+from pymc_binreg.core.errors import UnsupportedModelError, listed, warn
 from pymc_binreg.core.links import link_names
 from pymc_binreg.core.product_design import Matrix
 from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
-from pymc_binreg.reading import response
 from pymc_binreg.reading.changed_data import OUTCOME, remember_rows
-from pymc_binreg.reading.coding import Coding
-from pymc_binreg.reading.columns import refuse_repeats
-from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.user_model import CODING
+from pymc_binreg.tables import response
+from pymc_binreg.tables.coding import Coding
+from pymc_binreg.tables.columns import refuse_repeats
 
 # Liu (2004): a robit with seven degrees of freedom is close to a rescaled logit.
 _DEFAULT_ROBIT_DF = 7.0

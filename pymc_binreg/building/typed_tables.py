@@ -9,12 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.core.errors import warn
+from pymc_binreg.core.errors import listed, warn
 from pymc_binreg.core.product_design import Matrix, to_dense
-from pymc_binreg.reading.columns import Column, as_numbers
-from pymc_binreg.reading.groups import Group
-from pymc_binreg.reading.labels import SPELLING, grouped_by, level_name, loose_key, plain_text
-from pymc_binreg.reading.refusals import listed
+from pymc_binreg.tables.columns import Column, as_numbers
+from pymc_binreg.tables.groups import Group
+from pymc_binreg.tables.labels import SPELLING, grouped_by, level_name, loose_key, plain_text
 
 # Matched with a level's `plain_text`.
 _MISSING_TEXT = re.compile(

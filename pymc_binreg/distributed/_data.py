@@ -17,13 +17,19 @@ from pytensor.graph.basic import Variable
 from pymc_binreg.building.model import assemble_model, check_options
 from pymc_binreg.building.typed_tables import missing_numbers, report, stray_columns
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.errors import listed
 from pymc_binreg.core.links import Link
 from pymc_binreg.core.product_design import Product, ProductDesign, to_dense
 from pymc_binreg.core.standardise import blocks_in_memory, centres_and_scales
 from pymc_binreg.core.terms import Terms, in_blocks, likelihood_terms
 from pymc_binreg.distributed._blocks import Partition, RemoteRegression
-from pymc_binreg.reading.coding import Coding
-from pymc_binreg.reading.columns import (
+from pymc_binreg.reading.model import read_model
+from pymc_binreg.reading.parsed import ParsedModel
+from pymc_binreg.reading.refusals import refuse
+from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
+from pymc_binreg.sampling.slab_probabilities import has_mixture
+from pymc_binreg.tables.coding import Coding
+from pymc_binreg.tables.columns import (
     Column,
     as_array,
     named_series,
@@ -32,11 +38,6 @@ from pymc_binreg.reading.columns import (
     refuse_repeats,
     required_numbers,
 )
-from pymc_binreg.reading.model import read_model
-from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.refusals import listed, refuse
-from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
-from pymc_binreg.sampling.slab_probabilities import has_mixture
 
 _OUTCOME = "the outcome"
 

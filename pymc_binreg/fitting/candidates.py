@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.reading.coding import Coding
+from pymc_binreg.core.errors import listed
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.results.labelling import INCLUSION
 from pymc_binreg.results.user_model import CODING, UserModel
+from pymc_binreg.tables.coding import Coding
 
 
 def _categorical_predictors(

@@ -11,10 +11,10 @@ from pymc_binreg.approximation.ridges import find_ridges
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.errors import listed
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting.remedies import use_sample
-from pymc_binreg.reading.refusals import listed
 from pymc_binreg.sampling.diagnostics.checks import of_evidence
 from pymc_binreg.sampling.slab_probabilities import has_mixture
 from pymc_binreg.selection.overall_evidence import RELIABLE_ERROR

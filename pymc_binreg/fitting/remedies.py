@@ -1,9 +1,9 @@
 """How to get the exact answer, worded so that the call runs on the regression at hand."""
 
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.sampling.routes.nested import MOST_HYPERPARAMETERS
 from pymc_binreg.sampling.routes.spike_and_slab import MOST_COEFFICIENTS, SELECT_INSTEAD
 from pymc_binreg.sampling.routes.wide import has_wide_heavy_tails

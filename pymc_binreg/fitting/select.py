@@ -11,13 +11,14 @@ from scipy import special
 from pymc_binreg._compat import Result
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.errors import listed
 from pymc_binreg.fitting import arguments, checks
 from pymc_binreg.fitting.candidates import find_groups
 from pymc_binreg.fitting.extras import Extras
 from pymc_binreg.fitting.job import Job
 from pymc_binreg.fitting.run import run
 from pymc_binreg.fitting.shared_docs import fitting_function
-from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.sampling.indicators.space import EXCLUDED, KEPT, SubsetSpace
 from pymc_binreg.sampling.moves.gibbs import check_gibbs
 from pymc_binreg.selection.enumeration import MOST_SUBSETS, enumerate_subsets

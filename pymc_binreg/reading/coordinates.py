@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Indices
-from pymc_binreg.reading.labels import level_name, match_labels
+from pymc_binreg.tables.labels import level_name, match_labels
 
 _PLAIN = ("string", "integer", "floating", "mixed-integer-float", "boolean", "empty")
 _TIMES = {"date": pd.DatetimeIndex, "datetime": pd.DatetimeIndex, "datetime64": pd.DatetimeIndex}

@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Indices
+from pymc_binreg.core.errors import listed
 from pymc_binreg.core.propriety import impropriety
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.layout import Layout
@@ -23,7 +24,7 @@ from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.points import graph_with_data, make_symbolic
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.prior import check_family, read_laws
-from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, listed, refuse
+from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, refuse
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
 
 

@@ -1,6 +1,6 @@
 """Errors for models that are not fitted: the variable, the cause and the remedy."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,13 +45,6 @@ def refuse_unread(what: str, cause: str) -> UnsupportedModelError:
     """Refuse for one of the evaluator's causes. One with no remedy is our limit, and no slip."""
     kind = UnsupportedModelError if cause in REMEDIES else UntraceableError
     return refuse(what, REMEDIES.get(cause, USE_NUTS), kind)
-
-
-def listed(items: Iterable[object], most: int = 6) -> str:
-    """Quote the first few items."""
-    texts = [f"'{item}'" for item in items]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
 
 
 def is_custom(variable: Variable) -> bool:

@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_binreg._compat import observed_variables
+from pymc_binreg.core.errors import listed
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.likelihoods.general import check_rows
 from pymc_binreg.reading.multilevel.guard import INTERPRETED
@@ -16,7 +17,7 @@ from pymc_binreg.reading.obstacles import is_bart
 from pymc_binreg.reading.outcome import observed_values
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.points import is_discrete
-from pymc_binreg.reading.refusals import REMEDIES, listed, locate_non_finite, refuse
+from pymc_binreg.reading.refusals import REMEDIES, locate_non_finite, refuse
 from pymc_binreg.symbolic.elementwise import NotReadable
 from pymc_binreg.symbolic.graph import MASKED, RANDOM, Graph, is_random
 from pymc_binreg.symbolic.op_identity import op_name

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.approximation.multilevel.tails import improper_hyperparameter, unidentified
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.reading.model import read_model, require_proper
 from pymc_binreg.reading.multilevel.model import read_multilevel
 from pymc_binreg.reading.multilevel.normalising import is_flat
@@ -18,7 +18,7 @@ from pymc_binreg.reading.obstacles import check_lasting_obstacles
 from pymc_binreg.reading.old_pickles import restore_distributions
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
-from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.symbolic.elementwise import Value
 
 

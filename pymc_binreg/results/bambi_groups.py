@@ -9,11 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.groups import learn_levels, level_numbers
-from pymc_binreg.reading.refusals import listed
+from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.results.extrapolation import warn_beyond_the_boundary
 from pymc_binreg.symbolic.graph import Graph
+from pymc_binreg.tables.groups import learn_levels, level_numbers
 
 AsSymbol = Callable[[np.ndarray], Variable]
 _KEEP_LABELS = ("C(", "S(", "T(")  # functions that give each value a level of its own
@@ -25,7 +24,7 @@ def _both_numbered(name: str, fitted: pd.Series, new: pd.Series) -> Indices:
     return np.append(numbers, level_numbers(name, new, levels))
 
 
-def _levels(term: Any, fitted: pd.DataFrame, frame: pd.DataFrame) -> Indices:
+def levels_of(term: Any, fitted: pd.DataFrame, frame: pd.DataFrame) -> Indices:
     """Return each new row's level, with numbers beyond the fitted ones for those not seen."""
     factor = term.term.factor
     names = sorted(set(factor.var_names) & set(fitted))
@@ -46,13 +45,14 @@ def _levels(term: Any, fitted: pd.DataFrame, frame: pd.DataFrame) -> Indices:
 
 
 def group_term(
-    term: Any, effects: Variable, fitted: pd.DataFrame, frame: pd.DataFrame, symbol: AsSymbol
+    term: Any, effects: Variable, index: Indices, frame: pd.DataFrame, symbol: AsSymbol
 ) -> Variable:
     columns = np.asarray(term.term.expr.eval_new_data(frame), float)
-    picked = effects[symbol(_levels(term, fitted, frame))]
-    if effects.ndim == 1:
-        return picked * symbol(columns.ravel())
-    return (picked * symbol(columns if columns.ndim == 2 else columns[:, None])).sum(axis=1)
+    picked = effects[symbol(index)]
+    # The effects have an axis of levels, perhaps one of columns, and perhaps one of categories.
+    if len(term.coords) == 1:
+        return picked * symbol(columns.reshape(len(frame), *[1] * (effects.ndim - 1)))
+    return (picked * symbol(columns.reshape(len(frame), -1, *[1] * (effects.ndim - 2)))).sum(axis=1)
 
 
 def hsgp_term(term: Any, weights: Variable, columns: Array, symbol: AsSymbol) -> Variable:

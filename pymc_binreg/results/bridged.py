@@ -14,12 +14,11 @@ from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.doubts import warn_of
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.multilevel.normalising import is_flat, is_normalised, missing_constant
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.points import graph_with_data
-from pymc_binreg.reading.refusals import listed
 from pymc_binreg.reading.unobserved import left_out_of
 from pymc_binreg.reading.untraced import log_density, unread
 from pymc_binreg.reading.whole import read_whole

@@ -14,8 +14,7 @@ import xarray as xr
 from pymc_binreg import _compat as compat
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.core.errors import UnsupportedModelError, warn
-from pymc_binreg.reading.coding import Coding
+from pymc_binreg.core.errors import UnsupportedModelError, listed, warn
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.likelihoods.binomial import (
     FAMILIES,
@@ -24,12 +23,15 @@ from pymc_binreg.reading.likelihoods.binomial import (
     read_chance,
     with_chance,
 )
+from pymc_binreg.reading.likelihoods.general import trials_of, without_coefficients
 from pymc_binreg.reading.likelihoods.probabilities import category_axis, probabilities
+from pymc_binreg.reading.multilevel.chosen_effects import ChosenEffects, ChosenIndices
 from pymc_binreg.reading.multilevel.factors import factors_of
 from pymc_binreg.reading.multilevel.natural import natural_outcome
+from pymc_binreg.reading.multilevel.redrawing import redraw_levels
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.refusals import listed
+from pymc_binreg.reading.points import is_discrete
 from pymc_binreg.reading.unobserved import completed
 from pymc_binreg.results.as_fitted import OTHER_DATA, AsFitted, read_as_fitted
 from pymc_binreg.results.bambi_rows import bambi_substitution
@@ -37,13 +39,14 @@ from pymc_binreg.results.built_fit import BuiltFit
 from pymc_binreg.results.deterministics import evaluator
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.results.model_checksum import has_model_checksum
-from pymc_binreg.results.multilevel_rows import read_new_rows
+from pymc_binreg.results.multilevel_rows import chosen_indices, read_new_rows
 from pymc_binreg.results.new_data import data_substitution
 from pymc_binreg.results.new_rows import NewRows, OldRows, Substitution, choose_outcome
 from pymc_binreg.results.stored import PASS_THE_FITTED, draws_of
 from pymc_binreg.results.user_model import CODING, UserModel
 from pymc_binreg.symbolic.features import FeatureSpace
 from pymc_binreg.symbolic.graph import Graph, distribution
+from pymc_binreg.tables.coding import Coding
 
 
 def _fitted_model(posterior: xr.Dataset, user_model: UserModel) -> UserModel:
@@ -80,8 +83,8 @@ def _coefficients(posterior: xr.Dataset, user_model: UserModel, parsed: ParsedMo
         effects, points[:, own] = points[:, own].copy(), 1.0
         scales = evaluator(user_model.model[product], parsed)(points).reshape(effects.shape)
         points[:, own] = effects / np.where(scales == 0.0, 1.0, scales)
-    if (shift := user_model.intercept_shift(parsed.layout)) is not None:
-        draws[..., shift[0]] += draws @ shift[1]  # Bambi's graph has centred columns
+    for position, means in user_model.intercept_shifts(parsed.layout).items():
+        draws[..., position] += draws @ means  # Bambi's graph has centred columns
     return draws
 
 
@@ -121,8 +124,11 @@ class ModelFit:
 
     def _outcome(self, var_name: str | None) -> tuple[Outcome, list[str]]:
         by_name = {outcome.name: outcome for outcome in self.state.parsed.outcomes}
-        outcome = by_name[choose_outcome(list(by_name), var_name)]
         model = self.state.parsed.model
+        # An imputed predictor is an observed variable too, but is seldom the one that is meant.
+        discrete = [name for name in by_name if is_discrete(model[name])]
+        default = discrete[0] if len(discrete) == 1 else None
+        outcome = by_name[choose_outcome(list(by_name), var_name or default)]
         dims = Labeller(model).distinct_dims(outcome.name, model[outcome.name].ndim)
         return outcome, dims[: len(outcome.shape)]
 
@@ -135,26 +141,50 @@ class ModelFit:
             assert isinstance(outcome, PointwiseOutcome)
             return OldRows(outcome, axes)
         natural, features = natural_outcome(parsed, outcome.name, self.draws)
-        return OldRows(natural, axes, features, factors_of(parsed, outcome.name))
+        redraw = partial(
+            redraw_levels, parsed, outcome.name, self.draws.reshape(-1, parsed.layout.size)
+        )
+        return OldRows(
+            natural, axes, features, factors_of(parsed, outcome.name, in_priors=True), redraw
+        )
 
     def new_rows(
-        self, data: Any, offset: Any, var_name: str | None, rng: np.random.Generator
+        self,
+        data: Any,
+        offset: Any,
+        var_name: str | None,
+        rng: np.random.Generator,
+        effects: ChosenEffects,
     ) -> NewRows:
         if offset is not None:
             raise ValueError("This model takes its offset from the data, not from `offset`.")
-        model, parsed = self.state.parsed.model, self.state.parsed
+        parsed, (outcome, dims) = self.state.parsed, self._outcome(var_name)
+        if (whole := completed(outcome.name, parsed.model)) is not None:
+            dims = Labeller(parsed.model).distinct_dims(whole.name, whole.ndim)
+        if self.user_model.bambi is not None:
+            new = bambi_substitution(self.user_model, parsed, outcome, data, effects)
+            return self._substituted(dims, new, rng, {})
+        new = data_substitution(parsed, outcome, data)
+        has_factors = parsed.hyper is not None and effects.effects != "fitted"
+        factors = factors_of(parsed, outcome.name, in_priors=True) if has_factors else []
+        chosen = chosen_indices(factors, effects, outcome.shape, new)
+        return self._substituted(dims, new, rng, chosen)
+
+    def old_rows_as_new(self, var_name: str | None) -> NewRows:
+        """Return the probabilities of the fitted rows."""
         outcome, dims = self._outcome(var_name)
-        if (whole := completed(outcome.name, model)) is not None:
-            dims = Labeller(model).distinct_dims(whole.name, whole.ndim)
-        if self.user_model.bambi is None:
-            new = data_substitution(parsed, outcome, data)
-        else:
-            new = bambi_substitution(self.user_model, parsed, outcome, data)
+        same = Substitution(self.state.parsed.model[outcome.name], {}, set(), has_data=False)
+        return self._substituted(dims, same, np.random.default_rng(0), {})
+
+    def _substituted(
+        self, dims: list[str], new: Substitution, rng: np.random.Generator, chosen: ChosenIndices
+    ) -> NewRows:
+        model, parsed = self.state.parsed.model, self.state.parsed
         fixed = self.state.data | {v: parsed.graph[v] for v in observed_variables(model)}
         if parsed.hyper is not None:
             is_binomial = distribution(new.variable) in FAMILIES
             read = partial(self._read if is_binomial else self._read_general, dims)
-            return read_new_rows(parsed, fixed, new, self.draws, rng, read)
+            return read_new_rows(parsed, fixed, new, self.draws, rng, read, chosen)
         free = {v: parsed.graph[v] for v in model.free_RVs}
         return self._read(dims, new, Graph(fixed | free | new.values))
 
@@ -162,15 +192,22 @@ class ModelFit:
         self, dims: list[str], new: Substitution, graph: Graph, space: FeatureSpace
     ) -> NewRows:
         parsed = self.state.parsed
+        variable = parsed.model[new.variable.name]  # the copy may have only fresh effects under it
+        without_coefficients(variable.owner.inputs, parsed.model, graph)
         try:
-            table = probabilities(new.variable, parsed.model, graph)
+            table, trials = probabilities(new.variable, graph), trials_of(new.variable, graph)
         except (ValueError, IndexError, AssertionError) as error:
             raise ValueError(new.left_behind or f"With the new rows: {error}") from None
-        _require_new_length(new, table.shape)
-        axis = category_axis(parsed.model[new.variable.name], parsed, self.user_model.categories())
-        dims = dims[len(dims) + bool(axis) - len(table.shape) :] + list(axis)
-        predictor, categories = space.as_features(space.tape.traced(table)), [*axis.values(), None]
-        return NewRows(None, predictor, dims, new.labels, categories=categories[0])
+        axis = category_axis(variable, parsed, self.user_model.categories())
+        _require_new_length(new, rows := table.shape[: len(table.shape) - len(axis)])
+        return NewRows(
+            None,
+            space.as_features(space.tape.traced(table)),
+            [*dims[len(dims) - len(rows) :], *axis],
+            new.labels,
+            _for_new_rows(np.asarray(trials) if new.trials is None else new.trials, rows),
+            categories=next(iter(axis.values()), None),
+        )
 
     def _read(
         self, dims: list[str], new: Substitution, graph: Graph, space: FeatureSpace | None = None

@@ -17,12 +17,11 @@ from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Inclusion
-from pymc_binreg.core.errors import warn
+from pymc_binreg.core.errors import listed, warn
 from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller, unused_name
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.refusals import listed
 from pymc_binreg.reading.unobserved import left_out_of
 from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
 from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum

@@ -15,17 +15,13 @@ from scipy import sparse
 
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.errors import warn
+from pymc_binreg.core.errors import listed, warn
 from pymc_binreg.core.product_design import Matrix
-from pymc_binreg.reading import response
-from pymc_binreg.reading.columns import as_array, named_series, refuse_missing
 from pymc_binreg.reading.coordinates import storable
 from pymc_binreg.reading.labeller import Labeller
-from pymc_binreg.reading.labels import level_name, match_labels
 from pymc_binreg.reading.likelihoods.binomial import FAMILIES
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.refusals import listed
 from pymc_binreg.reading.unobserved import completed, without_mask
 from pymc_binreg.results.as_fitted import dimension_lengths
 from pymc_binreg.results.extrapolation import warn_beyond_the_boundary, warn_of_new_summaries
@@ -37,6 +33,9 @@ from pymc_binreg.results.level_data import (
 )
 from pymc_binreg.results.new_rows import Substitution, row_index
 from pymc_binreg.symbolic.graph import Graph, distribution, parameter_symbols
+from pymc_binreg.tables import response
+from pymc_binreg.tables.columns import as_array, named_series, refuse_missing
+from pymc_binreg.tables.labels import level_name, match_labels
 
 
 def _positions(given: pd.Index, labels: np.ndarray, name: str, levels: LevelAxis | None) -> Indices:
@@ -196,7 +195,7 @@ def _left_behind(leaves: Sequence[Variable], parsed: ParsedModel, lengths: set[i
 
 
 def _by_name(data: Any, known: Mapping[str, Variable], model: pm.Model) -> Mapping[str, Any]:
-    if not known:
+    if not known and not (isinstance(data, Mapping) and not data):
         raise ValueError(
             "The model's predictors are fixed arrays. Wrap them in `pm.Data` to predict."
         )
@@ -228,8 +227,11 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
         chance = parsed.graph[parameter_symbols(variable)[-1]]
         outcome = replace(outcome, shape=chance.shape[: whole.ndim])
     parameters = parameter_symbols(variable)
-    used = list(ancestors(parameters, blockers=model.basic_RVs))
-    known = {v.name: v for v in [*model.data_vars, *observed_variables(model)] if v in set(used)}
+    # New rows give a predictor that was imputed in full, under the name that it has in the model.
+    imputed = [v for v in model.deterministics if f"{v.name}_unobserved" in model.named_vars]
+    used = list(ancestors(parameters, blockers=[*model.basic_RVs, *imputed]))
+    inputs = [*model.data_vars, *observed_variables(model), *imputed]
+    known = {v.name: v for v in inputs if v in set(used)}
     if has_levels := parsed.hyper is not None and isinstance(data, Mapping):
         # The prior of a new level may need data too, such as its parent.
         above = set(ancestors(parameters))

@@ -9,14 +9,15 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.reading.columns import as_array
+from pymc_binreg.core.errors import listed
 from pymc_binreg.reading.link_matching import LinkMatch
 from pymc_binreg.reading.multilevel.factors import Factor
+from pymc_binreg.reading.multilevel.redrawing import Levels
 from pymc_binreg.reading.outcome import PointwiseOutcome
-from pymc_binreg.reading.refusals import listed
 from pymc_binreg.reading.unobserved import OBSERVED
 from pymc_binreg.results.stored import Labels
 from pymc_binreg.symbolic.affine import Affine
+from pymc_binreg.tables.columns import as_array
 
 # Gives some of the features that a predictor is affine in, with one column a draw.
 FeatureValues = Callable[[Indices], Array]
@@ -42,6 +43,8 @@ class OldRows(NamedTuple):
     axes: Labels
     features: FeatureValues | None = None
     factors: Sequence[Factor] = ()
+    # Puts draws from the prior in place of some levels' effects, under the features.
+    redraw: Callable[[Levels, np.random.Generator], None] | None = None
 
 
 class Substitution(NamedTuple):

@@ -7,9 +7,9 @@ import xarray as xr
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.errors import listed
 from pymc_binreg.reading.coordinates import positions
 from pymc_binreg.reading.labeller import SAMPLE_DIMS
-from pymc_binreg.reading.refusals import listed
 
 Labels = Mapping[str, np.ndarray | None]  # by dimension, in the order of the axes
 PASS_THE_FITTED = "Pass the model that was fitted"

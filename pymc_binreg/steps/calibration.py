@@ -14,6 +14,7 @@ from pymc_binreg.approximation.fixed_sites import FixedSites
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.doubts import warn_of
+from pymc_binreg.core.errors import listed
 from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.fitting.checks import of_shape
@@ -21,7 +22,6 @@ from pymc_binreg.fitting.remedies import refuse_hyperparameters
 from pymc_binreg.reading.changed_data import warn_of_half_a_change
 from pymc_binreg.reading.conditional import Conditional, data_checksum
 from pymc_binreg.reading.points import Point
-from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_checksum
 from pymc_binreg.results.outcome_checksum import CHECKSUM_STATISTIC, as_statistic
 from pymc_binreg.results.user_model import UserModel

@@ -110,10 +110,10 @@ def _prior(variable: Variable, parsed: ParsedModel) -> str:
 def _variables(
     priors: Mapping[str, str], user_model: UserModel, parsed: ParsedModel
 ) -> list[list[str]]:
-    shift, items = user_model.intercept_shift(parsed.layout), []
+    shifts, items = user_model.intercept_shifts(parsed.layout), []
     for name, prior in priors.items():
         items.append(lines := [f"{name} ~ {prior}"])
-        if shift is not None and shift[0] == parsed.layout.slices[name].start:
+        if parsed.layout.slices[name].start in shifts:
             lines.append("with the other columns at their means; results give it at zero")
         if parsed.layout.shapes[name]:
             labels = [

@@ -12,8 +12,7 @@ from scipy import special
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.core.errors import warn
-from pymc_binreg.reading.refusals import listed
+from pymc_binreg.core.errors import listed, warn
 from pymc_binreg.results.bridged import record_evidence
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, posterior_of
 from pymc_binreg.results.outcome_checksum import (

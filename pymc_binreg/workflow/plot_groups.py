@@ -7,10 +7,10 @@ import xarray as xr
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.errors import listed
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.labeller import SAMPLE_DIMS
 from pymc_binreg.reading.multilevel.factors import BAMBI_FACTOR
-from pymc_binreg.reading.refusals import listed
 from pymc_binreg.results.labelling import posterior_of
 from pymc_binreg.workflow.plots import new_figure
 

@@ -13,7 +13,7 @@ from scipy import sparse, special
 
 import pymc_binreg as br
 from pymc_binreg import _compat as compat
-from pymc_binreg.workflow import rows
+from pymc_binreg.results import blocks
 from tests.support import LOG_CDF, benchmark_model, logit_model, reference
 from tests.tables import CODED, FRAME, LABELS, X, Y
 
@@ -22,7 +22,7 @@ GROUP = np.arange(90) % 3
 
 @pytest.fixture(autouse=True)
 def _small_blocks_and_no_figures(monkeypatch):
-    monkeypatch.setattr(rows, "_PREDICTORS_AT_ONCE", 50_000)
+    monkeypatch.setattr(blocks, "_PREDICTORS_AT_ONCE", 50_000)
     yield
     plt.close("all")
 

@@ -77,16 +77,12 @@ def test_interpret_and_describe(caplog):
         br.predict(result, DATA.assign(site="south"), model=model)
 
 
-def test_a_refusal_has_a_call_that_runs():
-    penalty = [("site", lambda effects: -(effects**4).sum())]
-    model = bmb.Model("y ~ year + site", DATA, family="bernoulli", potentials=penalty)
-    with pytest.raises(br.UnsupportedModelError, match=r"with its own `fit\(\)`") as refusal:
-        br.sample(model=model)
-    options = "draws=20, tune=20, chains=1, random_seed=1, progressbar=False"
-    advice = str(refusal.value).split("`")[-2].replace("model.fit(", f"fit = model.fit({options}, ")
-    exec(advice, names := {"br": br, "model": model})
-    chances = model.predict(names["fit"], inplace=False).posterior["p"].values
-    assert chances.mean() == pytest.approx((DATA.y == "no").mean(), abs=0.1)
+def test_a_potential_is_part_of_the_posterior():
+    penalty = [("year", lambda slope: -1e8 * (slope - 0.01) ** 2)]
+    model = bmb.Model("y ~ year", DATA, family="bernoulli", potentials=penalty)
+    slopes = br.sample(model=model, random_seed=1).posterior["year"].values
+    assert slopes.mean() == pytest.approx(0.01, abs=1e-5)
+    assert slopes.std() == pytest.approx(2e8**-0.5, rel=0.1)
 
 
 def test_loo_is_arvizs_and_only_for_the_fitted_columns():

@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_binreg as br
 from pymc_binreg import _compat as compat
 from pymc_binreg.reading.labeller import Labeller
-from pymc_binreg.workflow import rows
+from pymc_binreg.results import blocks
 from tests.support import QUIET, any_draws
 
 RNG = np.random.default_rng(0)
@@ -123,8 +123,8 @@ def predictors_by_pymc(model, result, **data):
 
 @pytest.mark.parametrize("kind", TERMS)
 def test_known_levels_and_fitted_rows(kind, monkeypatch):
-    monkeypatch.setattr(rows, "_FEATURE_VALUES_AT_ONCE", 1)
-    monkeypatch.setattr(rows, "_PREDICTORS_AT_ONCE", 1200)
+    monkeypatch.setattr(blocks, "_FEATURE_VALUES_AT_ONCE", 1)
+    monkeypatch.setattr(blocks, "_PREDICTORS_AT_ONCE", 1200)
     model = model_of(kind)
     result = made_up(model)
     chances = special.expit(predictors_by_pymc(model, result, **NEW))

@@ -5,6 +5,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Indices
 from pymc_binreg.compute.tape.functions import log
+from pymc_binreg.core.errors import listed
 from pymc_binreg.reading.likelihoods.general import (
     as_counts,
     check_rows,
@@ -12,7 +13,7 @@ from pymc_binreg.reading.likelihoods.general import (
     without_coefficients,
 )
 from pymc_binreg.reading.outcome import Outcome, Reading, observed_values
-from pymc_binreg.reading.refusals import listed, refuse
+from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.symbolic.graph import Graph, distribution
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import PASSING

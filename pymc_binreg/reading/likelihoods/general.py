@@ -17,7 +17,7 @@ from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.reading.outcome import (
     Outcome,
@@ -52,7 +52,7 @@ class GeneralOutcome(PointwiseOutcome):
     def log_terms(self) -> list[Value]:
         return [self.logs * self.weights.reshape(self.shape)]
 
-    def log_densities(self, rows: slice, predictors: Array) -> Array:
+    def log_densities(self, rows: slice | Indices, predictors: Array) -> Array:
         return predictors
 
     def summary(self) -> list[str]:
@@ -150,7 +150,7 @@ def read_general(reading: Reading, variable: Variable) -> Outcome:
             "give it and its parameters one entry a row, and check its indices and outcomes",
         ) from error
     check_rows(variable, observed, logs.shape)
-    counts = as_counts(observed, _trials(variable, graph))
+    counts = as_counts(observed, trials_of(variable, graph))
     return on_the_tape(reading, variable, logs, "its family has no tuned form", counts)
 
 
@@ -165,7 +165,7 @@ def check_rows(variable: Variable, observed: np.ndarray, rows: tuple[int, ...]) 
         )
 
 
-def _trials(variable: Variable, graph: Graph) -> Value:
+def trials_of(variable: Variable, graph: Graph) -> Value:
     """Return the trials of counts of successes, so that their data match a Binomial's."""
     while distribution(variable) == "Mixture":
         variable = variable.owner.inputs[-1]

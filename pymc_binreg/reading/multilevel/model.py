@@ -15,6 +15,7 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
+from pymc_binreg.core.errors import listed
 from pymc_binreg.core.multilevel import Features, Hyperprior, Multilevel
 from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.sparse_design import SparseDesign
@@ -30,7 +31,7 @@ from pymc_binreg.reading.multilevel.roles import Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, Reading, observed_values
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.prior import join_laws
-from pymc_binreg.reading.refusals import listed, locate_non_finite, refuse
+from pymc_binreg.reading.refusals import locate_non_finite, refuse
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.features import ONE, FeatureSpace, as_sparse

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.columns import (
+from pymc_binreg.core.errors import UnsupportedModelError, listed
+from pymc_binreg.tables.columns import (
     as_array,
     as_numbers,
     as_series,
@@ -16,8 +16,7 @@ from pymc_binreg.reading.columns import (
     odd_cells,
     refuse_missing,
 )
-from pymc_binreg.reading.labels import level_name
-from pymc_binreg.reading.refusals import listed
+from pymc_binreg.tables.labels import level_name
 
 
 def check_indexes(inputs: dict[str, Any]) -> None:

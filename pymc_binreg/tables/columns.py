@@ -15,10 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_binreg.core.errors import UnsupportedModelError
+from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.core.product_design import Matrix
-from pymc_binreg.reading.labels import level_name, match_labels
-from pymc_binreg.reading.refusals import listed
+from pymc_binreg.tables.labels import level_name, match_labels
 
 # Digits with separators, a sign, a currency, a bound or a per cent sign: "3,5", "$1,200", "<5".
 _NUMBER = re.compile(r"[\s<>=~≤≥(+\-−$€£¥]*[\d.,][\d.,'’\s]*([eE][+-]?\d+)?[\s%‰$€£¥)]*")

@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_binreg.compute.jit import Indices
-from pymc_binreg.core.errors import UnsupportedModelError, warn
-from pymc_binreg.reading.refusals import listed
+from pymc_binreg.core.errors import UnsupportedModelError, listed, warn
 
 _NUMERAL = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?\s*")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Indices
-from pymc_binreg.core.errors import warn
-from pymc_binreg.reading.columns import (
+from pymc_binreg.core.errors import listed, warn
+from pymc_binreg.tables.columns import (
     Column,
     as_matrix,
     as_numbers,
@@ -18,7 +18,7 @@ from pymc_binreg.reading.columns import (
     needed_columns,
     refuse_missing,
 )
-from pymc_binreg.reading.labels import (
+from pymc_binreg.tables.labels import (
     SPELLING,
     distinct_labels,
     level_name,
@@ -26,7 +26,6 @@ from pymc_binreg.reading.labels import (
     match_labels,
     places_of,
 )
-from pymc_binreg.reading.refusals import listed
 
 
 class Group(NamedTuple):

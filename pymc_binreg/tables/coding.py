@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pymc_binreg.core.links import Link, Robit, fixed_link
-from pymc_binreg.reading.columns import Column
-from pymc_binreg.reading.groups import Group
+from pymc_binreg.tables.columns import Column
+from pymc_binreg.tables.groups import Group
 
 
 @dataclass(frozen=True)

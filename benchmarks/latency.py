@@ -79,14 +79,14 @@ def importance(settings):
 def _importance(case, data, log_link, count):
     (X, y), model = data, hand_written(case, data)
     fit = br.fit_ep(model=model)["fit"]
-    law = stats.multivariate_normal(fit["mean_vector"], fit["covariance_matrix"], seed=0)
+    dist = stats.multivariate_normal(fit["mean_vector"], fit["covariance_matrix"], seed=0)
     signed = (2 * y.to_numpy() - 1)[:, None] * np.column_stack([np.ones(len(y)), standardised(X)])
 
     def plain():
         for _ in range(count // 2000):
-            points = law.rvs(2000)
+            points = dist.rvs(2000)
             prior = stats.norm.logpdf(points, 0, [20] + [5] * 7).sum(axis=1)
-            special.logsumexp(log_link(points @ signed.T).sum(axis=1) + prior - law.logpdf(points))
+            special.logsumexp(log_link(points @ signed.T).sum(axis=1) + prior - dist.logpdf(points))
 
     with threadpool_limits(1):
         peer = timed(plain)[1]

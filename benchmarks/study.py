@@ -98,7 +98,7 @@ def _target(model):
 def _weighted(target, count, qmc, seed):
     """Return particles and their log weights, which the public functions would resample."""
     standard = normal_source(target.gaussian.size, qmc, np.random.default_rng(seed))(count)
-    return target.gaussian.colour(standard), target.log_weights(standard)
+    return target.gaussian.unwhiten(standard), target.log_weights(standard)
 
 
 def efficiency(settings):

@@ -8,7 +8,7 @@ import pytest
 
 from pymc_binreg.approximation.multilevel import joint
 from pymc_binreg.approximation.multilevel.nested import by_ep, nested_fit
-from pymc_binreg.approximation.multilevel.warp import Warp, bent_further, unbent
+from pymc_binreg.approximation.multilevel.warp import Warp, bounded_update, identity_weights
 from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.reading.whole import read_whole_posterior
 from tests.multilevel_models import model_of
@@ -36,7 +36,9 @@ def any_wide_gaussian(size, rng):
 
 def any_warp(size, places, rng):
     changes = rng.normal(0, 0.5, (places, size, 5))
-    return Warp(np.stack([bent_further(unbent(size), change) for change in changes], axis=-1))
+    return Warp(
+        np.stack([bounded_update(identity_weights(size), change) for change in changes], axis=-1)
+    )
 
 
 @cache
@@ -61,7 +63,7 @@ def nested(kind):
         return replace(fit, warp=any_warp(model.size, 1 + 2 * model.n_hyperparameters, rng))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(joint, "_MOST_WORK", 0)
-        patch.setattr(joint, "_MOST_WORK_A_ROW", 0)
+        patch.setattr(joint, "_MOST_WORK_PER_ROW", 0)
         near = fit.joint
         shared = joint.JointApproximation.around(model, near.anchor, near.regression, near.fit)
     assert type(shared.conditionals) is not type(near.conditionals)

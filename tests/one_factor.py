@@ -46,9 +46,13 @@ def truth(case):
     counts, copies = np.unique(won, return_counts=True)
     logs = np.empty((a.size, log_sd.size))
     for k, sd in enumerate(np.exp(log_sd)):
-        chances, weights = special.expit(a[:, None] + sd * z), stats.norm.pdf(z) * (z[1] - z[0])
+        probabilities, weights = (
+            special.expit(a[:, None] + sd * z),
+            stats.norm.pdf(z) * (z[1] - z[0]),
+        )
         groups = [
-            special.comb(trials, c) * chances**c * (1 - chances) ** (trials - c) for c in counts
+            special.comb(trials, c) * probabilities**c * (1 - probabilities) ** (trials - c)
+            for c in counts
         ]
         logs[:, k] = (
             copies @ np.log(np.array(groups) @ weights) + SCALE_PRIOR.logpdf(sd) + np.log(sd)

@@ -168,7 +168,7 @@ def assert_same_fit(first, second, tolerance=2e-4):
     )
 
 
-def chances(result):
+def probabilities(result):
     return result["selection"]["inclusion_probability"].values, result["selection"][
         "inclusion_mcse"
     ].values

@@ -16,10 +16,10 @@ from pymc_binreg.approximation.multilevel.transport import through_quantiles
 from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Tape
-from pymc_binreg.core.gaussian import DenseGaussian, Gaussian, StandardGaussian
+from pymc_binreg.core.gaussian import DenseGaussian, Gaussian, StandardNormal
 from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
 from pymc_binreg.core.multilevel_density import LaneDensity
-from pymc_binreg.reading.multilevel import covariance_chart
+from pymc_binreg.reading.multilevel import covariance_parameterisation
 from pymc_binreg.sampling.targets.nested import NestedTarget
 from tests import contracts
 from tests.contracts import derivatives, log_determinants
@@ -49,7 +49,7 @@ def sparse_gaussian(rng):
 
 
 GAUSSIANS = {
-    "StandardGaussian": lambda rng: StandardGaussian.of_size(3),
+    "StandardNormal": lambda rng: StandardNormal.of_size(3),
     "DenseGaussian": lambda rng: DenseGaussian(
         rng.normal(size=4), np.triu(rng.uniform(0.3, 1.5, (4, 4)))
     ),
@@ -59,14 +59,14 @@ GAUSSIANS = {
 
 
 def gaussian(name, rng):
-    law = GAUSSIANS[name](rng)
-    assert type(law).__name__ == name
+    dist = GAUSSIANS[name](rng)
+    assert type(dist).__name__ == name
     return Transform(
-        law.size,
-        law.colour,
-        law.whiten,
-        lambda z: stats.norm.logpdf(z).sum(axis=1) - law.log_density_of_standard(z),
-        lambda z: law.pull_back(np.cos(law.colour(z))),
+        dist.size,
+        dist.unwhiten,
+        dist.whiten,
+        lambda z: stats.norm.logpdf(z).sum(axis=1) - dist.log_density_of_whitened(z),
+        lambda z: dist.pull_back(np.cos(dist.unwhiten(z))),
     )
 
 
@@ -107,7 +107,7 @@ def conditional_gaussians(kind, rng):
     gaussians = given(target, rng.normal(size=(LANES, target.split))).gaussians
 
     def forward(z):
-        gaussians.colour(in_lanes(z), out := in_lanes(z))
+        gaussians.unwhiten(in_lanes(z), out := in_lanes(z))
         return out.T
 
     def gradient(z):
@@ -129,7 +129,7 @@ def nested_map(kind, rng):
     def log_jacobian(points):
         t, z = np.split(points, [target.split], axis=1)
         inner = given(target, t)
-        of_the_warp = inner.colour(in_lanes(z), in_lanes(z))
+        of_the_warp = inner.unwhiten(in_lanes(z), in_lanes(z))
         return target.nested.transport(t)[1] + inner.gaussians.logs[1] + of_the_warp
 
     return Transform(target.size, target.to_model, target.whiten, log_jacobian)
@@ -137,7 +137,7 @@ def nested_map(kind, rng):
 
 def chart_of_a_covariance(order, rng):
     inputs = Tape().inputs((size := order * (order + 1) // 2,))
-    program = Program(inputs, inputs.tape.joined(covariance_chart.to_pymc(inputs)))
+    program = Program(inputs, inputs.tape.joined(covariance_parameterisation.to_pymc(inputs)))
 
     def gradient(x):
         buffer, adjoints = aligned_zeros(2, program.size, LANES)
@@ -149,7 +149,7 @@ def chart_of_a_covariance(order, rng):
     return Transform(
         size,
         lambda x: program(x)[:size].T,
-        partial(np.apply_along_axis, covariance_chart.from_pymc, 1),
+        partial(np.apply_along_axis, covariance_parameterisation.from_pymc, 1),
         lambda x: program(x)[size:].sum(axis=0),
         gradient,
         tolerance=1e-5,
@@ -227,9 +227,9 @@ def test_the_gradient_matches_differences(name):
 
 
 def test_pushing_a_gradient_forward_undoes_pulling_it_back():
-    law = contracts.any_wide_gaussian(6, rng := np.random.default_rng(0))
+    dist = contracts.any_wide_gaussian(6, rng := np.random.default_rng(0))
     gradients = rng.normal(size=(3, 6))
-    np.testing.assert_allclose(law.push_forward(law.pull_back(gradients)), gradients)
+    np.testing.assert_allclose(dist.push_forward(dist.pull_back(gradients)), gradients)
 
 
 def test_every_gaussian_is_a_case():

@@ -52,12 +52,14 @@ def _block_cumulants(gaussian: Gaussian, terms: Terms, sites: Sites) -> tuple[No
         terms, variance = terms.take(rows), variance[rows]
         sites = Sites(sites.precision[rows], sites.shift[rows])
     cavity = cavities(terms, sites, terms.predictor(gaussian.mean), variance)
-    tilted = by_quadrature(terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power)
+    tilted = by_quadrature(
+        terms.factor, cavity.mean, cavity.variance, terms.parameter, cavity.power
+    )
     cumulants = np.stack([tilted.skewness, tilted.excess_kurtosis]) * terms.weight / cavity.power
     most = max(_CORRELATIONS_PER_BLOCK // gaussian.size, 64)
     if isinstance(terms.design, Selection) and terms.size > most:
         # Among so many coefficients, a prior tells on little but its own.
-        return None, terms.design.pull_back(cumulants / terms.design.factor)
+        return None, terms.design.pull_back(cumulants / terms.design.scale)
 
     rows, weights = _systematic_sample(np.abs(cumulants).sum(axis=0) + 1e-300, most)
     correlation = terms.design.take(rows).covariances(gaussian)

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_binreg.approximation.ep import cavities
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.marginals import LogMarginal, tabulate_marginals
-from pymc_binreg.approximation.tilted import tilt
+from pymc_binreg.approximation.tilted import tilted_log_mass
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.regression import Regression
@@ -38,8 +38,8 @@ def corrected_marginals(regression: Regression, ep: Fit) -> tuple[Array, Array]:
             for (terms, sites, mean, variance), loading in zip(blocks, loadings, strict=True):
                 given = mean + z * loading
                 cavity = cavities(terms, sites, given, np.maximum(variance - loading**2, 0.0))
-                log_mass = tilt(
-                    terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power
+                log_mass = tilted_log_mass(
+                    terms.factor, cavity.mean, cavity.variance, terms.parameter, cavity.power
                 )[0]
                 log_site = given * (sites.shift - 0.5 * sites.precision * given)
                 total += terms.weight @ (

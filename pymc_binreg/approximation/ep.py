@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_binreg.approximation.fit import Fit, Sites
 from pymc_binreg.approximation.laplace import laplace, taylor_sites
-from pymc_binreg.approximation.tilted import tilt
+from pymc_binreg.approximation.tilted import tilted_log_mass
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.expansion import Expansion
@@ -75,8 +75,8 @@ def _update(
         return taylor_sites(gaussian.mean, terms)
     mean, variance = terms.predictor(gaussian.mean), terms.design.variances(gaussian)
     cavity = cavities(terms, sites, mean, variance)
-    log_mass, gradient, curvature = tilt(
-        terms.factor, cavity.mean, cavity.variance, terms.tag, cavity.power
+    log_mass, gradient, curvature = tilted_log_mass(
+        terms.factor, cavity.mean, cavity.variance, terms.parameter, cavity.power
     )
     precision, shift = matched_sites(cavity, gradient, curvature)
     updated = Sites(

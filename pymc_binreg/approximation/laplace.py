@@ -36,7 +36,7 @@ def taylor_sites(
 ) -> tuple[Sites, Expansion]:
     """Return the sites that match the terms' gradient and curvature at `point`."""
     predictor = terms.predictor(point)
-    value, gradient, curvature = evaluate(terms.factor, predictor, terms.tag)
+    value, gradient, curvature = evaluate(terms.factor, predictor, terms.parameter)
     if positive:
         curvature = np.maximum(np.abs(curvature), _LEAST_CURVATURE)
     sites = Sites(curvature, gradient + curvature * predictor)

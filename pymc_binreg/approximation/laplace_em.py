@@ -34,7 +34,7 @@ def laplace_em(regression: Regression) -> Fit:
         mode, scale, settled = fit.gaussian.mean, scale.copy(), True
         squares = (mode - prior.centre) ** 2 + fit.gaussian.sd**2
         for part in students:
-            index, df = part.index, part.tag
+            index, df = part.index, part.parameter
             updated = np.sqrt((squares[index] + df * prior.scale[index] ** 2) / (1.0 + df))
             settled &= bool(np.abs(np.log(updated / scale[index])).max() < _TOLERANCE)
             scale[index] = updated

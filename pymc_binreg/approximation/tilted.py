@@ -44,12 +44,14 @@ class Tilted(NamedTuple):
 
 
 @inline
-def _mode(factor: Factor, mean: float, variance: float, tag: float, power: float) -> float:
+def _mode(factor: Factor, mean: float, variance: float, parameter: float, power: float) -> float:
     """Bisect for the product's mode, unless it is surely within one sd of the cavity's."""
     sd = math.sqrt(variance)
     near, far, probe = mean, mean, mean
     for attempt in range(200):
-        scaled_gradient = power * derivatives(factor, probe, tag)[1] * variance - (probe - mean)
+        scaled_gradient = power * derivatives(factor, probe, parameter)[1] * variance - (
+            probe - mean
+        )
         if attempt == 0:
             far = mean + scaled_gradient
         elif scaled_gradient * (far - mean) > 0.0:
@@ -67,13 +69,19 @@ def _mode(factor: Factor, mean: float, variance: float, tag: float, power: float
 
 @lean_kernel
 def _integrate(
-    factor: Factor, knee: float, mean: Array, variance: Array, tag: Array, power: Array, out: Array
+    factor: Factor,
+    knee: float,
+    mean: Array,
+    variance: Array,
+    parameter: Array,
+    power: Array,
+    out: Array,
 ) -> None:
     use_widest_vectors()
     nodes, logs, widths = out[5, :_MOST_NODES], out[6, :_MOST_NODES], out[7, :_MOST_NODES]
     found = Tilted(out[0], out[1], out[2], out[3], out[4])
     for i in range(mean.size):
-        centre, own_parameter, exponent = mean[i], tag[i], power[i]
+        centre, own_parameter, exponent = mean[i], parameter[i], power[i]
         sd = math.sqrt(variance[i])
         mode = _mode(factor, centre, variance[i], own_parameter, exponent)
         low, high = mode - _REACH * sd, mode + _REACH * sd
@@ -117,17 +125,21 @@ def _integrate(
         found.excess_kurtosis[i] = fourth / (mass * second * second) - 3.0
 
 
-def by_quadrature(factor: Factor, mean: Array, variance: Array, tag: Array, power: Array) -> Tilted:
+def by_quadrature(
+    factor: Factor, mean: Array, variance: Array, parameter: Array, power: Array
+) -> Tilted:
     """Integrate `factor(x) ** power` against each normal cavity."""
     if hasattr(factor, "tilted_moments"):
         return Tilted(*factor.tilted_moments(mean, variance))
     narrow = variance < _NARROW * (1.0 + np.abs(mean))
     out = np.empty((8, max(mean.size, _MOST_NODES)))  # the last three rows are scratch space
     knee = getattr(factor, "knee_for_quadrature", 1.0)
-    _integrate(factor, knee, mean, np.where(narrow, 1.0, variance), tag, power, out)
+    _integrate(factor, knee, mean, np.where(narrow, 1.0, variance), parameter, power, out)
     moments = out[:5, : mean.size]
     if narrow.any():
-        value, gradient, curvature = power[narrow] * evaluate(factor, mean[narrow], tag[narrow])
+        value, gradient, curvature = power[narrow] * evaluate(
+            factor, mean[narrow], parameter[narrow]
+        )
         narrow_variance = variance[narrow]
         precision_ratio = 1.0 + narrow_variance * curvature
         log_mass = value + 0.5 * (
@@ -140,7 +152,7 @@ def by_quadrature(factor: Factor, mean: Array, variance: Array, tag: Array, powe
 
 @lean_kernel
 def _integrate_narrow(
-    factor: Factor, rule: Array, mean: Array, sd: Array, tag: Array, power: Array, out: Array
+    factor: Factor, rule: Array, mean: Array, sd: Array, parameter: Array, power: Array, out: Array
 ) -> None:
     """Average the factor's derivatives over Gauss-Hermite nodes, for many sites side by side."""
     use_widest_vectors()
@@ -148,11 +160,13 @@ def _integrate_narrow(
     for first in range(0, mean.size, _SITES_IN_CACHE):
         some = range(np.uintp(first), np.uintp(min(first + _SITES_IN_CACHE, mean.size)))
         for i in some:
-            at_the_mean[i] = derivatives(factor, mean[i], tag[i])[0]
+            at_the_mean[i] = derivatives(factor, mean[i], parameter[i])[0]
         for k in range(rule.shape[1]):
             node, weight = rule[0, k], rule[1, k]
             for i in some:
-                value, gradient, curvature = derivatives(factor, mean[i] + sd[i] * node, tag[i])
+                value, gradient, curvature = derivatives(
+                    factor, mean[i] + sd[i] * node, parameter[i]
+                )
                 mass = weight * exp(power[i] * (value - at_the_mean[i]))
                 masses[i] += mass
                 gradients[i] += mass * power[i] * gradient
@@ -160,10 +174,10 @@ def _integrate_narrow(
 
 
 def _by_hermite(
-    factor: Factor, rule: Array, mean: Array, variance: Array, tag: Array, power: Array
+    factor: Factor, rule: Array, mean: Array, variance: Array, parameter: Array, power: Array
 ) -> Array:
     mass, gradient, curvature, centre = out = np.zeros((4, mean.size))
-    _integrate_narrow(factor, rule, mean, np.sqrt(variance), tag, power, out)
+    _integrate_narrow(factor, rule, mean, np.sqrt(variance), parameter, power, out)
     out[1:3] /= mass
     curvature += gradient * gradient
     out[0] = power * centre + np.log(mass) - HALF_LOG_2PI
@@ -171,27 +185,29 @@ def _by_hermite(
 
 
 def _by_width(
-    factor: Factor, mean: Array, variance: Array, tag: Array, power: Array
+    factor: Factor, mean: Array, variance: Array, parameter: Array, power: Array
 ) -> Array | tuple[Array, ...]:
     """Use the shortest rule that serves all the cavities, or most of them if they are many."""
     widest = getattr(factor, "widest_narrow_cavity", 0.0)
     for rule, sd in zip(_HERMITE_RULES, (widest, 2.0 * widest), strict=True):
         wide = np.flatnonzero(~(variance < sd * sd))
         if wide.size == 0:
-            return _by_hermite(factor, rule, mean, variance, tag, power)
+            return _by_hermite(factor, rule, mean, variance, parameter, power)
         if mean.size > _SITES_WORTH_SORTING and wide.size < 0.7 * mean.size:
-            found = _by_hermite(factor, rule, mean, np.fmin(variance, sd * sd), tag, power)
-            found[:, wide] = _by_width(factor, mean[wide], variance[wide], tag[wide], power[wide])
+            found = _by_hermite(factor, rule, mean, np.fmin(variance, sd * sd), parameter, power)
+            found[:, wide] = _by_width(
+                factor, mean[wide], variance[wide], parameter[wide], power[wide]
+            )
             return found
-    return by_quadrature(factor, mean, variance, tag, power)[:3]
+    return by_quadrature(factor, mean, variance, parameter, power)[:3]
 
 
-def tilt(
-    factor: Factor, mean: Array, variance: Array, tag: Array, power: Array
+def tilted_log_mass(
+    factor: Factor, mean: Array, variance: Array, parameter: Array, power: Array
 ) -> Array | tuple[Array, ...]:
     """Return the first three fields of `Tilted`, in closed form where there is one."""
     if isinstance(factor, Probit) and power.min() == 1.0:
         shrink = 1.0 / np.sqrt(1.0 + variance)
-        value, gradient, curvature = evaluate(factor, mean * shrink, tag)
+        value, gradient, curvature = evaluate(factor, mean * shrink, parameter)
         return value, gradient * shrink, curvature * shrink**2
-    return _by_width(factor, mean, variance, tag, power)
+    return _by_width(factor, mean, variance, parameter, power)

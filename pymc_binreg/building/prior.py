@@ -12,7 +12,7 @@ from pytensor.tensor.shape import Shape
 
 from pymc_binreg._pickled import JoinedPriorRV
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.prior import has_known_prior, read_laws
+from pymc_binreg.reading.prior import has_known_prior, read_distributions
 from pymc_binreg.symbolic.elementwise import NotReadable
 from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 
@@ -43,7 +43,7 @@ def _as_distribution(
             f"such as `pm.StudentT.dist(4, mu=0, sigma=2.5)`, not {prior!r}."
         )
     try:
-        return prior, read_laws(prior, Graph({}), argument)[0]
+        return prior, read_distributions(prior, Graph({}), argument)[0]
     except NotReadable:
         raise UnsupportedModelError(
             f"The parameters of `{argument}` must be fixed. Write a hierarchical model in PyMC."

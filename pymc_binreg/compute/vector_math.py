@@ -115,7 +115,7 @@ def exp(x: float) -> float:
 
 
 @inline
-def rough_exp2(x: Single) -> Single:
+def exp2_float32(x: Single) -> Single:
     """Return 2**x in single precision for x up to zero. It stops well short of subnormals."""
     bounded = Single(-60.0) if x < Single(-60.0) else x
     power = np.rint(bounded)

@@ -106,7 +106,7 @@ class Selection:
     """The design of a prior: each row picks one coefficient, none twice, and rescales it."""
 
     index: Indices
-    factor: Array
+    scale: Array
     n_columns: int
     is_sparse = True
 
@@ -115,27 +115,27 @@ class Selection:
         return self.index.size, self.n_columns
 
     def predict(self, coefficients: Array) -> Array:
-        return np.take(coefficients, self.index, axis=-1) * self.factor
+        return np.take(coefficients, self.index, axis=-1) * self.scale
 
     def pull_back(self, row_gradients: Array) -> Array:
         gradients = np.zeros((*row_gradients.shape[:-1], self.n_columns))
-        gradients[..., self.index] = row_gradients * self.factor
+        gradients[..., self.index] = row_gradients * self.scale
         return gradients
 
     def gram(self, weights: Array) -> Precision:
-        return DiagonalPlusRows(self.pull_back(weights * self.factor))
+        return DiagonalPlusRows(self.pull_back(weights * self.scale))
 
     def variances(self, gaussian: Gaussian) -> Array:
-        return (gaussian.sd[self.index] * self.factor) ** 2
+        return (gaussian.sd[self.index] * self.scale) ** 2
 
     def covariances(self, gaussian: Gaussian) -> Array:
         return gaussian.times_covariance(self.dense())
 
     def has_same_rows(self, other: Self) -> bool:
-        return np.array_equal([self.index, self.factor], [other.index, other.factor])
+        return np.array_equal([self.index, self.scale], [other.index, other.scale])
 
     def take(self, rows: Indices | slice) -> "Selection":
-        return Selection(self.index[rows], self.factor[rows], self.n_columns)
+        return Selection(self.index[rows], self.scale[rows], self.n_columns)
 
     def dense(self) -> Array:
         return self.pull_back(np.eye(self.index.size))

@@ -36,76 +36,80 @@ class Factor(Protocol):
     def name(self) -> str:
         """The name shown to users."""
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
+    def derivatives(self, x: float, parameter: float) -> Derivatives:
         """Return the log value, gradient and curvature. Only kernels may call this."""
 
 
-def derivatives(factor: Factor, x: float, tag: float) -> Derivatives:
+def derivatives(factor: Factor, x: float, parameter: float) -> Derivatives:
     """Call a factor's method from a kernel, where the call is resolved at compile time."""
-    return factor.derivatives(x, tag)
+    return factor.derivatives(x, parameter)
 
 
 @overload(derivatives, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_derivatives(factor: types.Type, x: types.Float, tag: types.Float) -> Callable:
+def _compile_derivatives(factor: types.Type, x: types.Float, parameter: types.Float) -> Callable:
     return factor.instance_class.derivatives
 
 
-def as_ratio(factor: Factor, x: float, tag: float) -> Ratio:
+def as_ratio(factor: Factor, x: float, parameter: float) -> Ratio:
     """Return a, b and c for a log value of a + log(b / c), with b and c between 0.1 and 10.
 
     Many terms can then share one logarithm. The error is absolute, near 1e-16 per term.
     """
-    return derivatives(factor, x, tag)[0], 1.0, 1.0
+    return derivatives(factor, x, parameter)[0], 1.0, 1.0
 
 
 @overload(as_ratio, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_as_ratio(factor: types.Type, x: types.Float, tag: types.Float) -> Callable:
+def _compile_as_ratio(factor: types.Type, x: types.Float, parameter: types.Float) -> Callable:
     return getattr(factor.instance_class, "as_ratio", as_ratio)
 
 
-def rough_slope(factor: Factor, x: Single, tag: Single) -> Single:
+def gradient_float32(factor: Factor, x: Single, parameter: Single) -> Single:
     """Return the gradient to about five digits, in single precision."""
-    return Single(derivatives(factor, np.float64(x), np.float64(tag))[1])
+    return Single(derivatives(factor, np.float64(x), np.float64(parameter))[1])
 
 
-@overload(rough_slope, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_rough_slope(factor: types.Type, x: types.Float, tag: types.Float) -> Callable:
-    return getattr(factor.instance_class, "rough_slope", rough_slope)
+@overload(gradient_float32, jit_options=INLINE_OPTIONS, strict=False)
+def _compile_gradient_float32(
+    factor: types.Type, x: types.Float, parameter: types.Float
+) -> Callable:
+    return getattr(factor.instance_class, "gradient_float32", gradient_float32)
 
 
-def both_slopes(factor: Factor, x: float, tag: float) -> tuple[float, float]:
+def partial_derivatives(factor: Factor, x: float, parameter: float) -> tuple[float, float]:
     """Return the derivatives in x and in a shape parameter, for a prior that can learn one."""
-    return factor.both_slopes(x, tag)  # type: ignore[attr-defined]
+    return factor.partial_derivatives(x, parameter)  # type: ignore[attr-defined]
 
 
-@overload(both_slopes, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_both_slopes(factor: types.Type, x: types.Float, tag: types.Float) -> Callable:
-    return factor.instance_class.both_slopes
+@overload(partial_derivatives, jit_options=INLINE_OPTIONS, strict=False)
+def _compile_partial_derivatives(
+    factor: types.Type, x: types.Float, parameter: types.Float
+) -> Callable:
+    return factor.instance_class.partial_derivatives
 
 
 @lean_kernel
 def add_log_values(
-    factor: Factor, x: Array, offset: Array, tag: Array, weight: Array, totals: Array
+    factor: Factor, x: Array, offset: Array, parameter: Array, weight: Array, totals: Array
 ) -> None:
     """Add each row's weighted sum of log values to `totals`."""
     use_widest_vectors()
     for row in range(x.shape[0]):
         total = 0.0
         for i in range(x.shape[1]):
-            total += weight[i] * derivatives(factor, x[row, i] + offset[i], tag[i])[0]
+            total += weight[i] * derivatives(factor, x[row, i] + offset[i], parameter[i])[0]
         totals[row] += total
 
 
 @lean_kernel
-def add_log_values_leaving_slopes(
-    factor: Factor, x: Array, offset: Array, tag: Array, weight: Array, totals: Array
+def add_log_values_leaving_gradients(
+    factor: Factor, x: Array, offset: Array, parameter: Array, weight: Array, totals: Array
 ) -> None:
     """Do as `add_log_values`, and overwrite `x` with the weighted gradients."""
     use_widest_vectors()
     for row in range(x.shape[0]):
         total = 0.0
         for i in range(x.shape[1]):
-            value, gradient, _ = derivatives(factor, x[row, i] + offset[i], tag[i])
+            value, gradient, _ = derivatives(factor, x[row, i] + offset[i], parameter[i])
             total += weight[i] * value
             x[row, i] = weight[i] * gradient
         totals[row] += total
@@ -113,7 +117,12 @@ def add_log_values_leaving_slopes(
 
 @lean_kernel
 def add_log_products(
-    factor: Factor, x: Array, offset: Array, tag: Array, totals: Array, with_gradients: bool | None
+    factor: Factor,
+    x: Array,
+    offset: Array,
+    parameter: Array,
+    totals: Array,
+    with_gradients: bool | None,
 ) -> None:
     """Do as `add_log_values` for unit weights, with few logarithms.
 
@@ -126,35 +135,37 @@ def add_log_products(
             total, above, below = 0.0, 1.0, 1.0
             for i in range(np.uintp(first), np.uintp(min(first + LONGEST_PRODUCT, x.shape[1]))):
                 predictor = x[row, i] + offset[i]
-                plain, numerator, denominator = as_ratio(factor, predictor, tag[i])
+                plain, numerator, denominator = as_ratio(factor, predictor, parameter[i])
                 total, above, below = total + plain, above * numerator, below * denominator
                 if with_gradients is not None:
-                    x[row, i] = derivatives(factor, predictor, tag[i])[1]
+                    x[row, i] = derivatives(factor, predictor, parameter[i])[1]
             totals[row] += total + math.log(above / below)
 
 
 @lean_kernel
-def leave_slopes(factor: Factor, x: Array, offset: Array, tag: Array, weight: Array) -> None:
+def leave_gradients(
+    factor: Factor, x: Array, offset: Array, parameter: Array, weight: Array
+) -> None:
     """Overwrite `x` with the weighted gradients."""
     use_widest_vectors()
     for row in range(x.shape[0]):
         for i in range(x.shape[1]):
-            x[row, i] = weight[i] * derivatives(factor, x[row, i] + offset[i], tag[i])[1]
+            x[row, i] = weight[i] * derivatives(factor, x[row, i] + offset[i], parameter[i])[1]
 
 
 @lean_kernel
 def _fill_derivatives(
-    factor: Factor, x: Array, tag: Array, value: Array, gradient: Array, curvature: Array
+    factor: Factor, x: Array, parameter: Array, value: Array, gradient: Array, curvature: Array
 ) -> None:
     use_widest_vectors()
     for i in range(x.size):
-        value[i], gradient[i], curvature[i] = derivatives(factor, x[i], tag[i])
+        value[i], gradient[i], curvature[i] = derivatives(factor, x[i], parameter[i])
 
 
-def evaluate(factor: Factor, x: Array, tag: Array | float) -> Array:
+def evaluate(factor: Factor, x: Array, parameter: Array | float) -> Array:
     """Return log values, gradients and curvatures at `x`, stacked on a new first axis."""
     parameters = np.empty(x.shape)
-    parameters[...] = tag
+    parameters[...] = parameter
     result = np.empty((3, x.size))
     _fill_derivatives(factor, np.ascontiguousarray(x, float).ravel(), parameters.ravel(), *result)
     return result.reshape(3, *x.shape)

@@ -20,7 +20,7 @@ class Gaussian(ABC):
     mean: Array
 
     @abstractmethod
-    def spread(self, whitened: Array) -> Array:
+    def times_root(self, whitened: Array) -> Array:
         """Multiply by the root: map standard normals to deviations from the mean."""
 
     @abstractmethod
@@ -60,39 +60,39 @@ class Gaussian(ABC):
         return np.einsum("ij,ij->i", scaled, scaled)
 
     def times_covariance(self, vectors: Array) -> Array:
-        return self.spread(self.pull_back(vectors))
+        return self.times_root(self.pull_back(vectors))
 
     def regression_on(self, index: int) -> Array:
         """Return how far the conditional mean moves when one coefficient moves by one."""
         column = self.times_covariance(np.eye(1, self.size, index)[0])
         return column / column[index]
 
-    def colour(self, whitened: Array) -> Array:
+    def unwhiten(self, whitened: Array) -> Array:
         """Map standard normals to draws."""
-        points = self.spread(whitened)
+        points = self.times_root(whitened)
         points += self.mean
         return points
 
-    def log_density_of_standard(self, whitened: Array) -> Array:
+    def log_density_of_whitened(self, whitened: Array) -> Array:
         """Return the log density at `unwhiten(whitened)`."""
         return self.log_peak - 0.5 * np.einsum("...j,...j", whitened, whitened)
 
     def draw(self, rng: np.random.Generator, *shape: int) -> Array:
-        return self.colour(rng.standard_normal((*shape, self.size)))
+        return self.unwhiten(rng.standard_normal((*shape, self.size)))
 
 
 @dataclass(frozen=True)
-class StandardGaussian(Gaussian):
+class StandardNormal(Gaussian):
     """Independent standard normals, for a target that is written in their coordinates already."""
 
     @classmethod
-    def of_size(cls, size: int) -> "StandardGaussian":
+    def of_size(cls, size: int) -> "StandardNormal":
         return cls(np.zeros(size))
 
-    def spread(self, whitened: Array) -> Array:
+    def times_root(self, whitened: Array) -> Array:
         return whitened
 
-    colour = spread
+    unwhiten = times_root
 
     def pull_back(self, gradients: Array) -> Array:
         return gradients
@@ -129,7 +129,7 @@ class DenseGaussian(Gaussian):
     def covariance(self) -> Array:
         return self.root @ self.root.T
 
-    def spread(self, whitened: Array) -> Array:
+    def times_root(self, whitened: Array) -> Array:
         return whitened @ self.root.T
 
     def pull_back(self, gradients: Array) -> Array:
@@ -195,7 +195,7 @@ class WideGaussian(Gaussian):
         stretched += vectors
         return stretched
 
-    def spread(self, whitened: Array) -> Array:
+    def times_root(self, whitened: Array) -> Array:
         deviations = self._stretch(whitened, self.widths)
         deviations *= self.scales
         return deviations

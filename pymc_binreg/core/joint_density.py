@@ -92,7 +92,7 @@ class JointDensity:
             -0.5 * squares,
             model.prior.log_constant,
         ]
-        for family, which, counts in model.learnt_tags():
+        for family, which, counts in model.learnt_shapes():
             normalisers = called(Call(family.log_normaliser), prior.multipliers[which])
             parts.append(counts * (normalisers - family.log_normaliser(np.ones(1))))
         terms, features = list(model.terms), tape.joined([values, 1.0])[coefficient] * scales

@@ -10,7 +10,13 @@ from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
 from pymc_binreg.compute.tape.instructions import collect
 from pymc_binreg.compute.vector_math import log
 from pymc_binreg.core import whitened
-from pymc_binreg.core.factor import Factor, as_ratio, both_slopes, derivatives, rough_slope
+from pymc_binreg.core.factor import (
+    Factor,
+    as_ratio,
+    derivatives,
+    gradient_float32,
+    partial_derivatives,
+)
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
@@ -34,13 +40,13 @@ class SparseRows(NamedTuple):
     indices: Indices
     data: Array
     offset: Array
-    tag: Array
+    parameter: Array
     weight: Array
 
     @classmethod
     def of(cls, terms: Terms) -> "SparseRows":
         assert isinstance(terms.design, SparseDesign)
-        return cls(*terms.design.arrays, terms.offset, terms.tag, terms.weight)
+        return cls(*terms.design.arrays, terms.offset, terms.parameter, terms.weight)
 
 
 @lean_kernel
@@ -80,20 +86,22 @@ def _add_log_values(
             sums[w], above[w], below[w] = 0.0, 1.0, 1.0
         for k in range(np.uintp(stop - first)):
             i = np.uintp(first) + k
-            tag, weight = rows.tag[i], rows.weight[i]
+            parameter, weight = rows.parameter[i], rows.weight[i]
             if scaling is not None:
                 feature = np.uintp(scaling[i])
                 for w in range(LANES):
-                    sums[w] += weight * derivatives(factor, x[k, w], tag * values[feature, w])[0]
+                    sums[w] += (
+                        weight * derivatives(factor, x[k, w], parameter * values[feature, w])[0]
+                    )
             elif weight == 1.0:
                 for w in range(LANES):
-                    plain, numerator, denominator = as_ratio(factor, x[k, w], tag)
+                    plain, numerator, denominator = as_ratio(factor, x[k, w], parameter)
                     sums[w] += plain
                     above[w] *= numerator
                     below[w] *= denominator
             else:
                 for w in range(LANES):
-                    sums[w] += weight * derivatives(factor, x[k, w], tag)[0]
+                    sums[w] += weight * derivatives(factor, x[k, w], parameter)[0]
         for w in range(LANES):
             totals[w] += sums[w] + log(above[w] / below[w])
 
@@ -116,22 +124,22 @@ def _add_gradient(
         fill_predictors(rows, first, stop, values, x)
         for k in range(np.uintp(stop - first)):
             i = np.uintp(first) + k
-            tag, weight = rows.tag[i], rows.weight[i]
+            parameter, weight = rows.parameter[i], rows.weight[i]
             if scaling is not None:
                 feature = np.uintp(scaling[i])
                 for w in range(LANES):
-                    row_gradient, in_shape[w] = both_slopes(
-                        factor, x[k, w], tag * values[feature, w]
+                    row_gradient, in_shape[w] = partial_derivatives(
+                        factor, x[k, w], parameter * values[feature, w]
                     )
                     x[k, w] = weight * row_gradient
                 for w in range(LANES):
-                    gradient[feature, w] += weight * tag * in_shape[w]
+                    gradient[feature, w] += weight * parameter * in_shape[w]
             elif precise is None:
                 for w in range(LANES):
-                    x[k, w] = weight * rough_slope(factor, Single(x[k, w]), Single(tag))
+                    x[k, w] = weight * gradient_float32(factor, Single(x[k, w]), Single(parameter))
             else:
                 for w in range(LANES):
-                    x[k, w] = weight * derivatives(factor, x[k, w], tag)[1]
+                    x[k, w] = weight * derivatives(factor, x[k, w], parameter)[1]
         pull_back_predictors(rows, first, stop, x, gradient)
 
 
@@ -155,7 +163,7 @@ class DenseLaneTerms:
 
     def __init__(self, terms: Terms, used: Indices) -> None:
         vectors, no_sites = (
-            np.array([terms.offset, terms.tag, terms.weight]),
+            np.array([terms.offset, terms.parameter, terms.weight]),
             np.zeros((2, terms.size)),
         )
         matrix = terms.matrix[:, used].toarray()

@@ -158,7 +158,7 @@ class _Block:
     def __init__(self, terms: LevelTerms, levels: slice) -> None:
         starts = terms.starts[levels.start : levels.stop + 1]
         self.rows = SparseRows.of(terms.take(slice(starts[0], starts[-1])))
-        self.levels = _Levels(self.rows.tag, starts - starts[0], terms.copies[levels])
+        self.levels = _Levels(self.rows.parameter, starts - starts[0], terms.copies[levels])
         self.link = None if isinstance(terms.factor, Logit) else terms.factor
         (width, self.reach), self.fineness = WIDTHS[terms.factor.name], terms.fineness
         self.spacing = width / math.sqrt(np.diff(starts).max() + 3.0)
@@ -180,7 +180,7 @@ class _Block:
 
     def prepare(self, values: Array, scale: Array) -> tuple[Array, _Nodes]:
         """Return the kernel's x and nodes, at these features."""
-        x = aligned_empty(self.rows.tag.size, LANES)
+        x = aligned_empty(self.rows.parameter.size, LANES)
         fill_predictors(self.rows, 0, len(x), values, x)
         z, weights = self._grid(least := x.min(axis=0), most := x.max(axis=0), scale)
         if self.link is not None:
@@ -189,7 +189,7 @@ class _Block:
         dtype, bound = (Single, _SINGLE_RANGE) if is_narrow else (np.float64, 350.0)
         centre = 0.5 * (least + most)
         x = np.subtract(centre, x, out=aligned_empty(*x.shape, dtype=dtype), casting="same_kind")
-        x *= self.rows.tag.astype(dtype)[:, None]
+        x *= self.rows.parameter.astype(dtype)[:, None]
         shifts = np.multiply.outer([1.0, -1.0], z * scale + centre).clip(-bound, bound)
         np.exp(x if is_narrow else x.clip(-bound, bound), out=x)
         return x, _Nodes(*(a.astype(dtype) for a in (z, weights, np.exp(shifts))))

@@ -180,7 +180,7 @@ class Multilevel:
             entries = np.ones(count), part.index, np.arange(count + 1)
             picker = sparse.csr_array(entries, shape=(count, self.features.coefficient.size))
             scaling = self.scaling[part.index]
-            vectors = np.zeros(count), part.tag, entries[0]
+            vectors = np.zeros(count), part.parameter, entries[0]
             is_learnt = np.any(scaling != self.size)
             own.append(
                 Terms(part.family, SparseDesign(picker), *vectors, scaling if is_learnt else None)
@@ -193,7 +193,7 @@ class Multilevel:
         is_valid = np.isfinite(log_prior) & np.isfinite(multipliers).all(axis=0)
         return np.where(is_valid, log_prior, -np.inf), np.where(is_valid, multipliers, 1.0)
 
-    def learnt_tags(self) -> Iterator[tuple[Family, Indices, Indices]]:
+    def learnt_shapes(self) -> Iterator[tuple[Family, Indices, Indices]]:
         """Yield each family with the multipliers that are its shapes, and their counts."""
         for part in self.prior.independent:
             multipliers = self.features.multiplier[self.scaling[part.index]]
@@ -203,7 +203,7 @@ class Multilevel:
     def log_normaliser(self, multipliers: Array) -> Array | float:
         """Return all that the terms leave out of the log density, for each column."""
         total: Array | float = self.prior.log_constant
-        for family, which, counts in self.learnt_tags():  # such shapes are one until scaled
+        for family, which, counts in self.learnt_shapes():  # such shapes are one until scaled
             normaliser = family.log_normaliser
             total = total + counts @ (normaliser(multipliers[which]) - normaliser(np.ones(1)))
         return total
@@ -233,11 +233,13 @@ class Multilevel:
             columns = _with_columns(matrix, np.minimum(coefficient, self.size - 1), self.size, data)
             columns.eliminate_zeros()
             offset = terms.offset + matrix @ (scale * is_constant)
-            tag = terms.tag if terms.scaling is None else terms.tag * scale[terms.scaling]
+            parameter = (
+                terms.parameter if terms.scaling is None else terms.parameter * scale[terms.scaling]
+            )
             design = SparseDesign(columns, self.pattern)
-            likelihood.append(Terms(terms.factor, design, offset, tag, terms.weight))
+            likelihood.append(Terms(terms.factor, design, offset, parameter, terms.weight))
         parts = [
-            replace(part, tag=part.tag * scale[self.scaling[part.index]])
+            replace(part, parameter=part.parameter * scale[self.scaling[part.index]])
             for part in self.prior.independent
         ]
         prior = replace(self.prior, independent=parts)

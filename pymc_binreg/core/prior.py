@@ -26,7 +26,7 @@ class Independent:
 
     family: Family
     index: Indices
-    tag: Array
+    parameter: Array
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Prior:
                 part.family,
                 Selection(part.index, 1.0 / self.scale[part.index], self.size),
                 -self.centre[part.index] / self.scale[part.index],
-                part.tag,
+                part.parameter,
                 np.ones(part.index.size),
             )
             for part in self.independent
@@ -92,7 +92,9 @@ class Prior:
         for block in self.correlated:
             total += np.sum(np.log(np.diag(block.whitener)) - HALF_LOG_2PI)
         for part in self.independent:
-            total += np.sum(part.family.log_normaliser(part.tag) - np.log(self.scale[part.index]))
+            total += np.sum(
+                part.family.log_normaliser(part.parameter) - np.log(self.scale[part.index])
+            )
         return float(total)
 
     def gaussian_precision(self) -> Precision:

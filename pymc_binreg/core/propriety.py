@@ -22,7 +22,7 @@ _SCREENING_ROWS = 2000
 
 def _signed_columns(regression: Regression, columns: Indices) -> Array:
     """Return the columns, negated in the rows that are failures and scaled to at most one."""
-    blocks = [t.design.dense() * t.tag[:, None] for t in regression.likelihood_of(columns)]
+    blocks = [t.design.dense() * t.parameter[:, None] for t in regression.likelihood_of(columns)]
     signed = np.vstack([np.empty((0, columns.size)), *blocks])
     largest = np.abs(signed).max(axis=0, initial=0.0)
     signed /= np.where(largest > 0, largest, 1.0)
@@ -70,7 +70,7 @@ def _outgrows_student_priors(regression: Regression, flat: Indices) -> bool:
     df = np.full(regression.size, np.inf)
     for part in regression.prior.independent:
         if isinstance(part.family, Student):
-            df[part.index] = part.tag
+            df[part.index] = part.parameter
     heavy = np.flatnonzero(df <= flat.size)
 
     def dimensions(growing: Indices) -> int:

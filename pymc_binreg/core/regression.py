@@ -20,7 +20,7 @@ State = TypeVar("State")
 _NEVER_WIDE = 100
 # Blocks are summed in this many fixed parts, which threads share; few blocks need only one.
 _PARTS, _BLOCKS_IN_ONE_PART = 4, 3
-_ROWS_A_COEFFICIENT_IN_A_SKETCH = 200
+_SKETCH_ROWS_PER_COEFFICIENT = 200
 _LEAST_STRIDE = 12  # a sketch is held three times over, in double precision
 
 
@@ -92,7 +92,7 @@ class Regression:
     def restricted_to(self, index: Indices) -> "Regression":
         """Return the regression on a sorted `index` of coefficients with independent priors."""
         parts = [
-            Independent(part.family, np.searchsorted(index, part.index[mine]), part.tag[mine])
+            Independent(part.family, np.searchsorted(index, part.index[mine]), part.parameter[mine])
             for part in self.prior.independent
             if (mine := np.isin(part.index, index)).any()
         ]
@@ -101,7 +101,7 @@ class Regression:
 
     def sketch(self) -> "Regression | None":
         """Return a regression on a small share of the rows, if there are very many."""
-        stride = self.n_rows // (_ROWS_A_COEFFICIENT_IN_A_SKETCH * max(self.size, 50))
+        stride = self.n_rows // (_SKETCH_ROWS_PER_COEFFICIENT * max(self.size, 50))
         is_dense = not any(terms.design.is_sparse for terms in self.likelihood)
         if stride < _LEAST_STRIDE or not (self.likelihood and is_dense and self.prior.is_proper):
             return None
@@ -129,11 +129,11 @@ class Regression:
         return totals, gradients
 
     @property
-    def _is_one_lane(self) -> bool:
+    def _is_one_part(self) -> bool:
         return len(self.likelihood) <= _BLOCKS_IN_ONE_PART
 
     def _accumulate(self, points: Array, totals: Array | None, gradients: Array | None) -> None:
-        if self._is_one_lane:
+        if self._is_one_part:
             for terms in self.terms:
                 terms.accumulate(points, totals, gradients)
             return
@@ -150,7 +150,7 @@ class Regression:
 
         Whatever is as long as the data stays in the states, beside its block.
         """
-        count, n_parts = len(self.terms), 1 if self._is_one_lane else _PARTS
+        count, n_parts = len(self.terms), 1 if self._is_one_part else _PARTS
         if n_parts == 1:
             return fold_blocks(visit, self.terms, states)
 

@@ -71,7 +71,7 @@ def small_levels(model: Multilevel) -> SmallLevels | None:
         likelihood.append(terms.take(others))
     trials = terms.weight[members.indices].astype(np.intp)
     terms, starts = terms.take(members.indices.repeat(trials)), np.append(0, trials.cumsum())
-    vectors = terms.offset, terms.tag, np.ones(terms.size), np.full(terms.size, kept.size)
+    vectors = terms.offset, terms.parameter, np.ones(terms.size), np.full(terms.size, kept.size)
     likelihood.append(
         LevelTerms(
             terms.factor, terms.design, *vectors, starts[members.indptr], np.ones(len(effects))
@@ -87,7 +87,9 @@ def small_levels(model: Multilevel) -> SmallLevels | None:
 def with_merged_levels(terms: LevelTerms) -> LevelTerms:
     """Count levels with the same rows as copies of one, and put those of one size together."""
     probes = np.random.default_rng(0).uniform(1.0, 2.0, (terms.matrix.shape[1], 2))
-    rows = np.sin(terms.matrix @ probes + (terms.offset + np.e * terms.tag)[:, None] * probes[0])
+    rows = np.sin(
+        terms.matrix @ probes + (terms.offset + np.e * terms.parameter)[:, None] * probes[0]
+    )
     keys, sizes = np.add.reduceat(rows, terms.starts[:-1]).round(12), np.diff(terms.starts)
     keys = np.column_stack([sizes, keys])
     _, first, copies = np.unique(keys, return_index=True, return_counts=True, axis=0)

@@ -24,7 +24,7 @@ class SparseGaussian(Gaussian):
     """A Gaussian held as the sparse Cholesky factor of its precision."""
 
     pattern: Pattern
-    factor: Array
+    cholesky: Array
     scales: Array
 
     @classmethod
@@ -39,22 +39,22 @@ class SparseGaussian(Gaussian):
 
     @cached_property
     def covariance_on_pattern(self) -> Array:
-        return sparse_cholesky.selected_inverse(self.pattern, self.factor, self.scales)
+        return sparse_cholesky.selected_inverse(self.pattern, self.cholesky, self.scales)
 
     def _each_row(self, solve: Callable[..., None], vectors: Array) -> Array:
         out = np.array(vectors, float, order="C")
         if out.ndim == 1:
-            solve(self.pattern, self.factor, self.scales, out)
+            solve(self.pattern, self.cholesky, self.scales, out)
             return out
         rows, lanes = out.reshape(-1, self.size), np.zeros((self.size, LANES))
         for first in range(0, len(rows), LANES):
             some = rows[first : first + LANES]
             lanes[:, : len(some)] = some.T
-            solve(self.pattern, self.factor, self.scales, lanes)
+            solve(self.pattern, self.cholesky, self.scales, lanes)
             some[:] = lanes[:, : len(some)].T
         return out
 
-    def spread(self, whitened: Array) -> Array:
+    def times_root(self, whitened: Array) -> Array:
         return self._each_row(sparse_cholesky.times_root, whitened)
 
     def pull_back(self, gradients: Array) -> Array:

@@ -34,7 +34,7 @@ class Terms:
     factor: Factor
     design: Design
     offset: Array
-    tag: Array
+    parameter: Array
     weight: Array
     scaling: Indices | None = None
 
@@ -57,7 +57,7 @@ class Terms:
             self.factor,
             self.design.take(rows),
             self.offset[rows],
-            self.tag[rows],
+            self.parameter[rows],
             self.weight[rows],
             None if self.scaling is None else self.scaling[rows],
         )
@@ -66,18 +66,18 @@ class Terms:
         """Return the factors' arguments."""
         return self.design.predict(coefficients) + self.offset
 
-    def add_log_values(self, x: Array, totals: Array, leave_slopes: bool = False) -> None:
+    def add_log_values(self, x: Array, totals: Array, leave_gradients: bool = False) -> None:
         """Add the log density at each row of `design.predict`. The gradients may overwrite that."""
-        arguments = (self.factor, x, self.offset, self.tag)
+        arguments = (self.factor, x, self.offset, self.parameter)
         if x.size < _TERMS_WORTH_A_KERNEL:
-            values, gradients, _ = kernels.evaluate(self.factor, x + self.offset, self.tag)
+            values, gradients, _ = kernels.evaluate(self.factor, x + self.offset, self.parameter)
             totals += values @ self.weight
-            if leave_slopes:
+            if leave_gradients:
                 np.multiply(gradients, self.weight, out=x)
         elif self.is_unweighted:
-            kernels.add_log_products(*arguments, totals, leave_slopes or None)
-        elif leave_slopes:
-            kernels.add_log_values_leaving_slopes(*arguments, self.weight, totals)
+            kernels.add_log_products(*arguments, totals, leave_gradients or None)
+        elif leave_gradients:
+            kernels.add_log_values_leaving_gradients(*arguments, self.weight, totals)
         else:
             kernels.add_log_values(*arguments, self.weight, totals)
 
@@ -97,9 +97,9 @@ class Terms:
             block = slice(start, start + stride)
             x = self.design.predict(points[block])
             if totals is None:
-                kernels.leave_slopes(self.factor, x, self.offset, self.tag, self.weight)
+                kernels.leave_gradients(self.factor, x, self.offset, self.parameter, self.weight)
             else:
-                self.add_log_values(x, totals[block], leave_slopes=gradients is not None)
+                self.add_log_values(x, totals[block], leave_gradients=gradients is not None)
             if gradients is not None:
                 gradients[block] += self.design.pull_back(x)
             workers.advance()
@@ -160,7 +160,7 @@ def stack_terms(blocks: Sequence[Terms]) -> list[Terms]:
 
 
 def _stack(group: Sequence[Terms]) -> Terms:
-    parts = [(t.design.dense(), t.offset, t.tag, t.weight) for t in group]
+    parts = [(t.design.dense(), t.offset, t.parameter, t.weight) for t in group]
     matrix, *columns = map(np.concatenate, zip(*parts, strict=True))
     return Terms(group[0].factor, DenseDesign(matrix), *columns)
 

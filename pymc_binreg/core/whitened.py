@@ -28,7 +28,7 @@ from pymc_binreg.core.factor import (
     as_ratio,
     derivatives,
     evaluate,
-    rough_slope,
+    gradient_float32,
 )
 from pymc_binreg.core.gaussian import DenseGaussian
 from pymc_binreg.core.interpolants import add_interpolant, interpolants
@@ -145,19 +145,19 @@ class Whitened:
         prior, n_links = regression.prior, len(regression.likelihood)
         blocks = [*regression.terms, *prior.gaussian_terms]
         matrix = gaussian.pull_back(np.vstack([terms.design.dense() for terms in blocks]))
-        columns = np.hstack([(t.predictor(gaussian.mean), t.tag, t.weight) for t in blocks])
+        columns = np.hstack([(t.predictor(gaussian.mean), t.parameter, t.weight) for t in blocks])
         precision, shift = np.hstack(sites)
-        (offset, tag, weight), count = columns[:, : shift.size], shift.size
+        (offset, parameter, weight), count = columns[:, : shift.size], shift.size
         own = np.array([shift - precision * offset, precision])
         constant = regression.log_constant + prior.log_constant - gaussian.log_peak
         rows = Rows.of(regression.terms, n_links, columns, own, matrix, constant)
 
         def log_values(x: Array) -> Array:
             link, rest = slice(rows.link_end), slice(rows.link_end, None)
-            found = evaluate(rows.link, x[..., link], tag[link])[0]
+            found = evaluate(rows.link, x[..., link], parameter[link])[0]
             if count == rows.link_end:
                 return found
-            return np.hstack([found, evaluate(rows.family, x[..., rest], tag[rest])[0]])
+            return np.hstack([found, evaluate(rows.family, x[..., rest], parameter[rest])[0]])
 
         def remainder(shifts: Array) -> Array:
             site = at_mean + shifts * (own[0] - 0.5 * precision * shifts)
@@ -205,7 +205,7 @@ def fill_log_density(work: Workspace, whitened: Array, values: Array) -> None:
         for w in range(LANES):
             above[w] = below[w] = 1.0
         for i in range(first, min(first + LONGEST_PRODUCT, rows.link_end)):
-            row, offset, tag, weight = (
+            row, offset, parameter, weight = (
                 np.uintp(i),
                 rows.offset[i],
                 rows.parameter[i],
@@ -213,22 +213,22 @@ def fill_log_density(work: Workspace, whitened: Array, values: Array) -> None:
             )
             if weight == 1.0:
                 for w in range(LANES):
-                    plain, numerator, denominator = as_ratio(link, x[row, w] + offset, tag)
+                    plain, numerator, denominator = as_ratio(link, x[row, w] + offset, parameter)
                     sums[w] += plain
                     above[w] *= numerator
                     below[w] *= denominator
             else:
                 for w in range(LANES):
-                    sums[w] += weight * derivatives(link, x[row, w] + offset, tag)[0]
+                    sums[w] += weight * derivatives(link, x[row, w] + offset, parameter)[0]
         for w in range(LANES):
             sums[w] += log(above[w] / below[w])
     interleave_loops(4)
 
     for i in range(np.uintp(rows.link_end), np.uintp(rows.offset.size)):
-        offset, tag = rows.offset[i], rows.parameter[i]
+        offset, parameter = rows.offset[i], rows.parameter[i]
         if i < rows.family_end:
             for w in range(LANES):
-                sums[w] += derivatives(family, x[i, w] + offset, tag)[0]
+                sums[w] += derivatives(family, x[i, w] + offset, parameter)[0]
         else:
             for w in range(values.size):
                 sums[w] -= 0.5 * (x[i, w] + offset) * (x[i, w] + offset)
@@ -259,22 +259,24 @@ def _fill_remainders(
             sums[w], above[w], below[w] = 0.0, 1.0, 1.0
         for i in range(np.uintp(rows.family_end)):
             if not add_interpolant(table, x, i, sums):
-                offset, tag, weight = rows.offset[i], rows.parameter[i], rows.weight[i]
+                offset, parameter, weight = rows.offset[i], rows.parameter[i], rows.weight[i]
                 at_mean, linear, quadratic = log_value[i], site_gradient[i], 0.5 * site_precision[i]
                 for w in range(LANES):
                     sums[w] -= weight * (at_mean + x[i, w] * (linear - quadratic * x[i, w]))
                 if i >= rows.link_end:
                     for w in range(LANES):
-                        sums[w] += derivatives(rows.family, x[i, w] + offset, tag)[0]
+                        sums[w] += derivatives(rows.family, x[i, w] + offset, parameter)[0]
                 elif weight == 1.0:
                     for w in range(LANES):
-                        plain, numerator, denominator = as_ratio(rows.link, x[i, w] + offset, tag)
+                        plain, numerator, denominator = as_ratio(
+                            rows.link, x[i, w] + offset, parameter
+                        )
                         sums[w] += plain
                         above[w] *= numerator
                         below[w] *= denominator
                 else:
                     for w in range(LANES):
-                        sums[w] += weight * derivatives(rows.link, x[i, w] + offset, tag)[0]
+                        sums[w] += weight * derivatives(rows.link, x[i, w] + offset, parameter)[0]
             if (rows.family_end - 1 - np.intp(i)) % LONGEST_PRODUCT == 0:
                 for w in range(LANES):
                     sums[w] += log(above[w] / below[w])
@@ -294,15 +296,15 @@ def fill_gradient(work: Workspace, whitened: Array, out: Array) -> None:
         flat[k] = positions[k]
     multiply(rows.matrix_float32, vectors[: len(whitened)], x)
     for i in range(terms.size):
-        offset, tag, weight = terms[i]["offset"], terms[i]["parameter"], terms[i]["weight"]
+        offset, parameter, weight = terms[i]["offset"], terms[i]["parameter"], terms[i]["weight"]
         linear, precision = terms[i]["site_gradient"], terms[i]["site_precision"]
         if i < rows.link_end:
             for w in range(LANES):
-                gradient = rough_slope(rows.link, x[i, w] + offset, tag)
+                gradient = gradient_float32(rows.link, x[i, w] + offset, parameter)
                 x[i, w] = weight * (gradient - linear + precision * x[i, w])
         else:
             for w in range(x.shape[1]):
-                gradient = rough_slope(rows.family, x[i, w] + offset, tag)
+                gradient = gradient_float32(rows.family, x[i, w] + offset, parameter)
                 x[i, w] = gradient - linear + precision * x[i, w]
     multiply_transposed(rows.matrix_float32, x, vectors)
     for k in range(positions.size):

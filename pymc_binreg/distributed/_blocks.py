@@ -49,7 +49,7 @@ class RemoteRegression(Regression):
         return False
 
     @property
-    def _is_one_lane(self) -> bool:
+    def _is_one_part(self) -> bool:
         return False
 
     def fold(

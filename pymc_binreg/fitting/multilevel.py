@@ -29,7 +29,7 @@ def approximate(name: str, method: Method, job: Job) -> Draws:
     theta, logs, log_evidence = integrate(nested, max(total, FEWEST_DRAWS), job.rng)
     theta = theta[weights.systematic(logs, total, job.rng)]
     coefficients = standard_normal(job.rng, total, model.size)
-    nested.joint.colour(theta, coefficients)
+    nested.joint.unwhiten(theta, coefficients)
     result = Draws(
         name.lower(),
         np.hstack([theta, coefficients]).reshape(job.chains, job.draws, -1),

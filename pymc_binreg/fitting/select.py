@@ -61,11 +61,11 @@ def _beta_parameters(prior: Variable) -> list[float]:
     raise ValueError(f"`prior_inclusion` must be {_PRIOR_FORMS}, with two positive numbers.")
 
 
-def _chances(prior: Any, job: Job, is_kept: np.ndarray) -> Array:
+def _probabilities(prior: Any, job: Job, is_kept: np.ndarray) -> Array:
     """Return one prior probability a coefficient."""
     if isinstance(prior, pd.Series | Mapping):
         raise TypeError(f"`prior_inclusion` must be {_PRIOR_FORMS}. Pass them as an array.")
-    given, chances = np.asarray(prior, float), np.ones(is_kept.size)
+    given, probabilities = np.asarray(prior, float), np.ones(is_kept.size)
     if given.shape not in ((), is_kept.shape, (np.count_nonzero(~is_kept),)):
         raise ValueError(
             f"`prior_inclusion` must be {_PRIOR_FORMS}. It has shape {given.shape}, and there "
@@ -73,30 +73,30 @@ def _chances(prior: Any, job: Job, is_kept: np.ndarray) -> Array:
         )
     if not np.all((given >= 0.0) & (given <= 1.0)):
         raise ValueError(f"`prior_inclusion` must lie between 0 and 1, not {prior!r}.")
-    chances[~is_kept] = given[~is_kept] if given.shape == is_kept.shape else given
-    return chances
+    probabilities[~is_kept] = given[~is_kept] if given.shape == is_kept.shape else given
+    return probabilities
 
 
 def _space(
     job: Job, leader: Indices, is_kept: np.ndarray, prior: Any, max_active: int | None
 ) -> SubsetSpace:
     beta = _beta_parameters(prior) if isinstance(prior, Variable) else None
-    chances = _chances(0.5 if beta else prior, job, is_kept)
-    if (split := np.flatnonzero(chances != chances[leader])).size:
+    probabilities = _probabilities(0.5 if beta else prior, job, is_kept)
+    if (split := np.flatnonzero(probabilities != probabilities[leader])).size:
         raise ValueError(
             f"{listed(job.parsed.labels[j] for j in [leader[split[0]], split[0]])} code one "
             "predictor and enter together, so give them the same `prior_inclusion`."
         )
-    is_free = (chances > 0.0) & (chances < 1.0)
+    is_free = (probabilities > 0.0) & (probabilities < 1.0)
     leaders = np.unique(leader[is_free])
     if leaders.size == 0:
         raise ValueError("Every coefficient is kept or ruled out: nothing is left to select.")
-    fixed = np.where(chances == 1.0, KEPT, EXCLUDED)
+    fixed = np.where(probabilities == 1.0, KEPT, EXCLUDED)
     candidate_of = np.where(is_free, np.searchsorted(leaders, leader), fixed)
     most = min(leaders.size, max_active or leaders.size)
     if beta:
         return SubsetSpace.beta_binomial(candidate_of, beta[0], beta[1], most)
-    return SubsetSpace(candidate_of, special.logit(chances[leaders]), np.zeros(most + 1))
+    return SubsetSpace(candidate_of, special.logit(probabilities[leaders]), np.zeros(most + 1))
 
 
 @fitting_function

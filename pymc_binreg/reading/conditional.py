@@ -17,7 +17,7 @@ from pymc_binreg.reading.likelihoods.binomial import read_outcome
 from pymc_binreg.reading.model import read_posterior
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.points import Point, on_their_own_scale
-from pymc_binreg.reading.prior import join_laws, read_laws
+from pymc_binreg.reading.prior import join_distributions, read_distributions
 from pymc_binreg.reading.refusals import free_variables_under
 from pymc_binreg.symbolic.graph import Graph
 
@@ -71,7 +71,9 @@ class Conditional:
         if not self.varies:
             return whole
         graph = Graph(self._fixed | self._given(point))
-        prior = join_laws([law for v in self.block for law in read_laws(v, graph)[1]])
+        prior = join_distributions(
+            [dist for v in self.block for dist in read_distributions(v, graph)[1]]
+        )
         likelihood = whole.likelihood
         if self.likelihood_varies:
             # Rows are not merged, so that each keeps its place and its site between calls.

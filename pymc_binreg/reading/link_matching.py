@@ -46,7 +46,7 @@ class LinkMatch(NamedTuple):
     def probability(self, predictors: Array) -> Array:
         return np.exp(evaluate(self.link, predictors, -1.0 if self.flipped else 1.0)[0])
 
-    def log_chance(self, u: Array, of_success: bool = True) -> Array:
+    def log_probability(self, u: Array, of_success: bool = True) -> Array:
         """Return the logarithm of the curve, or of one minus it."""
         sign = 1.0 if of_success != self.flipped else -1.0
         return evaluate(self.link, self.scale * u + self.shift, sign)[0]
@@ -87,7 +87,7 @@ def _fit(formula: Term, link: Link, flipped: bool, u: Array, p: Array) -> LinkMa
         return None
     match = LinkMatch(link, _snap(scale) or scale, _snap(shift), flipped)
     points = (_CENTRE - match.shift) / match.scale
-    is_link = _is_close(compute(formula, points), np.exp(match.log_chance(points))).all()
+    is_link = _is_close(compute(formula, points), np.exp(match.log_probability(points))).all()
     return match if is_link else None
 
 
@@ -196,7 +196,7 @@ def _logs_agree(match: LinkMatch, inner: Formula, u: Array, logs: Array) -> bool
     """Compare a link of `inner` in logarithms, which hold what the probability has rounded away."""
 
     def both_logs(values: Array) -> Array:
-        return np.fmax([match.log_chance(values, side) for side in (True, False)], _LEAST_LOG)
+        return np.fmax([match.log_probability(values, side) for side in (True, False)], _LEAST_LOG)
 
     values = compute(inner, u).astype(float)
     finite = np.isfinite(values)  # the rest have overflowed
@@ -237,7 +237,7 @@ def match_link(curve: Curve) -> LinkMatch | None:
     if (match := _central_link(curve.formula, landmarks)) is None:
         return None
     u = np.concatenate([(_PREDICTORS - match.shift) / match.scale, landmarks])
-    logs = np.array([match.log_chance(u), match.log_chance(u, of_success=False)])
+    logs = np.array([match.log_probability(u), match.log_probability(u, of_success=False)])
     is_link = _probabilities_agree(curve(u), logs) and _tails_agree(
         curve.formula, u, landmarks, logs
     )

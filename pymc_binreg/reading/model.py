@@ -23,7 +23,7 @@ from pymc_binreg.reading.old_pickles import restore_distributions
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.points import graph_with_data, make_symbolic
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
-from pymc_binreg.reading.prior import check_family, read_laws
+from pymc_binreg.reading.prior import check_family, read_distributions
 from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, refuse
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
 
@@ -65,10 +65,10 @@ def read_model(
     _check_priors(model, block, is_whole)
 
     graph = graph_with_data(model, given)
-    shapes, laws = {}, {}
+    shapes, dists = {}, {}
     for variable in block:
         try:
-            shapes[variable.name], laws[variable.name] = read_laws(variable, graph)
+            shapes[variable.name], dists[variable.name] = read_distributions(variable, graph)
         except NotReadable as refusal:
             raise refuse(
                 f"The prior of '{variable.name}' {refusal.cause}",
@@ -80,7 +80,7 @@ def read_model(
     make_symbolic(graph, block, layout)
 
     outcomes = [read_outcome(variable, model, graph) for variable in observed]
-    return ParsedModel(model, layout, outcomes, graph, laws)
+    return ParsedModel(model, layout, outcomes, graph, dists)
 
 
 def read_posterior(

@@ -13,8 +13,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.likelihoods.binomial import (
-    counts_and_chance,
-    read_chance,
+    counts_and_probability,
+    read_probability,
 )
 from pymc_binreg.reading.points import is_discrete, trial_graph
 from pymc_binreg.reading.prior import has_known_prior
@@ -141,7 +141,9 @@ def check_other_discrete_values(
             every_other += np.where(every_other > 0, -1, 1).astype(moved.dtype)
             graph, _ = trial_graph(model, block, {**values, latent: moved})
             try:
-                read_chance(variable, counts_and_chance(variable, model, graph)[1], model, graph)
+                read_probability(
+                    variable, counts_and_probability(variable, model, graph)[1], model, graph
+                )
             except UnsupportedModelError as error:
                 if error.__cause__ is None:  # otherwise the moved values were no valid indices
                     raise refuse(

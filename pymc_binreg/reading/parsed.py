@@ -17,7 +17,7 @@ from pymc_binreg.reading.likelihoods.binomial import BinomialOutcome
 from pymc_binreg.reading.multilevel import normalising
 from pymc_binreg.reading.multilevel.inner import InnerCoordinates
 from pymc_binreg.reading.outcome import Outcome
-from pymc_binreg.reading.prior import Law, join_laws
+from pymc_binreg.reading.prior import PriorDistribution, join_distributions
 from pymc_binreg.symbolic.graph import Graph
 
 _NUMBERS_AT_ONCE = 1 << 19
@@ -25,7 +25,7 @@ _NUMBERS_AT_ONCE = 1 << 19
 
 @dataclass(frozen=True)
 class ParsedModel:
-    """A plain regression has `laws`, and its predictors are affine in the free variables.
+    """A plain regression has `dists`, and its predictors are affine in the free variables.
 
     Any other model has `hyper`, and its predictors are affine in features. In `graph` its free
     variables are traced, and they are the `inputs`.
@@ -35,7 +35,7 @@ class ParsedModel:
     layout: Layout
     outcomes: Sequence[Outcome]
     graph: Graph
-    laws: Mapping[str, Sequence[Law]]
+    dists: Mapping[str, Sequence[PriorDistribution]]
     unnormalised: Sequence[str] = ()  # variables whose priors are not known to integrate to one
     hyper: InnerCoordinates | None = None
     inputs: Traced | None = None
@@ -53,7 +53,7 @@ class ParsedModel:
             return self.hyper.multilevel.given(self.hyper.multilevel.hyperprior.start)
         return Regression.arranged(
             [terms for outcome in self.binomials for terms in outcome.terms()],
-            join_laws([law for laws in self.laws.values() for law in laws]),
+            join_distributions([dist for dists in self.dists.values() for dist in dists]),
             sum(float(o.weights @ o.log_coefficients) for o in self.binomials),
         )
 

@@ -28,7 +28,7 @@ _CONJUNCTIONS = ("ScalarFromTensor", "All", "MakeVector")
 class _Rows(NamedTuple):
     outcome: Variable
     trials: Any
-    chance: Variable
+    probability: Variable
     weights: Any = 1.0
 
 
@@ -59,13 +59,13 @@ def _as_logp(symbol: Variable) -> _Rows | None:
         if name != expected:
             return None
         outcome = inputs[0]
-    trials, chance = checked[0], checked[-1]
-    if trials is chance:
-        trials, parts, family = 1, [outcome, chance], pm.Bernoulli
+    trials, probability = checked[0], checked[-1]
+    if trials is probability:
+        trials, parts, family = 1, [outcome, probability], pm.Bernoulli
     else:
-        parts, family = [outcome, trials, chance], pm.Binomial
+        parts, family = [outcome, trials, probability], pm.Binomial
     is_same = equal_computations([symbol], [family.logp(*parts)], parts, parts)
-    return _Rows(outcome, trials, chance) if is_same else None
+    return _Rows(outcome, trials, probability) if is_same else None
 
 
 def _vector(symbol: Variable) -> Variable | None:
@@ -125,9 +125,9 @@ def _reweighted(rows: _Rows, model: pm.Model) -> Variable | None:
     """Return the observed variable whose own `logp` this is, as in `(w - 1) * pm.logp(y, data)`."""
     for variable in observed_variables(model):
         if distribution(variable) in ("Bernoulli", "Binomial"):
-            *trials, chance = variable.owner.op.dist_params(variable.owner)
+            *trials, probability = variable.owner.op.dist_params(variable.owner)
             data = variable if rows.outcome is variable else model.rvs_to_values[variable]
-            own = data, trials[0] if trials else 1, chance
+            own = data, trials[0] if trials else 1, probability
             if all(map(_is_same, own, rows)):
                 return variable
     return None
@@ -141,8 +141,10 @@ def _scaled_by_total_size(variable: Variable, model: pm.Model) -> _Rows | None:
     is_fixed = not any(s.owner and is_random(s.owner.op) for s in ancestors([outcome]))
     if not is_fixed or distribution(inner) not in ("Bernoulli", "Binomial"):
         return None
-    *trials, chance = inner.owner.op.dist_params(inner.owner)
-    return _Rows(outcome, trials[0] if trials else 1, chance, get_scaling(sizes, outcome.shape))
+    *trials, probability = inner.owner.op.dist_params(inner.owner)
+    return _Rows(
+        outcome, trials[0] if trials else 1, probability, get_scaling(sizes, outcome.shape)
+    )
 
 
 def shallow_copy(model: pm.Model) -> pm.Model:
@@ -155,7 +157,7 @@ def shallow_copy(model: pm.Model) -> pm.Model:
 
 
 def _observe(twin: pm.Model, rows: _Rows, replaced: Variable) -> None:
-    variable = WeightedBinomial.dist(rows.trials, rows.chance, rows.weights)
+    variable = WeightedBinomial.dist(rows.trials, rows.probability, rows.weights)
     variable.name = replaced.name
     twin.named_vars[variable.name] = variable
     twin.observed_RVs = [v for v in twin.observed_RVs if v is not replaced] + [variable]

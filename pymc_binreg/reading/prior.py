@@ -19,31 +19,31 @@ from pymc_binreg.symbolic.elementwise import NotReadable
 from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 
 
-class Law(NamedTuple):
+class PriorDistribution(NamedTuple):
     """The prior of consecutive coefficients. Without a family it is normal, or flat."""
 
     name: str
     centre: Array
     scale: Array
     family: Family | None = None
-    tag: Array = np.zeros(())
+    parameter: Array = np.zeros(())
     covariance: Array | None = None
 
 
-def _multivariate(mean: Array, covariance: Array) -> Law:
+def _multivariate(mean: Array, covariance: Array) -> PriorDistribution:
     with np.errstate(invalid="ignore"):
         scale = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    return Law("MvNormal", mean, scale, covariance=covariance)
+    return PriorDistribution("MvNormal", mean, scale, covariance=covariance)
 
 
-LAWS: dict[str, Callable[..., Law]] = {
-    "Normal": lambda mu, sigma: Law("Normal", mu, sigma),
+DISTRIBUTIONS: dict[str, Callable[..., PriorDistribution]] = {
+    "Normal": lambda mu, sigma: PriorDistribution("Normal", mu, sigma),
     "MvNormal": _multivariate,
-    "Cauchy": lambda alpha, beta: Law("Cauchy", alpha, beta, Student(), np.ones(())),
-    "StudentT": lambda nu, mu, sigma: Law("StudentT", mu, sigma, Student(), nu),
-    "Laplace": lambda mu, b: Law("Laplace", mu, b, Laplace()),
-    "Logistic": lambda mu, s: Law("Logistic", mu, s, Logistic()),
-    "Flat": lambda: Law("Flat", np.zeros(()), np.array(np.inf)),
+    "Cauchy": lambda alpha, beta: PriorDistribution("Cauchy", alpha, beta, Student(), np.ones(())),
+    "StudentT": lambda nu, mu, sigma: PriorDistribution("StudentT", mu, sigma, Student(), nu),
+    "Laplace": lambda mu, b: PriorDistribution("Laplace", mu, b, Laplace()),
+    "Logistic": lambda mu, s: PriorDistribution("Logistic", mu, s, Logistic()),
+    "Flat": lambda: PriorDistribution("Flat", np.zeros(()), np.array(np.inf)),
 }
 
 
@@ -51,7 +51,7 @@ def has_known_prior(variable: Variable) -> bool:
     name = distribution(variable)
     if name == "Mixture":
         return all(distribution(part) == "Normal" for part in variable.owner.inputs[2:])
-    return name in LAWS or name == "JoinedPrior"
+    return name in DISTRIBUTIONS or name == "JoinedPrior"
 
 
 def check_family(variable: Variable, model: pm.Model) -> None:
@@ -59,7 +59,7 @@ def check_family(variable: Variable, model: pm.Model) -> None:
     if not has_known_prior(variable):
         raise refuse(
             f"'{variable.name}' has {a_distribution(variable)} prior, and a step method's block "
-            f"takes only {', '.join(LAWS)} and two-component NormalMixture"
+            f"takes only {', '.join(DISTRIBUTIONS)} and two-component NormalMixture"
         )
     if (transform := model.rvs_to_transforms.get(variable)) is not None:
         raise refuse(
@@ -69,31 +69,33 @@ def check_family(variable: Variable, model: pm.Model) -> None:
         )
 
 
-def declared_shape(variable: Variable, graph: Graph, law: Law) -> tuple[int, ...]:
+def declared_shape(variable: Variable, graph: Graph, dist: PriorDistribution) -> tuple[int, ...]:
     node = variable.owner
-    implied = np.broadcast_shapes(law.centre.shape, law.scale.shape, law.tag.shape)
+    implied = np.broadcast_shapes(dist.centre.shape, dist.scale.shape, dist.parameter.shape)
     if named_dims.has_named_dims(node.op):
         extra = tuple(int(graph.constant(length)) for length in node.op.size_params(node))
         return extra + implied[len(extra) :]
     size = node.op.size_param(node)
     if isinstance(size.type, NoneTypeT):
         return implied
-    support = implied[-1:] if law.covariance is not None else ()
+    support = implied[-1:] if dist.covariance is not None else ()
     return tuple(graph.constant(size).tolist()) + support
 
 
 def _read_mixture(
     variable: Variable, graph: Graph, name: str | None
-) -> tuple[tuple[int, ...], list[Law]]:
+) -> tuple[tuple[int, ...], list[PriorDistribution]]:
     """Read `pm.NormalMixture`, or `pm.Mixture` of a list of normals. The wider one is the slab."""
     _, weight_symbol, *components = variable.owner.inputs
-    shapes, laws = zip(*(read_laws(part, graph, name) for part in components), strict=True)
+    shapes, dists = zip(
+        *(read_distributions(part, graph, name) for part in components), strict=True
+    )
     shape = shapes[0][:-1] if len(components) == 1 else np.broadcast_shapes(*shapes)
     means, sds = (
         np.stack(
             [
-                np.broadcast_to(getattr(law, field).reshape(own), np.broadcast_shapes(*shapes))
-                for own, (law,) in zip(shapes, laws, strict=True)
+                np.broadcast_to(getattr(dist, field).reshape(own), np.broadcast_shapes(*shapes))
+                for own, (dist,) in zip(shapes, dists, strict=True)
             ],
             -1,
         ).reshape(math.prod(shape), -1)
@@ -114,21 +116,21 @@ def _read_mixture(
     weights, means, sds = (np.take_along_axis(array, order, 1).T for array in (weights, means, sds))
     families = map(SpikeAndSlab, weights[1], (means[1] - means[0]) / sds[1], sds[0] / sds[1])
     return shape, [
-        Law("NormalMixture", means[0, [j]], sds[1, [j]], family, np.zeros(1))
+        PriorDistribution("NormalMixture", means[0, [j]], sds[1, [j]], family, np.zeros(1))
         for j, family in enumerate(families)
     ]
 
 
-def read_laws(
+def read_distributions(
     variable: Variable, graph: Graph, name: str | None = None
-) -> tuple[tuple[int, ...], list[Law]]:
+) -> tuple[tuple[int, ...], list[PriorDistribution]]:
     """Return a free variable's shape, and its prior with one entry an element in each array."""
     node, name = variable.owner, name or variable.name
     if distribution(variable) == "JoinedPrior":
         inner = Graph(dict.fromkeys(node.op.inner_inputs))
         pieces = node.op.inner_outputs[variable.index].owner.inputs[-2:]
-        laws = [law for piece in pieces for law in read_laws(piece, inner, name)[1]]
-        return (sum(law.centre.size for law in laws),), laws
+        dists = [dist for piece in pieces for dist in read_distributions(piece, inner, name)[1]]
+        return (sum(dist.centre.size for dist in dists),), dists
 
     if distribution(variable) == "Mixture":
         return _read_mixture(variable, graph, name)
@@ -136,69 +138,70 @@ def read_laws(
     values = parameters(variable, graph)
     if not all(isinstance(value, np.ndarray) for value in values):
         raise NotReadable("depends on a free variable", variable)
-    law = LAWS[distribution(variable)](*(np.asarray(value, float) for value in values))
-    shape = declared_shape(variable, graph, law)
+    dist = DISTRIBUTIONS[distribution(variable)](*(np.asarray(value, float) for value in values))
+    shape = declared_shape(variable, graph, dist)
     try:
-        centre, scale, tag = (
-            np.broadcast_to(array, shape).ravel() for array in (law.centre, law.scale, law.tag)
+        centre, scale, parameter = (
+            np.broadcast_to(array, shape).ravel()
+            for array in (dist.centre, dist.scale, dist.parameter)
         )
     except ValueError:
         raise refuse(
             f"The parameters of '{name}' do not fit its shape {shape}",
             "give them matching shapes",
         ) from None
-    valid = np.isfinite(centre) & (scale > 0) & (np.isfinite(scale) | (law.name == "Flat"))
-    if isinstance(law.family, Student):
-        valid &= np.isfinite(tag) & (tag > 0)
+    valid = np.isfinite(centre) & (scale > 0) & (np.isfinite(scale) | (dist.name == "Flat"))
+    if isinstance(dist.family, Student):
+        valid &= np.isfinite(parameter) & (parameter > 0)
     if not valid.all():
         raise refuse(
             f"The prior of '{name}' has a parameter that is NaN, inf or out of range",
             "give it a finite centre, and a positive and finite scale and degrees of freedom",
         )
-    if law.covariance is None:
-        return shape, [law._replace(centre=centre, scale=scale, tag=tag)]
-    matrices = np.broadcast_to(law.covariance, (*shape, shape[-1])).reshape(-1, *shape[-1:] * 2)
+    if dist.covariance is None:
+        return shape, [dist._replace(centre=centre, scale=scale, parameter=parameter)]
+    matrices = np.broadcast_to(dist.covariance, (*shape, shape[-1])).reshape(-1, *shape[-1:] * 2)
     centres, scales = centre.reshape(len(matrices), -1), scale.reshape(len(matrices), -1)
     return shape, [
-        Law(f"MvNormal '{name}'", *arrays[:2], covariance=arrays[2])
+        PriorDistribution(f"MvNormal '{name}'", *arrays[:2], covariance=arrays[2])
         for arrays in zip(centres, scales, matrices, strict=True)
     ]
 
 
-def _whitener(law: Law) -> Array:
-    assert law.covariance is not None
-    correlation = law.covariance / np.outer(law.scale, law.scale)
+def _whitener(dist: PriorDistribution) -> Array:
+    assert dist.covariance is not None
+    correlation = dist.covariance / np.outer(dist.scale, dist.scale)
     try:
         if not np.allclose(correlation, correlation.T, atol=1e-6):
             raise ValueError
-        root = linalg.cholesky(law.covariance, lower=True)
+        root = linalg.cholesky(dist.covariance, lower=True)
     except ValueError:
         raise refuse(
-            f"The covariance of the {law.name} is not symmetric and positive definite",
+            f"The covariance of the {dist.name} is not symmetric and positive definite",
             "correct it",
         ) from None
     return linalg.solve_triangular(root, np.eye(len(root)), lower=True)
 
 
-def join_laws(laws: Sequence[Law]) -> Prior:
+def join_distributions(dists: Sequence[PriorDistribution]) -> Prior:
     """Return the joint prior of consecutive blocks of coefficients."""
     correlated, start = [], 0
     by_family: dict[tuple[type, Family], list[Independent]] = {}
-    for law in laws:
-        index = np.arange(start, start := start + law.centre.size)
-        if law.covariance is not None:
-            correlated.append(Correlated(index, _whitener(law)))
-        elif law.family is not None and index.size:
-            by_family.setdefault((type(law.family), law.family), []).append(
-                Independent(law.family, index, law.tag)
+    for dist in dists:
+        index = np.arange(start, start := start + dist.centre.size)
+        if dist.covariance is not None:
+            correlated.append(Correlated(index, _whitener(dist)))
+        elif dist.family is not None and index.size:
+            by_family.setdefault((type(dist.family), dist.family), []).append(
+                Independent(dist.family, index, dist.parameter)
             )
     independent = [
         Independent(
             parts[0].family,
             np.concatenate([part.index for part in parts]),
-            np.concatenate([part.tag for part in parts]),
+            np.concatenate([part.parameter for part in parts]),
         )
         for parts in by_family.values()
     ]
-    centre = np.concatenate([law.centre for law in laws])
-    return Prior(centre, np.concatenate([law.scale for law in laws]), independent, correlated)
+    centre = np.concatenate([dist.centre for dist in dists])
+    return Prior(centre, np.concatenate([dist.scale for dist in dists]), independent, correlated)

@@ -12,7 +12,7 @@ from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.likelihoods.binomial import read_outcome
 from pymc_binreg.reading.points import trial_graph, trial_values
-from pymc_binreg.reading.prior import check_family, join_laws, read_laws
+from pymc_binreg.reading.prior import check_family, join_distributions, read_distributions
 from pymc_binreg.reading.refusals import free_variables_under
 from pymc_binreg.symbolic.affine import uniform_value
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
@@ -53,14 +53,14 @@ def _prior_inclusion(
     symbols = [variable.owner.op.dist_params(variable.owner)[0] for variable in indicators]
     if not parents:
         graph = Graph({})
-        chances = np.concatenate(
+        probabilities = np.concatenate(
             [
                 np.broadcast_to(graph.constant(symbol), flags.shapes[variable.name]).ravel()
                 for variable, symbol in zip(indicators, symbols, strict=True)
             ]
         )
-        chances = np.round(chances.astype(float), 7)[np.argsort(switched)]
-        return str(uniform_value(chances) or chances.tolist())
+        probabilities = np.round(probabilities.astype(float), 7)[np.argsort(switched)]
+        return str(uniform_value(probabilities) or probabilities.tolist())
     if len(parents) > 1 or parents[0].ndim or distribution(parents[0]) != "Beta":
         return None
     trial = Graph({parents[0]: np.array(0.3)})
@@ -95,7 +95,9 @@ def selection_remedy(model: pm.Model, discrete: Sequence[Variable]) -> str | Non
     try:
         for variable in coefficients:
             check_family(variable, model)
-        prior = join_laws([law for v in coefficients for law in read_laws(v, Graph({}))[1]])
+        prior = join_distributions(
+            [dist for v in coefficients for dist in read_distributions(v, Graph({}))[1]]
+        )
         found = _switched(model, flags, coefficients, values)
         if found is None or not prior.is_proper or prior.correlated:
             return None

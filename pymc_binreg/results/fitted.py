@@ -18,9 +18,9 @@ from pymc_binreg.core.errors import UnsupportedModelError, listed, warn
 from pymc_binreg.reading.labeller import Labeller
 from pymc_binreg.reading.likelihoods.binomial import (
     FAMILIES,
-    counts_and_chance,
-    lift_chance,
-    read_chance,
+    counts_and_probability,
+    lift_probability,
+    read_probability,
     with_chance,
 )
 from pymc_binreg.reading.likelihoods.general import trials_of, without_coefficients
@@ -214,20 +214,20 @@ class ModelFit:
     ) -> NewRows:
         model = self.state.parsed.model
         if space is not None:
-            chance = lift_chance(new.variable, space, graph, by_odds=True)
-            graph = with_chance(new.variable, chance, graph)
+            probability = lift_probability(new.variable, space, graph, by_odds=True)
+            graph = with_chance(new.variable, probability, graph)
         try:
-            trials, chance, weights = counts_and_chance(new.variable, model, graph)
+            trials, probability, weights = counts_and_probability(new.variable, model, graph)
         except UnsupportedModelError as error:
             raise ValueError(new.left_behind or f"With the new rows: {error}") from None
-        _require_new_length(new, chance.shape)
-        match = read_chance(new.variable, chance, model, graph)
+        _require_new_length(new, probability.shape)
+        match = read_probability(new.variable, probability, model, graph)
         trials, weights = (
-            _for_new_rows(in_graph if given is None else given, chance.shape)
+            _for_new_rows(in_graph if given is None else given, probability.shape)
             for in_graph, given in ((trials, new.trials), (weights, new.weights))
         )
-        dims = dims[len(dims) - len(chance.shape) :]
-        return NewRows(match, match.predictor(chance.base), dims, new.labels, trials, weights)
+        dims = dims[len(dims) - len(probability.shape) :]
+        return NewRows(match, match.predictor(probability.base), dims, new.labels, trials, weights)
 
 
 def _require_new_length(new: Substitution, shape: tuple[int, ...]) -> None:

@@ -224,8 +224,8 @@ def data_substitution(parsed: ParsedModel, outcome: Outcome, data: Any) -> Subst
     model, variable = parsed.model, parsed.model[outcome.name]
     if (whole := completed(outcome.name, model)) is not None:  # its mask is for the fitted rows
         variable = without_mask(variable)
-        chance = parsed.graph[parameter_symbols(variable)[-1]]
-        outcome = replace(outcome, shape=chance.shape[: whole.ndim])
+        probability = parsed.graph[parameter_symbols(variable)[-1]]
+        outcome = replace(outcome, shape=probability.shape[: whole.ndim])
     parameters = parameter_symbols(variable)
     # New rows give a predictor that was imputed in full, under the name that it has in the model.
     imputed = [v for v in model.deterministics if f"{v.name}_unobserved" in model.named_vars]

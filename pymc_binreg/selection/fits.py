@@ -117,7 +117,9 @@ class Subproblems:
     def links(self, predictors: Array) -> Array:
         """Return the log values, gradients and curvatures at rows of predictors."""
         blocks = zip(self.regression.likelihood, self.spans, strict=True)
-        parts = [evaluate(terms.factor, predictors[:, rows], terms.tag) for terms, rows in blocks]
+        parts = [
+            evaluate(terms.factor, predictors[:, rows], terms.parameter) for terms, rows in blocks
+        ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     def fit(self, subsets: Subsets, guide: LinearModel) -> Iterator[Fits]:
@@ -220,7 +222,7 @@ class Subproblems:
             old = Sites(sites[:, 0, rows], sites[:, 1, rows])
             cavity = cavities(terms, old, mean[:, rows], variance[:, rows])
             shrink = 1.0 / np.sqrt(1.0 + steepness * cavity.variance)
-            _, gradient, curvature = evaluate(terms.factor, shrink * cavity.mean, terms.tag)
+            _, gradient, curvature = evaluate(terms.factor, shrink * cavity.mean, terms.parameter)
             curvature = np.minimum(abs(curvature) * shrink**2, 0.95 / (cavity.variance + 1e-300))
             new = matched_sites(cavity, cavity.power * shrink * gradient, cavity.power * curvature)
             matched[:, 0, rows], matched[:, 1, rows] = new

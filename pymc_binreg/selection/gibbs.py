@@ -44,7 +44,9 @@ class _Chains:
         for terms, part in zip(prior.terms, prior.independent, strict=True):
             is_in = self.space.per_coefficient(self.subsets)[:, part.index]
             standardised = np.where(
-                is_in, terms.predictor(self.points), self.rng.standard_t(part.tag, is_in.shape)
+                is_in,
+                terms.predictor(self.points),
+                self.rng.standard_t(part.parameter, is_in.shape),
             )
             precision[:, part.index] *= draw_sites(terms, standardised, self.rng).precision
         return precision

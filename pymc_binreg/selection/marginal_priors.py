@@ -15,22 +15,22 @@ class MarginalPriors:
     def __init__(self, prior: Prior) -> None:
         self.centre, self.scale = prior.centre, prior.scale
         self.families: list[Factor] = [Normal(), *(part.family for part in prior.independent)]
-        self.family_of, self.tag = np.zeros(prior.size, int), np.zeros(prior.size)
+        self.family_of, self.parameter = np.zeros(prior.size, int), np.zeros(prior.size)
         self.log_constant = np.full(prior.size, -HALF_LOG_2PI)
         for number, part in enumerate(prior.independent, 1):
-            self.family_of[part.index], self.tag[part.index] = number, part.tag
-            self.log_constant[part.index] = part.family.log_normaliser(part.tag)
+            self.family_of[part.index], self.parameter[part.index] = number, part.parameter
+            self.log_constant[part.index] = part.family.log_normaliser(part.parameter)
         self.log_constant -= np.log(prior.scale)
         self._in_use = np.unique(self.family_of).tolist()
 
     def _standardised(self, index: Indices, values: Array) -> Array:
         x, family_of = (values - self.centre[index]) / self.scale[index], self.family_of[index]
         first, *others = self._in_use
-        result = evaluate(self.families[first], x, self.tag[index])
+        result = evaluate(self.families[first], x, self.parameter[index])
         for number in others:
             np.copyto(
                 result,
-                evaluate(self.families[number], x, self.tag[index]),
+                evaluate(self.families[number], x, self.parameter[index]),
                 where=family_of == number,
             )
         return result

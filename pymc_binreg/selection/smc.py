@@ -44,7 +44,7 @@ _MOST_SWEEPS = 8  # of local moves, in one proposal
 _MOST_MOVES_PER_DRAW = 9
 
 
-class _Population:
+class _Particles:
     def __init__(self, problem: Subproblems, rng: np.random.Generator) -> None:
         self.problem, self.space, self.rng = problem, problem.space, rng
         self.is_small = self.space.size <= _MANY_CANDIDATES  # enough for one proposal to describe
@@ -166,8 +166,8 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     """Temper, then keep moving until the inclusion probabilities are precise or the budget ends."""
     runs, total = chains * math.ceil(4 / chains), max(draws * chains, 4000)
 
-    def start(own: np.random.Generator) -> _Population:
-        particles = _Population(problem, own)
+    def start(own: np.random.Generator) -> _Particles:
+        particles = _Particles(problem, own)
         particles.temper()
         return particles
 

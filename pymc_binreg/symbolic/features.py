@@ -39,7 +39,7 @@ Combine = Callable[[Traced, Traced], Traced]  # makes the multiplier of a produc
 ONE = -1  # in place of a coefficient
 
 
-class OutOfRoom(Exception):
+class TooManyFeatures(Exception):
     """There are more features than columns. Start again with at least `args[0]`."""
 
 
@@ -78,28 +78,30 @@ def as_rows(tensor: Traced) -> Traced:
 class FeatureSpace:
     """The features so far. Their multipliers are rows of the tape. The first is the number one."""
 
-    def __init__(self, room: int) -> None:
-        self.room, self.n_coefficients, self.tape = room, 0, Tape()
+    def __init__(self, capacity: int) -> None:
+        self.capacity, self.n_coefficients, self.tape = capacity, 0, Tape()
         self.coefficient, self.multiplier = np.array([ONE]), np.array([CONSTANT_ROW])
         self._lifted: dict[Traced, Affine] = {}
         self._curves: dict[Traced, Curve | None] = {}
 
     def _new_features(self, coefficient: Indices, multiplier: Indices) -> Indices:
         first, count = self.coefficient.size, coefficient.size
-        if first + count > self.room:
-            raise OutOfRoom(first + count)
+        if first + count > self.capacity:
+            raise TooManyFeatures(first + count)
         self.coefficient = np.concatenate([self.coefficient, coefficient])
         self.multiplier = np.concatenate([self.multiplier, multiplier])
         return np.arange(first, first + count)
 
     def _affine(self, constant: Array, matrix: sparse.csr_array) -> Affine:
-        is_small = constant.size * self.room <= LARGEST_DENSE
-        return Affine(constant, self.room, matrix.toarray() if is_small else matrix)
+        is_small = constant.size * self.capacity <= LARGEST_DENSE
+        return Affine(constant, self.capacity, matrix.toarray() if is_small else matrix)
 
     def _tensor(self, features: Indices, shape: tuple[int, ...]) -> Affine:
-        if features.size * self.room > LARGEST_DENSE:
-            return Affine(np.zeros(shape), self.room, one_hot(features, self.room))
-        return Affine(np.zeros(shape), self.room, 1.0 * (features[:, None] == np.arange(self.room)))
+        if features.size * self.capacity > LARGEST_DENSE:
+            return Affine(np.zeros(shape), self.capacity, one_hot(features, self.capacity))
+        return Affine(
+            np.zeros(shape), self.capacity, 1.0 * (features[:, None] == np.arange(self.capacity))
+        )
 
     def new_coefficients(self, shape: tuple[int, ...]) -> Affine:
         """Return a tensor of the next coefficients."""
@@ -114,13 +116,13 @@ class FeatureSpace:
         )
         return self._new_features(np.full(rows.size, ONE), rows)[which].reshape(tensor.shape)
 
-    def lift(self, value: Value, may_bend: bool = False, depth: int = 0) -> Value:
-        """Write a traced tensor in features. With `may_bend` it can be a curve of them."""
+    def lift(self, value: Value, may_be_curve: bool = False, depth: int = 0) -> Value:
+        """Write a traced tensor in features. With `may_be_curve` it can be a curve of them."""
         if not isinstance(value, Traced):
             return value
-        if may_bend and value not in self._curves:
+        if may_be_curve and value not in self._curves:
             self._curves[value] = self._as_curve(value, depth)
-        if may_bend and (curve := self._curves[value]) is not None:
+        if may_be_curve and (curve := self._curves[value]) is not None:
             return curve
         if value not in self._lifted:
             self._lifted[value] = self.as_features(value)
@@ -149,7 +151,7 @@ class FeatureSpace:
         rows, which = np.unique(terms.rows, return_inverse=True)
         features = self._new_features(np.full(rows.size, ONE), rows)[which]
         entries = terms.scale.copy(), (owners, features)
-        return self._affine(constant, sparse.csr_array(entries, (tensor.size, self.room)))
+        return self._affine(constant, sparse.csr_array(entries, (tensor.size, self.capacity)))
 
     def times(self, left: Value, right: Value, combine: Combine = Traced.times) -> Value:
         """Multiply elementwise, unless that would multiply two coefficients."""
@@ -169,7 +171,7 @@ class FeatureSpace:
         pairs = a.indices[a_at].astype(np.intp), b.indices[b_at].astype(np.intp)
         features = self._products(*pairs, combine)
         values = a.data[a_at] * b.data[b_at] * (features > 0)
-        matrix = sparse.csr_array((values, features, starts), (counts.size, self.room))
+        matrix = sparse.csr_array((values, features, starts), (counts.size, self.capacity))
         return self._affine(np.asarray(left.constant * right.constant), matrix)
 
     def _with_constant(self, tensor: Affine, shape: tuple[int, ...]) -> sparse.csr_array:
@@ -184,8 +186,8 @@ class FeatureSpace:
     def _products(self, left: Indices, right: Indices, combine: Combine) -> Indices:
         """Return the feature that is the product of each pair."""
         products, is_new = left + right, (left > 0) & (right > 0)
-        keys, which = np.unique(left[is_new] * self.room + right[is_new], return_inverse=True)
-        pairs = np.array(np.divmod(keys, self.room))
+        keys, which = np.unique(left[is_new] * self.capacity + right[is_new], return_inverse=True)
+        pairs = np.array(np.divmod(keys, self.capacity))
         coefficients, multipliers = self.coefficient[pairs], self.multiplier[pairs]
         if np.any(coefficients.min(axis=0) != ONE):
             raise NotReadable(NON_LINEAR)

@@ -14,7 +14,7 @@ from pymc_binreg.reading.multilevel.factors import Factor, factors_of
 from pymc_binreg.reading.multilevel.natural import natural_outcome
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.prior import Law, has_known_prior, read_laws
+from pymc_binreg.reading.prior import PriorDistribution, has_known_prior, read_distributions
 from pymc_binreg.reading.refusals import free_variables_under
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.symbolic.graph import distribution
@@ -45,15 +45,17 @@ def _numbers(values: Array) -> str:
     return f"[{', '.join(shown + ['...'] * (values.size > _MOST_SHOWN))}]"
 
 
-def _law(law: Law) -> str:
-    if law.name == "Flat" or law.centre.size == 0:
-        return law.name
-    if isinstance(law.family, SpikeAndSlab):
-        weight, _, ratio = law.family
-        widths = f"spike sd={ratio * law.scale[0]:g}, slab sd={law.scale[0]:g}"
+def _law(dist: PriorDistribution) -> str:
+    if dist.name == "Flat" or dist.centre.size == 0:
+        return dist.name
+    if isinstance(dist.family, SpikeAndSlab):
+        weight, _, ratio = dist.family
+        widths = f"spike sd={ratio * dist.scale[0]:g}, slab sd={dist.scale[0]:g}"
         return f"NormalMixture({widths}, slab weight={weight:g})"
-    df = f"df={_numbers(law.tag)}, " if law.name == "StudentT" else ""
-    return f"{law.name.split()[0]}({df}centre={_numbers(law.centre)}, scale={_numbers(law.scale)})"
+    df = f"df={_numbers(dist.parameter)}, " if dist.name == "StudentT" else ""
+    return (
+        f"{dist.name.split()[0]}({df}centre={_numbers(dist.centre)}, scale={_numbers(dist.scale)})"
+    )
 
 
 def _outcome(outcome: Outcome, parsed: ParsedModel, level: str | None) -> list[str]:
@@ -93,8 +95,8 @@ def _prior(variable: Variable, parsed: ParsedModel) -> str:
     """Show a prior in a model with hyperparameters."""
     name, op = distribution(variable).lstrip("_") or "Custom", variable.owner.op
     if has_known_prior(variable) and not free_variables_under(variable.owner.inputs, parsed.model):
-        laws = read_laws(variable, parsed.graph)[1]
-        return ", then ".join(dict.fromkeys(map(_law, laws)))
+        dists = read_distributions(variable, parsed.graph)[1]
+        return ", then ".join(dict.fromkeys(map(_law, dists)))
     if name == "LKJCholeskyCov":
         eta, scales = variable.owner.inputs[2:4]
         return f"{name}(eta={_parameter(eta, parsed)}, scales ~ {_prior(scales, parsed)})"
@@ -169,7 +171,7 @@ def describe(model: Any = None) -> str:
     ]
     if parsed.hyper is None:
         priors = {
-            n: ", then ".join(dict.fromkeys(map(_law, laws))) for n, laws in parsed.laws.items()
+            n: ", then ".join(dict.fromkeys(map(_law, dists))) for n, dists in parsed.dists.items()
         }
         return Description.of(title, sections | {_TERMS: _variables(priors, user_model, parsed)})
 

@@ -213,13 +213,15 @@ def plot_inclusion(idata: compat.Result, *, top: int = 40) -> "Figure":
     """
     if (selection := compat.group(idata, "selection")) is None:
         raise ValueError("The result has no inclusion probabilities. Use `br.select_variables`.")
-    chances = selection["inclusion_probability"].to_series()
-    order = np.argsort(-chances.to_numpy(), kind="stable")[: arguments.count("top", top)]
+    probabilities = selection["inclusion_probability"].to_series()
+    order = np.argsort(-probabilities.to_numpy(), kind="stable")[: arguments.count("top", top)]
     errors = 2.0 * np.nan_to_num(selection["inclusion_mcse"].values[order])
     figure = new_figure(5.5, 1.0 + 0.24 * order.size)
     axes = figure.add_subplot()
-    axes.barh([str(name) for name in chances.index[order]], chances.iloc[order], xerr=errors)
+    axes.barh(
+        [str(name) for name in probabilities.index[order]], probabilities.iloc[order], xerr=errors
+    )
     axes.axvline(0.5, color="0.6", linestyle="--", zorder=0)
-    shown = f" (top {order.size} of {chances.size})" * (order.size < chances.size)
+    shown = f" (top {order.size} of {probabilities.size})" * (order.size < probabilities.size)
     axes.set(xlim=(0, 1), ylim=(order.size - 0.4, -0.6), xlabel=f"Inclusion probability{shown}")
     return figure

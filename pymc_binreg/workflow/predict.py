@@ -28,15 +28,15 @@ def probability_summary(
     levels = [(1.0 - prob) / 2.0, (1.0 + prob) / 2.0]
 
     def summarise(block: slice, predictors: Array) -> Array:
-        chances = predictors if rows.match is None else rows.match.probability(predictors)
+        probabilities = predictors if rows.match is None else rows.match.probability(predictors)
         if kept is not None:
-            kept[:, block] = chances.T
-        chances.sort(axis=1)
-        ends = np.quantile(np.arange(chances.shape[1]), levels)
+            kept[:, block] = probabilities.T
+        probabilities.sort(axis=1)
+        ends = np.quantile(np.arange(probabilities.shape[1]), levels)
         below, share = ends.astype(int), ends % 1.0
-        above = np.minimum(below + 1, chances.shape[1] - 1)
-        interval = (1.0 - share) * chances[:, below] + share * chances[:, above]
-        return np.vstack([chances.mean(axis=1), interval.T])
+        above = np.minimum(below + 1, probabilities.shape[1] - 1)
+        interval = (1.0 - share) * probabilities[:, below] + share * probabilities[:, above]
+        return np.vstack([probabilities.mean(axis=1), interval.T])
 
     return by_blocks(summarise, rows.predictor, draws, rows.features)
 

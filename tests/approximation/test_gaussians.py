@@ -53,7 +53,7 @@ def test_both_converge_on_hard_data(name, link, prior, standardize):
 
 @pytest.mark.parametrize("link", LOG_CDF)
 @pytest.mark.parametrize(
-    ("prior", "law"),
+    ("prior", "dist"),
     [
         (lambda: pm.Normal.dist(0.5, 2), stats.norm(0.5, 2)),
         (lambda: pm.StudentT.dist(3, mu=0.5, sigma=0.7), stats.t(3, 0.5, 0.7)),
@@ -61,10 +61,12 @@ def test_both_converge_on_hard_data(name, link, prior, standardize):
         (lambda: pm.Logistic.dist(-0.5, 1), stats.logistic(-0.5, 1)),
     ],
 )
-def test_ep_is_close_to_quadrature_for_every_link_and_prior(link, prior, law):
+def test_ep_is_close_to_quadrature_for_every_link_and_prior(link, prior, dist):
     X, y = simulate(80, 1, seed=3)
     model = br.build_model(X, y, link=link, prior=prior(), standardize=False)
-    truth = Quadrature(np.column_stack([np.ones(80), X]), y, link, [law, law], reach=6, points=151)
+    truth = Quadrature(
+        np.column_stack([np.ones(80), X]), y, link, [dist, dist], reach=6, points=151
+    )
     fit = ep.expectation_propagation(regression_of(model))
     np.testing.assert_allclose((fit.gaussian.mean - truth.mean) / truth.sd, 0, atol=0.02)
     np.testing.assert_allclose(fit.gaussian.sd, truth.sd, rtol=0.05)

@@ -88,12 +88,12 @@ def test_marginal_accuracy():
         br.fit_ep(20_000, model=model, random_seed=0),
         br.fit_laplace(20_000, model=model, random_seed=1),
     )
-    laws = [
+    dists = [
         stats.norm(fit["fit"]["mean_vector"], np.sqrt(np.diag(fit["fit"]["covariance_matrix"])))
         for fit in (ep, laplace)
     ]
     x = np.linspace(-15, 15, 3001)[:, None]
-    overlap = np.trapezoid(np.minimum(laws[0].pdf(x), laws[1].pdf(x)), x, axis=0)
+    overlap = np.trapezoid(np.minimum(dists[0].pdf(x), dists[1].pdf(x)), x, axis=0)
     found = br.marginal_accuracy(laplace, ep)
     assert list(found.index) == [f"beta_std[{k}]" for k in ("Intercept", "fibrinogen", "globulin")]
     np.testing.assert_allclose(found, overlap, atol=0.003)

@@ -28,12 +28,12 @@ def test_the_standardisation_and_the_priors_are_the_papers():
     predictor = point[:, :1] + point[:, 1:] @ ((CODED - CODED.mean(0)) / scales).T
     likelihood = special.log_expit((2 * Y - 1) * predictor).sum(1)
     widths = np.array([10] + [2.5] * 5)
-    for prior, law in [
+    for prior, dist in [
         ("cauchy", stats.cauchy(0, widths)),
         ("gaussian", stats.norm(0, 2 * widths)),
     ]:
         model = br.build_model(FRAME, Y, prior=prior)
-        np.testing.assert_allclose(density(model), likelihood + law.logpdf(point).sum(1))
+        np.testing.assert_allclose(density(model), likelihood + dist.logpdf(point).sum(1))
     assert model.coords["coef"] == NAMES
     posterior = br.fit_ep(3, chains=1, model=model).posterior
     raw, standard = posterior["beta"].values[0], posterior["beta_std"].values[0]
@@ -171,7 +171,7 @@ def test_awkward_columns_fit(data, y, prior):
 
 
 @pytest.mark.parametrize(
-    ("slopes", "intercept", "laws"),
+    ("slopes", "intercept", "dists"),
     [
         (pm.StudentT.dist(4, mu=0, sigma=2.5), None, [stats.t(4, 0, 2.5)] * 3),
         (
@@ -188,11 +188,11 @@ def test_awkward_columns_fit(data, y, prior):
         ("cauchy", pm.Flat.dist(), [None, stats.cauchy(0, 2.5), stats.cauchy(0, 2.5)]),
     ],
 )
-def test_priors_given_as_distributions(slopes, intercept, laws):
+def test_priors_given_as_distributions(slopes, intercept, dists):
     model = br.build_model(X, Y, prior=slopes, intercept_prior=intercept, standardize=False)
     points = np.random.default_rng(0).normal(size=(3, 3))
     expected = special.log_expit((2 * Y - 1) * (points[:, :1] + points[:, 1:] @ X.T)).sum(1)
-    expected += sum(law.logpdf(points[:, j]) for j, law in enumerate(laws) if law)
+    expected += sum(dist.logpdf(points[:, j]) for j, dist in enumerate(dists) if dist)
     np.testing.assert_allclose(
         [density(model), pymc_log_density(model, points)], [expected] * 2, 1e-6
     )

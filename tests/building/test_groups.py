@@ -104,9 +104,9 @@ def test_new_levels(result):
     spread = draws["sd_site"].values * row
     cross = draws["corr_site"].values * spread[..., [0, 0, 1]] * spread[..., [1, 2, 2]]
     centre = draws["beta"].values @ row + draws["u_nurse"].values[..., 0]
-    law = stats.norm(centre, np.sqrt((spread**2).sum(-1) + 2 * cross.sum(-1)))
+    dist = stats.norm(centre, np.sqrt((spread**2).sum(-1) + 2 * cross.sum(-1)))
     for end, level in (("lower", 0.1), ("upper", 0.9)):
-        share = law.cdf(special.logit(found[end].values[0])).mean()
+        share = dist.cdf(special.logit(found[end].values[0])).mean()
         assert abs(share - level) < BOUND * np.sqrt(0.09 / 4000)
     with pytest.warns(UserWarning, match="'P'.* predicted as new levels"):
         br.predict(result, new.assign(nurse="P"))
@@ -146,8 +146,8 @@ def test_columns_of_arrays_are_groups_too(form):
     model = br.build_model(X, Y, groups={0: ["x1"]})
     result = any_draws(model)
     beta, u = result.posterior["beta"].values, result.posterior["u_x0"].values
-    chance = special.expit((beta + u[:, :, 1]) @ [1, TABLE["dose"][1]]).mean()
-    assert br.predict(result, X)["mean"][1] == pytest.approx(chance)
+    probability = special.expit((beta + u[:, :, 1]) @ [1, TABLE["dose"][1]]).mean()
+    assert br.predict(result, X)["mean"][1] == pytest.approx(probability)
     assert br.loo(result, model=model).n_data_points == N
 
 
@@ -213,8 +213,8 @@ def test_the_horseshoe_is_piironen_and_vehtaris():
     assert found == pytest.approx(sum(map(np.sum, terms)))
 
     result = any_draws(br.build_model(X[["glu", "bp"]], y, prior="horseshoe"))
-    chance = special.expit(result.posterior["beta"].values @ [1, 120, 70]).mean()
-    assert br.predict(result, {"glu": 120, "bp": 70})["mean"].item() == pytest.approx(chance)
+    probability = special.expit(result.posterior["beta"].values @ [1, 120, 70]).mean()
+    assert br.predict(result, {"glu": 120, "bp": 70})["mean"].item() == pytest.approx(probability)
     for options in ({"prior": "horseshoe", "expected_nonzero": 7}, {"expected_nonzero": 1}):
         with pytest.raises(ValueError, match="expected_nonzero"):
             br.build_model(X, y, **options)

@@ -56,8 +56,8 @@ def test_links_agree_with_mpmath(link, sign):
         *np.tile(GRID[:, None], (2, 1, 1)),
     )
     kernels.add_log_values(link, slopes, *one_term, totals)
-    kernels.add_log_values_leaving_slopes(link, slopes, *one_term, both)
-    kernels.leave_slopes(link, only, *one_term)
+    kernels.add_log_values_leaving_gradients(link, slopes, *one_term, both)
+    kernels.leave_gradients(link, only, *one_term)
     np.testing.assert_allclose([totals, both], [value, value], **close)
     np.testing.assert_allclose([slopes[:, 0], only[:, 0]], [slope, slope], **close)
 
@@ -99,7 +99,7 @@ def test_products_equal_sums_however_far_out(link, length, spread):
 
 
 @pytest.mark.parametrize(
-    ("family", "tag", "law"),
+    ("family", "parameter", "dist"),
     [
         (Student(), 1.0, stats.cauchy),
         (Student(), 4.5, stats.t(4.5)),
@@ -107,10 +107,12 @@ def test_products_equal_sums_however_far_out(link, length, spread):
         (Logistic(), 0.0, stats.logistic),
     ],
 )
-def test_priors_agree_with_scipy(family, tag, law):
+def test_priors_agree_with_scipy(family, parameter, dist):
     x, h = GRID + 0.123, 1e-3
-    value, slope, curvature = kernels.evaluate(family, x, tag)
-    np.testing.assert_allclose(value + family.log_normaliser(np.array(tag)), law.logpdf(x), 1e-13)
-    below, at, above = law.logpdf([x - h, x, x + h])
+    value, slope, curvature = kernels.evaluate(family, x, parameter)
+    np.testing.assert_allclose(
+        value + family.log_normaliser(np.array(parameter)), dist.logpdf(x), 1e-13
+    )
+    below, at, above = dist.logpdf([x - h, x, x + h])
     np.testing.assert_allclose(slope, (above - below) / (2 * h), atol=1e-5)
     np.testing.assert_allclose(curvature, (2 * at - above - below) / h**2, atol=1e-5)

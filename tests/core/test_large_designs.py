@@ -38,7 +38,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(affine, "LARGEST_DENSE", 10)
     monkeypatch.setattr(terms, "_ENTRIES_IN_A_BLOCK", 8000)
     monkeypatch.setattr(terms, "_SPARSE_BLOCK", 700)
-    monkeypatch.setattr(regression, "_ROWS_A_COEFFICIENT_IN_A_SKETCH", 5)
+    monkeypatch.setattr(regression, "_SKETCH_ROWS_PER_COEFFICIENT", 5)
     monkeypatch.setattr(regression, "_NEVER_WIDE", 0)
 
 

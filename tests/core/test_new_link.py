@@ -24,13 +24,13 @@ class Algebraic(NamedTuple):
     def name(self):
         return "algebraic"
 
-    def derivatives(self, x, tag):
-        z = tag * x
+    def derivatives(self, x, parameter):
+        z = parameter * x
         root = np.sqrt(np.sqrt(1.0 + z**4))
         tail = 0.5 / (root * (root + abs(z)) * (root * root + z * z))
-        chance = 1.0 - tail if z > 0.0 else tail
-        slope = 0.5 / (root**5 * chance)
-        return log(chance), tag * slope, slope * (slope + 5.0 * z**3 / root**4)
+        probability = 1.0 - tail if z > 0.0 else tail
+        slope = 0.5 / (root**5 * probability)
+        return log(probability), parameter * slope, slope * (slope + 5.0 * z**3 / root**4)
 
     def quantile(self, probability):
         centred = 2.0 * probability - 1.0
@@ -42,13 +42,15 @@ class Algebraic(NamedTuple):
         return side * ops.log((root + side * x) ** 2 * (root**2 + x**2))
 
 
-def chance(x):
+def probability(x):
     return 0.5 + 0.5 * x / (1 + x**4) ** 0.25
 
 
 @pytest.fixture
 def _listed(monkeypatch):
-    monkeypatch.setitem(support.LOG_CDF, "algebraic", lambda z: np.log([chance(z), chance(-z)]))
+    monkeypatch.setitem(
+        support.LOG_CDF, "algebraic", lambda z: np.log([probability(z), probability(-z)])
+    )
     links.FIXED_LINKS.append(Algebraic())
     yield
     links.FIXED_LINKS.pop()
@@ -56,7 +58,7 @@ def _listed(monkeypatch):
 
 def by_hand():
     with pm.Model() as model:
-        pm.Bernoulli("y", chance(pt.dot(X, pm.Normal("b", shape=2))), observed=Y)
+        pm.Bernoulli("y", probability(pt.dot(X, pm.Normal("b", shape=2))), observed=Y)
     return model
 
 
@@ -83,5 +85,5 @@ def test_it_is_read_built_sampled_and_predicted_with():
     assert truth.errors(draws).max() < BOUND
     value, error = br.log_evidence(result)
     assert abs(value - truth.log_evidence) < BOUND * error
-    expected = chance(draws @ X[:3].T).mean((0, 1))
+    expected = probability(draws @ X[:3].T).mean((0, 1))
     np.testing.assert_allclose(br.predict(result, X[:3])["mean"], expected)

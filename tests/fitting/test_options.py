@@ -99,16 +99,16 @@ def test_log_likelihood_has_trials_weights_and_offsets():
     model = br.build_model(X, counts, link="cloglog", trials=trials, weights=weights, offset=offset)
     result = fit(model, var_names=["beta"], **POINTWISE)
     beta = result.posterior["beta"].values
-    chance = -np.expm1(-np.exp(beta[..., :1] + beta[..., 1:] @ X.T + offset))
+    probability = -np.expm1(-np.exp(beta[..., :1] + beta[..., 1:] @ X.T + offset))
     found = result["log_likelihood"]["y"]
     assert found.dims == ("chain", "draw", "obs")
-    np.testing.assert_allclose(found, weights * stats.binom.logpmf(counts, trials, chance))
+    np.testing.assert_allclose(found, weights * stats.binom.logpmf(counts, trials, probability))
 
 
 def test_log_densities_and_labels_are_those_of_pymc():
     with pm.Model() as model:
-        chance = pm.math.invprobit(X @ pm.StudentT("b", 4, shape=2))
-        pm.Bernoulli("y", 1 - chance.reshape((20, 3)), observed=Y.reshape(20, 3))
+        probability = pm.math.invprobit(X @ pm.StudentT("b", 4, shape=2))
+        pm.Bernoulli("y", 1 - probability.reshape((20, 3)), observed=Y.reshape(20, 3))
         pm.Bernoulli("one", logit_p=model["b"][0], observed=1)
     wanted = {"dims": {"b": ["column"], "y": ["row", None]}, "coords": {"column": ["u", "v"]}}
     result = fit(model, idata_kwargs={"log_likelihood": True, "log_prior": True, **wanted})

@@ -138,8 +138,8 @@ def test_the_whole_job(truth, name):
     expected = special.expit(draws @ X[:5].T).mean((0, 1))
     np.testing.assert_allclose(br.predict(result, {"X": X[:5]}, model=model)["mean"], expected)
     # One copy is left out at a time, and plain importance sampling is enough for that here.
-    chances = special.expit((2 * Y - 1) * (draws @ X.T))
-    elpd = -COPIES @ np.log(np.mean(1 / chances, (0, 1)))
+    probabilities = special.expit((2 * Y - 1) * (draws @ X.T))
+    elpd = -COPIES @ np.log(np.mean(1 / probabilities, (0, 1)))
     loo = br.loo(result, model=model)
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(elpd, abs=0.05)
 

@@ -33,8 +33,8 @@ def linear(prior=pm.Normal):
     return X @ prior("b", shape=3)
 
 
-def occupancy(chance=0.7):
-    observe(pm.Bernoulli("z", chance, shape=24) * sigmoid(linear()))
+def occupancy(probability=0.7):
+    observe(pm.Bernoulli("z", probability, shape=24) * sigmoid(linear()))
 
 
 def classes():

@@ -226,8 +226,8 @@ def test_a_table_of_counts_has_the_loo_of_its_rows(run):
     x, y, counts = np.repeat([0.0, 1, 2], 2), np.tile([0, 1], 3), np.array([90, 20, 60, 50, 0, 70])
     result = run(model := br.build_model(x, y, weights=counts))
     beta = result.posterior["beta"].values.reshape(-1, 2)
-    chances = special.expit((2 * y - 1) * (beta[:, :1] + beta[:, 1:] * x))
-    truth = np.repeat(-np.log(np.mean(1 / chances, axis=0)), counts)
+    probabilities = special.expit((2 * y - 1) * (beta[:, :1] + beta[:, 1:] * x))
+    truth = np.repeat(-np.log(np.mean(1 / probabilities, axis=0)), counts)
     loo = br.loo(result, model=model)
     np.testing.assert_allclose(pointwise(loo), truth, atol=0.01)
     assert loo.n_data_points == 290

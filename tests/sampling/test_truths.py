@@ -31,10 +31,10 @@ PROBLEMS = {
 
 
 def problem(name):
-    link, size, prior, law = PROBLEMS[name]
+    link, size, prior, dist = PROBLEMS[name]
     options = {"link": link, "prior": prior(), "intercept": size == 2, "standardize": False}
     return br.build_model(X, Y, **options), Quadrature(
-        WITH_ONES[:, -size:], Y, link, [law] * size, 12
+        WITH_ONES[:, -size:], Y, link, [dist] * size, 12
     )
 
 
@@ -86,9 +86,9 @@ def test_correlated_and_flat_priors(method):
         pair = pm.MvNormal("pair", [0.0, 1.0], [[1.0, -0.8], [-0.8, 1.0]])
         pm.Bernoulli("y", pm.math.invprobit(pm.Flat("a") + X[:, 0] * pair.sum()), observed=Y)
     posterior = METHODS[method](1000, model=model, random_seed=3).posterior
-    laws = [stats.uniform(-20, 40), stats.norm(1, np.sqrt(0.4))]
+    dists = [stats.uniform(-20, 40), stats.norm(1, np.sqrt(0.4))]
     draws = np.stack([posterior["a"], posterior["pair"].values.sum(-1)], axis=-1)
-    assert Quadrature(WITH_ONES, Y, "probit", laws, 12).errors(draws).max() < BOUND
+    assert Quadrature(WITH_ONES, Y, "probit", dists, 12).errors(draws).max() < BOUND
 
 
 @pytest.mark.filterwarnings("ignore::pymc_binreg.ApproximationWarning")

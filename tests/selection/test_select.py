@@ -21,8 +21,8 @@ from tests.support import (
     LOG_CDF,
     Quadrature,
     benchmark_model,
-    chances,
     correlated_pair,
+    probabilities,
     simulate,
 )
 from tests.tables import FRAME
@@ -37,12 +37,12 @@ def _shorter_runs(monkeypatch):
     monkeypatch.setattr(summary, "error_goal", lambda draws: 0.02)
 
 
-def by_quadrature(link, law, prior_of):
+def by_quadrature(link, dist, prior_of):
     """Each of the four subsets' log of prior times evidence, and its posterior means."""
     flags, logs, means = np.array(list(product([False, True], repeat=2))), [], np.zeros((4, 2))
     for row, subset in enumerate(flags):
         if subset.any():
-            truth = Quadrature(X[:, subset], Y, link, [law] * subset.sum(), 30, 201)
+            truth = Quadrature(X[:, subset], Y, link, [dist] * subset.sum(), 30, 201)
             means[row, subset] = truth.mean
         value = (
             truth.log_evidence if subset.any() else np.where(Y, *LOG_CDF[link](np.zeros(30))).sum()
@@ -53,7 +53,7 @@ def by_quadrature(link, law, prior_of):
 
 @pytest.mark.usefixtures("_shorter_runs")
 @pytest.mark.parametrize(
-    ("link", "prior", "law", "options", "prior_of"),
+    ("link", "prior", "dist", "options", "prior_of"),
     [
         (
             "probit",
@@ -80,15 +80,15 @@ def by_quadrature(link, law, prior_of):
     ids=["probit", "logit", "cloglog"],
 )
 @pytest.mark.parametrize("method", METHODS)
-def test_quadrature(method, link, prior, law, options, prior_of):
+def test_quadrature(method, link, prior, dist, options, prior_of):
     model = br.build_model(X, Y, link=link, prior=prior, intercept=False, standardize=False)
     if (method, link) == ("gibbs", "cloglog"):
         with pytest.raises(br.UnsupportedModelError, match='method="smc"'):
             br.select_variables(model=model, method=method)
         return
     result = br.select_variables(model=model, method=method, random_seed=1, **options)
-    flags, logs, means = by_quadrature(link, law, prior_of)
-    mass, (found, error) = special.softmax(logs), chances(result)
+    flags, logs, means = by_quadrature(link, dist, prior_of)
+    mass, (found, error) = special.softmax(logs), probabilities(result)
     assert np.all(np.abs(found - mass @ flags) < BOUND * error + 1e-3)
     value, value_error = br.log_evidence(result)
     assert abs(value - special.logsumexp(logs)) < BOUND * value_error + 3e-3
@@ -112,9 +112,9 @@ def test_the_comparison_catches_smc_that_trusts_its_screen(monkeypatch):
         return subsets, 0 * before, 0 * after
 
     model = br.build_model(X, Y, prior="gaussian", intercept=False)
-    exact = chances(br.select_variables(model=model, random_seed=1))[0]
+    exact = probabilities(br.select_variables(model=model, random_seed=1))[0]
     monkeypatch.setattr(LinearModel, "walk", without_correction)
-    found, error = chances(br.select_variables(model=model, method="smc", random_seed=1))
+    found, error = probabilities(br.select_variables(model=model, method="smc", random_seed=1))
     assert np.max(np.abs(found - exact) / error) > BOUND
 
 
@@ -130,7 +130,7 @@ def test_shared_sites_against_enumeration(monkeypatch, prior):
     columns, y = simulate(120, 7, seed=3, size=0.5)
     options = {"model": br.build_model(columns, y, prior=prior), "random_seed": 1}
     exact, result = (br.select_variables(method=m, **options) for m in ("enumerate", "smc"))
-    (truth, truth_error), (found, error) = chances(exact), chances(result)
+    (truth, truth_error), (found, error) = probabilities(exact), probabilities(result)
     assert len(calls) > 100
     assert np.max(np.abs(found - truth)[1:] / np.hypot(error, truth_error)[1:]) < BOUND
     draws = [r.posterior["beta_std"].values.reshape(-1, 8) for r in (exact, result)]
@@ -158,7 +158,7 @@ def test_swaps_on_wide_data_against_enumeration(monkeypatch, is_broken):
     if is_broken:
         monkeypatch.setattr(smc, "propose_swaps", without_correction)
     result = br.select_variables(method="smc", **options)
-    (truth, truth_error), (found, error) = chances(exact), chances(result)
+    (truth, truth_error), (found, error) = probabilities(exact), probabilities(result)
     assert (
         np.max(np.abs(found - truth)[1:] / np.hypot(error, truth_error)[1:]) > BOUND
     ) == is_broken
@@ -200,7 +200,7 @@ def test_pima_against_enumeration(method):
     exact = br.select_variables(model=model, random_seed=0)
     result = br.select_variables(model=model, method=method, random_seed=0)
     assert exact.posterior.attrs["method"] == "enumerate"
-    np.testing.assert_allclose(chances(result)[0], chances(exact)[0], atol=0.02)
+    np.testing.assert_allclose(probabilities(result)[0], probabilities(exact)[0], atol=0.02)
 
 
 @pytest.mark.slow
@@ -212,7 +212,7 @@ def test_claimed_errors_match_the_spread_over_seeds(method):
     runs = [
         br.select_variables(model=model, method=method, random_seed=k, cores=1) for k in range(12)
     ]
-    found, claimed = np.swapaxes([chances(run) for run in runs], 0, 1)
+    found, claimed = np.swapaxes([probabilities(run) for run in runs], 0, 1)
     assert 0.4 < np.sqrt(found.var(axis=0, ddof=1).sum() / np.mean(claimed**2, axis=0).sum()) < 1.5
     values, errors = np.transpose([br.log_evidence(run) for run in runs])
     assert values.std(ddof=1) < 1.7 * np.sqrt(np.mean(errors**2))
@@ -240,7 +240,9 @@ def test_the_result_serves_the_rest_of_the_job(tmp_path):
     assert len(az.summary(result, var_names=["beta"])) == 6
     assert br.predict(result, FRAME)["mean"].mean() == pytest.approx(OUTCOME.mean(), abs=0.01)
     bars = br.plot_inclusion(result).axes[0].patches
-    np.testing.assert_allclose([bar.get_width() for bar in bars], np.sort(chances(result)[0])[::-1])
+    np.testing.assert_allclose(
+        [bar.get_width() for bar in bars], np.sort(probabilities(result)[0])[::-1]
+    )
     assert len(br.plot_marginals(result, var_names="beta").axes) == 6
     plt.close("all")
 
@@ -253,9 +255,9 @@ def test_hand_written_and_bambi_models():
         forced = br.select_variables(prior_inclusion=[0, 1, 0.5, 0.5, 0.5], random_seed=1)
     assert found.sel(coefficient="a") == 1
     assert found[3] == found[4] == found[5] < 1
-    np.testing.assert_array_equal(chances(forced)[0][:3], [1, 0, 1])
+    np.testing.assert_array_equal(probabilities(forced)[0][:3], [1, 0, 1])
     model = bmb.Model("y ~ dose + site", FRAME.assign(y=OUTCOME), family="bernoulli")
-    found = chances(br.select_variables(model=model, random_seed=1))[0]
+    found = probabilities(br.select_variables(model=model, random_seed=1))[0]
     assert found[0] == 1 > found[2] == found[3]
 
 
@@ -299,7 +301,7 @@ def test_indicators_written_by_hand_get_the_equivalent_call():
 
 def test_chains_that_disagree_warn(monkeypatch):
     monkeypatch.setattr(smc, "_PARTICLES", 6)
-    monkeypatch.setattr(smc._Population, "move", lambda *_, **__: None)
+    monkeypatch.setattr(smc._Particles, "move", lambda *_, **__: None)
     with pytest.warns(br.ApproximationWarning) as caught:
         br.select_variables(model=benchmark_model("pima"), method="smc", random_seed=1)
     assert "chains disagree" in str(caught[0].message)

@@ -32,10 +32,10 @@ def built():
     return br.sample(model=br.build_model(FRAME, LABELS), random_seed=1)
 
 
-def assert_summarises(prediction, chances, prob=0.94):
-    ends = np.quantile(chances, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+def assert_summarises(prediction, probabilities, prob=0.94):
+    ends = np.quantile(probabilities, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
     found = [prediction[name] for name in ("mean", "lower", "upper")]
-    np.testing.assert_allclose(found, [chances.mean((0, 1)), *ends], rtol=1e-9)
+    np.testing.assert_allclose(found, [probabilities.mean((0, 1)), *ends], rtol=1e-9)
 
 
 def elpd(result):
@@ -46,9 +46,9 @@ def elpd(result):
 def test_predictions_of_a_built_model(link):
     result = br.fit_ep(100, model=br.build_model(FRAME, Y, link=link, offset=X[:, 1] / 9))
     beta = result.posterior["beta"].values
-    chances = np.exp(LOG_CDF[link](beta[..., :1] + beta[..., 1:] @ CODED.T + 0.3)[0])
-    assert_summarises(br.predict(result, FRAME, offset=0.3, prob=0.5), chances, 0.5)
-    assert_summarises(br.predict(result, {"X": CODED, "offset": np.full(90, 0.3)}), chances)
+    probabilities = np.exp(LOG_CDF[link](beta[..., :1] + beta[..., 1:] @ CODED.T + 0.3)[0])
+    assert_summarises(br.predict(result, FRAME, offset=0.3, prob=0.5), probabilities, 0.5)
+    assert_summarises(br.predict(result, {"X": CODED, "offset": np.full(90, 0.3)}), probabilities)
     with pytest.raises(ValueError, match="has an offset"):
         br.predict(result, FRAME)
 

@@ -45,8 +45,8 @@ def transformed(transform, start=RISING):
     )
 
 
-def cut(law, lower, upper=np.inf):
-    return lambda x: (law.cdf(x) - law.cdf(lower)) / (law.cdf(upper) - law.cdf(lower))
+def cut(dist, lower, upper=np.inf):
+    return lambda x: (dist.cdf(x) - dist.cdf(lower)) / (dist.cdf(upper) - dist.cdf(lower))
 
 
 def pairs(w, sd):
@@ -76,7 +76,7 @@ def assert_follows(found, cdf):
     np.testing.assert_allclose(masses, [0.25, 0.75], atol=BOUND * np.sqrt(0.25 * 0.75 / DRAWS))
 
 
-LAWS = {
+DISTRIBUTIONS = {
     "log": (transformed(transforms.log), cut(NORMAL, 0)),
     "softplus": (transformed(transforms.log_exp_m1), cut(NORMAL, 0)),
     "log odds": (transformed(transforms.logodds), cut(NORMAL, 0, 1)),
@@ -118,9 +118,9 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("kind", LAWS)
+@pytest.mark.parametrize("kind", DISTRIBUTIONS)
 def test_a_new_level_follows_the_prior_as_it_is_sampled(kind):
-    effects, cdf = LAWS[kind]
+    effects, cdf = DISTRIBUTIONS[kind]
     model = model_of(effects)
     result, new = fixed_draws(model, DRAWS, a=0, sd=SD), {"w": CENTRES, "g": [0, J, J + 1]}
     found = br.predict(result, new, model=model, prob=0.5)

@@ -74,8 +74,8 @@ def test_new_levels(noncentered):
     found, d = br.predict(result, new, model=model, prob=0.8), result.posterior
     assert np.unique(found["mean"]).size == 3
     variance = d["1|a_sigma"] ** 2 + 4 * d["x|a_sigma"] ** 2 + d["1|a:b_sigma"] ** 2
-    law = stats.norm(d["Intercept"] + 2 * d["x"], np.sqrt(variance))
-    share = law.cdf(special.logit(found["upper"].values[0])).mean()
+    dist = stats.norm(d["Intercept"] + 2 * d["x"], np.sqrt(variance))
+    share = dist.cdf(special.logit(found["upper"].values[0])).mean()
     assert abs(share - 0.9) < BOUND * np.sqrt(0.09 / 4000)
 
 

@@ -127,10 +127,10 @@ def test_known_levels_and_fitted_rows(kind, monkeypatch):
     monkeypatch.setattr(blocks, "_PREDICTORS_AT_ONCE", 1200)
     model = model_of(kind)
     result = made_up(model)
-    chances = special.expit(predictors_by_pymc(model, result, **NEW))
+    probabilities = special.expit(predictors_by_pymc(model, result, **NEW))
     found = br.predict(result, NEW, model=model)
-    np.testing.assert_allclose(found["mean"], chances.mean((0, 1)), rtol=1e-6)
-    np.testing.assert_allclose(found["upper"], np.quantile(chances, 0.97, (0, 1)), rtol=1e-6)
+    np.testing.assert_allclose(found["mean"], probabilities.mean((0, 1)), rtol=1e-6)
+    np.testing.assert_allclose(found["upper"], np.quantile(probabilities, 0.97, (0, 1)), rtol=1e-6)
     logs = special.log_expit((2 * Y - 1) * predictors_by_pymc(model, result))
     loo = br.loo(result, model=model)
     within = loo.elpd_loo + loo.p_loo if compat.IS_PYMC_5 else loo.elpd + loo.p
@@ -144,7 +144,7 @@ PARENTS = {"parent": [*PARENT, 0, 0, 0, 2]}
 
 
 @pytest.mark.parametrize(
-    ("kind", "fixed", "more", "law"),
+    ("kind", "fixed", "more", "dist"),
     [
         ("centred", {"b": 0.0, "m": 0.4, "sd": 1.5}, {}, stats.norm(0.4, 1.5)),
         ("noncentred", {"b": 0.5, "sd": 1.5}, {}, stats.norm(1.0, 1.5)),
@@ -161,13 +161,13 @@ PARENTS = {"parent": [*PARENT, 0, 0, 0, 2]}
         ("mean removed", {"b": 0.0, "sd": 2.0, "z": 0.5}, {}, stats.norm(-1.0, 2.0)),
     ],
 )
-def test_a_new_level_is_drawn_from_its_prior(kind, fixed, more, law):
+def test_a_new_level_is_drawn_from_its_prior(kind, fixed, more, dist):
     model = model_of(kind)
     result = made_up(model, 10_000, **fixed)
     new = {"x": np.full(4, 2.0), "g": [9, 1, 9, 7], **more}
     found = br.predict(result, new, model=model, prob=0.9)
     for end, level in (("lower", 0.05), ("upper", 0.95)):
-        assert abs(law.cdf(special.logit(found[end].values[0])) - level) < 4.5 * 0.00155
+        assert abs(dist.cdf(special.logit(found[end].values[0])) - level) < 4.5 * 0.00155
     mean = found["mean"].values
     assert mean[0] == mean[2] != mean[3]
     known = br.predict(result, {"x": [2.0], "g": [1], **more}, model=model)
@@ -197,14 +197,14 @@ def test_a_level_without_an_effect_is_refused(kind, level, message):
 
 
 @pytest.mark.parametrize(
-    ("law", "truth"),
+    ("dist", "truth"),
     [
         (lambda s: pm.HalfCauchy("u", s, shape=J), stats.halfcauchy(scale=0.5)),
         (lambda s: pm.Weibull("u", 2.0, s, shape=J), stats.weibull_min(2.0, scale=0.5)),
     ],
 )
-def test_a_new_level_under_a_law_that_pymc_composes(law, truth, monkeypatch):
-    monkeypatch.setitem(TERMS, "composed", lambda x, g: law(scale())[g])
+def test_a_new_level_under_a_law_that_pymc_composes(dist, truth, monkeypatch):
+    monkeypatch.setitem(TERMS, "composed", lambda x, g: dist(scale())[g])
     model = model_of("composed")
     result, new = made_up(model, 4000, sd=0.5), {"x": [0.0], "g": [J]}
     found = br.predict(result, new, model=model, prob=0.5)

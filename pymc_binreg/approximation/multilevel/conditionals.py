@@ -45,15 +45,15 @@ class LaneGaussians(NamedTuple):
 
     pattern: Pattern
     multipliers: Array
-    factor: Array
+    cholesky: Array
     scales: Array
     centre: Array
     width: Array
     logs: Array
     shrink: Array | None = None
 
-    def colour(self, whitened: Array, out: Array) -> None:
-        _colour(self, self.shrink, whitened, out)
+    def unwhiten(self, whitened: Array, out: Array) -> None:
+        _unwhiten(self, self.shrink, whitened, out)
 
     def pull_back(self, gradients: Array, whitened: Array, out: Array) -> None:
         """Map gradients to the whitened coordinates, and take off a standard normal's."""
@@ -61,7 +61,7 @@ class LaneGaussians(NamedTuple):
 
     def whiten(self, points: Array) -> Array:
         whitened = np.divide(points, 1.0 if self.shrink is None else self.shrink, order="C")
-        sparse_cholesky.over_root(self.pattern, self.factor, self.scales, whitened)
+        sparse_cholesky.over_root(self.pattern, self.cholesky, self.scales, whitened)
         return (whitened - self.centre) / self.width
 
     def take_from(self, other: "LaneGaussians", chosen: np.ndarray) -> None:
@@ -72,11 +72,11 @@ class LaneGaussians(NamedTuple):
 
 
 @lean_kernel
-def _colour(gaussians: LaneGaussians, shrink: Array | None, whitened: Array, out: Array) -> None:
+def _unwhiten(gaussians: LaneGaussians, shrink: Array | None, whitened: Array, out: Array) -> None:
     use_widest_vectors()
     for j in range(len(out)):
         store(out, j, load(gaussians.centre, j) + load(gaussians.width, j) * load(whitened, j))
-    times_root(gaussians.pattern, gaussians.factor, gaussians.scales, out)
+    times_root(gaussians.pattern, gaussians.cholesky, gaussians.scales, out)
     if shrink is not None:
         for j in range(len(out)):
             store(out, j, load(out, j) * load(shrink, j))
@@ -90,7 +90,7 @@ def _pull_back(
     if shrink is not None:
         for j in range(len(out)):
             store(gradients, j, load(gradients, j) * load(shrink, j))
-    times_root_transposed(gaussians.pattern, gaussians.factor, gaussians.scales, gradients)
+    times_root_transposed(gaussians.pattern, gaussians.cholesky, gaussians.scales, gradients)
     for j in range(len(out)):
         store(out, j, load(whitened, j) + load(gaussians.width, j) * load(gradients, j))
 
@@ -164,7 +164,7 @@ class ExactConditionals:
     def __call__(self, multipliers: Array, spare: LaneGaussians | None = None) -> LaneGaussians:
         pattern, first, size = self._pattern, self._pattern.rows.size, self._pattern.size
         shape = first + 3 * size + 2, LANES
-        workspace = aligned_empty(*shape, memory=None if spare is None else spare.factor.base)
+        workspace = aligned_empty(*shape, memory=None if spare is None else spare.cholesky.base)
         built, rest = workspace[: first + size + 1], workspace[first + size + 2 :]
         centre, logs = built[first:-1], workspace[first + size : first + size + 2]
         gaussians = LaneGaussians(
@@ -178,10 +178,10 @@ class ExactConditionals:
 def _factorise(entries: Entries, built: Array, gaussians: LaneGaussians) -> None:
     """`built` spans the factor, the centre and the first of the logarithms."""
     use_widest_vectors()
-    pattern, multipliers, factor, scales, centre, width, logs, _ = gaussians
+    pattern, multipliers, cholesky, scales, centre, width, logs, _ = gaussians
     assemble(entries, multipliers, built)
-    eliminate(pattern, factor, scales, len(scales))
-    times_root_transposed(pattern, factor, scales, centre)
+    eliminate(pattern, cholesky, scales, len(scales))
+    times_root_transposed(pattern, cholesky, scales, centre)
     squares, volume = on_the_stack(), on_the_stack()
     for w in range(LANES):
         squares[w] = volume[w] = 0.0

@@ -43,7 +43,7 @@ from pymc_binreg.core.terms import Terms
 # Tuning constants were found by trial, unless a reason or a source is given.
 
 # A factorisation for each θ is given up once it takes more multiplications than both of these.
-_MOST_WORK, _MOST_WORK_A_ROW = 1e7, 300
+_MOST_WORK, _MOST_WORK_PER_ROW = 1e7, 300
 _HOLD = 0.6  # the share of a normal's precision that `lasting_sites` keeps
 # Under a prior so much wider, a row that is pinned down keeps this share of its site's precision.
 _WIDENING, _LEAST_SHARE, _LOOSE_TOLERANCE = 100.0, 0.1, 0.03
@@ -61,12 +61,12 @@ class Drift(NamedTuple):
     axis the log mass changes by a parabola through the first two places, and by `residuals`.
     """
 
-    chart: Transport
+    probe_map: Transport
     places: Array
     centres: Array
     log_widths: Array
-    slopes: Array
-    bends: Array
+    linear: Array
+    quadratic: Array
     residuals: Array
 
     @property
@@ -78,7 +78,7 @@ class Drift(NamedTuple):
 
     def at(self, theta: Array) -> tuple[Array, Array]:
         """Return the weight of each column, and the change in the log mass, for each row."""
-        place = np.clip(self.chart.inverse(theta).T, -_REACH, _REACH)
+        place = np.clip(self.probe_map.inverse(theta).T, -_REACH, _REACH)
         knots = np.append(self.places, 0.0)
         order = np.argsort(knots)
         cell = np.clip(knots[order].searchsorted(place), 1, self.places.size)
@@ -86,7 +86,7 @@ class Drift(NamedTuple):
         share, each = (place - knots[low]) / (knots[high] - knots[low]), np.arange(self.places.size)
         hats = (each[:, None, None] == low) * (1.0 - share) + (each[:, None, None] == high) * share
         shares = np.vstack([np.ones(len(theta)), hats.reshape(-1, len(theta))])
-        parabola = self.slopes @ (place / PROBE) + self.bends @ (place / PROBE) ** 2
+        parabola = self.linear @ (place / PROBE) + self.quadratic @ (place / PROBE) ** 2
         return shares, parabola + self.residuals @ shares
 
 
@@ -110,7 +110,7 @@ def lasting_sites(regression: Regression, fit: Fit) -> list[Sites]:
         mean, least = terms.predictor(fit.gaussian.mean), np.zeros(())
         if k >= len(regression.likelihood):
             typical = np.sqrt(mean**2 + terms.design.variances(fit.gaussian))
-            least = -_HOLD * evaluate(terms.factor, typical, terms.tag)[1] / typical
+            least = -_HOLD * evaluate(terms.factor, typical, terms.parameter)[1] / typical
         lasting.append(sites.without_negatives(mean, least))
     return lasting
 
@@ -142,7 +142,7 @@ class JointApproximation:
     ) -> "JointApproximation":
         sites = lasting_sites(regression, fit)
         conditionals: Conditionals
-        if model.pattern.work <= max(_MOST_WORK, _MOST_WORK_A_ROW * regression.n_rows):
+        if model.pattern.work <= max(_MOST_WORK, _MOST_WORK_PER_ROW * regression.n_rows):
             conditionals = ExactConditionals(model, sites)
         else:
             gaussian = gaussian_of_sites(regression, sites) or fit.gaussian
@@ -220,13 +220,13 @@ class JointApproximation:
         ]
         return np.concatenate(flags)[: len(theta)]
 
-    def colour(self, theta: Array, whitened: Array) -> None:
+    def unwhiten(self, theta: Array, whitened: Array) -> None:
         """Turn rows of standard normals into coefficients at these θ, in place."""
         lanes = np.zeros((self.model.size, LANES))
         for rows, gaussians, *_ in self.batches(theta):
             used = lanes[:, : rows.stop - rows.start]
             used[:] = whitened[rows].T
-            gaussians.colour(lanes, lanes)
+            gaussians.unwhiten(lanes, lanes)
             lanes_to_rows(lanes, whitened[rows])
             lanes[:] = 0.0
 
@@ -249,7 +249,7 @@ class JointApproximation:
         for old, new in zip(self.batches(points[:, :split]), self.batches(theta), strict=True):
             count = old.rows.stop - old.rows.start
             lanes[:, :count] = points[old.rows, split:].T
-            new.gaussians.colour(whitened := old.gaussians.whiten(lanes), whitened)
+            new.gaussians.unwhiten(whitened := old.gaussians.whiten(lanes), whitened)
             moved[old.rows, split:] = whitened.T[:count]
             log_jacobians[old.rows] = (
                 new.gaussians.logs[LOG_JACOBIAN] - old.gaussians.logs[LOG_JACOBIAN]
@@ -257,7 +257,7 @@ class JointApproximation:
         return moved, log_jacobians
 
     def following(
-        self, chart: Transport, places: Array, theta: Array, fits: list[Fit]
+        self, probe_map: Transport, places: Array, theta: Array, fits: list[Fit]
     ) -> "JointApproximation":
         """Return it with the drift that these fits show: at the anchor, and then at the probes."""
         centres = self.whiten(theta, np.array([fit.gaussian.mean for fit in fits])).T.copy()
@@ -274,10 +274,10 @@ class JointApproximation:
         for changes in (centres, log_widths, corrections[None]):
             changes[:, 1:] = np.where(is_usable[1:], changes[:, 1:] - changes[:, :1], 0.0)
         by_place = corrections[1:].reshape(places.size, -1)
-        slopes, bends = (by_place[0] - by_place[1]) / 2.0, (by_place[0] + by_place[1]) / 2.0
-        parabolas = np.outer(places / PROBE, slopes) + np.outer((places / PROBE) ** 2, bends)
+        linear, quadratic = (by_place[0] - by_place[1]) / 2.0, (by_place[0] + by_place[1]) / 2.0
+        parabolas = np.outer(places / PROBE, linear) + np.outer((places / PROBE) ** 2, quadratic)
         residuals = np.append(0.0, by_place - parabolas) * is_usable
-        drift = Drift(chart, places, centres, log_widths, slopes, bends, residuals)
+        drift = Drift(probe_map, places, centres, log_widths, linear, quadratic, residuals)
         return replace(self, drift=drift)
 
 

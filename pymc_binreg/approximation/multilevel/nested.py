@@ -130,12 +130,12 @@ def _corrected_log_marginal(
     return joint.log_marginal(theta) + np.tanh(theta - joint.anchor) @ missed_gradient
 
 
-def probed(method: Method, near: JointApproximation, chart: Transport) -> JointApproximation:
+def probed(method: Method, near: JointApproximation, probe_map: Transport) -> JointApproximation:
     """Fit again at the map's origin and either side of it, and follow the drift that shows."""
-    places = _MANY_PLACES if near.drifts_far and chart.size <= _FEW_AXES else _MANY_PLACES[:2]
-    theta = chart(np.vstack([np.zeros(chart.size), np.kron(places[:, None], np.eye(chart.size))]))[
-        0
-    ]
+    places = _MANY_PLACES if near.drifts_far and probe_map.size <= _FEW_AXES else _MANY_PLACES[:2]
+    theta = probe_map(
+        np.vstack([np.zeros(probe_map.size), np.kron(places[:, None], np.eye(probe_map.size))])
+    )[0]
     model, tolerance = near.model, CALIBRATION_TOLERANCE
     joint = JointApproximation.around(
         model, theta[0], *fit_at(model, method, near, tolerance, theta[0])
@@ -149,7 +149,7 @@ def probed(method: Method, near: JointApproximation, chart: Transport) -> JointA
 
     is_brief = joint.regression.n_rows < _ROWS_WORTH_THREADS
     return joint.following(
-        chart, places, theta, [joint.fit, *workers.share(probe, theta[1:], is_brief)]
+        probe_map, places, theta, [joint.fit, *workers.share(probe, theta[1:], is_brief)]
     )
 
 
@@ -165,22 +165,22 @@ def nested_fit(
         joint, theta, covariance, turns = climb(
             model, method, joint, theta, covariance, missed_gradient
         )
-        chart = from_slices(
+        probe_map = from_slices(
             partial(_corrected_log_marginal, joint, missed_gradient), theta, covariance
         )
-        joint, iterations = probed(method, joint, chart), iterations + turns
+        joint, iterations = probed(method, joint, probe_map), iterations + turns
         transport = from_slices(joint.log_marginal, theta, covariance)
         centre = transport(np.zeros((1, size)))[0]
-        if is_centred := np.abs(chart.inverse(centre)).max() < _OFF_CENTRE:
+        if is_centred := np.abs(probe_map.inverse(centre)).max() < _OFF_CENTRE:
             break
         assert joint.drift is not None
         units = PROBE * np.eye(size)
-        spans = chart(units)[0] - chart(-units)[0]
-        theta, missed_gradient = centre[0], np.linalg.lstsq(spans, 2.0 * joint.drift.slopes)[0]
+        spans = probe_map(units)[0] - probe_map(-units)[0]
+        theta, missed_gradient = centre[0], np.linalg.lstsq(spans, 2.0 * joint.drift.linear)[0]
     assert joint is not None
     assert joint.drift is not None
     # Either the probes were not as far out as was meant, or two are too few for a large drift.
-    if np.abs(joint.drift.bends).max() > _MOST_QUADRATIC or joint.drifts_far:
+    if np.abs(joint.drift.quadratic).max() > _MOST_QUADRATIC or joint.drifts_far:
         joint = probed(method, joint, transport)
         transport = from_slices(joint.log_marginal, theta, covariance)
     converged = bool(is_centred and turns < _MOST_TURNS and joint.fit.converged)

@@ -60,7 +60,7 @@ class SharedFactorConditionals:
         stretch = np.sqrt(self._diagonal(multipliers) / self._scaled_here)
         change = self._prior * (stretch**-2.0 - 1.0)
         scales = np.maximum(self._pivots + change, 1e-12 * self._pivots) ** -0.5
-        solving = gaussian.pattern, gaussian.factor, scales
+        solving = gaussian.pattern, gaussian.cholesky, scales
 
         mean = np.tile(gaussian.mean[:, None], LANES)
         features = (
@@ -81,7 +81,7 @@ class SharedFactorConditionals:
         return LaneGaussians(
             gaussian.pattern,
             multipliers,
-            gaussian.factor,
+            gaussian.cholesky,
             scales,
             mean + step,
             width,

@@ -25,13 +25,13 @@ FAR_OUT = 3.0  # the value of t at which a warp that follows θ is fitted again
 # Nearer than this the five basis functions act as a quartic. Further out they are straight, so
 # tails stay Gaussian.
 _REACH = 4.0
-_LEAST_SLOPE, _MOST_SLOPE = 0.2, 5.0
+_LEAST_DERIVATIVE, _MOST_DERIVATIVE = 0.2, 5.0
 _CHECKED = _REACH * np.tan(np.linspace(-1.0, 1.0, 41) * (math.pi / 2 - 1e-6))
 _LONGEST_PRODUCT = 256  # of derivatives
 _MOST_STEPS, _PRECISION = 100, 1e-13
 
 
-def curves(z: Array) -> Array:
+def basis_functions(z: Array) -> Array:
     """Return the five basis functions at these points, and their first two derivatives."""
     return np.array([_map(np.eye(5), k, z) for k in range(5)]).swapaxes(0, 1)
 
@@ -52,16 +52,16 @@ def _map(weights: Array, w: int, z: Array) -> tuple[Array, Array, Array]:
 _map_inline = inline(_map)
 
 
-def unbent(size: int) -> Array:
-    """Return the weights of the `curves` that leave each coordinate as it is."""
+def identity_weights(size: int) -> Array:
+    """Return the weights of the `basis_functions` that leave each coordinate as it is."""
     return np.tile([0.0, 1.0, 0.0, 0.0, 0.0], (size, 1))
 
 
-def bent_further(weights: Array, change: Array) -> Array:
+def bounded_update(weights: Array, change: Array) -> Array:
     """Go as far along each row of `change` as keeps the derivative within its bounds."""
-    derivatives = curves(_CHECKED)[1]
+    derivatives = basis_functions(_CHECKED)[1]
     now, rise = weights @ derivatives, change @ derivatives
-    slack = np.where(rise < 0.0, now - _LEAST_SLOPE, _MOST_SLOPE - now)
+    slack = np.where(rise < 0.0, now - _LEAST_DERIVATIVE, _MOST_DERIVATIVE - now)
     share = np.min(slack / (np.abs(rise) + 1e-12), axis=1, keepdims=True)
     return np.asarray(weights + np.clip(share, 0.0, 1.0) * change)
 
@@ -172,7 +172,7 @@ def _undo(warps: LaneWarps, points: Array) -> None:
         _blend(warps, j)
         for w in range(LANES):
             z[w] = points[j, w] - _map_inline(warps.blended, w, 0.0)[0]
-            high[w] = 2.0 * abs(z[w]) / _LEAST_SLOPE
+            high[w] = 2.0 * abs(z[w]) / _LEAST_DERIVATIVE
             low[w] = -high[w]
         for _ in range(_MOST_STEPS):
             unsettled = 0

@@ -35,14 +35,14 @@ class ProbitInterval(NamedTuple):
     def name(self) -> str:
         return "probit interval"
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
-        gap = max(tag, _NARROW)
+    def derivatives(self, x: float, parameter: float) -> Derivatives:
+        gap = max(parameter, _NARROW)
         value, upper, lower = _interval(x, gap)
         slope = upper - lower
         curvature = slope * (slope - abs(x)) + 0.5 * gap * (upper + lower)
         return value, -math.copysign(slope, x), min(max(curvature, 0.0), 1.0)
 
-    def both_slopes(self, x: float, tag: float) -> tuple[float, float]:
-        gap = max(tag, _NARROW)
+    def partial_derivatives(self, x: float, parameter: float) -> tuple[float, float]:
+        gap = max(parameter, _NARROW)
         _, upper, lower = _interval(x, gap)
         return -math.copysign(upper - lower, x), 0.5 * (upper + lower) - 1.0 / gap

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from scipy import special
 
 from pymc_binreg.compute.jit import Array, Single, inline
-from pymc_binreg.compute.vector_math import LOG_2, exp, rough_exp2, twice_atanh
+from pymc_binreg.compute.vector_math import LOG_2, exp, exp2_float32, twice_atanh
 from pymc_binreg.core.factor import Derivatives, Ratio
 
 
@@ -39,8 +39,8 @@ class Logit(NamedTuple):
         z = sign * x
         return 0.0 if z > 0.0 else z, 1.0, 1.0 + exp(-abs(z))
 
-    def rough_slope(self, x: Single, sign: Single) -> Single:
-        odds = rough_exp2(abs(x) * Single(-1.0 / LOG_2))
+    def gradient_float32(self, x: Single, sign: Single) -> Single:
+        odds = exp2_float32(abs(x) * Single(-1.0 / LOG_2))
         return sign * (odds if sign * x > Single(0.0) else Single(1.0)) / (Single(1.0) + odds)
 
     def quantile(self, probability: Array) -> Array:

@@ -11,9 +11,9 @@ from pymc_binreg.compute.vector_math import (
     HALF_LOG_2PI,
     LOG_2,
     exp,
+    exp2_float32,
     interpolate,
     polynomial,
-    rough_exp2,
     split_float,
     twice_atanh,
 )
@@ -80,10 +80,10 @@ class Probit(NamedTuple):
             bounded if upper else mantissa,
         )
 
-    def rough_slope(self, x: Single, sign: Single) -> Single:
+    def gradient_float32(self, x: Single, sign: Single) -> Single:
         t = Single(4.0) / (Single(4.0) + abs(x))
         hazard = abs(x) + t * polynomial(t + t - Single(1.0), _EXCESS_FLOAT32)
-        density = rough_exp2(x * x * Single(-0.5 / LOG_2) - Single(HALF_LOG_2PI / LOG_2))
+        density = exp2_float32(x * x * Single(-0.5 / LOG_2) - Single(HALF_LOG_2PI / LOG_2))
         share = density / (hazard - density)
         return sign * hazard * (share if sign * x > Single(0.0) else Single(1.0))
 

@@ -16,5 +16,5 @@ __all__ = ["Family", "Laplace", "Logistic", "Normal", "SpikeAndSlab", "Student"]
 class Family(Factor, Protocol):
     """A density with centre zero and scale one."""
 
-    def log_normaliser(self, tag: Array) -> Array:
+    def log_normaliser(self, parameter: Array) -> Array:
         """Return the constant that `derivatives` leaves out of the log density."""

@@ -17,12 +17,12 @@ class _RoundedLaplace(NamedTuple):
     def name(self) -> str:
         return "rounded Laplace"
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
+    def derivatives(self, x: float, parameter: float) -> Derivatives:
         root = math.sqrt(1.0 + x * x)
         return -root, -x / root, 1.0 / (root * root * root)
 
-    def log_normaliser(self, tag: Array) -> Array:
-        return Laplace().log_normaliser(tag)
+    def log_normaliser(self, parameter: Array) -> Array:
+        return Laplace().log_normaliser(parameter)
 
 
 class Laplace(NamedTuple):
@@ -42,8 +42,8 @@ class Laplace(NamedTuple):
         """A stand-in without the kink, for methods that need a curvature at the mode."""
         return _RoundedLaplace()
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
+    def derivatives(self, x: float, parameter: float) -> Derivatives:
         return -abs(x), (-1.0 if x > 0.0 else 1.0), 0.0
 
-    def log_normaliser(self, tag: Array) -> Array:
-        return np.full(tag.shape, -LOG_2)
+    def log_normaliser(self, parameter: Array) -> Array:
+        return np.full(parameter.shape, -LOG_2)

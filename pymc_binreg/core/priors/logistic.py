@@ -16,9 +16,9 @@ class Logistic(NamedTuple):
     def name(self) -> str:
         return "Logistic"
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
+    def derivatives(self, x: float, parameter: float) -> Derivatives:
         value, gradient, curvature = log_sigmoid(x)
         return 2.0 * value - x, 2.0 * gradient - 1.0, 2.0 * curvature
 
-    def log_normaliser(self, tag: Array) -> Array:
-        return np.zeros(tag.shape)
+    def log_normaliser(self, parameter: Array) -> Array:
+        return np.zeros(parameter.shape)

@@ -12,5 +12,5 @@ class Normal(NamedTuple):
     def name(self) -> str:
         return "Normal"
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
+    def derivatives(self, x: float, parameter: float) -> Derivatives:
         return -0.5 * x * x, -x, 1.0

@@ -33,7 +33,7 @@ class SpikeAndSlab(NamedTuple):
         """A narrow spike leaves the marginal far more precise than its cavity."""
         return 1e-12
 
-    def derivatives(self, x: float, tag: float) -> Derivatives:
+    def derivatives(self, x: float, parameter: float) -> Derivatives:
         precision, gap = 1.0 / self.spike_sd**2, x - self.slab_mean
         slab = math.log(self.slab_weight) - 0.5 * gap * gap
         spike = math.log((1.0 - self.slab_weight) / self.spike_sd) - 0.5 * precision * x * x
@@ -43,8 +43,8 @@ class SpikeAndSlab(NamedTuple):
         curvature = 1.0 + in_spike * (precision - 1.0) - variance * contrast * contrast
         return value, -gap - in_spike * contrast, curvature
 
-    def log_normaliser(self, tag: Array) -> Array:
-        return np.full(tag.shape, -HALF_LOG_2PI)
+    def log_normaliser(self, parameter: Array) -> Array:
+        return np.full(parameter.shape, -HALF_LOG_2PI)
 
     def _components(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         """Return each component's log mass under a normal cavity, its gradient and curvature."""

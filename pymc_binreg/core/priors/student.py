@@ -29,10 +29,10 @@ class Student(NamedTuple):
         value = -0.5 * (df + 1.0) * log1p(square / df)
         return value, -precision * x, precision * (df - square) * inverse
 
-    def rough_slope(self, x: Single, df: Single) -> Single:
+    def gradient_float32(self, x: Single, df: Single) -> Single:
         return -(df + Single(1.0)) * x / (df + x * x)
 
-    def both_slopes(self, x: float, df: float) -> tuple[float, float]:
+    def partial_derivatives(self, x: float, df: float) -> tuple[float, float]:
         gradient = -(df + 1.0) * x / (df + x * x)
         return gradient, -0.5 * (log1p(x * x / df) + gradient * x / df)
 

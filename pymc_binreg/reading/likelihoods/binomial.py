@@ -120,7 +120,7 @@ def check_likelihood(variable: Variable) -> None:
         )
 
 
-def counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
+def counts_and_probability(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
     """Return the trials, the probability and the weights."""
     check_likelihood(variable)
     name = variable.name
@@ -145,22 +145,24 @@ def counts_and_chance(variable: Variable, model: pm.Model, graph: Graph) -> list
     return [one, *values, one] if len(values) == 1 else [*values, one][:3]
 
 
-def read_chance(variable: Variable, chance: Value, model: pm.Model, graph: Graph) -> LinkMatch:
+def read_probability(
+    variable: Variable, probability: Value, model: pm.Model, graph: Graph
+) -> LinkMatch:
     """Return the link of an observed variable's probability, which must be a curve."""
     name = variable.name
-    if is_constant(chance):
+    if is_constant(probability):
         raise refuse(
             f"The probability of '{name}' depends on none of the coefficients",
             f"remove '{name}' from the model, or {USE_NUTS}",
         )
-    base = chance.base if isinstance(chance, Curve) else chance
+    base = probability.base if isinstance(probability, Curve) else probability
     if not base.is_finite():
         where = locate_non_finite(variable.owner.inputs, model, graph)
         raise refuse(
             f"The predictor of '{name}' has values that are NaN or inf{where}",
             "remove or impute those rows first",
         )
-    if not isinstance(chance, Curve) or (match := match_link(chance)) is None:
+    if not isinstance(probability, Curve) or (match := match_link(probability)) is None:
         raise refuse(
             f"The probability of '{name}' is not a {_LINKS} of a linear predictor: it has no "
             "link or another one, is mixed with a constant, or bends its predictor",
@@ -225,16 +227,16 @@ def _checked_counts(variable: Variable, observed: np.ndarray, values: list[Value
 
 def read_outcome(variable: Variable, model: pm.Model, graph: Graph) -> BinomialOutcome:
     """Read a link of a linear predictor, or refuse it."""
-    values = counts_and_chance(variable, model, graph)
+    values = counts_and_probability(variable, model, graph)
     observed = observed_values(variable, model, graph)
     won, lost, weights = _checked_counts(variable, observed, values)
-    match = read_chance(variable, values[1], model, graph)
+    match = read_probability(variable, values[1], model, graph)
     predictor = match.predictor(values[1].base).broadcast(observed.shape)
     counts = (lost, won) if match.flipped else (won, lost)
     return BinomialOutcome(str(variable.name), observed.shape, weights, predictor, match, *counts)
 
 
-def lift_chance(variable: Variable, space: FeatureSpace, graph: Graph, by_odds: bool) -> Value:
+def lift_probability(variable: Variable, space: FeatureSpace, graph: Graph, by_odds: bool) -> Value:
     """Evaluate the probability, as a curve of features if it is a link, and otherwise traced.
 
     With `by_odds`, a traced one is written as the logistic of its log odds.
@@ -242,9 +244,9 @@ def lift_chance(variable: Variable, space: FeatureSpace, graph: Graph, by_odds: 
     symbols = variable.owner.op.dist_params(variable.owner)
     try:
         value = [graph[symbol] for symbol in symbols][:2][-1]
-    except (ValueError, IndexError, AssertionError):  # `counts_and_chance` explains these
+    except (ValueError, IndexError, AssertionError):  # `counts_and_probability` explains these
         return None
-    lifted = space.lift(value, may_bend=True)
+    lifted = space.lift(value, may_be_curve=True)
     if not (isinstance(lifted, Curve) and match_link(lifted)):
         lifted = traced_or_constant(symbols[:2][-1], graph)
     if by_odds and isinstance(lifted, Traced):
@@ -258,13 +260,13 @@ def read_binomial(reading: Reading, variable: Variable) -> Outcome | None:
     if distribution(variable) not in FAMILIES:
         return None
     model, space, graph, is_fitted = reading
-    chance = lift_chance(variable, space, graph, by_odds=is_fitted)
-    if isinstance(chance, Curve):
-        return read_outcome(variable, model, with_chance(variable, chance, graph))
-    values = counts_and_chance(variable, model, graph)
+    probability = lift_probability(variable, space, graph, by_odds=is_fitted)
+    if isinstance(probability, Curve):
+        return read_outcome(variable, model, with_chance(variable, probability, graph))
+    values = counts_and_probability(variable, model, graph)
     observed = observed_values(variable, model, graph)
     won, lost, weights = _checked_counts(variable, observed, values)
-    p = space.tape.traced(chance).broadcast(observed.shape).gather(np.arange(won.size))
+    p = space.tape.traced(probability).broadcast(observed.shape).gather(np.arange(won.size))
     # Where a logarithm is taken, it checks its own side.
     require(at_most(0.0, p[won == 0]))
     require(at_most(p[lost == 0], 1.0))
@@ -274,7 +276,11 @@ def read_binomial(reading: Reading, variable: Variable) -> Outcome | None:
     return on_the_tape(reading, variable, logs, cause, (won, lost), weights)
 
 
-def with_chance(variable: Variable, chance: Value, graph: Graph) -> Graph:
+def with_chance(variable: Variable, probability: Value, graph: Graph) -> Graph:
     """Return a graph in which the probability has this value. Others may still need its own."""
     symbol = variable.owner.op.dist_params(variable.owner)[:2][-1]
-    return graph if graph.values.get(symbol) is chance else graph.with_values({symbol: chance})
+    return (
+        graph
+        if graph.values.get(symbol) is probability
+        else graph.with_values({symbol: probability})
+    )

@@ -20,7 +20,13 @@ from pymc_binreg.compute.jit import Indices
 from pymc_binreg.compute.tape.functions import divide, less, log, require
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
-from pymc_binreg.reading.prior import LAWS, Law, declared_shape, has_known_prior, read_laws
+from pymc_binreg.reading.prior import (
+    DISTRIBUTIONS,
+    PriorDistribution,
+    declared_shape,
+    has_known_prior,
+    read_distributions,
+)
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.symbolic.affine import Affine, one_hot
 from pymc_binreg.symbolic.curve import Curve
@@ -45,17 +51,17 @@ def can_be_coefficient(variable: Variable, model: pm.Model, plainly: bool = Fals
     if name == "RandomWalk":
         return (
             transform is None
-            and distribution(inputs[0]) in LAWS
+            and distribution(inputs[0]) in DISTRIBUTIONS
             and distribution(inputs[1]) == "Normal"
         )
     if name == "AutoRegressive":
-        return transform is None and distribution(inputs[2]) in LAWS
+        return transform is None and distribution(inputs[2]) in DISTRIBUTIONS
     return transform is None and name == "ICAR"
 
 
 def other_parameters(variable: Variable) -> Sequence[Variable]:
     """Return what a variable of coefficients depends on, apart from its location."""
-    if (name := distribution(variable)) not in LAWS:
+    if (name := distribution(variable)) not in DISTRIBUTIONS:
         return variable.owner.inputs
     symbols = variable.owner.op.dist_params(variable.owner)
     return [symbol for k, symbol in enumerate(symbols) if k != (name == "StudentT")]
@@ -71,7 +77,7 @@ class CoefficientPriors:
 
     space: FeatureSpace
     graph: Graph
-    laws: list[Law] = field(default_factory=list)
+    dists: list[PriorDistribution] = field(default_factory=list)
     scalings: list[Indices] = field(default_factory=list)
     rows: list[Affine] = field(default_factory=list)
     log_terms: list[Value] = field(default_factory=list)
@@ -92,15 +98,19 @@ class CoefficientPriors:
         self.unconstrained.setdefault(name, value)
         self.graph.values[variable] = value
 
-    def standard(self, shape: tuple[int, ...], law: Law | None = None) -> Affine:
+    def standard(self, shape: tuple[int, ...], dist: PriorDistribution | None = None) -> Affine:
         """Add coefficients with this law's family and tag, or else standard normal ones."""
-        law = law or Law("Normal", np.zeros(()), np.ones(()))
-        tag, scaling, count = law.tag, np.zeros((), np.intp), math.prod(shape)
-        if isinstance(tag, Traced):
-            tag, scaling = np.ones(()), self.space.features_for(tag)
-        tag, scaling = (np.broadcast_to(x, shape).ravel() for x in (tag, scaling))
-        scale = np.full(count, np.inf if law.name in ("Flat", "rows") else 1.0)
-        self.laws.append(Law(law.name, np.zeros(count), scale, law.family, tag.astype(float)))
+        dist = dist or PriorDistribution("Normal", np.zeros(()), np.ones(()))
+        parameter, scaling, count = dist.parameter, np.zeros((), np.intp), math.prod(shape)
+        if isinstance(parameter, Traced):
+            parameter, scaling = np.ones(()), self.space.features_for(parameter)
+        parameter, scaling = (np.broadcast_to(x, shape).ravel() for x in (parameter, scaling))
+        scale = np.full(count, np.inf if dist.name in ("Flat", "rows") else 1.0)
+        self.dists.append(
+            PriorDistribution(
+                dist.name, np.zeros(count), scale, dist.family, parameter.astype(float)
+            )
+        )
         self.scalings.append(scaling)
         return self.space.new_coefficients(shape)
 
@@ -113,41 +123,45 @@ class CoefficientPriors:
                 "give it a positive and finite scale and degrees of freedom",
             )
 
-    def _law(self, variable: Variable) -> tuple[tuple[int, ...], Law]:
+    def _dist(self, variable: Variable) -> tuple[tuple[int, ...], PriorDistribution]:
         values, name = parameters(variable, self.graph), distribution(variable)
         if isinstance(values[name == "StudentT"] if values else None, Curve):
             location = variable.owner.op.dist_params(variable.owner)[name == "StudentT"]
             raise NotReadable(NON_LINEAR, location)
         values = [np.asarray(x, float) if is_constant(x) else x for x in values]
         if name == "MvNormal":
-            law = Law(name, values[0], np.empty(values[1].shape[:-1]), covariance=values[1])
+            dist = PriorDistribution(
+                name, values[0], np.empty(values[1].shape[:-1]), covariance=values[1]
+            )
         else:
-            law = LAWS[name](*values)
-        return declared_shape(variable, self.graph, law), law
+            dist = DISTRIBUTIONS[name](*values)
+        return declared_shape(variable, self.graph, dist), dist
 
     def _located(self, variable: Variable, name: str) -> Affine:
-        if distribution(variable) not in LAWS:  # several laws end to end, with fixed parameters
-            shape, laws = read_laws(variable, self.graph, name)
-            starts = np.cumsum([0] + [law.centre.size for law in laws])
+        if (
+            distribution(variable) not in DISTRIBUTIONS
+        ):  # several laws end to end, with fixed parameters
+            shape, dists = read_distributions(variable, self.graph, name)
+            starts = np.cumsum([0] + [dist.centre.size for dist in dists])
             pieces = [
-                self._with_law(law.centre.shape, law, name).sum_into(np.arange(a, b), shape)
-                for law, a, b in zip(laws, starts, starts[1:], strict=False)
+                self._with_dist(dist.centre.shape, dist, name).sum_into(np.arange(a, b), shape)
+                for dist, a, b in zip(dists, starts, starts[1:], strict=False)
             ]
             return add(*pieces)
-        return self._with_law(*self._law(variable), name)
+        return self._with_dist(*self._dist(variable), name)
 
-    def _with_law(self, shape: tuple[int, ...], law: Law, name: str) -> Affine:
-        standard = self.standard(shape, law)
-        if law.name == "Flat":
+    def _with_dist(self, shape: tuple[int, ...], dist: PriorDistribution, name: str) -> Affine:
+        standard = self.standard(shape, dist)
+        if dist.name == "Flat":
             return standard
-        if law.name == "StudentT":
-            self._require_positive(law.tag, name)
-        if law.covariance is None:
-            self._require_positive(law.scale, name)
-            spread = self.space.times(standard, law.scale)
+        if dist.name == "StudentT":
+            self._require_positive(dist.parameter, name)
+        if dist.covariance is None:
+            self._require_positive(dist.scale, name)
+            spread = self.space.times(standard, dist.scale)
         else:
-            spread = self._correlated(standard, law.covariance, name)
-        value = add(spread, self.space.lift(law.centre))
+            spread = self._correlated(standard, dist.covariance, name)
+        value = add(spread, self.space.lift(dist.centre))
         if value.shape != shape or not value.is_finite():
             raise refuse(
                 f"The parameters of '{name}' are NaN or inf, or do not fit its shape {shape}",
@@ -186,7 +200,7 @@ class CoefficientPriors:
         ]
 
     def _held_by_rows(self, shape: tuple[int, ...]) -> Affine:
-        return self.standard(shape, Law("rows", np.zeros(()), np.ones(())))
+        return self.standard(shape, PriorDistribution("rows", np.zeros(()), np.ones(())))
 
     def _chain(self, variable: Variable, name: str) -> Affine:
         """Read an autoregression. A random walk is the one with a drift and a weight of one."""

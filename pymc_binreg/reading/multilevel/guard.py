@@ -119,9 +119,9 @@ def require_agreement(parsed: ParsedModel, points: Array) -> None:
         return
     model, inner, split = parsed.model, parsed.inner, parsed.inner.multilevel.n_hyperparameters
     symbols = _traced_parameters(parsed)
-    chances = [model[outcome.name].owner for outcome in parsed.binomials]
-    chances = [node.op.dist_params(node)[:2][-1] for node in chances]
-    function = _by_pymc(parsed, symbols + chances)
+    probabilities = [model[outcome.name].owner for outcome in parsed.binomials]
+    probabilities = [node.op.dist_params(node)[:2][-1] for node in probabilities]
+    function = _by_pymc(parsed, symbols + probabilities)
 
     def at_each(rows: Array) -> list[Array]:
         values = {model.rvs_to_values[model[k]]: x for k, x in inner.to_unconstrained(rows).items()}

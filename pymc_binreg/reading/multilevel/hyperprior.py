@@ -21,7 +21,7 @@ from pytensor.graph.basic import Variable
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.reading.layout import Layout
-from pymc_binreg.reading.multilevel import covariance_chart
+from pymc_binreg.reading.multilevel import covariance_parameterisation
 from pymc_binreg.reading.multilevel.normalising import default_transform, missing_constant
 from pymc_binreg.reading.points import on_their_own_scale
 from pymc_binreg.reading.refusals import refuse, refuse_unread
@@ -89,7 +89,9 @@ def as_theta(
             value = graph[symbols.transform.forward(variable, *variable.owner.inputs)]
         value = np.asarray(value, float)
         is_packed = _is_packed_covariance(symbols)
-        parts[str(variable.name)] = covariance_chart.from_pymc(value) if is_packed else value
+        parts[str(variable.name)] = (
+            covariance_parameterisation.from_pymc(value) if is_packed else value
+        )
     return parts
 
 
@@ -135,7 +137,7 @@ def trace_hyperparameters(model: pm.Model, layout: Layout, theta: Traced, graph:
         try:
             symbols = _symbols(variable, model)
             if _is_packed_covariance(symbols):
-                raw, log_jacobian = covariance_chart.to_pymc(raw)
+                raw, log_jacobian = covariance_parameterisation.to_pymc(raw)
                 prior.extra.append(log_jacobian)
             graph.values[symbols.raw] = raw
             graph.values[variable] = graph[symbols.value]

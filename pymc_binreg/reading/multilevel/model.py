@@ -30,7 +30,7 @@ from pymc_binreg.reading.multilevel.inner import InnerCoordinates
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, Reading, observed_values
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.prior import join_laws
+from pymc_binreg.reading.prior import join_distributions
 from pymc_binreg.reading.refusals import locate_non_finite, refuse
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import Value
@@ -133,7 +133,7 @@ def _read(
     outcomes = [read_likelihood(reading, variable) for variable in observed_variables(model)]
     on_tape = [term for outcome in outcomes for term in outcome.log_terms()]
     on_tape += [graph[potential] for potential in model.potentials]
-    likelihood, prior = _likelihood(outcomes, priors.rows), join_laws(priors.laws)
+    likelihood, prior = _likelihood(outcomes, priors.rows), join_distributions(priors.dists)
     scaling = np.concatenate(priors.scalings)
     tensors = [o.predictor for o in outcomes if isinstance(o, BinomialOutcome)]
     tensors += priors.unconstrained.values()
@@ -154,7 +154,7 @@ def _read(
         hyperprior.spread(model, theta_layout, graph) if theta_layout.size else np.ones(1),
         theta_layout.labels(model) or ["nothing"],
         [int(k) for index in _coordinates(theta_layout, improper) for k in index],
-        _coordinates(theta_layout, [v.name for v in roles.demoted]),
+        _coordinates(theta_layout, [v.name for v in roles.conditioned_on]),
     )
     multilevel = Multilevel.arranged(
         likelihood,
@@ -162,10 +162,12 @@ def _read(
         scaling,
         features,
         _with_a_valid_start(model, roles, theta_layout, traced, graph, outcomes),
-        np.repeat(np.arange(len(priors.laws)), [law.centre.size for law in priors.laws]),
+        np.repeat(np.arange(len(priors.dists)), [dist.centre.size for dist in priors.dists]),
     )
     unconstrained |= priors.unconstrained
-    is_flat = np.concatenate([np.full(law.centre.size, law.name == "Flat") for law in priors.laws])
+    is_flat = np.concatenate(
+        [np.full(dist.centre.size, dist.name == "Flat") for dist in priors.dists]
+    )
     flat = np.flatnonzero(is_flat[multilevel.order])
     inner = InnerCoordinates(
         model,

@@ -15,7 +15,7 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.likelihoods.binomial import counts_and_chance, read_chance
+from pymc_binreg.reading.likelihoods.binomial import counts_and_probability, read_probability
 from pymc_binreg.reading.likelihoods.table import read_likelihood
 from pymc_binreg.reading.multilevel.roles import Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome, Reading
@@ -97,7 +97,7 @@ def in_features(
         features = FeatureMap(space, space.tape.joined(inputs), hyperparameters, coefficients)
         return read(space, graph), features
 
-    return with_roles(parsed.model, attempt, parsed.inner.roles.demoted)
+    return with_roles(parsed.model, attempt, parsed.inner.roles.conditioned_on)
 
 
 def _data_of(parsed: ParsedModel) -> dict[Variable, Value]:
@@ -132,8 +132,10 @@ def predictors_at_point(parsed: ParsedModel, point: Array) -> list[Array]:
         graph.values[variable] = Affine(np.zeros(value.shape), 1, value.reshape(-1, 1))
 
     def on_the_line(outcome: Outcome) -> Array:
-        chance = counts_and_chance(variable := model[outcome.name], model, graph)[1]
-        predictor = read_chance(variable, chance, model, graph).predictor(chance.base)
+        probability = counts_and_probability(variable := model[outcome.name], model, graph)[1]
+        predictor = read_probability(variable, probability, model, graph).predictor(
+            probability.base
+        )
         return predictor.broadcast(outcome.shape).at(np.ones((1, 1))).ravel()
 
     def in_full(outcome: Outcome) -> Array:

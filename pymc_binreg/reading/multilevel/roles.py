@@ -18,30 +18,30 @@ from pymc_binreg.reading.obstacles import parents
 from pymc_binreg.reading.refusals import free_variables_under, refuse_unread
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable
-from pymc_binreg.symbolic.features import FeatureSpace, OutOfRoom
+from pymc_binreg.symbolic.features import FeatureSpace, TooManyFeatures
 from pymc_binreg.symbolic.graph import Graph
 
 Found = TypeVar("Found")
-_FIRST_ROOM = 256
+_FIRST_CAPACITY = 256
 
 
 class Roles(NamedTuple):
-    """`demoted` are the hyperparameters that are so only for how they enter the predictor."""
+    """`conditioned_on` are the hyperparameters that are so only for how they enter the predictor."""
 
     coefficients: list[Variable]
     hyperparameters: list[Variable]
-    demoted: list[Variable]
+    conditioned_on: list[Variable]
 
 
-def assign_roles(model: pm.Model, demoted: Collection[Variable] = ()) -> Roles:
-    hyper = {*demoted, *(v for v in model.free_RVs if not can_be_coefficient(v, model))}
+def assign_roles(model: pm.Model, conditioned_on: Collection[Variable] = ()) -> Roles:
+    hyper = {*conditioned_on, *(v for v in model.free_RVs if not can_be_coefficient(v, model))}
     for variable in reversed(model.free_RVs):  # children come after their parents
         symbols = variable.owner.inputs if variable in hyper else other_parameters(variable)
         hyper.update(free_variables_under(symbols, model))
     return Roles(
         [v for v in model.free_RVs if v not in hyper],
         [v for v in model.free_RVs if v in hyper],
-        [v for v in model.free_RVs if v in demoted],
+        [v for v in model.free_RVs if v in conditioned_on],
     )
 
 
@@ -78,19 +78,19 @@ def _explain(model: pm.Model, refusal: NotReadable, graph: Graph) -> Unsupported
 def with_roles(
     model: pm.Model,
     read: Callable[[Roles, FeatureSpace, Graph], Found],
-    demoted: Collection[Variable] = (),
+    conditioned_on: Collection[Variable] = (),
 ) -> Found:
     """Call `read` until the roles and the room suit it. `NotReadable` says that they do not."""
-    roles = assign_roles(model, demoted)
-    room = _FIRST_ROOM
+    roles = assign_roles(model, conditioned_on)
+    capacity = _FIRST_CAPACITY
     while True:
-        space = FeatureSpace(room)
+        space = FeatureSpace(capacity)
         graph = Graph({}, space.apply)
         try:
             return read(roles, space, graph)
-        except OutOfRoom as shortage:
-            room = 4 * shortage.args[0]
+        except TooManyFeatures as shortage:
+            capacity = 4 * shortage.args[0]
         except NotReadable as refusal:
             if not (culprits := _culprits(refusal.variable, model, roles, graph)):
                 raise _explain(model, refusal, graph) from None
-            roles = assign_roles(model, [*roles.demoted, *culprits])
+            roles = assign_roles(model, [*roles.conditioned_on, *culprits])

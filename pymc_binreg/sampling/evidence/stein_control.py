@@ -72,12 +72,14 @@ def _add_controls(
     use_widest_vectors()
     ratio, before, after, f = np.empty(_NODES), np.empty(_NODES), np.empty(_NODES), np.empty(_NODES)
     for i in range(len(columns)):
-        mean, sd, tag, weight, precision, shift = columns[i]
+        mean, sd, parameter, weight, precision, shift = columns[i]
         if not sd > 0.0:
             continue
         for k in range(_NODES):
             x = mean + sd * (k * _SPACING - _REACH)
-            ratio[k] = weight * (derivatives(factor, x, tag)[0] - x * (shift - 0.5 * precision * x))
+            ratio[k] = weight * (
+                derivatives(factor, x, parameter)[0] - x * (shift - 0.5 * precision * x)
+            )
         _fill_masses(ratio, inverse_temperature + step, after)
         _solve(before, after, _fill_masses(ratio, inverse_temperature, before), f)
         for w in range(totals.size):
@@ -105,7 +107,7 @@ class SteinControl:
         for terms, sites in zip(target.regression.terms, target.sites, strict=True):
             marginal = terms.predictor(gaussian.mean), np.sqrt(terms.design.variances(gaussian))
             columns = np.column_stack(
-                [*marginal, terms.tag, terms.weight, sites.precision, sites.shift]
+                [*marginal, terms.parameter, terms.weight, sites.precision, sites.shift]
             )
             for start in range(0, terms.size, _ROWS_AT_ONCE):
                 rows = slice(start, start + _ROWS_AT_ONCE)
@@ -116,7 +118,7 @@ class SteinControl:
         """Return it for a `step` up from `temperature`, at points that follow the target there."""
         regression, gaussian = self.target.regression, self.target.gaussian
         # HMC's own gradient has single precision, and the mean must be exactly zero.
-        points = gaussian.mean + (deviations := gaussian.spread(whitened))
+        points = gaussian.mean + (deviations := gaussian.times_root(whitened))
         scores = gaussian.times_covariance(temperature * regression.gradient(points))
         scores -= (1.0 - temperature) * deviations
         totals = np.zeros(len(points))

@@ -178,11 +178,13 @@ class Alternation(Move[NestedTarget]):
             conditionals = target.nested.joint.partly_centred.conditionals
             old, new = (conditionals(side.gaussians.multipliers) for side in (given, other))
             log_ratio += (
-                given.colour(z, moved) + given.gaussians.logs[LOG_JACOBIAN] - old.logs[LOG_JACOBIAN]
+                given.unwhiten(z, moved)
+                + given.gaussians.logs[LOG_JACOBIAN]
+                - old.logs[LOG_JACOBIAN]
             )
-            new.colour(old.whiten(moved), moved)
+            new.unwhiten(old.whiten(moved), moved)
             moved[:] = other.whiten(moved)
-            log_ratio -= other.colour(moved, given.density.coefficients)
+            log_ratio -= other.unwhiten(moved, given.density.coefficients)
             log_ratio -= other.gaussians.logs[LOG_JACOBIAN] - new.logs[LOG_JACOBIAN]
         other.evaluate(
             states[1] if is_partly_centred else states[1]._replace(position=z), False, True
@@ -204,6 +206,6 @@ class Alternation(Move[NestedTarget]):
     ) -> None:
         assert given.warp is None
         z, noise = states[0].position, moves.draw(1, LANES, rng)[0]
-        given.gaussians.colour(z, z)
+        given.gaussians.unwhiten(z, z)
         move_along_ridges(_Coefficients(given), *states, moves, noise)
         z[:] = given.gaussians.whiten(z)

@@ -39,15 +39,15 @@ def _sweep(
     inverse_temperature: float,
 ) -> float:
     """Try each coefficient's change in turn, zero those refused, and return the log likelihood."""
-    columns, tag, weight = rows
+    columns, parameter, weight = rows
     shift, total = np.zeros((1, predictor.size)), np.zeros(1)
-    add_log_values(link, shift, predictor, tag, weight, total)
+    add_log_values(link, shift, predictor, parameter, weight, total)
     current = total[0]
     for j in range(changes.size):
         for i in range(predictor.size):
             shift[0, i] = changes[j] * columns[j, i]
         total[0] = 0.0
-        add_log_values(link, shift, predictor, tag, weight, total)
+        add_log_values(link, shift, predictor, parameter, weight, total)
         if inverse_temperature * (total[0] - current) > thresholds[j]:
             current = total[0]
             for i in range(predictor.size):
@@ -69,18 +69,21 @@ class Coordinatewise(ModelMove[RegressionTarget]):
 
     def __post_init__(self) -> None:
         parts = [
-            (t.design.dense().T, t.offset, t.tag, t.weight) for t in self.regression.likelihood
+            (t.design.dense().T, t.offset, t.parameter, t.weight)
+            for t in self.regression.likelihood
         ]
         n_rows = sum(terms.size for terms in self.regression.likelihood)
         # Rows of no weight fill up the last vector, which is quicker than a loop's scalar tail.
         idle = np.zeros(-n_rows % _VECTOR)
         parts.append((np.zeros((self.regression.size, idle.size)), idle, idle + 1.0, idle))
-        columns, self._offset, tag, weight = map(np.hstack, zip(*parts, strict=True))
-        self._rows = np.ascontiguousarray(columns), tag, weight
+        columns, self._offset, parameter, weight = map(np.hstack, zip(*parts, strict=True))
+        self._rows = np.ascontiguousarray(columns), parameter, weight
         self._df = np.full(self.regression.size, _NORMAL_DF)
         for part in self.regression.prior.independent:
-            self._df[part.index] = part.tag
-        self._normals = np.ascontiguousarray(columns * tag * self.regression.prior.scale[:, None])
+            self._df[part.index] = part.parameter
+        self._normals = np.ascontiguousarray(
+            columns * parameter * self.regression.prior.scale[:, None]
+        )
         self._squares = np.sum(self._normals**2, axis=1)
         self._others = np.flatnonzero(self._df != 1.0)  # than Cauchy, which is quick to draw
         self._together = min(_TOGETHER_PER_ROW * n_rows, self._df.size)
@@ -103,9 +106,9 @@ class Coordinatewise(ModelMove[RegressionTarget]):
     ) -> Array:
         if rounds == 0:
             return points.copy()
-        prior, (columns, tag, weight) = self.regression.prior, self._rows
+        prior, (columns, parameter, weight) = self.regression.prior, self._rows
         link, predictors = self.regression.likelihood[0].factor, points @ columns + self._offset
-        slack = polytope.draw_slack(link, predictors, tag, inverse_temperature * weight, rng)
+        slack = polytope.draw_slack(link, predictors, parameter, inverse_temperature * weight, rng)
         standardised = (points - prior.centre) / prior.scale
         for _ in range(rounds):
             polytope.redraw_each(

@@ -101,11 +101,11 @@ def _probit_latents(terms: Terms, predictors: Array, rng: np.random.Generator) -
     """Return each term's latent variable, averaged over its trials."""
     if terms.is_unweighted:
         latents = rng.standard_exponential(predictors.shape)
-        truncate_normals(predictors, terms.tag, latents)
+        truncate_normals(predictors, terms.parameter, latents)
         return latents
     copies = terms.weight.astype(np.intp)
     latents = rng.standard_exponential((len(predictors), copies.sum()))
-    truncate_normals(predictors.repeat(copies, axis=1), terms.tag.repeat(copies), latents)
+    truncate_normals(predictors.repeat(copies, axis=1), terms.parameter.repeat(copies), latents)
     return np.add.reduceat(latents, copies.cumsum() - copies, axis=1) / terms.weight
 
 
@@ -117,12 +117,12 @@ def _probit_sites(terms: Terms, predictor: Array, rng: np.random.Generator) -> S
 def _logit_sites(terms: Terms, predictor: Array, rng: np.random.Generator) -> Sites:
     return Sites(
         polya_gamma(np.broadcast_to(terms.weight, predictor.shape), predictor, rng) / terms.weight,
-        0.5 * terms.tag,
+        0.5 * terms.parameter,
     )
 
 
 def _student_sites(terms: Terms, predictor: Array, rng: np.random.Generator) -> Sites:
-    precision = rng.gamma(0.5 * (terms.tag + 1.0), 2.0 / (terms.tag + predictor**2))
+    precision = rng.gamma(0.5 * (terms.parameter + 1.0), 2.0 / (terms.parameter + predictor**2))
     return Sites(precision, np.zeros(terms.size))
 
 
@@ -183,7 +183,7 @@ class _FixedCovariance:
             linear = linear + terms.design.pull_back(
                 latents if terms.is_unweighted else terms.weight * latents
             )
-        return self._gaussian.spread(
+        return self._gaussian.times_root(
             self._gaussian.pull_back(linear) + rng.standard_normal(points.shape)
         )
 

@@ -115,8 +115,8 @@ class RandomWalk(ModelMove[RegressionTarget]):
     Gaussian's, provided that there are enough of them to estimate it.
     """
 
-    def __init__(self, n_steps: int | None = None, from_population: bool = False) -> None:
-        self.n_steps, self.from_population = n_steps, from_population
+    def __init__(self, n_steps: int | None = None, from_particles: bool = False) -> None:
+        self.n_steps, self.from_particles = n_steps, from_particles
 
     def step(self, chains: Chains[RegressionTarget], points: Array) -> tuple[Array, Statistics]:
         draws, accepted = self.walk(
@@ -135,8 +135,8 @@ class RandomWalk(ModelMove[RegressionTarget]):
         """Return each chain's next draws, and the share of moves accepted in each."""
         n_chains, size = points.shape
         terms = _all_terms(target, inverse_temperature)
-        proposal_root: Callable[[Array], Array] = target.gaussian.spread
-        if self.from_population and n_chains > _PARTICLES_FOR_A_COVARIANCE * size:
+        proposal_root: Callable[[Array], Array] = target.gaussian.times_root
+        if self.from_particles and n_chains > _PARTICLES_FOR_A_COVARIANCE * size:
             root = np.linalg.qr(points - points.mean(axis=0), mode="r") / math.sqrt(n_chains)
             proposal_root = root.__rmatmul__
 
@@ -174,7 +174,9 @@ def _stretch(
     path, taken = rows.reshape(*shape, size), np.empty((len(start), count), bool)
     path[:, 0] = start
     blocks = tuple(
-        _Block(t.factor, t.design.predict(rows).reshape(*shape, -1), t.offset, t.tag, t.weight)
+        _Block(
+            t.factor, t.design.predict(rows).reshape(*shape, -1), t.offset, t.parameter, t.weight
+        )
         for t in terms
     )
     _walk(blocks, -rng.standard_exponential(shape), path, taken)

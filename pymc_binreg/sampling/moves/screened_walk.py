@@ -118,7 +118,9 @@ class ScreenedWalk(NamedTuple):
             return None
 
         def as_block(terms: Terms) -> _Block:
-            columns = np.array([terms.predictor(gaussian.mean), terms.tag, terms.weight, terms.tag])
+            columns = np.array(
+                [terms.predictor(gaussian.mean), terms.parameter, terms.weight, terms.parameter]
+            )
             return _Block(terms.factor, gaussian.pull_back(terms.design.dense()).T.copy(), *columns)
 
         blocks = [
@@ -146,4 +148,4 @@ class ScreenedWalk(NamedTuple):
             thresholds = rng.standard_exponential((*shape, self.stretch + 1))
             thresholds = np.exp(thresholds * (2.0 / (self.df + size)))
             _walk(blocks, self.df, steps, thresholds, workspace, out[some], taken[some])
-        return gaussian.colour(out), taken / moves
+        return gaussian.unwhiten(out), taken / moves

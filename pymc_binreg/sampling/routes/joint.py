@@ -70,7 +70,7 @@ def _visit(iterations: int, chains: Chains[JointTarget]) -> _Window:
         assert chains.known is not None
         z, gradient, log_density = chains.known
         gradient = gaussian.push_forward((gradient - z).T)
-        visited.append((gaussian.colour(z.T), gradient, log_density + gaussian.log_peak))
+        visited.append((gaussian.unwhiten(z.T), gradient, log_density + gaussian.log_peak))
     return _Window(*map(np.array, zip(*visited, strict=True)))
 
 

@@ -20,7 +20,7 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.draws import Draws
-from pymc_binreg.core.gaussian import StandardGaussian
+from pymc_binreg.core.gaussian import StandardNormal
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.small_levels import small_levels
 from pymc_binreg.sampling.diagnostics.tails import has_finite_variance, tail_masses
@@ -81,7 +81,7 @@ class NestedPlan(Plan):
                 self.nested = with_a_warp(self.nested, rng)
                 self.tempering_move = lambda: Alternation(Hamiltonian(tuning=FOR_TEMPERING))
             else:
-                identity, centre = StandardGaussian.of_size(model.size), regression.prior.centre
+                identity, centre = StandardNormal.of_size(model.size), regression.prior.centre
                 self.ridge_moves = RidgeMoves.of(ridges, identity, centre)
                 self.heavy_tailed = ridges.index.size
 

@@ -17,7 +17,13 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.approximation.multilevel.nested import NestedFit
-from pymc_binreg.approximation.multilevel.warp import FAR_OUT, Warp, bent_further, curves, unbent
+from pymc_binreg.approximation.multilevel.warp import (
+    FAR_OUT,
+    Warp,
+    basis_functions,
+    bounded_update,
+    identity_weights,
+)
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.normals import standard_normal
@@ -45,7 +51,7 @@ def _nodes() -> tuple[Array, Array]:
 
 
 _NODES, _MASSES = _nodes()
-_VALUES, _DERIVATIVES, _SECOND_DERIVATIVES = curves(_NODES)
+_VALUES, _DERIVATIVES, _SECOND_DERIVATIVES = basis_functions(_NODES)
 
 
 def _projection(rows: Array) -> Array:
@@ -81,12 +87,16 @@ def _fitted(
             sum(workers.share(partial(_gradients, target, place), rng.spawn(batches))) / batches
         )
         move = (gradient @ _GRADIENT_TO_MOVE) * (weights @ _DERIVATIVES)
-        weights = bent_further(weights, move @ _MOVE_TO_WEIGHTS)
+        weights = bounded_update(weights, move @ _MOVE_TO_WEIGHTS)
     return weights
 
 
 def _warped(nested: NestedFit, rng: np.random.Generator) -> NestedFit:
-    start = unbent(nested.joint.model.size) if nested.warp is None else nested.warp.weights[..., 0]
+    start = (
+        identity_weights(nested.joint.model.size)
+        if nested.warp is None
+        else nested.warp.weights[..., 0]
+    )
     return replace(nested, warp=Warp(_fitted(nested, start, None, rng)[..., None].copy()))
 
 

@@ -46,7 +46,7 @@ class JointTarget(SmoothTarget):
         return self, LANES
 
     def evaluate(self, state: State, with_gradient: bool, with_density: bool) -> None:
-        position = np.ascontiguousarray(self.gaussian.colour(state.position.T).T)
+        position = np.ascontiguousarray(self.gaussian.unwhiten(state.position.T).T)
         gradient = np.zeros(position.shape) if with_gradient else None
         logs = self.workspaces.own.evaluate(position, gradient, with_density)
         if with_density:
@@ -65,7 +65,7 @@ class JointTarget(SmoothTarget):
         return logs
 
     def to_model(self, whitened: Array) -> Array:
-        return self.density.rescaled(self.gaussian.colour(whitened), -0.5)
+        return self.density.rescaled(self.gaussian.unwhiten(whitened), -0.5)
 
     def whiten(self, points: Array) -> Array:
         return self.gaussian.whiten(self.density.rescaled(points, 0.5))

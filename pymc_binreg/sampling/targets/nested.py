@@ -33,13 +33,13 @@ class GivenTheta:
     base: Array
     warp: LaneWarps | None = None
 
-    def colour(self, whitened: Array, out: Array) -> Array | float:
+    def unwhiten(self, whitened: Array, out: Array) -> Array | float:
         """Fill `out` with the coefficients, and return the warp's log Jacobian."""
         if self.warp is None:
-            self.gaussians.colour(whitened, out)
+            self.gaussians.unwhiten(whitened, out)
             return 0.0
         log_jacobian = self.warp.apply(whitened, out)
-        self.gaussians.colour(out, out)
+        self.gaussians.unwhiten(out, out)
         return log_jacobian
 
     def whiten(self, coefficients: Array) -> Array:
@@ -50,7 +50,7 @@ class GivenTheta:
         return whitened
 
     def evaluate(self, state: State, with_gradient: bool, with_density: bool) -> None:
-        log_jacobian = self.colour(state.position, self.density.coefficients)
+        log_jacobian = self.unwhiten(state.position, self.density.coefficients)
         found = self.density.evaluate(self.gaussians.multipliers, with_gradient, with_density)
         if with_density:
             np.add(self.base, found + log_jacobian, out=state.log_density)
@@ -139,7 +139,7 @@ class NestedTarget(Target):
             if self.nested.warp is not None:
                 self.nested.warp.apply(t, z)
             t[:] = self.nested.transport(t)[0]
-            self.nested.joint.colour(t, z)
+            self.nested.joint.unwhiten(t, z)
 
         workers.share(convert, range(0, len(points), stride))
         return points

@@ -63,10 +63,10 @@ class RegressionTarget(SmoothTarget):
 
     def _exact_log_weights(self, whitened: Array) -> Array:
         values = self.regression.log_density(self.to_model(whitened))
-        return values - self.gaussian.log_density_of_standard(whitened)
+        return values - self.gaussian.log_density_of_whitened(whitened)
 
     def to_model(self, whitened: Array) -> Array:
-        return self.gaussian.colour(whitened)
+        return self.gaussian.unwhiten(whitened)
 
     def whiten(self, points: Array) -> Array:
         return self.gaussian.whiten(points)

@@ -44,7 +44,7 @@ class _Block(NamedTuple):
     def log_ratios(self, rows: Indices | slice, shifts: Array) -> Array:
         """Return the change in the log of factor over site, as the predictors move."""
         terms = self.terms
-        value = evaluate(terms.factor, self.centre[rows] + shifts, terms.tag[rows])[0]
+        value = evaluate(terms.factor, self.centre[rows] + shifts, terms.parameter[rows])[0]
         site = shifts * (self.gradient[rows] - 0.5 * self.precision[rows] * shifts)
         return terms.weight[rows] * (value - self.value[rows] - site)
 
@@ -58,7 +58,7 @@ class SubsampledTarget(RegressionTarget):
     at_the_mean: float = field(kw_only=True)
 
     def weigh(self, whitened: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        deviations = self.gaussian.spread(whitened)
+        deviations = self.gaussian.times_root(whitened)
         batches = np.array_split(deviations, -(-len(whitened) // _SHARING))
         logs = np.hstack([self._from_a_few_terms(batch, rng) for batch in batches])
         return logs, deviations + self.gaussian.mean
@@ -88,7 +88,7 @@ def subsampled(target: RegressionTarget) -> RegressionTarget:
         terms, sites = pair
         centre, variance = terms.predictor(gaussian.mean), sites.variance
         variance = terms.design.variances(gaussian) if variance is None else variance
-        value, gradient = evaluate(terms.factor, centre, terms.tag)[0].copy(), sites.shift
+        value, gradient = evaluate(terms.factor, centre, terms.parameter)[0].copy(), sites.shift
         block = _Block(terms, centre, value, gradient - sites.precision * centre, sites.precision)
         ratios = block.log_ratios(slice(None), _PROBES * np.sqrt(variance))
         return block, np.abs(ratios).max(axis=0) / 2.0

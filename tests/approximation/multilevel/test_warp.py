@@ -13,9 +13,9 @@ def test_the_curves_know_their_derivatives():
 
 
 def test_no_change_takes_the_slope_far_past_its_bounds():
-    rng, weights = np.random.default_rng(0), warp.unbent(200)
+    rng, weights = np.random.default_rng(0), warp.identity_weights(200)
     for _ in range(3):
-        weights = warp.bent_further(weights, 10 * rng.normal(size=weights.shape))
+        weights = warp.bounded_update(weights, 10 * rng.normal(size=weights.shape))
     slopes = weights @ warp.curves(Z)[1]
-    assert 0.75 * warp._LEAST_SLOPE < slopes.min() < 1.01 * warp._LEAST_SLOPE
-    assert slopes.max() < 1.01 * warp._MOST_SLOPE
+    assert 0.75 * warp._LEAST_DERIVATIVE < slopes.min() < 1.01 * warp._LEAST_DERIVATIVE
+    assert slopes.max() < 1.01 * warp._MOST_DERIVATIVE

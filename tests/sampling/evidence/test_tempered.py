@@ -27,8 +27,8 @@ PRIORS = {
 def separated_target(prior, link):
     X = np.array([[1.0, -2.0], [1.0, -0.5], [0.0, 0.0], [1.0, 0.7], [1.0, 1.5], [1.0, 3.0]])
     with pm.Model() as model:
-        chance = link(X @ PRIORS[prior]() + 0.3)
-        pm.Binomial("y", [1, 3, 2, 1, 2, 1], chance, observed=[0, 0, 1, 1, 2, 1])
+        probability = link(X @ PRIORS[prior]() + 0.3)
+        pm.Binomial("y", [1, 3, 2, 1, 2, 1], probability, observed=[0, 0, 1, 1, 2, 1])
     regression = regression_of(model)
     return RegressionTarget.around(regression, expectation_propagation(regression))
 

@@ -39,8 +39,8 @@ def test_the_linear_models_updates_match_direct_algebra(seed, most, is_gram):
 def test_the_nested_logistic_law_learns_substitutes_and_draws_what_it_scores():
     rng = np.random.default_rng(0)
     first = rng.random(500) < 0.5
-    law = NestedLogistic.fit(np.column_stack([first, ~first, rng.random(500) < 0.2]))
-    mass = np.exp(law.log_mass(np.array(list(product([False, True], repeat=3)))))
+    dist = NestedLogistic.fit(np.column_stack([first, ~first, rng.random(500) < 0.2]))
+    mass = np.exp(dist.log_mass(np.array(list(product([False, True], repeat=3)))))
     assert mass[2:6].sum() > 0.95
-    counts = np.bincount(law.draw(50_000, rng) @ [4, 2, 1], minlength=8)
+    counts = np.bincount(dist.draw(50_000, rng) @ [4, 2, 1], minlength=8)
     assert stats.chisquare(counts, 50_000 * mass).pvalue > 1e-3

@@ -21,12 +21,12 @@ COPIES = np.array([1, 2, 1, 3, 1, 0, 1, 2])
 @pytest.mark.parametrize("link", [Logit(), Probit(), Cloglog(), Robit.with_df(7.0)])
 def test_a_slice_lies_an_exponential_below_the_likelihood(link):
     predictors = np.resize([-30.0, -2.0, 0.0, 1.0, 4.0], (400, 10))
-    tag, power = np.resize([1.0, -1.0], 10), np.geomspace(0.05, 20, 10)
-    slack = polytope.draw_slack(link, predictors, tag, power, np.random.default_rng(0))
+    parameter, power = np.resize([1.0, -1.0], 10), np.geomspace(0.05, 20, 10)
+    slack = polytope.draw_slack(link, predictors, parameter, power, np.random.default_rng(0))
     with np.errstate(all="ignore"):
         here, there = (
-            np.where(tag > 0, *LOG_CDF[link.name.partition("(")[0]](x))
-            for x in (predictors, predictors - tag * slack)
+            np.where(parameter > 0, *LOG_CDF[link.name.partition("(")[0]](x))
+            for x in (predictors, predictors - parameter * slack)
         )
     assert stats.kstest((power * (here - there)).ravel(), stats.expon.cdf).pvalue > 1e-3
 

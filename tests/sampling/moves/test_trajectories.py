@@ -55,14 +55,14 @@ def test_compiled_trajectories_follow_the_interpreted_ones(link, prior):
 
 
 @pytest.mark.parametrize(
-    ("link", "log_chance"),
+    ("link", "log_probability"),
     [
         ("probit", lambda eta, y: special.log_ndtr(np.where(y, eta, -eta))),
         ("cloglog", lambda eta, y: np.where(y, np.log(-np.expm1(-np.exp(eta))), -np.exp(eta))),
     ],
     ids=["probit", "cloglog"],
 )
-def test_interpolated_rows_equal_the_link_within_their_reach_and_beyond(link, log_chance):
+def test_interpolated_rows_equal_the_link_within_their_reach_and_beyond(link, log_probability):
     X, y = simulate(400, 3, seed=0)
     rng = np.random.default_rng(0)
     X[:8] *= 8  # these predictors move too far for a polynomial
@@ -73,10 +73,10 @@ def test_interpolated_rows_equal_the_link_within_their_reach_and_beyond(link, lo
     assert 1 < np.count_nonzero(target.whitened.interpolants[:, -1] == 0) < 200
     for spread in (0.0, 1.0, 2.0, 10.0, 40.0):
         standard = spread * rng.normal(size=(70, 3))
-        beta = target.gaussian.colour(standard)
-        expected = log_chance(beta @ X.T + offset, y == 1) @ weights
+        beta = target.gaussian.unwhiten(standard)
+        expected = log_probability(beta @ X.T + offset, y == 1) @ weights
         expected += stats.norm.logpdf(beta, 0, 2).sum(axis=1)
-        expected -= target.gaussian.log_density_of_standard(standard)
+        expected -= target.gaussian.log_density_of_whitened(standard)
         np.testing.assert_allclose(
             target.log_weights(standard), expected, 1e-12, 2e-6 * (1 + spread) ** 2
         )

@@ -52,8 +52,8 @@ def by_brute_force(link, offset, sign, scale):
 def test_the_integral_and_its_gradient(link, count, log_scale, seed):
     rng = np.random.default_rng(seed)
     offset, scale = rng.normal(-0.5, 1.0, count), np.exp(log_scale) * rng.choice([-1, 1])
-    chances = np.exp(LINKS[link][1](offset + min(abs(scale), 3) * rng.normal(), 1.0))
-    sign = np.where(rng.random(count) < chances, 1.0, -1.0)
+    probabilities = np.exp(LINKS[link][1](offset + min(abs(scale), 3) * rng.normal(), 1.0))
+    sign = np.where(rng.random(count) < probabilities, 1.0, -1.0)
 
     def truth(shift, factor):
         return np.log(by_brute_force(link, offset + shift, sign, factor * scale)[1].sum())

@@ -28,8 +28,8 @@ LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 class InPymc:
     """Each prior below is written once, for this and for `Simulated`."""
 
-    def __getattr__(self, law):
-        return lambda name, *args, size=None: getattr(pm, law)(name, *args, shape=size)
+    def __getattr__(self, dist):
+        return lambda name, *args, size=None: getattr(pm, dist)(name, *args, shape=size)
 
     def Dirichlet(self, name, a):
         return pm.Dirichlet(name, a)
@@ -41,7 +41,7 @@ class Simulated:
     def __init__(self):
         self.rng, self.values = np.random.default_rng(1), {}
 
-    def __getattr__(self, law):
+    def __getattr__(self, dist):
         rng = self.rng
         draw = {
             "Normal": rng.normal,
@@ -54,7 +54,7 @@ class Simulated:
             "Exponential": lambda rate, shape: rng.exponential(1 / rate, shape),
             "InverseGamma": lambda a, b, shape: b / rng.gamma(a, size=shape),
             "Dirichlet": lambda a, shape: rng.dirichlet(a, shape[0]),
-        }[law]
+        }[dist]
         return lambda name, *args, size=1: self.values.setdefault(
             name, draw(*args, (SIMULATED, size))
         )

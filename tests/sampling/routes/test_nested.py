@@ -12,7 +12,7 @@ from scipy import special, stats
 import pymc_binreg as br
 from benchmarks.multilevel_models import bundled_design, multilevel_model
 from pymc_binreg.approximation.multilevel import joint, transport
-from pymc_binreg.approximation.multilevel.warp import Warp, bent_further, unbent
+from pymc_binreg.approximation.multilevel.warp import Warp, bounded_update, identity_weights
 from pymc_binreg.sampling import driver
 from pymc_binreg.sampling.moves import alternation
 from pymc_binreg.sampling.routes import nested
@@ -47,9 +47,9 @@ def test_one_prior_has_one_evidence_however_it_is_parameterised(scale):
 @pytest.mark.parametrize("least_efficiency", [0.0, 1.0])
 def test_any_warp_leaves_the_posterior_as_it_is(monkeypatch, least_efficiency):
     def bent(fit, rng):
-        plain = unbent(fit.joint.model.size)
+        plain = identity_weights(fit.joint.model.size)
         changes = rng.normal(size=(3, len(plain), 1)) * [-0.6, 0.0, 0.6, 0.0, 0.0]
-        maps = [bent_further(plain, change) for change in changes]
+        maps = [bounded_update(plain, change) for change in changes]
         return replace(fit, warp=Warp(np.stack(maps, axis=-1)))
 
     monkeypatch.setattr(nested, "with_a_warp", bent)
@@ -68,10 +68,10 @@ def test_thousands_of_levels_keep_tame_weights():
     assert result.posterior.attrs["efficiency_factor"] > 0.6
 
     scales, (nodes, masses) = np.linspace(0.7, 1.3, 601), special.roots_hermitenorm(80)
-    chances = stats.binom.pmf(
+    probabilities = stats.binom.pmf(
         np.arange(7)[:, None, None], 6, special.expit(np.outer(scales, nodes))
     )
-    logs = np.bincount(won) @ np.log(chances @ masses / masses.sum()) + stats.halfnorm.logpdf(
+    logs = np.bincount(won) @ np.log(probabilities @ masses / masses.sum()) + stats.halfnorm.logpdf(
         scales
     )
     value, error = br.log_evidence(result)
@@ -91,8 +91,8 @@ def test_the_upper_tail_of_a_scale_with_two_rows_a_group():
         u = pm.Normal("u", -0.7, pm.HalfNormal("sd", 3), shape=300)
         pm.Binomial("y", 2, logit_p=u, observed=np.repeat([0, 1, 2], counts))
     scales, nodes = np.linspace(1.0, 8.0, 1401), np.linspace(-8, 8, 801)
-    chances = special.expit(np.outer(scales, nodes) - 0.7)
-    masses = stats.binom.pmf(np.arange(3)[:, None, None], 2, chances) @ stats.norm.pdf(nodes)
+    probabilities = special.expit(np.outer(scales, nodes) - 0.7)
+    masses = stats.binom.pmf(np.arange(3)[:, None, None], 2, probabilities) @ stats.norm.pdf(nodes)
     logs = counts @ np.log(masses) + stats.halfnorm.logpdf(scales, scale=3)
     high = np.interp(0.99, special.softmax(logs).cumsum(), scales + 0.0025)
     runs = [br.sample(model=model, random_seed=seed, var_names=["sd"]) for seed in range(12)]
@@ -102,7 +102,7 @@ def test_the_upper_tail_of_a_scale_with_two_rows_a_group():
 
 def test_a_shared_factor_is_exact_even_where_it_is_poor(monkeypatch, by_chains):
     monkeypatch.setattr(joint, "_MOST_WORK", 0)
-    monkeypatch.setattr(joint, "_MOST_WORK_A_ROW", 0)
+    monkeypatch.setattr(joint, "_MOST_WORK_PER_ROW", 0)
     assert_exact(br.sample(model=one_factor_model("ordinary"), random_seed=4), "ordinary")
 
 

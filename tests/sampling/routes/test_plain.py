@@ -64,8 +64,8 @@ def test_references(case, method):
 def test_heavy_tails_against_quadrature(name, link):
     x, y = SEPARATED[name]
     result = br.sample(model=br.build_model(x, y, link=link, standardize=False), random_seed=1)
-    laws = [stats.cauchy(0, 10), stats.cauchy(0, 2.5)]
-    truth = Quadrature(np.column_stack([np.ones(len(x)), x]), y, link, laws, 1e5, 801)
+    dists = [stats.cauchy(0, 10), stats.cauchy(0, 2.5)]
+    truth = Quadrature(np.column_stack([np.ones(len(x)), x]), y, link, dists, 1e5, 801)
     assert result.posterior.attrs["heavy_tailed"] > 0
     assert_mixed(result, "beta")
     assert truth.errors(result.posterior["beta"].values).max() < BOUND

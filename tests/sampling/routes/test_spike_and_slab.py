@@ -11,8 +11,8 @@ from tests.support import (
     Quadrature,
     assert_same_density,
     benchmark_model,
-    chances,
     correlated_pair,
+    probabilities,
     quantile_errors,
 )
 
@@ -21,8 +21,8 @@ X, Y = correlated_pair()
 
 def mixture_model(link, prior):
     with pm.Model() as model:
-        chance = {"logit": pm.math.sigmoid, "probit": pm.math.invprobit}[link]
-        pm.Bernoulli("y", chance(X @ prior()), observed=Y)
+        probability = {"logit": pm.math.sigmoid, "probit": pm.math.invprobit}[link]
+        pm.Bernoulli("y", probability(X @ prior()), observed=Y)
     return model
 
 
@@ -77,8 +77,8 @@ def test_sample_moves_between_the_modes(link):
     model = mixture_model(
         link, lambda: pm.NormalMixture("b", [0.6, 0.4], [0, 0.3], [0.03, 1.5], shape=2)
     )
-    laws, weights = [stats.norm(0, 0.03), stats.norm(0.3, 1.5)], np.log([0.6, 0.4])
-    parts = [[Quadrature(X, Y, link, [a, b], 7, 601) for b in laws] for a in laws]
+    dists, weights = [stats.norm(0, 0.03), stats.norm(0.3, 1.5)], np.log([0.6, 0.4])
+    parts = [[Quadrature(X, Y, link, [a, b], 7, 601) for b in dists] for a in dists]
     logs = (
         np.array([[part.log_evidence for part in row] for row in parts])
         + weights
@@ -86,7 +86,7 @@ def test_sample_moves_between_the_modes(link):
     )
     mass = special.softmax(logs)
     result = br.sample(model=model, random_seed=1)
-    found, error = chances(result)
+    found, error = probabilities(result)
     assert np.all(np.abs(found - [mass[1].sum(), mass[:, 1].sum()]) < BOUND * error)
     value, value_error = br.log_evidence(result)
     assert abs(value - special.logsumexp(logs)) < BOUND * value_error
@@ -101,12 +101,13 @@ def test_a_very_narrow_spike_is_selection_and_ep_comes_close():
         "intercept_prior": "gaussian",
     }
     model = br.build_model(*br.datasets.load("pima"), **slopes)
-    exact = chances(br.select_variables(model=benchmark_model("pima"), random_seed=1))[0]
+    exact = probabilities(br.select_variables(model=benchmark_model("pima"), random_seed=1))[0]
     result = br.sample(model=model, random_seed=1)
     assert np.all(
-        np.abs(result["selection"]["slab_probability"] - exact) < BOUND * chances(result)[1] + 2e-3
+        np.abs(result["selection"]["slab_probability"] - exact)
+        < BOUND * probabilities(result)[1] + 2e-3
     )
     with pytest.warns(br.ApproximationWarning) as caught:
         ep = br.fit_ep(model=model)
     assert "several modes" in str(caught[-1].message)
-    assert np.median(np.abs(chances(ep)[0] - exact)) < 0.02
+    assert np.median(np.abs(probabilities(ep)[0] - exact)) < 0.02

@@ -20,12 +20,14 @@ def _rows(length: int) -> tuple[Indices, Indices, np.ndarray]:
     return row, np.flatnonzero(row == column), row != column
 
 
-def to_pymc(chart: Traced) -> tuple[Traced, Traced]:
+def to_pymc(parameterisation: Traced) -> tuple[Traced, Traced]:
     """Return PyMC's coordinates, and the log Jacobian as one term for each entry."""
-    row, diagonal, is_inside = _rows(chart.size)
-    up, down = exp(chart), exp(-chart)
+    row, diagonal, is_inside = _rows(parameterisation.size)
+    up, down = exp(parameterisation), exp(-parameterisation)
     ratios = select(is_inside, 0.5 * (up - down), 1.0)
-    logs = (chart[diagonal] - 0.5 * log((ratios * ratios).sum_into(row, diagonal.shape)))[row]
+    logs = (
+        parameterisation[diagonal] - 0.5 * log((ratios * ratios).sum_into(row, diagonal.shape))
+    )[row]
     log_jacobian = select(is_inside, log(0.5 * (up + down)), row * logs)
     return select(is_inside, ratios * exp(logs), logs), log_jacobian
 

@@ -86,7 +86,7 @@ class JointDensity:
         values = divide(centred, sqrt(precisions))
         first, *others = prior.partial_sums
         squares = values * values * model.prior.normal_precision
-        parts = [
+        parts: list[Traced | float] = [
             first,
             -0.5 * log(precisions),
             -0.5 * squares,
@@ -99,8 +99,8 @@ class JointDensity:
         terms, features = _with_merged_columns(terms, features) if terms else ([], features[:0])
         inputs = tape.joined([prior.theta, centred])
         main = Program(inputs, tape.joined([tape.joined(parts).sum(), features]))
-        others = [Program(inputs, part) for part in others]
-        return cls(model, main, others, terms, Program(inputs, precisions))
+        programs = [Program(inputs, part) for part in others]
+        return cls(model, main, programs, terms, Program(inputs, precisions))
 
     def rescaled(self, points: Array, power: float) -> Array:
         """Multiply the coefficients in each row by this power of their precisions."""

@@ -27,6 +27,8 @@ from pymc_binreg.core.lane_terms import SparseRows, fill_predictors, pull_back_p
 from pymc_binreg.core.links import Logit
 from pymc_binreg.core.terms import Terms
 
+Real = float | np.floating
+
 # By link: the spacing for one row's worth of curvature, and how far out F is as good as 0 or 1.
 WIDTHS = {"logit": (2.2, 14.0), "probit": (1.1, 5.0), "cloglog": (0.9, 14.0)}
 MOST_TRIALS = 12  # in a level. Past that a Gaussian serves, and the integral needs more nodes.
@@ -65,7 +67,7 @@ class _Levels(NamedTuple):
 
 
 @inline
-def _probability(link: Factor | None, x: float, shift: float, sign: float) -> tuple[float, float]:
+def _probability(link: Factor | None, x: float, shift: float, sign: float) -> tuple[Real, Real]:
     """Return a row's probability, and its logarithm's gradient in `sign * x`.
 
     Without a `link` it is the logit's, and both arguments are exponentials already.
@@ -192,7 +194,7 @@ class _Block:
         x *= self.rows.parameter.astype(dtype)[:, None]
         shifts = np.multiply.outer([1.0, -1.0], z * scale + centre).clip(-bound, bound)
         np.exp(x if is_narrow else x.clip(-bound, bound), out=x)
-        return x, _Nodes(*(a.astype(dtype) for a in (z, weights, np.exp(shifts))))
+        return x, _Nodes(*(np.asarray(a, dtype) for a in (z, weights, np.exp(shifts))))
 
 
 class LevelIntegrals:

@@ -97,4 +97,4 @@ def with_merged_levels(terms: LevelTerms) -> LevelTerms:
     some = terms.take(
         np.repeat(terms.starts[first] - starts[:-1], sizes[first]) + range(starts[-1])
     )
-    return replace(terms, **vars(some), starts=starts, copies=1.0 * copies)
+    return replace(terms, **vars(some), starts=starts, copies=copies.astype(float))

@@ -130,7 +130,9 @@ def of_best_subset(regression: Regression, labels: Sequence[str], draws: Draws) 
         return None
     best = regression.restricted_to(index)
     ridges = find_ridges(best, expectation_propagation(best, tolerance=CALIBRATION_TOLERANCE))
-    return ridges and Doubt(
+    if ridges is None:
+        return None
+    return Doubt(
         About.DRAWS,
         "The most probable subset separates the data, which leaves heavy tails in "
         f"{listed(labels[j] for j in index[ridges.index])}. Their draws and the evidence miss "

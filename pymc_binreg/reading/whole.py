@@ -53,9 +53,9 @@ def _require_proper_multilevel(parsed: ParsedModel) -> None:
     ]
     flat = [parsed.inner.theta_layout.positions(name).ravel() for name in names]
     flat.append(model.n_hyperparameters + parsed.inner.flat_coefficients)
-    if names and (index := unidentified(model, np.concatenate(flat))).size:
+    if names and (line := unidentified(model, np.concatenate(flat))).size:
         raise refuse(
-            f"The posterior is improper: {listed(parsed.point_labels[j] for j in index)} have Flat "
+            f"The posterior is improper: {listed(parsed.point_labels[j] for j in line)} have Flat "
             "priors, and can move together with no change in the likelihood",
             "give them a proper prior, such as `pm.Normal`",
         )

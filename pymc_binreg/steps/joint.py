@@ -21,7 +21,7 @@ from pymc_binreg.sampling.driver import FEWEST_DRAWS
 from pymc_binreg.sampling.evidence.bridge import bridge_to_normal
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.alternation import Alternation
-from pymc_binreg.sampling.moves.chains import Chains
+from pymc_binreg.sampling.moves.chains import Chains, Move
 from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
 from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.routes.nested import NestedPlan
@@ -39,7 +39,7 @@ _BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the 
 class JointChain:
     """Everything that changes as one chain runs. `sampling_state` saves whatever is in here."""
 
-    move: Alternation | Hamiltonian
+    move: Move
     points: Any = None
     values: dict[str, np.ndarray] = field(default_factory=dict)
     statistics: dict[str, np.ndarray] = field(default_factory=dict)

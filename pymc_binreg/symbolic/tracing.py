@@ -208,7 +208,10 @@ def _called(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     traced = [x for x in inputs if isinstance(x, Traced)]
     fixed = [_TRACED if isinstance(x, Traced) else x for x in inputs]
     # A valid argument for most operations: an identity matrix, or zeros as indices.
-    trials = [np.zeros(x.shape) + (np.eye(*x.shape[-2:]) if x.shape[1:] else 0.0) for x in traced]
+    trials = [
+        np.zeros(x.shape) + (np.eye(x.shape[-2], x.shape[-1]) if x.shape[1:] else 0.0)
+        for x in traced
+    ]
     with np.errstate(all="ignore"):
         examples = _at_one_point(node, fixed, trials)
     return [

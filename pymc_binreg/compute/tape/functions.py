@@ -218,7 +218,7 @@ def maximum(a: Operand, b: Operand) -> Traced:
     )
 
 
-def minimum(a: Traced, b: Traced) -> Traced:
+def minimum(a: Traced, b: Traced | float) -> Traced:
     return -maximum(-a, -b)
 
 

@@ -31,14 +31,13 @@ from pymc_binreg.reading.refusals import (
     USE_NUTS,
     USE_SAMPLE,
     a_distribution,
-    free_variables_under,
     locate_non_finite,
     refuse,
 )
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, apply_elementwise, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace, as_sparse
-from pymc_binreg.symbolic.graph import Graph, distribution, parameters
+from pymc_binreg.symbolic.graph import MASKED, RANDOM, Graph, distribution, parameters
 
 _LINKS = " or ".join([", ".join(link_names()[:-1]), link_names()[-1]])
 _CERTAIN = 700.0  # log odds
@@ -127,15 +126,8 @@ def counts_and_probability(variable: Variable, model: pm.Model, graph: Graph) ->
     try:
         values = parameters(variable, graph)
     except NotReadable as refusal:
-        involved = listed(v.name for v in free_variables_under([refusal.variable], model))
-        node = refusal.variable.owner
-        place = f"in '{refusal.variable}'" if node is None else f"at the step {node.op}"
-        rewrite = f"write it as a {_LINKS} of a linear predictor on all the rows, or {USE_NUTS}"
-        raise refuse(
-            f"The probability of '{name}' {refusal.cause} ({place}"
-            f"{', on ' + involved if involved else ''})",
-            REMEDIES.get(refusal.cause, rewrite),
-        ) from None
+        remedy = REMEDIES[refusal.cause] if refusal.cause in (MASKED, RANDOM) else USE_SAMPLE
+        raise refuse(f"The probability of '{name}' {refusal.cause}", remedy) from None
     except (ValueError, IndexError, AssertionError) as error:
         raise refuse(
             f"The probability of '{name}' cannot be computed ({error})",
@@ -166,7 +158,7 @@ def read_probability(
         raise refuse(
             f"The probability of '{name}' is not a {_LINKS} of a linear predictor: it has no "
             "link or another one, is mixed with a constant, or bends its predictor",
-            f"use one of these links (as with `logit_p=`), or {USE_NUTS}",
+            f"use one of these links (as with `logit_p=`), or {USE_SAMPLE}",
         )
     return match
 

@@ -36,6 +36,7 @@ from pymc_binreg.symbolic.features import ONE, as_sparse
 from pymc_binreg.symbolic.graph import Graph
 from pymc_binreg.symbolic.op_identity import step_name
 
+_LINKS: list[Link] = [Logit(), Probit()]
 _MOST_ROWS_TRIED = 256
 
 
@@ -86,7 +87,7 @@ def _match(reading: Reading, table: Variable, symbol: Variable) -> tuple[Link, f
     count = int(np.prod(shape[:-1]))
     gaps = rng.uniform(0.05, 1.0, (min(count, _MOST_ROWS_TRIED), shape[-1]))
     known = reading.graph.constants()
-    for link, sign in product([Logit(), Probit()], [1.0, -1.0]):
+    for link, sign in product(_LINKS, [1.0, -1.0]):
         reach = -link.quantile(np.array(1e-13))
         for centres in (np.linspace(-reach, reach, len(gaps)), np.zeros(len(gaps))):
             cuts = centres[:, None] + gaps.cumsum(axis=1) - gaps.sum(axis=1, keepdims=True) / 2
@@ -136,7 +137,7 @@ def _read(
     in_pairs = isinstance(link, Logit)
     has_a, has_b = (side & (in_pairs | ~is_inner) for side in (categories < last, categories > 0))
     cells = np.append(a[has_a], a[has_b] - 1)
-    won = 1.0 * (np.arange(cells.size) < has_a.sum())
+    won = (np.arange(cells.size) < has_a.sum()).astype(float)
     terms = likelihood_terms(link, SparseDesign(matrix[cells]), constant[cells], won, 1.0 - won)
     if not in_pairs and gap.size:
         cells, first, weight = np.unique(a[is_inner], return_index=True, return_counts=True)

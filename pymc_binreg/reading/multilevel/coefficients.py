@@ -101,17 +101,18 @@ class CoefficientPriors:
     def standard(self, shape: tuple[int, ...], dist: PriorDistribution | None = None) -> Affine:
         """Add coefficients with this law's family and tag, or else standard normal ones."""
         dist = dist or PriorDistribution("Normal", np.zeros(()), np.ones(()))
-        parameter, scaling, count = dist.parameter, np.zeros((), np.intp), math.prod(shape)
+        parameter, count = dist.parameter, math.prod(shape)
+        scaling: np.ndarray = np.zeros((), np.intp)
         if isinstance(parameter, Traced):
             parameter, scaling = np.ones(()), self.space.features_for(parameter)
-        parameter, scaling = (np.broadcast_to(x, shape).ravel() for x in (parameter, scaling))
+        parameter = np.broadcast_to(parameter, shape).ravel()
         scale = np.full(count, np.inf if dist.name in ("Flat", "rows") else 1.0)
         self.dists.append(
             PriorDistribution(
                 dist.name, np.zeros(count), scale, dist.family, parameter.astype(float)
             )
         )
-        self.scalings.append(scaling)
+        self.scalings.append(np.broadcast_to(scaling, shape).ravel())
         return self.space.new_coefficients(shape)
 
     def _require_positive(self, value: Value, name: str) -> None:

@@ -85,9 +85,9 @@ def keeps_its_support(variable: Variable, model: pm.Model) -> bool:
     if given is default or all(type(t).__name__ in _ONTO_POSITIVES for t in (given, default)):
         return True
     arguments = model.rvs_to_values[variable], *variable.owner.inputs
-    return type(given) is type(default) and bool(
-        equal_computations([given.backward(*arguments)], [default.backward(*arguments)])
-    )
+    if default is None or type(given) is not type(default):
+        return False
+    return bool(equal_computations([given.backward(*arguments)], [default.backward(*arguments)]))
 
 
 def _orderings(variable: Variable, model: pm.Model, graph: Graph) -> float:
@@ -96,7 +96,7 @@ def _orderings(variable: Variable, model: pm.Model, graph: Graph) -> float:
     *before, last = getattr(given, "transform_list", [given])
     if type(last).__name__ != "Ordered" or getattr(last, "positive", False) or op.ndim_supp:
         return 0.0
-    operands = [getattr(value, "operands", value) for value in parameters(variable, graph)]
+    operands: list[Value] = [getattr(x, "operands", x) for x in parameters(variable, graph)]
     is_exchangeable = all(np.all(x == x[..., :1]) for x in map(np.atleast_1d, operands))
     if not is_exchangeable or before != [t for t in [default_transform(variable)] if t]:
         return 0.0

@@ -26,7 +26,7 @@ _FIRST_CAPACITY = 256
 
 
 class Roles(NamedTuple):
-    """`conditioned_on` are the hyperparameters that are so only for how they enter the predictor."""
+    """`conditioned_on` are hyperparameters only for how they enter the likelihood."""
 
     coefficients: list[Variable]
     hyperparameters: list[Variable]

@@ -84,7 +84,7 @@ class IntegratedPlan(JointPlan):
     def complete(self, draws: Array, rng: np.random.Generator) -> Array:
         points, split = draws.reshape(-1, draws.shape[-1]), self.model.n_hyperparameters
         whole = np.empty((len(points), points.shape[1] + self._integrated.size))
-        whole[:, self.reduce(np.arange(whole.shape[1])[None])[0]] = points
+        whole[:, np.delete(np.arange(whole.shape[1]), split + self._integrated)] = points
         integrals = LevelIntegrals(self._refined(_FOR_EFFECTS)[1], _ROWS_DRAWN_AT_ONCE)
 
         @np.errstate(all="ignore")

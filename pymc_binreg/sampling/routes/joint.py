@@ -63,7 +63,7 @@ class _Window(NamedTuple):
         return (heights < heights[best] - drop) & (masses < masses[best] - drop)
 
 
-def _visit(iterations: int, chains: Chains[JointTarget]) -> _Window:
+def _visit(iterations: int, chains: Chains) -> _Window:
     gaussian, visited = chains.target.gaussian, []
     for _ in range(iterations):
         chains.tuning_step()
@@ -74,7 +74,7 @@ def _visit(iterations: int, chains: Chains[JointTarget]) -> _Window:
     return _Window(*map(np.array, zip(*visited, strict=True)))
 
 
-class JointPlan(Plan[JointTarget]):
+class JointPlan(Plan):
     """`other_mode` is any doubt that an earlier plan had."""
 
     least_goal = 0.04
@@ -85,10 +85,10 @@ class JointPlan(Plan[JointTarget]):
         self.model, self.is_brief, self.other_mode = model, model.has_cheap_moves, other_mode
         self.workspaces = Workspaces(JointDensity.of(model))
         self.tempering_move = partial(Hamiltonian, tuning=FOR_TEMPERING)
-        self._batches: list[Chains[JointTarget]] = []
+        self._batches: list[Chains] = []
         self._moves = [Hamiltonian(tuning=_TUNING) for _ in range(_BATCHES)]
 
-    def _dispersed(self, move: Hamiltonian, rng: np.random.Generator) -> Chains[JointTarget]:
+    def _dispersed(self, move: Hamiltonian, rng: np.random.Generator) -> Chains:
         """Start some chains within one of the starting point, and others as far as the prior."""
         prior, ones = self.model.hyperprior, np.ones(self.model.size)
         start, spread = np.append(prior.start, 0.0 * ones), np.append(prior.spread, ones)
@@ -152,13 +152,13 @@ class JointPlan(Plan[JointTarget]):
             slowest = np.sort(jumps)[: 1 + jumps.size // 200].mean()  # the least alone is noisy
             if may_grow and slowest < _ENOUGH_JUMP:
                 has_room = length < _MOST_STEPS * self._moves[0].step.value
-                may_grow = has_room and slowest > _WORTH_GROWING * best
+                may_grow = bool(has_room and slowest > _WORTH_GROWING * best)
                 length, best = length * (_GROWTH if may_grow else 1.0), slowest
             elif drifts.max() < _LARGEST_DRIFT:
                 break
 
     @np.errstate(all="ignore")
-    def warm_up(self, rngs: Sequence[np.random.Generator], draws: int) -> list[Chains[JointTarget]]:
+    def warm_up(self, rngs: Sequence[np.random.Generator], draws: int) -> list[Chains]:
         self._batches = list(map(self._dispersed, self._moves, rngs))
         self._lengthen(self._search())
         workers.share(lambda chains: chains.tune(_SHORT_WINDOW), self._batches)

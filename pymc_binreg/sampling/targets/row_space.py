@@ -25,8 +25,9 @@ def in_row_space(
 ) -> Draws:
     """Run `sampler` on the smallest regression that has the same posterior and evidence."""
     prior = regression.prior
-    is_wide = isinstance(regression, Regression) and regression.is_wide
-    if not (is_wide and np.all(prior.normal_precision > 0.0)):
+    if isinstance(regression, Multilevel) or not (
+        regression.is_wide and np.all(prior.normal_precision > 0.0)
+    ):
         return sampler(regression)
     scaled = np.vstack([terms.design.dense() for terms in regression.likelihood]) * prior.scale
     axes = np.linalg.qr(scaled.T)[0].T.copy()

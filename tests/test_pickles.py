@@ -62,7 +62,7 @@ def test_a_custom_distribution_outside_a_built_model_is_not_restored():
     model = cloudpickle.loads(SAVED.read_bytes())["models"]["weighted"]
     lookalike = type(model["y"].owner.op)
     del model.pymc_binreg_coding
-    with pytest.raises(br.UnsupportedModelError, match="CustomDist likelihood"):
+    with pytest.raises(br.UnsupportedModelError, match="'y' has no log density"):
         br.describe(model)
     assert type(model["y"].owner.op) is lookalike
 

@@ -26,13 +26,16 @@ from pymc_binreg.reading.refusals import (
     is_custom,
     refuse,
 )
-from pymc_binreg.reading.selection_advice import selection_remedy
 from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.graph import distribution, is_random
 
 _CATEGORICAL = frozenset(
     "Bernoulli Binomial WeightedBinomial BetaBinomial Categorical Multinomial DirichletMultinomial "
     "HyperGeometric".split()
+)
+_SELECT = (
+    ". If each element only switches one coefficient on and off, leave it out of the model, and "
+    "give its probability to `br.select_variables` as `prior_inclusion`"
 )
 
 
@@ -93,14 +96,13 @@ def _check_observed(model: pm.Model, reached: Sequence[Variable], has_data: bool
             )
 
 
-def _refuse_discrete(model: pm.Model, discrete: Sequence[Variable]) -> UnsupportedModelError:
+def _refuse_discrete(discrete: Sequence[Variable]) -> UnsupportedModelError:
     first = discrete[0]
     cause = f"'{first.name}' is a discrete latent variable, with {a_distribution(first)} prior"
-    if (remedy := selection_remedy(model, discrete)) is not None:
-        return refuse(f"{cause}, that switches coefficients on and off", remedy)
+    remedy = f"{USE_NUTS}, giving it `initvals` for '{first.name}' if the data rule out some values"
     return refuse(
-        f"{cause}, and only continuous coefficients are fitted",
-        f"{USE_NUTS}, giving it `initvals` for '{first.name}' if the data rule out some values",
+        f"{cause}, and only continuous variables are fitted",
+        remedy + _SELECT * all(distribution(variable) == "Bernoulli" for variable in discrete),
     )
 
 
@@ -124,7 +126,7 @@ def check_lasting_obstacles(
             "give it coefficients with priors, and a Bernoulli or Binomial with `observed=`",
         )
     if discrete := list(filter(is_discrete, reached)):
-        raise _refuse_discrete(model, discrete)
+        raise _refuse_discrete(discrete)
 
 
 def check_other_discrete_values(

@@ -36,22 +36,6 @@ def is_discrete(variable: Variable) -> bool:
     return not variable.dtype.startswith("float")
 
 
-def trial_values(model: pm.Model) -> dict[Variable, Value] | None:
-    """Return a value in each free variable's support, or None if PyMC cannot find one.
-
-    It is off PyMC's starting point, whose zeros and ones could hide a term.
-    """
-    rng = np.random.default_rng(0)
-    try:
-        point = {
-            name: x + rng.uniform(0.1, 0.5, x.shape).astype(x.dtype) if x.dtype.kind == "f" else x
-            for name, x in model.initial_point(random_seed=0).items()
-        }
-        return on_their_own_scale(model, model.free_RVs)(point)
-    except Exception:  # these values only sharpen a refusal, and must not hide it
-        return None
-
-
 def graph_with_data(model: pm.Model, given: Mapping[Variable, Value]) -> Graph:
     graph = Graph(given)
     for variable in observed_variables(model):  # one outcome may be a predictor of another

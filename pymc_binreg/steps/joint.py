@@ -83,7 +83,7 @@ class JointSampler:
             usual = plan.tempered(target, rng).points
         else:
             chain.move, usual = self._on_everything(chain.move.inner), self._tuned.points
-        chains = Chains(target, chain.move, usual, rng)
+        chains: Chains = Chains(target, chain.move, usual, rng)
         if not all(np.allclose(point[name], value) for name, value in self._default.items()):
             # The user chose this start.
             start = self._hyper.from_unconstrained({v: point[k] for k, v in self._names.items()})

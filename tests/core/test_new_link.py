@@ -62,9 +62,8 @@ def by_hand():
     return model
 
 
-def test_it_is_refused_until_it_is_listed():
-    with pytest.raises(br.UnsupportedModelError):
-        br.describe(by_hand())
+def test_it_is_on_the_general_path_until_it_is_listed():
+    assert "general path" in br.describe(by_hand())
     with pytest.raises(ValueError, match="`link` must be"):
         br.build_model(X, Y, link="algebraic")
 

@@ -78,31 +78,39 @@ def lookalike(e):
 
 
 @pytest.mark.parametrize(
+    "term",
+    [
+        lambda e: W * logp(e) - e**2,
+        lambda e: W * logp(e) + 1.0,
+        lambda e: pt.exp(logp(e)),
+        lambda e: logp(e) * logp(e),
+        lambda e: W / logp(e),
+        lambda e: pm.HalfNormal("power") * logp(e),
+        lambda e: W * logp(e).sum(),
+        lambda e: W * logp(e)[::-1],
+        lambda e: W * logp(e)[:, None],
+        lambda e: pt.dot(np.ones((2, 60)), logp(e)),
+        lambda e: W * pm.logp(pm.Poisson.dist(pt.exp(e)), Y),
+        lambda e: W * pm.logp(pm.Geometric.dist(pt.sigmoid(e)), Y + 1),
+        lookalike,
+        lambda e: W[:, None] * logp(e),
+    ],
+)
+def test_anything_else_stays_a_potential(term):
+    assert "fit: Potential" in br.describe(model_with(term))
+
+
+@pytest.mark.parametrize(
     ("term", "words"),
     [
-        (lambda e: W * logp(e) - e**2, "Potential 'fit'"),
-        (lambda e: W * logp(e) + 1.0, "Potential 'fit'"),
-        (lambda e: pt.exp(logp(e)), "Potential 'fit'"),
-        (lambda e: logp(e) * logp(e), "Potential 'fit'"),
-        (lambda e: W / logp(e), "Potential 'fit'"),
-        (lambda e: pm.HalfNormal("power") * logp(e), "Potential 'fit'"),
-        (lambda e: W * logp(e).sum(), "Potential 'fit'"),
-        (lambda e: W * logp(e)[::-1], "Potential 'fit'"),
-        (lambda e: W * logp(e)[:, None], "Potential 'fit'"),
-        (lambda e: pt.dot(np.ones((2, 60)), logp(e)), "Potential 'fit'"),
-        (lambda e: W * pm.logp(pm.Poisson.dist(pt.exp(e)), Y), "Potential 'fit'"),
-        (lambda e: W * pm.logp(pm.Geometric.dist(pt.sigmoid(e)), Y + 1), "Potential 'fit'"),
-        (lookalike, "Potential 'fit'"),
-        (lambda e: W[:, None] * logp(e), "Potential 'fit'"),
         (lambda e: W[:, None] * logp(e[None], Y[None]), "would be broadcast"),
         (lambda e: (W - 1) * logp(e), "weights that are negative"),
         (lambda e: (W - 1) * pm.logp(observed(e), 1 - Y), "weights that are negative"),
         (lambda e: (observed(2 * e), (W - 1) * logp(e))[1], "weights that are negative"),
         (lambda e: W * logp(e, pm.Data("y", Y / 2)), "outside its support"),
-        (lambda e: W * logp(e**3), "not a logit"),
     ],
 )
-def test_anything_else_is_refused(term, words):
+def test_slips_are_refused(term, words):
     with pytest.raises(br.UnsupportedModelError, match=words):
         br.describe(model_with(term))
 

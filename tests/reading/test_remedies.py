@@ -69,7 +69,6 @@ def item_response():
 def test_the_cause_is_the_lasting_one_and_every_call_runs(write, pattern):
     model, message = refusal_of(write)
     assert re.search(pattern, message), message
-    assert "select_variables" not in message
     options = SHORT | {"initvals": {"z": np.ones(24, int)} if "`initvals`" in message else None}
     names = {"br": br, "pm": pm, "options": options}
     calls = re.findall(r"`((?:pm|br)\.\w+\(.*?\))`", message)
@@ -94,31 +93,16 @@ def test_a_step_refuses_an_occupancy_model_before_sampling():
         br.EPCalibratedRWMH([model["b"]], model=model)
 
 
-@pytest.mark.parametrize(
-    ("indicators", "arguments"),
-    [
-        (lambda: pm.Bernoulli("z", 0.25, shape=3), "0.25, keep=['a']"),
-        (lambda: pm.Bernoulli("z", [0.1, 0.2, 0.7])[::-1], "[0.7, 0.2, 0.1], keep=['a']"),
-        (lambda: pt.ones(3)[1:].set(pm.Bernoulli("z", 0.5, shape=2)), "0.5, keep=['a', 'b[0]']"),
-        (lambda: pm.Bernoulli("z", pm.Beta("w", 2, 3), shape=3), "pm.Beta.dist(2, 3), keep=['a']"),
-        (lambda: pm.Bernoulli("z", 0.5), None),
-        (lambda: 1 - pm.Bernoulli("z", 0.2, shape=3), None),
-        (lambda: 0.1 + pm.Bernoulli("z", 0.2, shape=3), None),
-    ],
-)
-def test_selection_is_offered_only_for_the_same_posterior(indicators, arguments):
+def test_selection_is_offered_for_indicators():
     def write(switches):
-        observe(sigmoid(pm.Normal("a") + X @ (switches() * pm.Normal("b", shape=3))))
+        observe(sigmoid(X @ (switches() * pm.Normal("b", shape=3))))
 
-    _, message = refusal_of(lambda: write(indicators))
-    if arguments is None:
-        assert "select_variables" not in message
-        return
-    call = f"br.select_variables(prior_inclusion={arguments})"
-    assert f"`{call}`" in message
+    _, message = refusal_of(lambda: write(lambda: pm.Bernoulli("z", 0.25, shape=3)))
+    assert "`br.select_variables` as `prior_inclusion`" in message
+    assert "select_variables" not in refusal_of(classes)[1]
     with pm.Model():
         write(lambda: 1)
-        assert "inclusion" in eval(call).posterior
+        assert "inclusion" in br.select_variables(prior_inclusion=0.25).posterior
 
 
 @pytest.mark.parametrize("others", [lambda: None, hierarchy])

@@ -85,16 +85,3 @@ def test_a_block_that_enters_elsewhere_is_refused(extra, pattern):
         extra(model["b"])
         with pytest.raises(br.UnsupportedModelError, match=pattern):
             br.EPCalibratedRWMH([model["b"]])
-
-
-def a_product_of_normals():
-    pm.Bernoulli("y", logit_p=pm.Normal("s") * (X @ pm.Normal("b", shape=2)), observed=Y)
-
-
-@pytest.mark.parametrize("write", [hierarchical, in_the_predictor, a_product_of_normals])
-def test_sample_shows_the_call_that_works(write):
-    with pm.Model():
-        write()
-        pm.Normal("z", pm.Normal("m"), observed=1.0)
-        with pytest.raises(br.UnsupportedModelError, match=r"step=br\.EPCalibratedRWMH\(\[b\]\)"):
-            br.sample()

@@ -143,6 +143,8 @@ def read_general(reading: Reading, variable: Variable) -> Outcome:
     graph.values[variable] = observed.astype(variable.dtype)
     try:
         logs = space.tape.traced(log_density_of(variable, model, graph))
+    except NotImplementedError:
+        raise refuse(f"'{variable.name}' has no log density", "give it a `logp`") from None
     except (ValueError, IndexError, AssertionError) as error:
         raise refuse(
             f"'{variable.name}' is observed with shape {observed.shape}, and its density cannot be "

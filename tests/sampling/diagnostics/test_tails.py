@@ -46,6 +46,7 @@ def test_draws_that_lack_a_tail_are_warned_of(monkeypatch, side):
         )
 
     monkeypatch.setattr(nested, "tail_masses", cut_off)
+    monkeypatch.setattr(nested, "small_levels", lambda model: None)
     with pytest.warns(br.ApproximationWarning, match="'sd' has a tail that the draws do not reach"):
         br.sample(model=one_factor_model("ordinary"), random_seed=1)
 

@@ -15,7 +15,7 @@ from pymc_binreg.approximation.multilevel import joint, transport
 from pymc_binreg.approximation.multilevel.warp import Warp, bounded_update, identity_weights
 from pymc_binreg.sampling import driver
 from pymc_binreg.sampling.moves import alternation
-from pymc_binreg.sampling.routes import nested
+from pymc_binreg.sampling.routes import integrated, nested
 from tests.one_factor import CASES, SCALES, assert_exact, largest_error, one_factor_model, truth
 from tests.support import BOUND, QUIET, quantile_errors
 
@@ -58,7 +58,8 @@ def test_any_warp_leaves_the_posterior_as_it_is(monkeypatch, least_efficiency):
     assert_exact(br.sample(model=one_factor_model("ordinary"), random_seed=2), "ordinary")
 
 
-def test_thousands_of_levels_keep_tame_weights():
+def test_thousands_of_levels_keep_even_weights(monkeypatch):
+    monkeypatch.setattr(integrated, "_MANY_LEVELS", np.inf)
     rng, count = np.random.default_rng(0), 3000
     won = rng.binomial(6, special.expit(rng.normal(0, 1.0, count)))
     with pm.Model():

@@ -12,8 +12,6 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from pymc_binreg import _quick_xarray
-
 IS_PYMC_5 = pm.__version__.startswith("5.")
 
 Result = Any  # `arviz.InferenceData` on PyMC 5, `xarray.DataTree` on PyMC 6
@@ -25,7 +23,7 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
         import arviz as az
 
         return az.InferenceData(**groups)
-    return _quick_xarray.tree(groups)
+    return xr.DataTree.from_dict(groups)
 
 
 def group(result: Result, name: str) -> xr.Dataset | None:

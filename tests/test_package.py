@@ -24,7 +24,7 @@ LAYERS = [
     {"sampling.routes"},
     {"selection"},
     {"symbolic", "tables"},
-    {"_compat", "_quick_xarray", "_pickled", "_old_paths"},
+    {"_compat", "_pickled", "_old_paths"},
     {"reading"},
     {"results"},
     {"building"},

@@ -31,7 +31,7 @@ from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
 # A typical row's curvature, times the share of a column that the others do not explain.
-_INFORMATION_A_ROW = 0.15 * 0.3
+INFORMATION_PER_ROW = 0.15 * 0.3
 
 
 def _precisions(model: Multilevel, scales: Traced) -> Traced:
@@ -39,7 +39,7 @@ def _precisions(model: Multilevel, scales: Traced) -> Traced:
     coefficient, information = model.features.coefficient, np.zeros(scales.size)
     for terms in model.likelihood:
         if not isinstance(terms.factor, Normal):  # those rows are a prior
-            information += _INFORMATION_A_ROW * terms.weight @ terms.matrix.power(2)
+            information += INFORMATION_PER_ROW * terms.weight @ terms.matrix.power(2)
     has_prior = np.append(np.isfinite(model.prior.scale), False)[coefficient]
     own = np.flatnonzero(has_prior & (information > 0.0))
     squares = scales[own] * scales[own] * information[own]

@@ -9,7 +9,6 @@ import pymc as pm
 import xarray as xr
 
 from pymc_binreg import _compat as compat
-from pymc_binreg import _quick_xarray
 from pymc_binreg._version import __version__
 from pymc_binreg.core.errors import UnsupportedModelError, warn
 from pymc_binreg.reading.coordinates import numbered, storable
@@ -98,7 +97,7 @@ class Labeller:
                 dims.append(dim := unused_name(dim, arrays))
                 coords[dim] = labels
             variables[name] = tuple(dims), array
-        return _quick_xarray.dataset(variables, coords, self.attrs | attrs)
+        return xr.Dataset(variables, coords, self.attrs | attrs)
 
 
 def unused_name(name: str, taken: Any) -> str:

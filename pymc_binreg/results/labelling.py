@@ -12,7 +12,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_binreg import _compat as compat
-from pymc_binreg import _quick_xarray
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array
@@ -117,7 +116,7 @@ def _fit_group(parsed: ParsedModel, draws: Draws) -> xr.Dataset:
         variables["grid"] = (("rows", "point"), draws.marginals[0])
         variables["density"] = (("rows", "point"), draws.marginals[1])
     dims = FIT_LABELS if "covariance_matrix" in variables else FIT_LABELS[:1]
-    return _quick_xarray.dataset(variables, dict.fromkeys(dims, np.array(parsed.labels)), {})
+    return xr.Dataset(variables, dict.fromkeys(dims, np.array(parsed.labels)), {})
 
 
 def _selection_group(parsed: ParsedModel, labeller: Labeller, inclusion: Inclusion) -> xr.Dataset:

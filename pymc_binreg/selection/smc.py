@@ -8,7 +8,7 @@ Proposals come from the nested
 logistic distribution or from local flips and swaps. Both are first screened by a linear model of
 the current particles (delayed acceptance), and only the survivors' evidence is estimated. On wide
 data the local moves are those of `swaps`. With many candidates there are fewer particles, which go
-on for longer, and with the estimates of `shared_sites` if those serve.
+on for longer.
 """
 
 import math
@@ -27,7 +27,6 @@ from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate, typical_model
 from pymc_binreg.selection.fits import Subproblems
 from pymc_binreg.selection.overall_evidence import RELIABLE_ERROR, overall_evidence
-from pymc_binreg.selection.shared_sites import SharedSites
 from pymc_binreg.selection.swaps import favourites, propose_swaps
 
 # Tuning constants were found by trial, unless a reason or a source is given.
@@ -51,7 +50,6 @@ class _Particles:
         count = _WIDE_PARTICLES if problem.is_wide else _FEW_PARTICLES
         self.subsets = self.space.draw(_PARTICLES if self.is_small else count, rng)
         self.guide = typical_model(problem, self.subsets, problem.linear_model(), rng)
-        self.shared: SharedSites | None = None
         self.log_evidence, self.coefficients = self._estimate(self.subsets)
         self.schedule, self.favourites = (
             Schedule(len(self.subsets), _THRESHOLD),
@@ -62,20 +60,15 @@ class _Particles:
         self.record = summary.Record(self.space)
 
     def _estimate(self, subsets: Subsets) -> tuple[Array, Array]:
-        if self.shared is not None:
-            return self.shared.estimate(subsets, self.rng)
         found = estimate(self.problem, subsets, self.guide, self.rng)
         return found.log_evidence, found.coefficients[:, 0]
 
     def settle(self, everyone: Subsets) -> None:
-        """Fix the moves for sampling, from all runs' particles, and take cheaper estimates."""
+        """Fix the moves for sampling, from all runs' particles."""
         if self.is_small:
             return
         self.favourites = favourites(everyone)
         self.screen = typical_model(self.problem, everyone, self.screen, self.rng)
-        self.shared = SharedSites.for_sample(self.problem, everyone, self.screen, self.rng)
-        if self.shared is not None:
-            self.log_evidence, self.coefficients = self._estimate(self.subsets)
         for _ in range(_MOVES_TO_SETTLE * _FEW_PARTICLES // len(self.subsets)):
             self.move(is_global=False, tuning=True)
 

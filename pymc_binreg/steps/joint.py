@@ -25,7 +25,7 @@ from pymc_binreg.sampling.moves.chains import Chains, Move
 from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
 from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
 from pymc_binreg.sampling.routes.nested import NestedPlan
-from pymc_binreg.sampling.routes.table import choose
+from pymc_binreg.sampling.routes.table import plan_for
 
 # Tuning constants were found by trial, unless a reason or a source is given.
 _WARM_UP, _WARM_UP_FROM_A_POINT = 12, 60
@@ -53,7 +53,7 @@ class JointSampler:
     def __init__(self, hyper: InnerCoordinates) -> None:
         self._hyper, model, rng = hyper, hyper.model, np.random.default_rng(0)
         with workers.running(workers.default_cores()):
-            self._plan = choose(hyper.multilevel).plan(hyper.multilevel, rng)
+            self._plan = plan_for(hyper.multilevel, rng)
             batches = self._plan.warm_up(rng.spawn(4), FEWEST_DRAWS)
             self._target, self._tuned = batches[0].target, batches[0]
             # EP's own evidence can be off by several units here, and the chains are at hand.

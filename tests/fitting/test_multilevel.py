@@ -125,18 +125,12 @@ def test_an_lkj_correlation_has_the_evidence_of_its_beta():
     assert evidence(lkj) == pytest.approx(evidence(lambda: 2 * pm.Beta("c", 2, 2) - 1), abs=0.04)
 
 
-@pytest.mark.parametrize(
-    "effects",
-    [
-        lambda s: pm.LogNormal("u", pm.Normal("m"), s, shape=J),
-        lambda s: pm.SkewNormal("u", mu=pm.Normal("m"), sigma=s, alpha=3, shape=J),
-    ],
-)
-def test_a_funnel_among_the_hyperparameters_is_refused(effects):
+def test_an_approximation_refuses_a_funnel_among_the_hyperparameters():
     with pm.Model() as model:
-        pm.Bernoulli("y", logit_p=effects(pm.HalfNormal("s"))[G] * X[:, 0], observed=Y)
-    with pytest.raises(br.UnsupportedModelError, match="have no mode"):
-        br.sample(model=model, random_seed=1)
+        effects = pm.SkewNormal("u", mu=pm.Normal("m"), sigma=pm.HalfNormal("s"), alpha=3, shape=J)
+        pm.Bernoulli("y", logit_p=effects[G] * X[:, 0], observed=Y)
+    with pytest.raises(br.UnsupportedModelError, match=r"have no mode.*`br.sample\(\)`"):
+        br.fit_ep(model=model, random_seed=1)
 
 
 def with_scale(scale, groups=G, outcomes=Y, mean=lambda: pm.Normal("a")):

@@ -13,7 +13,7 @@ import pymc_binreg as br
 from pymc_binreg.reading.model import read_posterior
 from pymc_binreg.sampling.indicators.linear import LinearModel
 from pymc_binreg.sampling.indicators.space import SubsetSpace
-from pymc_binreg.selection import shared_sites, smc, summary, swaps
+from pymc_binreg.selection import smc, summary, swaps
 from pymc_binreg.selection.evidence import estimate
 from pymc_binreg.selection.fits import Subproblems, transposed_design
 from tests.support import (
@@ -120,18 +120,13 @@ def test_the_comparison_catches_smc_that_trusts_its_screen(monkeypatch):
 
 @pytest.mark.usefixtures("_shorter_runs")
 @pytest.mark.parametrize("prior", ["gaussian", "cauchy"])
-def test_shared_sites_against_enumeration(monkeypatch, prior):
+def test_the_moves_for_many_candidates_against_enumeration(monkeypatch, prior):
     monkeypatch.setattr(smc, "_MANY_CANDIDATES", 0)
-    monkeypatch.setattr(shared_sites, "_FEWEST_COEFFICIENTS", 0)
-    calls, estimate = [], shared_sites.SharedSites.estimate
-    monkeypatch.setattr(
-        shared_sites.SharedSites, "estimate", lambda *a: calls.append(1) or estimate(*a)
-    )
+    monkeypatch.setattr("_FEWEST_COEFFICIENTS", 0)
     columns, y = simulate(120, 7, seed=3, size=0.5)
     options = {"model": br.build_model(columns, y, prior=prior), "random_seed": 1}
     exact, result = (br.select_variables(method=m, **options) for m in ("enumerate", "smc"))
     (truth, truth_error), (found, error) = probabilities(exact), probabilities(result)
-    assert len(calls) > 100
     assert np.max(np.abs(found - truth)[1:] / np.hypot(error, truth_error)[1:]) < BOUND
     draws = [r.posterior["beta_std"].values.reshape(-1, 8) for r in (exact, result)]
     assert np.all(np.abs(draws[0].mean(0) - draws[1].mean(0)) < BOUND * draws[0].std(0) / 15)

@@ -43,6 +43,10 @@ _ROWS_WORTH_THREADS = 5000
 _NECK, _TURNS_TO_ADAPT = 1e-5, 5  # an sd of θ that, after so many turns, shows a funnel
 
 
+class NoModeError(UnsupportedModelError):
+    """The density of θ rises without end, into a funnel."""
+
+
 def by_ep(regression: Regression, start: Fit | None, tolerance: float) -> Fit:
     return expectation_propagation(regression, start, tolerance)
 
@@ -114,12 +118,12 @@ def _refuse_a_funnel(model: Multilevel, covariance: Array) -> None:
     precisions = np.linalg.inv(covariance).diagonal()
     if not precisions.max() < _NECK**-2:
         label = model.hyperprior.labels[int(precisions.argmax())]
-        raise UnsupportedModelError(
+        raise NoModeError(
             f"The hyperparameters have no mode: '{label}' "
             "is squeezed ever narrower as their density rises. Effects from a skewed, bounded or "
             "multivariate Student family do that when they are centred on a free scale. Write them "
             "as a function of standard variables, such as `exp(mean + scale * z)`, or use "
-            "`pm.sample()`."
+            "`br.sample()`."
         )
 
 

@@ -62,21 +62,27 @@ class SharedFactorConditionals:
         scales = np.maximum(self._pivots + change, 1e-12 * self._pivots) ** -0.5
         solving = gaussian.pattern, gaussian.cholesky, scales
 
-        mean = np.tile(gaussian.mean[:, None], LANES)
-        features = (
-            np.vstack([mean / stretch, np.ones(LANES)])[coefficient] * multipliers[multiplier]
-        )
-        gradients = self._linear[:, None] - self._gram @ features
-        log_value = 0.5 * np.einsum("sw,sw->w", features, gradients + self._linear[:, None])
+        def at(mean: Array) -> tuple[Array, Array]:
+            """Return the sites' log value, and its gradient in the features."""
+            values = np.vstack([mean / stretch, np.ones(LANES)])
+            features = values[coefficient] * multipliers[multiplier]
+            gradients = self._linear[:, None] - self._gram @ features
+            return 0.5 * np.einsum(
+                "sw,sw->w", features, gradients + self._linear[:, None]
+            ), gradients
+
+        gradients = at(mean := np.tile(gaussian.mean[:, None], LANES))[1]
         step = self._fold @ (gradients * multipliers[multiplier]) / stretch
         sparse_cholesky.times_root_transposed(*solving, step)
         sparse_cholesky.over_root(*solving, mean)
+        # The rise that the step predicts can be far too large where a scale is near zero.
+        sparse_cholesky.times_root(*solving, moved := mean + step)
 
         log_volume = np.log(scales / stretch).sum(axis=0)
         # The pivots give conditional variances, and the evidence's gradient needs the marginal
         # ones.
         missed = np.sum(self._missed_variance * change * self._pivots * scales**2, axis=0)
-        log_mass = log_value + 0.5 * (np.einsum("jw,jw->w", step, step) - missed) + log_volume
+        log_mass = at(moved)[0] - 0.5 * missed + log_volume
         logs, width = np.stack([log_mass, log_volume]), np.ones(mean.shape)
         return LaneGaussians(
             gaussian.pattern,

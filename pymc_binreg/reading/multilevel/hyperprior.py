@@ -5,28 +5,29 @@ samplers hold, except where that has an edge, wraps round, or is a funnel.
 """
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
 from pymc.distributions import transforms
-from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import CircularTransform, Transform
 from pytensor.graph.basic import Variable
 
+from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.compute.tape.recording import Traced
+from pymc_binreg.compute.tape.functions import divide, log, sqrt
+from pymc_binreg.compute.tape.recording import Tape, Traced
+from pymc_binreg.core.joint_density import INFORMATION_PER_ROW
 from pymc_binreg.reading.layout import Layout
+from pymc_binreg.reading.likelihoods.general import log_density_of
 from pymc_binreg.reading.multilevel import covariance_parameterisation
 from pymc_binreg.reading.multilevel.normalising import default_transform, missing_constant
 from pymc_binreg.reading.points import on_their_own_scale
-from pymc_binreg.reading.refusals import refuse, refuse_unread
+from pymc_binreg.reading.refusals import free_variables_under, refuse, refuse_unread
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
-from pymc_binreg.symbolic.graph import Graph, distribution, parameters
+from pymc_binreg.symbolic.graph import Graph, distribution, parameter_symbols, parameters
 
 _SCALED = ("Normal", "Cauchy", "Laplace", "Logistic", "StudentT")  # by their last parameter
 _WIDEST_RATIO = 15.0  # between the scales of a mixture's parts
@@ -34,14 +35,13 @@ _ONE_TURN = transforms.Interval(-math.pi, math.pi)
 
 
 class _Symbols(NamedTuple):
-    """A variable as a function of its part of θ, which is `raw`, and any direct log density."""
+    """A variable as a function of its part of θ, which is `raw`."""
 
     given_transform: Transform | None
     transform: Transform | None
     raw: Variable
     value: Variable
     log_jacobian: list[Variable]
-    log_density: list[Variable]
 
 
 class LogPrior(NamedTuple):
@@ -62,20 +62,35 @@ def _symbols(variable: Variable, model: pm.Model) -> _Symbols:
     transform = given or default_transform(variable)
     transform = _ONE_TURN if isinstance(transform, CircularTransform) else transform
     value = raw = model.rvs_to_values[variable]
-    log_jacobian, log_density = [], []
+    log_jacobian = []
     if transform is not None:
         raw = raw if transform is given else transform.forward(variable, *inputs).type()
         value = transform.backward(raw, *inputs)
         log_jacobian = [transform.log_jac_det(raw, *inputs)]
-    # PyMC derives some densities by rewriting instead, and warns if that is tried too early.
-    with suppress(NotImplementedError), warnings.catch_warnings(action="ignore"):
-        log_density = [_logprob(variable.owner.op, (value,), *inputs)]
-    _KNOWN[variable] = _Symbols(given, transform, raw, value, log_jacobian, log_density)
+    _KNOWN[variable] = _Symbols(given, transform, raw, value, log_jacobian)
     return _KNOWN[variable]
 
 
 def _is_packed_covariance(symbols: _Symbols) -> bool:
     return isinstance(symbols.transform, transforms.CholeskyCovPacked)
+
+
+def _is_centred(variable: Variable, model: pm.Model) -> bool:
+    """Say whether it is normal as PyMC's samplers hold it, with a scale that is a free variable."""
+    name, transform = distribution(variable), model.rvs_to_transforms.get(variable)
+    if name not in ("Normal", "LogNormal") or transform is not default_transform(variable):
+        return False
+    return bool(free_variables_under(parameter_symbols(variable)[-1:], model))
+
+
+def _partly_centred(
+    variable: Variable, model: pm.Model, graph: Graph, like: Traced
+) -> tuple[Value, Traced]:
+    """Return the shift and scale that undo its funnel, as `joint_density` does for coefficients."""
+    centre, scale = parameters(variable, graph)
+    rows = sum(Graph({})[model.rvs_to_values[v]].size for v in observed_variables(model))
+    scale, information = like.tape.traced(scale), INFORMATION_PER_ROW * rows / max(like.size, 1)
+    return centre, divide(scale, sqrt(1.0 + information * scale * scale))
 
 
 def as_theta(
@@ -88,6 +103,9 @@ def as_theta(
         if symbols.transform is not symbols.given_transform and symbols.transform is not None:
             value = graph[symbols.transform.forward(variable, *variable.owner.inputs)]
         value = np.asarray(value, float)
+        if _is_centred(variable, model):
+            centre, scale = _partly_centred(variable, model, graph, Tape().traced(value))
+            value = (value - centre) / scale.shift
         is_packed = _is_packed_covariance(symbols)
         parts[str(variable.name)] = (
             covariance_parameterisation.from_pymc(value) if is_packed else value
@@ -139,10 +157,14 @@ def trace_hyperparameters(model: pm.Model, layout: Layout, theta: Traced, graph:
             if _is_packed_covariance(symbols):
                 raw, log_jacobian = covariance_parameterisation.to_pymc(raw)
                 prior.extra.append(log_jacobian)
+            elif _is_centred(variable, model):
+                centre, scale = _partly_centred(variable, model, graph, raw)
+                raw = centre + scale * raw
+                prior.extra.append(log(scale).broadcast(raw.shape))
             graph.values[symbols.raw] = raw
             graph.values[variable] = graph[symbols.value]
             graph.values.setdefault(model.rvs_to_values[variable], graph[variable])
-            prior.terms[name] = _log_density(variable, symbols, model, graph)
+            prior.terms[name] = [log_density_of(variable, model, graph)]
             is_pymcs = symbols.transform is symbols.given_transform
             jacobians = prior.terms[name] if is_pymcs else prior.extra
             jacobians += [graph[symbol] for symbol in symbols.log_jacobian]
@@ -152,12 +174,3 @@ def trace_hyperparameters(model: pm.Model, layout: Layout, theta: Traced, graph:
                 f"The prior of '{name}' has no density that can be evaluated ({error})", str(error)
             ) from None
     return prior
-
-
-def _log_density(
-    variable: Variable, symbols: _Symbols, model: pm.Model, graph: Graph
-) -> list[Value]:
-    if symbols.log_density:
-        with suppress(NotReadable):  # it may still speak of a draw, which PyMC's rewrites remove
-            return [graph[symbol] for symbol in symbols.log_density]
-    return [graph[symbol] for symbol in model.logp([variable], jacobian=False, sum=False)]

@@ -17,7 +17,7 @@ from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.sampling.evidence.bridge import bridge_halves
 
-_PROPOSALS_A_DRAW = 3
+_PROPOSALS_PER_DRAW = 3
 
 
 def _root_of_correlation(points: Array) -> Array:
@@ -37,7 +37,7 @@ def _log_ratios(
     transport = through_quantiles(fitted, _root_of_correlation(fitted))
     standard = transport.inverse(points := chains.reshape(-1, transport.size))
     logs = log_density(points) + transport(standard)[1] + (0.5 * standard**2 + HALF_LOG_2PI).sum(1)
-    at_proposal = weigh(transport, log_density, _PROPOSALS_A_DRAW * len(points), rng)[1]
+    at_proposal = weigh(transport, log_density, _PROPOSALS_PER_DRAW * len(points), rng)[1]
     return logs.reshape(chains.shape[:2]), np.fmax(at_proposal, -np.inf)
 
 

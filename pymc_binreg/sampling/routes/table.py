@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_binreg.approximation.multilevel.nested import NoModeError
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.regression import Regression
@@ -38,12 +39,20 @@ def choose(posterior: Posterior) -> Route:
     return next(r for r in ROUTES if isinstance(posterior, r.kind) and r.suits(posterior))
 
 
+def plan_for(posterior: Posterior, rng: np.random.Generator) -> Plan:
+    """Make the plan. Where θ has no mode for EP to be fitted at, the last route needs none."""
+    try:
+        return choose(posterior).plan(posterior, rng)
+    except NoModeError:
+        return ROUTES[-1].plan(posterior, rng)
+
+
 def sample_exactly(
     posterior: Posterior, draws: int, chains: int, rng: np.random.Generator, goal: float
 ) -> Draws:
     """Return exact draws, and the evidence with a standard error of about `goal` or less."""
 
     def sample(smallest: Posterior) -> Draws:
-        return carry_out(choose(smallest).plan(smallest, rng), draws, chains, rng, goal)
+        return carry_out(plan_for(smallest, rng), draws, chains, rng, goal)
 
     return in_row_space(sample, posterior, rng)

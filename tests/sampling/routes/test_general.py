@@ -32,11 +32,11 @@ def lapse_model():
     return model
 
 
-def errors(result, logs):
+def errors(result, logs, b=B):
     """The largest in a quantile of `b`, and that of the evidence, in standard errors."""
     weights = special.softmax(logs := logs.sum(axis=1))
     ess, (value, error) = 1 / np.sum(weights**2), br.log_evidence(result)
-    quantiles = [np.quantile(B[:, 0], LEVELS, weights=weights, method="inverted_cdf")]
+    quantiles = [np.quantile(b[:, 0], LEVELS, weights=weights, method="inverted_cdf")]
     gap = abs(value - special.logsumexp(logs, b=1 / COUNT)) / np.hypot(error, ess**-0.5)
     draws = result.posterior["b"].values[..., None]
     return quantile_errors(draws, LEVELS, quantiles, ess).max(), gap
@@ -105,6 +105,37 @@ def test_an_imputed_predictor():
     filled = np.where(x.mask, A + 1.5 * np.random.default_rng(1).normal(size=(COUNT, 6)), DOSE)
     logs = stats.binom.logpmf(WON, 10, special.expit(B * filled))
     assert max(errors(result, logs + ~x.mask * stats.norm.logpdf(DOSE, A, 1.5))) < BOUND
+
+
+def centred(effects, link=pm.math.sigmoid):
+    with pm.Model() as model:
+        eta = pm.Normal("a") * DOSE + effects(pm.HalfNormal("b"))[GROUP[:6]]
+        pm.Binomial("y", 10, link(eta), observed=WON)
+    return model
+
+
+Z, SKEWED = RNG.normal(size=(COUNT, 3)), stats.skewnorm.rvs(3, size=(COUNT, 3), random_state=1)
+
+
+def centred_errors(result, effects, link=special.expit):
+    logs = stats.binom.logpmf(WON, 10, link(A * DOSE + effects[:, GROUP[:6]]))
+    return max(errors(result, logs, np.abs(B)))
+
+
+def test_centred_effects_on_the_general_path_have_no_funnel():
+    model = centred(lambda s: pm.Normal("u", 0, s, shape=3), lambda e: 0.3 + 0.7 * pt.sigmoid(e))
+    result = br.sample(model=model, random_seed=1)
+    assert centred_errors(result, abs(B) * Z, lambda e: 0.3 + 0.7 * special.expit(e)) < BOUND
+    result = br.sample(model=centred(lambda s: pm.LogNormal("u", -1, s, shape=3)), random_seed=1)
+    assert centred_errors(result, np.exp(abs(B) * Z - 1)) < BOUND
+
+
+def test_a_funnel_that_remains_is_sampled_rightly_or_warns():
+    model = centred(lambda s: pm.SkewNormal("u", mu=0, sigma=s, alpha=3, shape=3))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = br.sample(model=model, random_seed=1)
+    has_warned = any(warning.category is br.ApproximationWarning for warning in caught)
+    assert has_warned or centred_errors(result, abs(B) * SKEWED) < BOUND
 
 
 def sign():

@@ -69,6 +69,10 @@ class Plan(ABC, Generic[Kind]):
         # The normal's draws are cheap, so they go some way past the goal.
         return bridge_to_normal(target, history, rng, 0.7 * goal)
 
+    def retune(self, points: Array, accepted: Array) -> bool:
+        """Look at a run. Return whether the moves were changed, so that it must start again."""
+        return False
+
     def complete(self, draws: Array, rng: np.random.Generator) -> Array:
         """Return the draws that are kept, with any coordinates that were integrated out."""
         return draws
@@ -144,6 +148,10 @@ def _run_chains(
     while True:
         kept = history.as_chains(chains, draws)
         points = target.to_model(kept.points.reshape(-1, target.size))
+        if plan.retune(points, kept.statistics.get("accepted", np.ones(0)).ravel()):
+            thin = 1
+            history = extension(length)
+            continue
         found = mixing(target.judged(points).reshape(chains, draws, -1))
         done, needed = history.points.shape[1] * thin, _shortfall(found, draws * chains)
         is_split = done >= _PATIENCE * length and checks.are_stuck_apart(found, count)

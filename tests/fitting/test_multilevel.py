@@ -127,7 +127,7 @@ def test_an_lkj_correlation_has_the_evidence_of_its_beta():
 
 def test_an_approximation_refuses_a_funnel_among_the_hyperparameters():
     with pm.Model() as model:
-        effects = pm.SkewNormal("u", mu=pm.Normal("m"), sigma=pm.HalfNormal("s"), alpha=3, shape=J)
+        effects = pm.Moyal("u", pm.Normal("m"), pm.HalfNormal("s"), shape=J)
         pm.Bernoulli("y", logit_p=effects[G] * X[:, 0], observed=Y)
     with pytest.raises(br.UnsupportedModelError, match=r"have no mode.*`br.sample\(\)`"):
         br.fit_ep(model=model, random_seed=1)

@@ -29,7 +29,9 @@ from pymc_binreg.reading.refusals import free_variables_under, refuse, refuse_un
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
 from pymc_binreg.symbolic.graph import Graph, distribution, parameter_symbols, parameters
 
-_SCALED = ("Normal", "Cauchy", "Laplace", "Logistic", "StudentT")  # by their last parameter
+# Where the location is among a family's parameters. Its scale comes next.
+_LOCATED = dict.fromkeys("Normal LogNormal Cauchy Laplace Logistic Gumbel SkewNormal".split(), 0)
+_LOCATED["StudentT"] = 1
 _WIDEST_RATIO = 15.0  # between the scales of a mixture's parts
 _ONE_TURN = transforms.Interval(-math.pi, math.pi)
 
@@ -75,19 +77,23 @@ def _is_packed_covariance(symbols: _Symbols) -> bool:
     return isinstance(symbols.transform, transforms.CholeskyCovPacked)
 
 
+def _centre_and_scale(variable: Variable, graph: Graph) -> list[Value]:
+    return parameters(variable, graph)[_LOCATED[distribution(variable)] :][:2]
+
+
 def _is_centred(variable: Variable, model: pm.Model) -> bool:
-    """Say whether it is normal as PyMC's samplers hold it, with a scale that is a free variable."""
+    """Say whether, as PyMC's samplers hold it, it has a location and a free scale."""
     name, transform = distribution(variable), model.rvs_to_transforms.get(variable)
-    if name not in ("Normal", "LogNormal") or transform is not default_transform(variable):
+    if name not in _LOCATED or transform is not default_transform(variable):
         return False
-    return bool(free_variables_under(parameter_symbols(variable)[-1:], model))
+    return bool(free_variables_under([parameter_symbols(variable)[_LOCATED[name] + 1]], model))
 
 
 def _partly_centred(
     variable: Variable, model: pm.Model, graph: Graph, like: Traced
 ) -> tuple[Value, Traced]:
     """Return the shift and scale that undo its funnel, as `joint_density` does for coefficients."""
-    centre, scale = parameters(variable, graph)
+    centre, scale = _centre_and_scale(variable, graph)
     rows = sum(Graph({})[model.rvs_to_values[v]].size for v in observed_variables(model))
     scale, information = like.tape.traced(scale), INFORMATION_PER_ROW * rows / max(like.size, 1)
     return centre, divide(scale, sqrt(1.0 + information * scale * scale))
@@ -129,16 +135,16 @@ def spread(model: pm.Model, layout: Layout, graph: Graph) -> Array:
     for variable in map(model.__getitem__, layout.shapes):
         if distribution(variable) == "Mixture":
             _refuse_a_spike(variable, graph)
-        elif distribution(variable) in _SCALED and model.rvs_to_transforms.get(variable) is None:
-            if is_constant(scale := parameters(variable, graph)[-1]):
+        elif distribution(variable) in _LOCATED and model.rvs_to_transforms.get(variable) is None:
+            if is_constant(scale := _centre_and_scale(variable, graph)[1]):
                 scales[variable.name] *= scale
     return layout.join(scales)
 
 
 def _refuse_a_spike(mixture: Variable, graph: Graph) -> None:
     """No chain would find a narrow component, so nothing would show that it was missed."""
-    parts = [part for part in mixture.owner.inputs[2:] if distribution(part) in _SCALED]
-    scales = [x for part in parts if is_constant(x := parameters(part, graph)[-1])]
+    parts = [part for part in mixture.owner.inputs[2:] if distribution(part) in _LOCATED]
+    scales = [x for part in parts if is_constant(x := _centre_and_scale(part, graph)[1])]
     if scales and max(map(np.max, scales)) > _WIDEST_RATIO * min(map(np.min, scales)):
         raise refuse(
             f"'{mixture.name}' has a mixture prior with a narrow spike, whose modes are crossed "

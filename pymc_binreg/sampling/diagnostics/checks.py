@@ -1,7 +1,10 @@
 """Checks of exact draws. Each returns a `Doubt`, or None if the figure passes."""
 
+import math
+
 import numpy as np
 
+from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
@@ -14,6 +17,7 @@ _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
 # Somewhat short of what `sample` aims for, so that a near miss passes.
 _LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
 _LEAST_DRAWS_PER_CHAIN = 2.5
+_OUTERMOST = 0.02  # of the draws
 _WORST_EVIDENCE_ERROR = 0.1  # about 10% in a Bayes factor
 
 
@@ -40,6 +44,21 @@ def of_mixing(draws: Draws) -> Doubt | None:
         f"in {total} draws, and the largest R-hat is {found.r_hat.max():.2f}."
     )
     return Doubt(About.DRAWS, finding, coordinate=worst)
+
+
+def of_necks(points: Array, accepted: Array, least: float) -> Doubt | None:
+    """Doubt HMC that can hardly move at the outermost draws of some coordinate.
+
+    That is the neck of a funnel, which is too narrow for the step, so the mass beyond it is missed.
+    """
+    count = math.ceil(_OUTERMOST * len(points))
+    order = np.argpartition(points, [count, -count], axis=0)
+    ends = np.minimum(*(accepted[end].mean(axis=0) for end in (order[:count], order[-count:])))
+    if ends.min() >= least:
+        return None
+    finding = "The hyperparameter '{}' has a tail that the draws do not reach: a funnel's neck."
+    remedy = "Write what it scales in standard variables, as in `scale * z`."
+    return Doubt(About.TAIL, finding, remedy, int(ends.argmin()))
 
 
 def are_stuck_apart(found: Mixing, n_chains: int) -> bool:

@@ -76,7 +76,7 @@ class IntegratedPlan(JointPlan):
         finding = f"The integral over the group effects errs by {error:.2g} in the log likelihood."
         remedy = "Give their scale and the other coefficients narrower priors."
         doubt = None if error < _TOLERANCE else Doubt(About.DRAWS, finding, remedy)
-        return [self.other_mode, doubt]
+        return [*super().doubts(target, points), doubt]
 
     def reduce(self, points: Array) -> Array:
         return np.delete(points, self.model.n_hyperparameters + self._integrated, axis=1)

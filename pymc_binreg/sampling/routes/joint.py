@@ -22,6 +22,7 @@ from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.multilevel import Multilevel
+from pymc_binreg.sampling.diagnostics import checks
 from pymc_binreg.sampling.driver import Plan
 from pymc_binreg.sampling.moves.chains import Chains
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, Tuning
@@ -38,6 +39,9 @@ _ENOUGH_JUMP = 0.45  # where independent draws have one
 _GROWTH, _WORTH_GROWING = 1.6, 1.3  # of the length, and of the jump that it must bring
 _LARGEST_DRIFT = 0.2  # the squared change of a mean between windows, over the variance
 _MOST_HALVINGS = 40
+_SHORTENING = 2.5  # of the step, where it is too long for a tail
+# The least that passes in each run. Once a neck has shown, more is asked, until the last.
+_OUTER_ACCEPTANCE = (0.4, 0.7, 0.7, 0.4)
 
 
 class _Window(NamedTuple):
@@ -77,7 +81,8 @@ def _visit(iterations: int, chains: Chains) -> _Window:
 class JointPlan(Plan):
     """`other_mode` is any doubt that an earlier plan had."""
 
-    least_goal = 0.04
+    least_goal, _shortened = 0.04, 0
+    _neck: Doubt | None = None
 
     def __init__(
         self, model: Multilevel, rng: np.random.Generator, other_mode: Doubt | None = None
@@ -163,3 +168,17 @@ class JointPlan(Plan):
         self._lengthen(self._search())
         workers.share(lambda chains: chains.tune(_SHORT_WINDOW), self._batches)
         return self._batches
+
+    def retune(self, points: Array, accepted: Array) -> bool:
+        """Shorter steps reach further into a neck."""
+        theta = points[:, : self.model.n_hyperparameters]
+        self._neck = checks.of_necks(theta, accepted, _OUTER_ACCEPTANCE[self._shortened])
+        if self._neck is None or self._shortened + 1 == len(_OUTER_ACCEPTANCE):
+            return False
+        self._shortened += 1
+        for move in self._moves:
+            move.step.value /= _SHORTENING
+        return True
+
+    def doubts(self, target: JointTarget | None, points: Array) -> list[Doubt | None]:
+        return [self.other_mode, self._neck]

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_binreg as br
+from pymc_binreg.reading.multilevel import hyperprior
 from pymc_binreg.sampling.moves import hamiltonian
 from tests.support import BOUND, QUIET, quantile_errors
 
@@ -130,7 +131,8 @@ def test_centred_effects_on_the_general_path_have_no_funnel():
     assert centred_errors(result, np.exp(abs(B) * Z - 1)) < BOUND
 
 
-def test_a_funnel_that_remains_is_sampled_rightly_or_warns():
+def test_a_funnel_that_remains_is_sampled_rightly_or_warns(monkeypatch):
+    monkeypatch.delitem(hyperprior._LOCATED, "SkewNormal")
     model = centred(lambda s: pm.SkewNormal("u", mu=0, sigma=s, alpha=3, shape=3))
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = br.sample(model=model, random_seed=1)

@@ -223,6 +223,8 @@ class Affine:
         if source is base:
             return scale, shift
         mine, theirs = self.jacobian(), base.jacobian()
+        if sparse.issparse(mine) != sparse.issparse(theirs):  # or the difference would be dense
+            mine, theirs = sparse.csr_array(mine), sparse.csr_array(theirs)
         if 0 in theirs.shape or abs(theirs).max() == 0:
             return None
         largest = np.unravel_index(abs(theirs).argmax(), theirs.shape)

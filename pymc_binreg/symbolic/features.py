@@ -116,25 +116,32 @@ class FeatureSpace:
         )
         return self._new_features(np.full(rows.size, ONE), rows)[which].reshape(tensor.shape)
 
-    def lift(self, value: Value, may_be_curve: bool = False, depth: int = 0) -> Value:
-        """Write a traced tensor in features. With `may_be_curve` it can be a curve of them."""
-        if not isinstance(value, Traced):
-            return value
-        if may_be_curve and value not in self._curves:
-            self._curves[value] = self._as_curve(value, depth)
-        if may_be_curve and (curve := self._curves[value]) is not None:
-            return curve
-        if value not in self._lifted:
+    def lift(self, value: Value) -> Value:
+        """Write a traced tensor in features."""
+        if isinstance(value, Traced) and value not in self._lifted:
             self._lifted[value] = self.as_features(value)
-        return self._lifted[value]
+        return self._lifted[value] if isinstance(value, Traced) else value
+
+    def curve(self, value: Value, depth: int = 0) -> Curve | None:
+        """Return a tensor as a curve of features, if it is one."""
+        if not isinstance(value, Traced):
+            return value if isinstance(value, Curve) else None
+        if value not in self._curves:
+            self._curves[value] = self._as_curve(value, depth)
+        return self._curves[value]
 
     def _as_curve(self, value: Traced, depth: int) -> Curve | None:
         """Repeat the steps that made a tensor, as far back as they are those of a link."""
         if not isinstance(value.origin, tuple) or depth > _DEEPEST_LINK:
             return None
         node, inputs = value.origin
+        if any(isinstance(x, Traced) and x.size != value.size for x in inputs):
+            return None
+        curves = [self.curve(x, depth + 1) for x in inputs]
+        if step_name(node.op) in ("Add", "Sub") and not any(curves):  # so none need be lifted
+            return None
         with suppress(NotReadable):
-            lifted = [self.lift(x, getattr(x, "size", 0) == value.size, depth + 1) for x in inputs]
+            lifted = [curve or self.lift(x) for curve, x in zip(curves, inputs, strict=True)]
             if isinstance(found := self._apply_lifted(node, lifted)[0], Curve):
                 return found
         return None

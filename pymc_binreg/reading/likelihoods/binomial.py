@@ -238,8 +238,8 @@ def lift_probability(variable: Variable, space: FeatureSpace, graph: Graph, by_o
         value = [graph[symbol] for symbol in symbols][:2][-1]
     except (ValueError, IndexError, AssertionError):  # `counts_and_probability` explains these
         return None
-    lifted = space.lift(value, may_be_curve=True)
-    if not (isinstance(lifted, Curve) and match_link(lifted)):
+    lifted: Value = space.curve(value)
+    if not (lifted and match_link(lifted)):
         lifted = traced_or_constant(symbols[:2][-1], graph)
     if by_odds and isinstance(lifted, Traced):
         odds = minimum(maximum(log(lifted) - log(1.0 - lifted), -_CERTAIN), _CERTAIN)

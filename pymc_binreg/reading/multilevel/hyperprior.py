@@ -120,13 +120,27 @@ def as_theta(
 
 
 def starting_values(
-    model: pm.Model, variables: Sequence[Variable], by_pymc: bool
+    model: pm.Model, variables: Sequence[Variable], graph: Graph | None = None
 ) -> dict[str, Array]:
-    """Return the parts of θ by variable. Zeros suit a bounded one, and cost no compiling."""
-    symbols = {str(v.name): _symbols(v, model) for v in variables}
-    if by_pymc or any(s.transform is None or None in s.raw.type.shape for s in symbols.values()):
+    """Return the parts of θ by variable. With a `graph`, PyMC's slow start is avoided if it can."""
+    starts = {str(v.name): graph and _usual_start(v, model, graph) for v in variables}
+    if any(start is None for start in starts.values()):
         return as_theta(model, variables, model.initial_point(random_seed=0))
-    return {name: np.zeros(own.raw.type.shape) for name, own in symbols.items()}
+    return {name: np.asarray(start, float) for name, start in starts.items()}
+
+
+def _usual_start(variable: Variable, model: pm.Model, graph: Graph) -> Array | None:
+    """Zeros suit a bounded variable, and its centre one with a fixed prior."""
+    symbols = _symbols(variable, model)
+    if None in (shape := symbols.raw.type.shape):
+        return None
+    if symbols.transform is not None:
+        return np.zeros(shape)
+    is_fixed = not free_variables_under(variable.owner.inputs, model)
+    is_usual = distribution(variable) in _LOCATED and model.rvs_to_initial_values[variable] is None
+    return (
+        np.zeros(shape) + _centre_and_scale(variable, graph)[0] if is_fixed and is_usual else None
+    )
 
 
 def spread(model: pm.Model, layout: Layout, graph: Graph) -> Array:

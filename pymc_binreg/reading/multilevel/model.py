@@ -64,7 +64,7 @@ def _with_a_valid_start(
 
     if is_valid(prior.start):
         return prior
-    start = layout.join(hyperprior.starting_values(model, roles.hyperparameters, by_pymc=True))
+    start = layout.join(hyperprior.starting_values(model, roles.hyperparameters))
     for point in (start, start + 1.0, start + 0.1):
         if is_valid(point):
             return replace(prior, start=point)
@@ -112,7 +112,7 @@ def _read(
     graph.values |= given
     data = {**given, **{v: observed_values(v, model, graph) for v in observed_variables(model)}}
     graph.values |= data
-    values = hyperprior.starting_values(model, roles.hyperparameters, by_pymc=False)
+    values = hyperprior.starting_values(model, roles.hyperparameters, graph)
     theta_layout, tape = Layout({name: value.shape for name, value in values.items()}), space.tape
     # The algorithms need a hyperparameter and a coefficient. An idle standard normal serves.
     start = theta_layout.join(values) if theta_layout.size else np.zeros(1)

@@ -18,6 +18,7 @@ _CREDITS = {
     "sonar": "R. Paul Gorman and Terry Sejnowski; R package mlbench",
     "toenail": "De Backer, De Vroey, Lesaffre, Scheys and De Keyser (1998); R package HSAUR3",
     "verbagg": "De Boeck and Wilson (2004), UC Berkeley BEAR Center; R package lme4",
+    "verbagg3": "De Boeck and Wilson (2004), UC Berkeley BEAR Center; R package lme4",
 }
 # Labels, though some look like numbers.
 _CATEGORIES = {
@@ -25,6 +26,7 @@ _CATEGORIES = {
     "contraception": ["district", "livch", "urban"],
     "toenail": ["patientID", "treatment"],
     "verbagg": ["Gender", "item", "id", "btype", "situ", "mode"],
+    "verbagg3": ["Gender", "item", "id", "btype", "situ", "mode"],
 }
 
 
@@ -36,7 +38,7 @@ def load(name: str) -> tuple[_pd.DataFrame, _pd.Series]:
     name : str
         "breast", "dna", "musk", "musk95", "pima", "plasma" or "sonar"; or one with groups: "cbpp"
         (by ``herd``), "contraception" (``district``), "toenail" (``patientID``) or "verbagg"
-        (``id`` and ``item``).
+        (``id`` and ``item``). "verbagg3" is "verbagg" with its outcome on three levels.
 
     Returns
     -------
@@ -44,6 +46,7 @@ def load(name: str) -> tuple[_pd.DataFrame, _pd.Series]:
         The raw predictors, with no intercept column. ``X.attrs["credit"]`` names the source.
     y : pandas.Series
         Zeros and ones. For "cbpp" it counts successes, and ``X.pop("size")`` gives the trials.
+        For "verbagg3" it is 0 for no, 1 for perhaps and 2 for yes.
 
     Examples
     --------
@@ -53,11 +56,13 @@ def load(name: str) -> tuple[_pd.DataFrame, _pd.Series]:
     """
     if name not in _CREDITS:
         raise ValueError(f"No dataset is called {name!r}. Choose from {', '.join(_CREDITS)}.")
-    file = "musk.csv" if name == "musk95" else f"{name}.csv"
+    file = {"musk95": "musk", "verbagg3": "verbagg"}.get(name, name) + ".csv"
     with _resources.files(__package__).joinpath(file).open(encoding="utf-8") as stream:
         table = _pd.read_csv(stream)
     table = table.astype(dict.fromkeys(_CATEGORIES.get(name, ()), "category"))
-    y = table.pop("y")
-    X = table.iloc[:, :94].copy() if name == "musk95" else table
+    y = table["resp" if name == "verbagg3" else "y"].rename("y")
+    X = table.iloc[:, : 94 if name == "musk95" else None].drop(
+        columns=["y", "resp"], errors="ignore"
+    )
     X.attrs["credit"] = _CREDITS[name]
     return X, y

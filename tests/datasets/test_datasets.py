@@ -21,6 +21,13 @@ def test_datasets(name, shape, successes):
     assert "R package" in X.attrs["credit"]
 
 
+def test_verbagg_on_three_levels_has_the_same_rows():
+    (X, y), (same, answer) = map(br.datasets.load, ["verbagg", "verbagg3"])
+    assert same.equals(X)
+    assert answer.value_counts().to_dict() == {0: 3973, 1: 2081, 2: 1530}
+    assert y.equals(answer.clip(upper=1))
+
+
 def test_an_unknown_dataset_lists_the_known_ones():
     with pytest.raises(ValueError, match="pima, plasma"):
         br.datasets.load("german")

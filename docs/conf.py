@@ -6,6 +6,7 @@ project, release = "pymc_binreg", __version__
 author = copyright = "The pymc_binreg developers"
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
 exclude_patterns = ["jupyter_execute", "_build"]
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 numpydoc_show_class_members = False

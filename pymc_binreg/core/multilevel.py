@@ -47,6 +47,7 @@ class Hyperprior:
     labels: Sequence[str]
     improper: Sequence[int] = ()
     irregular: Sequence[Indices] = ()
+    has_likelihood: bool = False  # among its terms, which may then have walls that EP cannot see
 
     @cached_property
     def checked_terms(self) -> Traced:

@@ -23,7 +23,7 @@ def _sample(job: Job) -> Draws:
 def sample(draws: int = 1000, **shared: Any) -> Result:
     """Draw from the exact posterior and estimate the evidence, by whichever method suits it.
 
-    EP is fitted first. If its importance weights are even, they give the draws. Otherwise split
+    Where the model has a linear predictor, EP is fitted first. If its importance weights are even, they give the draws. Otherwise split
     HMC does, with extra moves where separation leaves heavy tails or a spike-and-slab prior
     several modes, and runs until the effective sample sizes, R-hat and the evidence's error meet
     fixed criteria. Hyperparameters, such as the scales of group effects, are sampled jointly with

@@ -45,7 +45,7 @@ class Plan(ABC, Generic[Kind]):
     gaussian: Gaussian | None = None  # for the result's `fit` group
     other_mode: Doubt | None = None  # from a search before any chain ran
     heavy_tailed = 0  # coefficients
-    most_thinning = 32
+    most_thinning, most_divergent = 32, checks.MOST_REBOUNDS
     evidence_improves = True  # with longer chains
     tempering_move: Callable[[], Move[Kind]] | None = None  # for where a bridge is too long
     least_goal = 0.0  # for the evidence's error, where a smaller one would outlast the draws
@@ -163,7 +163,8 @@ def _run_chains(
             if plan.tempering_move and done * needed > longest / 4:
                 # The normal overlaps too little for one bridge, and tempering is the quicker.
                 if needed > 1.0:
-                    evidence = tempered_evidence(target, whole, rng, goal, plan.tempering_move)
+                    tempered = tempered_evidence(target, whole, rng, goal, plan.tempering_move)
+                    evidence = checks.reconciled(tempered, evidence)
                 break
             if not needed > 1.0 or done >= longest or done * needed > 30 * longest:
                 break
@@ -182,6 +183,6 @@ def _run_chains(
     points = points.reshape(chains, draws, -1)
     result = Draws(plan.method, points, None, evidence, kept.statistics, diagnostics)
     # Far out on a ridge HMC is expected to fail, and the other moves take over.
-    divergences = None if plan.heavy_tailed else checks.of_divergences(result, checks.MOST_REBOUNDS)
+    divergences = None if plan.heavy_tailed else checks.of_divergences(result, plan.most_divergent)
     result = result.doubting(divergences, remedy="Compare with NUTS, or use narrower priors.")
     return result.doubting(checks.of_criteria(found, count, target.size))

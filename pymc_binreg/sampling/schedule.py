@@ -50,6 +50,8 @@ class Schedule:
         return logs
 
     def _next_temperature(self, log_ratios: Array) -> float:
+        log_ratios = log_ratios[log_ratios != -np.inf]  # any step at all is rid of these
+
         def above_threshold(log_step: float) -> float:
             return weights.efficiency(math.exp(log_step) * log_ratios) - self.threshold
 

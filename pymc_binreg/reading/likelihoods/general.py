@@ -26,7 +26,7 @@ from pymc_binreg.reading.outcome import (
     observed_values,
     traced_or_constant,
 )
-from pymc_binreg.reading.refusals import a_distribution, refuse
+from pymc_binreg.reading.refusals import a_distribution, free_variables_under, refuse
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
 from pymc_binreg.symbolic.graph import RANDOM, Graph, distribution
@@ -121,7 +121,7 @@ def log_density_of(variable: Variable, model: pm.Model, graph: Graph) -> Value:
 
 def without_coefficients(symbols: list[Variable], model: pm.Model, graph: Graph) -> None:
     """Ask for every coefficient under these symbols to become a hyperparameter."""
-    for symbol in set(ancestors(symbols, model.basic_RVs)).intersection(model.free_RVs):
+    for symbol in free_variables_under(symbols, model):
         traced_or_constant(symbol, graph)
 
 

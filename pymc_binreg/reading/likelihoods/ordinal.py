@@ -37,7 +37,6 @@ from pymc_binreg.symbolic.graph import Graph
 from pymc_binreg.symbolic.op_identity import step_name
 
 _LINKS: list[Link] = [Logit(), Probit()]
-_MOST_ROWS_TRIED = 256
 
 
 @dataclass(frozen=True)
@@ -81,24 +80,23 @@ def _differences(reading: Reading, table: Variable) -> Iterator[Variable]:
 def _match(reading: Reading, table: Variable, symbol: Variable) -> tuple[Link, float] | None:
     """Return the link and the sign under which the table is made from this tensor alone.
 
-    Values are tried from the centre far into both tails, so that any clipping shows.
+    Every row is tried from the centre far into both tails, so that any clipping shows.
     """
     shape, rng = reading.graph[symbol].shape, np.random.default_rng(0)
     count = int(np.prod(shape[:-1]))
-    gaps = rng.uniform(0.05, 1.0, (min(count, _MOST_ROWS_TRIED), shape[-1]))
+    gaps = rng.uniform(0.05, 1.0, (count, shape[-1]))
     known = reading.graph.constants()
     for link, sign in product(_LINKS, [1.0, -1.0]):
         reach = -link.quantile(np.array(1e-13))
-        for centres in (np.linspace(-reach, reach, len(gaps)), np.zeros(len(gaps))):
-            cuts = centres[:, None] + gaps.cumsum(axis=1) - gaps.sum(axis=1, keepdims=True) / 2
+        for centres in (rng.uniform(-1.0, 1.0, (count, 1)) * reach, 0.0, -reach, reach):
+            cuts = centres + gaps.cumsum(axis=1) - gaps.sum(axis=1, keepdims=True) / 2
             below = np.exp(evaluate(link, cuts, 1.0)[0])
             expected = np.diff(below, prepend=0.0, append=1.0)
             with np.errstate(all="ignore"):
-                found = Graph(known | {symbol: np.resize(sign * cuts, shape)})[table]
+                found = Graph(known | {symbol: sign * cuts.reshape(shape)})[table]
             if found.shape != (*shape[:-1], shape[-1] + 1):
                 return None
-            found = found.reshape(count, -1)[: len(gaps)]
-            if not np.allclose(found, expected, 1e-6, 1e-15):
+            if not np.allclose(found.reshape(count, -1), expected, 1e-6, 1e-15):
                 break
         else:
             return link, sign

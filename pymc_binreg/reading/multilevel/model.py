@@ -37,6 +37,8 @@ from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.features import ONE, FeatureSpace, as_sparse
 from pymc_binreg.symbolic.graph import Graph
 
+_STARTS_TRIED = 32  # at random, as where a Potential rules out the usual start
+
 
 def _likelihood(outcomes: Sequence[Outcome], rows: Sequence[Affine]) -> list[Terms]:
     blocks = [terms for outcome in outcomes for terms in outcome.feature_terms()]
@@ -65,7 +67,8 @@ def _with_a_valid_start(
     if is_valid(prior.start):
         return prior
     start = layout.join(hyperprior.starting_values(model, roles.hyperparameters))
-    for point in (start, start + 1.0, start + 0.1):
+    moves = np.random.default_rng(0).standard_normal((_STARTS_TRIED, start.size))
+    for point in (start, start + 1.0, start + 0.1, *(start + 2.0 * moves)):
         if is_valid(point):
             return replace(prior, start=point)
     inputs = [symbol for variable in model.basic_RVs for symbol in variable.owner.inputs]
@@ -155,6 +158,7 @@ def _read(
         theta_layout.labels(model) or ["nothing"],
         [int(k) for index in _coordinates(theta_layout, improper) for k in index],
         _coordinates(theta_layout, [v.name for v in roles.conditioned_on]),
+        any(isinstance(term, Traced) for term in on_tape),
     )
     multilevel = Multilevel.arranged(
         likelihood,

@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.doubts import About, Doubt
-from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
 
 # Tuning constants were found by trial, unless a reason or a source is given.
-_MOST_DIVERGENT = 0.01  # a share of the trajectories
+MOST_DIVERGENT = 0.01  # a share of the trajectories
 # Trajectories that hit the wall of separated data are rejected, and harmless if all else passes.
 MOST_REBOUNDS = 0.05
 _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
@@ -18,10 +18,10 @@ _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
 _LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
 _LEAST_DRAWS_PER_CHAIN = 2.5
 _OUTERMOST = 0.02  # of the draws
-_WORST_EVIDENCE_ERROR = 0.1  # about 10% in a Bayes factor
+_WORST_EVIDENCE_ERROR, _MOST_ERRORS_APART = 0.1, 5.0  # about 10% in a Bayes factor
 
 
-def of_divergences(draws: Draws, most: float = _MOST_DIVERGENT) -> Doubt | None:
+def of_divergences(draws: Draws, most: float = MOST_DIVERGENT) -> Doubt | None:
     diverging = draws.statistics.get("diverging")
     if diverging is None or diverging.mean() <= most:
         return None
@@ -89,6 +89,14 @@ def of_criteria(found: Mixing, n_chains: int, size: int) -> Doubt | None:
         "any that nearly repeat others.",
         int(found.bulk_ess[:size].argmin()),
     )
+
+
+def reconciled(tempered: Evidence, bridged: Evidence) -> Evidence:
+    """Widen the error to the gap if a fair bridge disagrees, as when particles lose a region."""
+    gap = abs(tempered.value - bridged.value)
+    allowed = _MOST_ERRORS_APART * math.hypot(tempered.standard_error, bridged.standard_error)
+    is_at_odds = bridged.standard_error < _WORST_EVIDENCE_ERROR and gap > allowed
+    return Evidence(bridged.value, gap) if is_at_odds else tempered
 
 
 def of_evidence(draws: Draws, worst: float = _WORST_EVIDENCE_ERROR) -> Doubt | None:

@@ -24,6 +24,7 @@ from pymc_binreg.sampling.target import Evaluator, SmoothTarget, State
 INTEGRATORS = ("split", "leapfrog")
 _DIVERGENT_ERROR = 1000.0  # as in Stan and PyMC
 _MOST_STEPS, _LEAST_STEP = 256, 1e-8
+_MANY_STEPS = 16
 _JITTER = 0.25  # of each chain's step size, which breaks any resonance
 
 
@@ -53,6 +54,7 @@ class Hamiltonian(Move[SmoothTarget]):
     `ridge_moves`, once set, follow each trajectory.
     """
 
+    has_walls = False  # whether the density may drop to zero at a finite distance
     repeats = 1  # trajectories in one of an `Alternation`'s iterations
 
     def __init__(
@@ -126,4 +128,7 @@ class Hamiltonian(Move[SmoothTarget]):
         return evaluator
 
     def adapt(self, statistics: Statistics) -> None:
-        self.step.update(statistics["accepted"])
+        accepted, diverging = statistics["accepted"], statistics["diverging"]
+        # No step is short enough for a trajectory that leaves the support.
+        is_walled = self.step.value * _MANY_STEPS < self.length and diverging.mean() < 0.5
+        self.step.update(accepted[~diverging] if is_walled and self.has_walls else accepted)

@@ -22,7 +22,7 @@ from pymc_binreg.sampling.routes.joint import JointPlan
 from pymc_binreg.sampling.targets.joint import JointTarget, Workspaces
 
 _FINER, _FOR_EFFECTS = 2.0, 1.5  # the second is still in single precision
-_MANY_LEVELS = 1000  # found on the sweep of designs
+_MANY_LEVELS, _FEW_TRIALS = 1000, 3  # the second for each level; found on the sweep of designs
 _TOLERANCE = 0.01  # in the log likelihood of all the levels
 _PARTS, _ROWS_DRAWN_AT_ONCE = 8, 512
 
@@ -30,7 +30,11 @@ _PARTS, _ROWS_DRAWN_AT_ONCE = 8, 512
 def has_many_small_levels(model: Multilevel) -> bool:
     """Say whether they are too many for it to be worth trying a Gaussian first."""
     levels = small_levels(model) if model.size >= _MANY_LEVELS else None
-    return levels is not None and levels.integrated.size >= _MANY_LEVELS and not model.is_linked
+    if levels is None or model.is_linked:
+        return False
+    return levels.integrated.size >= max(
+        _MANY_LEVELS, levels.reduced.likelihood[-1].size / _FEW_TRIALS
+    )
 
 
 class IntegratedPlan(JointPlan):

@@ -81,7 +81,7 @@ def _visit(iterations: int, chains: Chains) -> _Window:
 class JointPlan(Plan):
     """`other_mode` is any doubt that an earlier plan had."""
 
-    least_goal, _shortened = 0.04, 0
+    least_goal, most_divergent, _shortened = 0.04, checks.MOST_DIVERGENT, 0
     _neck: Doubt | None = None
 
     def __init__(
@@ -105,7 +105,7 @@ class JointPlan(Plan):
             if (has_mass := np.isfinite(target.log_weights(points))).all():
                 break
             points[~has_mass] *= 0.5
-        move.most_steps, move.step.value = _FEW_STEPS, _FIRST_STEP
+        move.most_steps, move.step.value, move.has_walls = _FEW_STEPS, _FIRST_STEP, True
         return Chains(target, move, points, rng)
 
     def _window(self, iterations: int) -> _Window:

@@ -101,7 +101,7 @@ class NestedPlan(Plan):
             return self
         if small_levels(model):
             return IntegratedPlan(model, rng, self.other_mode)
-        if model.n_hyperparameters <= _MOST_IN_CHAINS:
+        if model.n_hyperparameters <= _MOST_IN_CHAINS and not model.hyperprior.has_likelihood:
             return self
         return JointPlan(model, rng, self.other_mode)
 

@@ -134,6 +134,15 @@ def test_ordinal_outcomes_are_on_the_tuned_kernels(family, ranks):
     assert_pymcs_density(model, np.log(24))
 
 
+def test_a_scale_that_differs_only_in_the_last_of_many_rows_is_seen():
+    sigma, x = np.r_[np.ones(999), 3.0][:, None], np.linspace(-1, 1, 1000)
+    with pm.Model() as model:
+        below = invprobit((cutpoints() - pm.Normal("b") * x[:, None]) / sigma)
+        edges = pt.concatenate([0 * sigma, below, 1 + 0 * sigma], axis=1)
+        pm.Categorical("y", edges[:, 1:] - edges[:, :-1], observed=np.resize(RANKS, 1000))
+    assert "general path" in br.describe(model)
+
+
 @pytest.mark.filterwarnings("ignore:Data in y contains missing")
 def test_missing_ordinal_outcomes_leave_the_others_on_the_tuned_kernels():
     def evidence(rows, ranks):
@@ -151,6 +160,7 @@ def test_missing_ordinal_outcomes_leave_the_others_on_the_tuned_kernels():
     [
         lambda s: pt.clip(sigmoid(s), 1e-9, 1.0),
         lambda s: sigmoid(1.001 * s),
+        lambda s: sigmoid(s / np.r_[np.ones(23), 3.0][:, None]),
         lambda s: 0.001 + 0.999 * sigmoid(s),
     ],
 )

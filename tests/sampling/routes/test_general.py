@@ -9,7 +9,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_binreg as br
+from pymc_binreg.core.draws import Evidence
 from pymc_binreg.reading.multilevel import hyperprior
+from pymc_binreg.sampling.diagnostics import checks
 from pymc_binreg.sampling.moves import hamiltonian
 from tests.support import BOUND, QUIET, quantile_errors
 
@@ -138,6 +140,23 @@ def test_a_funnel_that_remains_is_sampled_rightly_or_warns(monkeypatch):
         result = br.sample(model=model, random_seed=1)
     has_warned = any(warning.category is br.ApproximationWarning for warning in caught)
     assert has_warned or centred_errors(result, abs(B) * SKEWED) < BOUND
+
+
+@pytest.mark.filterwarnings("ignore:.*(trajectories diverged|not known to integrate)")
+def test_a_potential_that_is_a_wall_beside_a_regression():
+    with pm.Model():
+        a, b = pm.Normal("a"), pm.Normal("b")
+        pm.Potential("wall", pt.switch(b > a + 1, 0, -np.inf))
+        pm.Binomial("y", 10, logit_p=a + b * DOSE, observed=WON)
+        result = br.sample(random_seed=1)
+    logs = stats.binom.logpmf(WON, 10, special.expit(A + B * DOSE))
+    assert max(errors(result, np.where(B > A + 1, logs, -np.inf))) < BOUND
+
+
+def test_a_tempered_evidence_that_a_fair_bridge_contradicts_is_not_trusted():
+    tempered = Evidence(-20.1, 0.015)
+    assert checks.reconciled(tempered, Evidence(-18.3, 0.03)).standard_error > 1.0
+    assert checks.reconciled(tempered, Evidence(-18.3, 0.3)) == tempered
 
 
 def sign():

@@ -23,11 +23,11 @@ def _sample(job: Job) -> Draws:
 def sample(draws: int = 1000, **shared: Any) -> Result:
     """Draw from the exact posterior and estimate the evidence, by whichever method suits it.
 
-    Where the model has a linear predictor, EP is fitted first. If its importance weights are even, they give the draws. Otherwise split
-    HMC does, with extra moves where separation leaves heavy tails or a spike-and-slab prior
-    several modes, and runs until the effective sample sizes, R-hat and the evidence's error meet
-    fixed criteria. Hyperparameters, such as the scales of group effects, are sampled jointly with
-    the coefficients.
+    Where the model has a linear predictor, EP is fitted first. If its importance weights are even,
+    they give the draws. Otherwise split HMC does, with extra moves where separation leaves heavy
+    tails or a spike-and-slab prior several modes. It runs until the effective sample sizes, R-hat
+    and the evidence's error meet fixed criteria. The model may have any continuous priors and any
+    other terms, beside a binary, ordinal or categorical outcome.
 
     A model that cannot be evaluated in batches is sampled by NUTS, which is nutpie's if that is
     installed, and its evidence is bridged to the draws. A logged line says why. Only then are

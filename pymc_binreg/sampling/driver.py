@@ -23,7 +23,7 @@ from pymc_binreg.sampling.diagnostics import checks
 from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
 from pymc_binreg.sampling.evidence.bridge import bridge_to_normal
 from pymc_binreg.sampling.evidence.tempered import tempered_evidence
-from pymc_binreg.sampling.history import History
+from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.moves.chains import Chains, Kind, Move
 
 # However few draws are asked for, the checks are made on at least this many.
@@ -69,7 +69,7 @@ class Plan(ABC, Generic[Kind]):
         # The normal's draws are cheap, so they go some way past the goal.
         return bridge_to_normal(target, history, rng, 0.7 * goal)
 
-    def retune(self, points: Array, accepted: Array) -> bool:
+    def retune(self, points: Array, statistics: Statistics) -> bool:
         """Look at a run. Return whether the moves were changed, so that it must start again."""
         return False
 
@@ -148,7 +148,7 @@ def _run_chains(
     while True:
         kept = history.as_chains(chains, draws)
         points = target.to_model(kept.points.reshape(-1, target.size))
-        if plan.retune(points, kept.statistics.get("accepted", np.ones(0)).ravel()):
+        if plan.retune(points, kept.statistics):
             thin = 1
             history = extension(length)
             continue

@@ -84,7 +84,8 @@ def log_evidence(idata: compat.Result, *, model: Any = None) -> Evidence:
     ----------
     idata : xarray.DataTree or arviz.InferenceData
         The result of a fitting function, or of ``pm.sample`` with one of the step methods on all
-        variables, which carries EP's estimate. With `model`, that of any sampler.
+        variables, which carries EP's estimate, or with hyperparameters a bridged one. With `model`,
+        that of any sampler.
     model : pymc.Model or bambi.Model, optional
         The model of a result of another sampler, such as ``pm.sample`` or Bambi's ``fit``. It may
         be any whose variables are continuous. PyMC's log density is compiled, and the evidence is

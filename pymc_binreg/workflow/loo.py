@@ -63,8 +63,8 @@ def _only_rows(factors: Sequence[Factor], copies: Array, is_doubtful: np.ndarray
         return None
     return (
         f"Of those, {np.any(list(alone.values()), axis=0).sum()} are the only row of their level "
-        f"of {listed(alone)}, whose effect falls back to its prior without them. Refit without "
-        "such rows and predict them as new levels, or compare models by `br.compare_evidence`."
+        f"of {listed(alone)}, whose effect falls back to its prior without them. Leave whole "
+        "levels out with `group=`, or compare models by `br.compare_evidence`."
     )
 
 

@@ -51,7 +51,8 @@ def of_necks(points: Array, accepted: Array, least: float) -> Doubt | None:
 
     That is the neck of a funnel, which is too narrow for the step, so the mass beyond it is missed.
     """
-    count = math.ceil(_OUTERMOST * len(points))
+    if (count := int(_OUTERMOST * len(points))) == 0:
+        return None
     order = np.argpartition(points, [count, -count], axis=0)
     ends = np.minimum(*(accepted[end].mean(axis=0) for end in (order[:count], order[-count:])))
     if ends.min() >= least:

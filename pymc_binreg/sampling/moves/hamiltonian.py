@@ -24,7 +24,7 @@ from pymc_binreg.sampling.target import Evaluator, SmoothTarget, State
 INTEGRATORS = ("split", "leapfrog")
 _DIVERGENT_ERROR = 1000.0  # as in Stan and PyMC
 _MOST_STEPS, _LEAST_STEP = 256, 1e-8
-_MANY_STEPS = 16
+_MOST_OUTSIDE = 0.7  # of the trajectories, beyond which they must be shortened
 _JITTER = 0.25  # of each chain's step size, which breaks any resonance
 
 
@@ -114,10 +114,11 @@ class Hamiltonian(Move[SmoothTarget]):
 
     def statistics(self, n_steps: Indices, steps: Array, error: Array) -> Statistics:
         """Report on trajectories that ended with these errors in the energy."""
+        is_outside = self.has_walls & (error == np.inf)
         error = np.where(np.isnan(error), np.inf, error)
         return {
             "accepted": np.exp(-np.maximum(error, 0.0)),
-            "diverging": error > _DIVERGENT_ERROR,
+            "diverging": (error > _DIVERGENT_ERROR) & ~is_outside,
             "n_steps": n_steps + np.zeros(steps.shape),
             "step_size": steps,
         }
@@ -128,7 +129,12 @@ class Hamiltonian(Move[SmoothTarget]):
         return evaluator
 
     def adapt(self, statistics: Statistics) -> None:
-        accepted, diverging = statistics["accepted"], statistics["diverging"]
-        # No step is short enough for a trajectory that leaves the support.
-        is_walled = self.step.value * _MANY_STEPS < self.length and diverging.mean() < 0.5
-        self.step.update(accepted[~diverging] if is_walled and self.has_walls else accepted)
+        # No step is short enough for a trajectory that ends outside the support.
+        is_outside = ended_outside(statistics)
+        is_counted = ~is_outside | (is_outside.mean() > _MOST_OUTSIDE)
+        self.step.update(statistics["accepted"][is_counted])
+
+
+def ended_outside(statistics: Statistics) -> np.ndarray:
+    """Flag the trajectories that were rejected for certain, and yet did not diverge."""
+    return (statistics["accepted"] == 0.0) & ~statistics["diverging"]

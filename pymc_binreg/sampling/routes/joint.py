@@ -24,8 +24,10 @@ from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.sampling.diagnostics import checks
 from pymc_binreg.sampling.driver import Plan
+from pymc_binreg.sampling.history import Statistics
 from pymc_binreg.sampling.moves.chains import Chains
-from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, Tuning
+from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, Tuning, ended_outside
+from pymc_binreg.sampling.target import pilot_run
 from pymc_binreg.sampling.targets.joint import JointTarget, Workspaces
 
 # All were found by trial, on the general, multilevel and shrinkage benchmarks together.
@@ -33,6 +35,7 @@ _BATCHES = 2  # each pays for its own warm-up
 _TUNING = Tuning(math.pi / 2, 0.8)
 _SHORT_WINDOW, _LONG_WINDOW, _MOST_SHORT_WINDOWS, _MOST_LONG_WINDOWS = 3, 5, 60, 12  # iterations
 _FIRST_STEP, _FEW_STEPS, _MOST_STEPS = 0.05, 6, 256
+_MOST_STEPS_AT_WALLS = 32  # so that a trajectory gets shorter if it seldom ends inside them
 _LEVEL = 0.5  # a change in the log density that ends the search, over the root of the size
 _NEGLIGIBLE = 10.0  # a drop in the log mass
 _ENOUGH_JUMP = 0.45  # where independent draws have one
@@ -105,7 +108,7 @@ class JointPlan(Plan):
             if (has_mass := np.isfinite(target.log_weights(points))).all():
                 break
             points[~has_mass] *= 0.5
-        move.most_steps, move.step.value, move.has_walls = _FEW_STEPS, _FIRST_STEP, True
+        move.most_steps, move.step.value = _FEW_STEPS, _FIRST_STEP
         return Chains(target, move, points, rng)
 
     def _window(self, iterations: int) -> _Window:
@@ -120,11 +123,13 @@ class JointPlan(Plan):
             for part in [*zip(*windows, strict=True)][:2]
         )
         target = JointTarget(self.workspaces, match_scores(points, gradients, rng))
+        has_walls = bool(np.any(pilot_run(target, LANES, rng)[1] == -np.inf))
         last = np.where(is_kept[:, None], last, rng.choice(last[is_kept], len(last)))
         for chains, move, own in zip(
             self._batches, self._moves, np.split(last, _BATCHES), strict=True
         ):
             chains.target, move.step.updates = target, 0
+            move.has_walls = has_walls or move.has_walls
             chains.move_to(target.gaussian.whiten(own))
 
     def _search(self) -> _Window:
@@ -145,7 +150,8 @@ class JointPlan(Plan):
         length, best, may_grow = _TUNING.trajectory_length, 0.0, True
         for _ in range(_MOST_LONG_WINDOWS):
             for move in self._moves:
-                move.length, move.most_steps = length, _MOST_STEPS
+                move.length = length
+                move.most_steps = _MOST_STEPS_AT_WALLS if move.has_walls else _MOST_STEPS
             before, window = window, self._window(_LONG_WINDOW)
             is_kept = ~(window.is_stranded | window.is_negligible)
             is_whole = is_kept.all() and not before.is_stranded.any()
@@ -169,9 +175,11 @@ class JointPlan(Plan):
         workers.share(lambda chains: chains.tune(_SHORT_WINDOW), self._batches)
         return self._batches
 
-    def retune(self, points: Array, accepted: Array) -> bool:
+    def retune(self, points: Array, statistics: Statistics) -> bool:
         """Shorter steps reach further into a neck."""
-        theta = points[:, : self.model.n_hyperparameters]
+        is_inside = ~ended_outside(statistics).ravel()
+        theta = points[is_inside, : self.model.n_hyperparameters]
+        accepted = statistics["accepted"].ravel()[is_inside]
         self._neck = checks.of_necks(theta, accepted, _OUTER_ACCEPTANCE[self._shortened])
         if self._neck is None or self._shortened + 1 == len(_OUTER_ACCEPTANCE):
             return False

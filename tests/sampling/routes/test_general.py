@@ -142,7 +142,7 @@ def test_a_funnel_that_remains_is_sampled_rightly_or_warns(monkeypatch):
     assert has_warned or centred_errors(result, abs(B) * SKEWED) < BOUND
 
 
-@pytest.mark.filterwarnings("ignore:.*(trajectories diverged|not known to integrate)")
+@pytest.mark.filterwarnings("ignore:.*not known to integrate")
 def test_a_potential_that_is_a_wall_beside_a_regression():
     with pm.Model():
         a, b = pm.Normal("a"), pm.Normal("b")

@@ -21,7 +21,7 @@ def links(settings):
     for link, peer in [(Logit(), special.log_expit), (Probit(), special.log_ndtr)]:
         calls = [
             partial(peer, x),
-            partial(add_log_values, link, x, *rows, totals),
+            partial(add_log_values, link, x, *rows, totals, None),
             partial(add_log_products, link, x, *rows[:2], totals, None),
         ]
         theirs, sums, products = 1e9 * in_turns(calls) / x.size

@@ -50,24 +50,14 @@ _EXP2_FLOAT32 = _economise([LOG_2**k / math.factorial(k) for k in range(12)], -0
 _ATANH = _economise([2 / (2 * k + 1) for k in range(20)], 0.0, 1 / 9, 9)
 
 
-@intrinsic
-def _to_bits(typing_context: Context, value: types.Type) -> Lowering:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
-    ) -> ir.Value:
-        return builder.bitcast(args[0], context.get_value_type(types.int64))
-
-    return types.int64(types.float64), generate
+@inline
+def _to_bits(value: float) -> Any:
+    return np.float64(value).view(np.int64)
 
 
-@intrinsic
-def _from_bits(typing_context: Context, bits: types.Type) -> Lowering:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
-    ) -> ir.Value:
-        return builder.bitcast(args[0], context.get_value_type(types.float64))
-
-    return types.float64(types.int64), generate
+@inline
+def _from_bits(bits: int) -> Any:
+    return np.int64(bits).view(np.float64)
 
 
 def emit_polynomial(

@@ -14,7 +14,7 @@ A factor may also have the methods `as_ratio` and `gradient_float32`, and the pr
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numba import types
@@ -24,6 +24,7 @@ from pymc_binreg.compute.jit import INLINE_OPTIONS, Array, Single, lean_kernel, 
 
 Derivatives = tuple[float, float, float]
 Ratio = tuple[float, float, float]
+Method = TypeVar("Method", bound=Callable)
 
 # This many numbers between a tenth and ten can be multiplied without overflow.
 LONGEST_PRODUCT = 256
@@ -40,16 +41,23 @@ class Factor(Protocol):
         """Return the log value, gradient and curvature. Only kernels may call this."""
 
 
+def _by_class(default: Method) -> Method:
+    """Have kernels call the factor's own method of this name instead, if its class has one."""
+
+    @overload(default, jit_options=INLINE_OPTIONS, strict=False)
+    def resolve(factor: types.Type, x: types.Float, parameter: types.Float) -> Callable:
+        return getattr(factor.instance_class, default.__name__, default)
+
+    return default
+
+
+@_by_class
 def derivatives(factor: Factor, x: float, parameter: float) -> Derivatives:
     """Call a factor's method from a kernel, where the call is resolved at compile time."""
     return factor.derivatives(x, parameter)
 
 
-@overload(derivatives, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_derivatives(factor: types.Type, x: types.Float, parameter: types.Float) -> Callable:
-    return factor.instance_class.derivatives
-
-
+@_by_class
 def as_ratio(factor: Factor, x: float, parameter: float) -> Ratio:
     """Return a, b and c for a log value of a + log(b / c), with b and c between 0.1 and 10.
 
@@ -58,61 +66,42 @@ def as_ratio(factor: Factor, x: float, parameter: float) -> Ratio:
     return derivatives(factor, x, parameter)[0], 1.0, 1.0
 
 
-@overload(as_ratio, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_as_ratio(factor: types.Type, x: types.Float, parameter: types.Float) -> Callable:
-    return getattr(factor.instance_class, "as_ratio", as_ratio)
-
-
+@_by_class
 def gradient_float32(factor: Factor, x: Single, parameter: Single) -> Single:
     """Return the gradient to about five digits, in single precision."""
     return Single(derivatives(factor, np.float64(x), np.float64(parameter))[1])
 
 
-@overload(gradient_float32, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_gradient_float32(
-    factor: types.Type, x: types.Float, parameter: types.Float
-) -> Callable:
-    return getattr(factor.instance_class, "gradient_float32", gradient_float32)
-
-
+@_by_class
 def partial_derivatives(factor: Factor, x: float, parameter: float) -> tuple[float, float]:
     """Return the derivatives in x and in a shape parameter, for a prior that can learn one."""
     return factor.partial_derivatives(x, parameter)  # type: ignore[attr-defined]
 
 
-@overload(partial_derivatives, jit_options=INLINE_OPTIONS, strict=False)
-def _compile_partial_derivatives(
-    factor: types.Type, x: types.Float, parameter: types.Float
-) -> Callable:
-    return factor.instance_class.partial_derivatives
-
-
 @lean_kernel
 def add_log_values(
-    factor: Factor, x: Array, offset: Array, parameter: Array, weight: Array, totals: Array
+    factor: Factor,
+    x: Array,
+    offset: Array,
+    parameter: Array,
+    weight: Array,
+    totals: Array | None,
+    with_gradients: bool | None,
 ) -> None:
-    """Add each row's weighted sum of log values to `totals`."""
-    use_widest_vectors()
-    for row in range(x.shape[0]):
-        total = 0.0
-        for i in range(x.shape[1]):
-            total += weight[i] * derivatives(factor, x[row, i] + offset[i], parameter[i])[0]
-        totals[row] += total
+    """Add each row's weighted sum of log values to `totals`, and leave its gradients in `x`.
 
-
-@lean_kernel
-def add_log_values_leaving_gradients(
-    factor: Factor, x: Array, offset: Array, parameter: Array, weight: Array, totals: Array
-) -> None:
-    """Do as `add_log_values`, and overwrite `x` with the weighted gradients."""
+    Either is compiled away if its argument is None. The gradients are weighted too.
+    """
     use_widest_vectors()
     for row in range(x.shape[0]):
         total = 0.0
         for i in range(x.shape[1]):
             value, gradient, _ = derivatives(factor, x[row, i] + offset[i], parameter[i])
             total += weight[i] * value
-            x[row, i] = weight[i] * gradient
-        totals[row] += total
+            if with_gradients is not None:
+                x[row, i] = weight[i] * gradient
+        if totals is not None:
+            totals[row] += total
 
 
 @lean_kernel
@@ -140,17 +129,6 @@ def add_log_products(
                 if with_gradients is not None:
                     x[row, i] = derivatives(factor, predictor, parameter[i])[1]
             totals[row] += total + math.log(above / below)
-
-
-@lean_kernel
-def leave_gradients(
-    factor: Factor, x: Array, offset: Array, parameter: Array, weight: Array
-) -> None:
-    """Overwrite `x` with the weighted gradients."""
-    use_widest_vectors()
-    for row in range(x.shape[0]):
-        for i in range(x.shape[1]):
-            x[row, i] = weight[i] * derivatives(factor, x[row, i] + offset[i], parameter[i])[1]
 
 
 @lean_kernel

@@ -12,7 +12,6 @@ from pymc_binreg.compute.vector_math import log
 from pymc_binreg.core import whitened
 from pymc_binreg.core.factor import (
     Factor,
-    as_ratio,
     derivatives,
     gradient_float32,
     partial_derivatives,
@@ -21,7 +20,6 @@ from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
 ROWS_AT_ONCE = 64  # their predictors stay in the nearest cache
-_MOST_TRIALS = 1e7  # a single-precision gradient errs by about 1e-5 times the root of their number
 # Dense products are several times as quick for each entry, and repay a call from some size on.
 _MOST_ZEROS, _FEWEST_COLUMNS, _DENSE_ENTRIES = 3, 6, 1 << 17
 
@@ -93,15 +91,8 @@ def _add_log_values(
                     sums[w] += (
                         weight * derivatives(factor, x[k, w], parameter * values[feature, w])[0]
                     )
-            elif weight == 1.0:
-                for w in range(LANES):
-                    plain, numerator, denominator = as_ratio(factor, x[k, w], parameter)
-                    sums[w] += plain
-                    above[w] *= numerator
-                    below[w] *= denominator
             else:
-                for w in range(LANES):
-                    sums[w] += weight * derivatives(factor, x[k, w], parameter)[0]
+                whitened.add_term(factor, x, k, 0.0, parameter, weight, sums, above, below)
         for w in range(LANES):
             totals[w] += sums[w] + log(above[w] / below[w])
 
@@ -148,7 +139,7 @@ class SparseLaneTerms:
 
     def __init__(self, terms: Terms) -> None:
         self._arguments = terms.factor, SparseRows.of(terms), terms.scaling
-        self._precise = bool(terms.weight.sum() > _MOST_TRIALS) or None
+        self._precise = bool(terms.weight.sum() > whitened.MOST_TRIALS) or None
         self._predictors = aligned_zeros(ROWS_AT_ONCE, LANES)
 
     def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
@@ -183,7 +174,7 @@ class DenseLaneTerms:
 def quickest_lane_terms(terms: Terms) -> list[LaneTerms]:
     used, entries = np.unique(terms.matrix.indices), terms.matrix.nnz
     is_dense = _FEWEST_COLUMNS <= used.size <= (1 + _MOST_ZEROS) * entries / terms.size
-    if not is_dense or terms.scaling is not None or terms.weight.sum() > _MOST_TRIALS:
+    if not is_dense or terms.scaling is not None or terms.weight.sum() > whitened.MOST_TRIALS:
         return [SparseLaneTerms(terms)]
     stride = max(_DENSE_ENTRIES // used.size, 256)
     blocks = (terms.take(slice(first, first + stride)) for first in range(0, terms.size, stride))

@@ -76,10 +76,8 @@ class Terms:
                 np.multiply(gradients, self.weight, out=x)
         elif self.is_unweighted:
             kernels.add_log_products(*arguments, totals, leave_gradients or None)
-        elif leave_gradients:
-            kernels.add_log_values_leaving_gradients(*arguments, self.weight, totals)
         else:
-            kernels.add_log_values(*arguments, self.weight, totals)
+            kernels.add_log_values(*arguments, self.weight, totals, leave_gradients or None)
 
     def accumulate(self, points: Array, totals: Array | None, gradients: Array | None) -> None:
         """Add the log density of each row of `points` to `totals`, its gradient to `gradients`."""
@@ -97,7 +95,9 @@ class Terms:
             block = slice(start, start + stride)
             x = self.design.predict(points[block])
             if totals is None:
-                kernels.leave_gradients(self.factor, x, self.offset, self.parameter, self.weight)
+                kernels.add_log_values(
+                    self.factor, x, self.offset, self.parameter, self.weight, None, True
+                )
             else:
                 self.add_log_values(x, totals[block], leave_gradients=gradients is not None)
             if gradients is not None:

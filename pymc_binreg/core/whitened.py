@@ -14,12 +14,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_binreg.compute import simd, workers
-from pymc_binreg.compute.jit import Array, Single, interleave_loops, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.jit import (
+    Array,
+    Single,
+    inline,
+    interleave_loops,
+    lean_kernel,
+    use_widest_vectors,
+)
 from pymc_binreg.compute.simd import LANES, multiply, multiply_transposed, on_the_stack
 from pymc_binreg.compute.vector_math import log
 from pymc_binreg.core.factor import (
@@ -39,7 +46,7 @@ from pymc_binreg.core.terms import Terms
 
 # Past these sizes the arrays leave the cache, and BLAS on blocks of rows does as well.
 _MOST_ROWS, _MOST_ENTRIES = 1 << 14, 1 << 20
-_MOST_TRIALS = 1e7  # a single-precision gradient errs by about 1e-5 times the root of their number
+MOST_TRIALS = 1e7  # a single-precision gradient errs by about 1e-5 times the root of their number
 _ENTRIES_AT_ONCE = 1 << 27  # between two chances to be interrupted
 
 
@@ -134,7 +141,7 @@ class Whitened:
         return bool(
             len({(type(terms.factor), terms.factor) for terms in likelihood}) == 1
             and len(prior.independent) <= 1
-            and sum(terms.weight.sum() for terms in likelihood) <= _MOST_TRIALS
+            and sum(terms.weight.sum() for terms in likelihood) <= MOST_TRIALS
         )
 
     @staticmethod
@@ -192,6 +199,30 @@ class Workspace(NamedTuple):
     vectors_float32: np.ndarray
 
 
+@inline
+def add_term(
+    factor: Factor,
+    x: Array,
+    row: Any,
+    offset: float,
+    parameter: float,
+    weight: float,
+    sums: Array,
+    above: Array,
+    below: Array,
+) -> None:
+    """Add a term's log value at each lane of `x[row]` to the total `sums + log(above / below)`."""
+    if weight == 1.0:
+        for w in range(LANES):
+            plain, numerator, denominator = as_ratio(factor, x[row, w] + offset, parameter)
+            sums[w] += plain
+            above[w] *= numerator
+            below[w] *= denominator
+    else:
+        for w in range(LANES):
+            sums[w] += weight * derivatives(factor, x[row, w] + offset, parameter)[0]
+
+
 @lean_kernel
 def fill_log_density(work: Workspace, whitened: Array, values: Array) -> None:
     """Fill in the log density at each lane."""
@@ -205,21 +236,8 @@ def fill_log_density(work: Workspace, whitened: Array, values: Array) -> None:
         for w in range(LANES):
             above[w] = below[w] = 1.0
         for i in range(first, min(first + LONGEST_PRODUCT, rows.link_end)):
-            row, offset, parameter, weight = (
-                np.uintp(i),
-                rows.offset[i],
-                rows.parameter[i],
-                rows.weight[i],
-            )
-            if weight == 1.0:
-                for w in range(LANES):
-                    plain, numerator, denominator = as_ratio(link, x[row, w] + offset, parameter)
-                    sums[w] += plain
-                    above[w] *= numerator
-                    below[w] *= denominator
-            else:
-                for w in range(LANES):
-                    sums[w] += weight * derivatives(link, x[row, w] + offset, parameter)[0]
+            offset, parameter, weight = rows.offset[i], rows.parameter[i], rows.weight[i]
+            add_term(link, x, np.uintp(i), offset, parameter, weight, sums, above, below)
         for w in range(LANES):
             sums[w] += log(above[w] / below[w])
     interleave_loops(4)
@@ -266,17 +284,8 @@ def _fill_remainders(
                 if i >= rows.link_end:
                     for w in range(LANES):
                         sums[w] += derivatives(rows.family, x[i, w] + offset, parameter)[0]
-                elif weight == 1.0:
-                    for w in range(LANES):
-                        plain, numerator, denominator = as_ratio(
-                            rows.link, x[i, w] + offset, parameter
-                        )
-                        sums[w] += plain
-                        above[w] *= numerator
-                        below[w] *= denominator
                 else:
-                    for w in range(LANES):
-                        sums[w] += weight * derivatives(rows.link, x[i, w] + offset, parameter)[0]
+                    add_term(rows.link, x, i, offset, parameter, weight, sums, above, below)
             if (rows.family_end - 1 - np.intp(i)) % LONGEST_PRODUCT == 0:
                 for w in range(LANES):
                     sums[w] += log(above[w] / below[w])

@@ -55,9 +55,9 @@ def test_links_agree_with_mpmath(link, sign):
         np.zeros(GRID.size),
         *np.tile(GRID[:, None], (2, 1, 1)),
     )
-    kernels.add_log_values(link, slopes, *one_term, totals)
-    kernels.add_log_values_leaving_gradients(link, slopes, *one_term, both)
-    kernels.leave_gradients(link, only, *one_term)
+    kernels.add_log_values(link, slopes, *one_term, totals, None)
+    kernels.add_log_values(link, slopes, *one_term, both, True)
+    kernels.add_log_values(link, only, *one_term, None, True)
     np.testing.assert_allclose([totals, both], [value, value], **close)
     np.testing.assert_allclose([slopes[:, 0], only[:, 0]], [slope, slope], **close)
 
@@ -79,7 +79,7 @@ def test_sums_equal_their_terms_at_any_length(link, length, seed):
     x, offset = rng.normal(size=(3, length)), rng.normal(size=length)
     sign, weight = rng.choice([-1.0, 1.0], length), rng.uniform(0, 3, length)
     totals = np.ones(3)
-    kernels.add_log_values(link, x, offset, sign, weight, totals)
+    kernels.add_log_values(link, x, offset, sign, weight, totals, None)
     np.testing.assert_allclose(
         totals, 1 + kernels.evaluate(link, x + offset, sign)[0] @ weight, atol=1e-12
     )

@@ -19,6 +19,7 @@ from pymc_binreg.compute.jit import Array, inline, lean_kernel, use_widest_vecto
 from pymc_binreg.compute.simd import LANES, aligned_zeros, lanes_to_rows, on_the_stack
 from pymc_binreg.compute.simd_values import load, store, zero_for
 from pymc_binreg.compute.vector_math import log
+from pymc_binreg.core.factor import LONGEST_PRODUCT
 
 # Tuning constants were found by trial, unless a reason or a source is given.
 FAR_OUT = 3.0  # the value of t at which a warp that follows θ is fitted again
@@ -27,7 +28,6 @@ FAR_OUT = 3.0  # the value of t at which a warp that follows θ is fitted again
 _REACH = 4.0
 _LEAST_DERIVATIVE, _MOST_DERIVATIVE = 0.2, 5.0
 _CHECKED = _REACH * np.tan(np.linspace(-1.0, 1.0, 41) * (math.pi / 2 - 1e-6))
-_LONGEST_PRODUCT = 256  # of derivatives
 _MOST_STEPS, _PRECISION = 100, 1e-13
 
 
@@ -135,10 +135,10 @@ def _blend(warps: LaneWarps, j: int) -> None:
 def _apply(warps: LaneWarps, whitened: Array, out: Array, log_jacobian: Array) -> None:
     use_widest_vectors()
     product, row = on_the_stack(), on_the_stack()
-    for first in range(0, len(out), _LONGEST_PRODUCT):
+    for first in range(0, len(out), LONGEST_PRODUCT):
         for w in range(LANES):
             product[w] = 1.0
-        for j in range(np.uintp(first), np.uintp(min(first + _LONGEST_PRODUCT, len(out)))):
+        for j in range(np.uintp(first), np.uintp(min(first + LONGEST_PRODUCT, len(out)))):
             _blend(warps, j)
             for w in range(LANES):
                 row[w], derivative, _ = _map_inline(warps.blended, w, whitened[j, w])

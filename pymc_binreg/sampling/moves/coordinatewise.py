@@ -41,13 +41,13 @@ def _sweep(
     """Try each coefficient's change in turn, zero those refused, and return the log likelihood."""
     columns, parameter, weight = rows
     shift, total = np.zeros((1, predictor.size)), np.zeros(1)
-    add_log_values(link, shift, predictor, parameter, weight, total)
+    add_log_values(link, shift, predictor, parameter, weight, total, None)
     current = total[0]
     for j in range(changes.size):
         for i in range(predictor.size):
             shift[0, i] = changes[j] * columns[j, i]
         total[0] = 0.0
-        add_log_values(link, shift, predictor, parameter, weight, total)
+        add_log_values(link, shift, predictor, parameter, weight, total, None)
         if inverse_temperature * (total[0] - current) > thresholds[j]:
             current = total[0]
             for i in range(predictor.size):

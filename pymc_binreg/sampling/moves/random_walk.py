@@ -55,7 +55,7 @@ def _log_density_after(blocks: tuple[_Block, ...], chain: int, move: int, total:
         slots = block.slots[chain]
         base = slots[0] if move else block.offset
         add_log_values(
-            block.factor, slots[move : move + 1], base, block.parameter, block.weight, total
+            block.factor, slots[move : move + 1], base, block.parameter, block.weight, total, None
         )
     return total[0]
 

@@ -22,6 +22,7 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.design import Selection
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.priors import Normal
+from pymc_binreg.core.product_design import ProductDesign
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
 
@@ -62,7 +63,10 @@ def _block_cumulants(gaussian: Gaussian, terms: Terms, sites: Sites) -> tuple[No
         return None, terms.design.pull_back(cumulants / terms.design.scale)
 
     rows, weights = _systematic_sample(np.abs(cumulants).sum(axis=0) + 1e-300, most)
-    correlation = terms.design.take(rows).covariances(gaussian)
+    if isinstance(design := terms.design.take(rows), ProductDesign):  # its columns may be sparse
+        correlation = design.predict(gaussian.covariance).T
+    else:
+        correlation = gaussian.times_covariance(design.dense())
     correlation /= np.outer(np.sqrt(variance[rows]), gaussian.sd)
     third, fourth = weights * cumulants[:, rows]
     cube = correlation * correlation * correlation

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterable
 from functools import cache
 from importlib.util import resolve_name
+from pathlib import Path
 from typing import NamedTuple
 
 _PACKAGE = __name__.partition(".")[0]
@@ -50,8 +51,7 @@ _FILES = _list_files()
 def _read(module: str) -> tuple[bytes, frozenset[str]]:
     """Return a module's digest, and the modules of the package that it imports."""
     file = _FILES[module]
-    with open(file.path, "rb") as stream:
-        source = stream.read()
+    source = Path(file.path).read_bytes()
     imported = set()
     for base, listed in _IMPORT.findall(re.sub("#.*", "", source.decode(errors="replace"))):
         names = re.findall(r"[\w.]+", listed)

@@ -8,7 +8,7 @@ so a result does not depend on the number of cores.
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -116,6 +116,17 @@ def share(
             pass
         future.result()
     return [results[position] for position in range(len(work))]
+
+
+def share_seeded(
+    function: Callable[[Item, np.random.Generator], Result],
+    items: Sequence[Item],
+    rng: np.random.Generator,
+    is_brief: bool = False,
+) -> list[Result]:
+    """Do as `share`, and give each item a random stream of its own."""
+    tasks = zip(items, rng.spawn(len(items)), strict=True)
+    return share(lambda task: function(*task), tasks, is_brief)
 
 
 def begin(stage: str, total: float | None = None) -> None:

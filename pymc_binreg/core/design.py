@@ -34,9 +34,6 @@ class Design(Protocol):
     def variances(self, gaussian: Gaussian) -> Array:
         """Return each predictor's variance."""
 
-    def covariances(self, gaussian: Gaussian) -> Array:
-        """Return the covariance of each predictor with each coefficient."""
-
     def has_same_rows(self, other: Self) -> bool:
         """Say whether another choice of this design's rows is exactly the same."""
 
@@ -76,10 +73,8 @@ class DenseDesign:
         return scaled.T @ scaled  # NumPy sees the symmetry, and halves the work
 
     def variances(self, gaussian: Gaussian) -> Array:
-        return gaussian.variances_of(self.matrix)
-
-    def covariances(self, gaussian: Gaussian) -> Array:
-        return gaussian.times_covariance(self.matrix)
+        scaled = gaussian.pull_back(self.matrix)
+        return np.einsum("ij,ij->i", scaled, scaled)
 
     def has_same_rows(self, other: Self) -> bool:
         return np.array_equal(self.matrix, other.matrix)
@@ -127,9 +122,6 @@ class Selection:
 
     def variances(self, gaussian: Gaussian) -> Array:
         return (gaussian.sd[self.index] * self.scale) ** 2
-
-    def covariances(self, gaussian: Gaussian) -> Array:
-        return gaussian.times_covariance(self.dense())
 
     def has_same_rows(self, other: Self) -> bool:
         return np.array_equal([self.index, self.scale], [other.index, other.scale])

@@ -54,11 +54,6 @@ class Gaussian(ABC):
     def covariance(self) -> Array:
         return self.times_covariance(np.eye(self.size))
 
-    def variances_of(self, rows: Array) -> Array:
-        """Return the variance of each row's product with the coefficients."""
-        scaled = self.pull_back(rows)
-        return np.einsum("ij,ij->i", scaled, scaled)
-
     def times_covariance(self, vectors: Array) -> Array:
         return self.times_root(self.pull_back(vectors))
 

@@ -121,9 +121,7 @@ class Prior:
 
     def gaussian_gradient(self, points: Array) -> Array:
         """Return the gradient of the Gaussian part's log density."""
-        return self._times_precision(self.centre - points)
-
-    def _times_precision(self, shortfall: Array) -> Array:
+        shortfall = self.centre - points
         gradients = shortfall * self.normal_precision
         for block in self.correlated:
             whitened = shortfall[..., block.index] @ block.whitener.T
@@ -132,6 +130,5 @@ class Prior:
 
     def gaussian_part(self, points: Array) -> tuple[Array, Array]:
         """Return the Gaussian part's log density, with `log_constant` added, and its gradient."""
-        shortfall = self.centre - points
-        gradients = self._times_precision(shortfall)
-        return self.log_constant - 0.5 * np.vecdot(shortfall, gradients), gradients
+        gradients = self.gaussian_gradient(points)
+        return self.log_constant - 0.5 * np.vecdot(self.centre - points, gradients), gradients

@@ -148,9 +148,6 @@ class ProductDesign:
         _quadratic_forms(columns.indptr, columns.indices, columns.data, covariance, variances)
         return variances
 
-    def covariances(self, gaussian: Gaussian) -> Array:
-        return self.predict(gaussian.covariance).T
-
     def take(self, rows: Indices | slice) -> "ProductDesign":
         return ProductDesign(tuple(Product(p.columns[rows], p.mapping) for p in self.products))
 

@@ -139,9 +139,6 @@ class SparseDesign:
         sparse_cholesky.pair_with_rows(self.pattern, self.arrays, covariance, variances, False)
         return variances
 
-    def covariances(self, gaussian: Gaussian) -> Array:
-        return gaussian.times_covariance(self.dense())
-
     def has_same_rows(self, other: Self) -> bool:
         return not (self.matrix != other.matrix).nnz
 

@@ -39,7 +39,6 @@ from pymc_binreg.core.factor import (
 )
 from pymc_binreg.core.gaussian import DenseGaussian
 from pymc_binreg.core.interpolants import add_interpolant, interpolants
-from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms
@@ -132,16 +131,9 @@ class Whitened:
         return bool(
             n_rows <= _MOST_ROWS
             and n_rows * regression.size <= _MOST_ENTRIES
-            and Whitened.has_two_factors_at_most(regression.likelihood, regression.prior)
-        )
-
-    @staticmethod
-    def has_two_factors_at_most(likelihood: Sequence[Terms], prior: Prior) -> bool:
-        """Say whether kernels for one link and one family, in single precision, will do."""
-        return bool(
-            len({(type(terms.factor), terms.factor) for terms in likelihood}) == 1
-            and len(prior.independent) <= 1
-            and sum(terms.weight.sum() for terms in likelihood) <= MOST_TRIALS
+            and len({(type(terms.factor), terms.factor) for terms in regression.likelihood}) == 1
+            and len(regression.prior.independent) <= 1
+            and sum(terms.weight.sum() for terms in regression.likelihood) <= MOST_TRIALS
         )
 
     @staticmethod

@@ -17,9 +17,7 @@ def _categorical_predictors(
     user_model: UserModel, parsed: ParsedModel, columns: Array
 ) -> dict[str, Indices]:
     """Return the indicator columns of each categorical predictor."""
-    positions = {
-        name: np.arange(parsed.layout.size)[at] for name, at in parsed.layout.slices.items()
-    }
+    positions = {name: parsed.layout.positions(name).ravel() for name in parsed.layout.shapes}
     if (text := getattr(user_model.model, CODING, None)) is not None:
         coding = Coding.from_json(text)
         stops = np.cumsum([coding.intercept] + [len(c.coded_names) for c in coding.columns])
@@ -39,16 +37,15 @@ def _resolve(
     names: Sequence[str], user_model: UserModel, parsed: ParsedModel, groups: dict[str, Indices]
 ) -> list[int]:
     """Return the coefficients meant by labels, bare coordinates, variables or predictors."""
-    everything = np.arange(parsed.layout.size)
     known: dict[str, list[int]] = {}
     for name, at in parsed.layout.slices.items():
-        for position in everything[at].tolist():
+        for position in range(at.start, at.stop):
             known.setdefault(parsed.labels[position][len(name) + 1 : -1], []).append(position)
     known = {name: found for name, found in known.items() if name and len(found) == 1}
     if hasattr(user_model.model, CODING):
         known |= {f"beta[{name}]": found for name, found in known.items()}
     known |= {name: index.tolist() for name, index in groups.items()}
-    known |= {name: everything[at].tolist() for name, at in parsed.layout.slices.items()}
+    known |= {name: list(range(at.start, at.stop)) for name, at in parsed.layout.slices.items()}
     known |= {label: [position] for position, label in enumerate(parsed.labels)}
     if unknown := [name for name in names if name not in known]:
         raise ValueError(

@@ -15,15 +15,16 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.coordinates import storable
+from pymc_binreg.reading.labeller import SAMPLE_DIMS
 from pymc_binreg.reading.multilevel.natural import natural_outcome
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome
 from pymc_binreg.reading.parsed import ParsedModel
+from pymc_binreg.reading.points import unconstrained
 from pymc_binreg.results.blocks import by_blocks
 from pymc_binreg.results.deterministics import values_of
 from pymc_binreg.results.labelling import Labeller, label
 
 Groups = dict[str, xr.Dataset]
-_SAMPLES = ("chain", "draw")
 _KEYS = ("log_likelihood", "log_prior", "coords", "dims", "include_transformed")
 
 
@@ -44,7 +45,7 @@ class Extras:
             is_default = (
                 value is None
                 or (key == "save_warmup" and value is False)
-                or (key == "sample_dims" and np.array_equal(value, _SAMPLES))
+                or (key == "sample_dims" and np.array_equal(value, SAMPLE_DIMS))
             )
             if key not in _KEYS and not is_default:
                 raise TypeError(
@@ -89,14 +90,14 @@ class Extras:
         groups = {}
         if outcomes := self._outcomes(parsed):
             logs = {o.name: _log_likelihood(parsed, o, coefficients) for o in outcomes}
-            groups["log_likelihood"] = Labeller(parsed.model).dataset(logs, _SAMPLES)
+            groups["log_likelihood"] = Labeller(parsed.model).dataset(logs, SAMPLE_DIMS)
         if names := _chosen("log_prior", self.log_prior, parsed.layout.shapes):
             model = parsed.model
             free = {
                 name: values.astype(model[name].dtype)
                 for name, values in parsed.layout.split(coefficients).items()
             }
-            result = compat.make_result({"posterior": Labeller(model).dataset(free, _SAMPLES)})
+            result = compat.make_result({"posterior": Labeller(model).dataset(free, SAMPLE_DIMS)})
             pm.stats.compute_log_prior(result, var_names=names, model=model, progressbar=False)
             groups["log_prior"] = compat.group(result, "log_prior") or xr.Dataset()
         return groups
@@ -110,10 +111,13 @@ class Extras:
         for variable in model.free_RVs:
             transform, value = model.rvs_to_transforms.get(variable), model.rvs_to_values[variable]
             if transform is not None and variable.name in posterior:
-                symbol = transform.forward(variable, *variable.owner.inputs)
-                values = values_of(symbol, parsed, points).astype(value.dtype, copy=False)
+                values = values_of(unconstrained(variable, model), parsed, points).astype(
+                    value.dtype, copy=False
+                )
                 arrays[value.name] = values.reshape(*coefficients.shape[:2], *values.shape[1:])
-        return groups | {"posterior": posterior.assign(Labeller(model).dataset(arrays, _SAMPLES))}
+        return groups | {
+            "posterior": posterior.assign(Labeller(model).dataset(arrays, SAMPLE_DIMS))
+        }
 
     def relabelled(self, groups: Groups) -> Groups:
         """Return the groups with the given `dims` and `coords` in place of the model's."""
@@ -126,7 +130,7 @@ class Extras:
     def _relabel(self, data: xr.Dataset, known: Mapping[Any, pd.Index]) -> xr.Dataset:
         variables = {}
         for name, array in data.data_vars.items():
-            leading = [dim for dim in array.dims if dim in _SAMPLES]
+            leading = [dim for dim in array.dims if dim in SAMPLE_DIMS]
             own = array.dims[len(leading) :]
             given = [*self.dims.get(str(name), ())]
             if len(given) > len(own):

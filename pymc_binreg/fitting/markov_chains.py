@@ -1,6 +1,7 @@
 """Markov chains without PyMC's loop. Each also gives the evidence, by bridge sampling."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pymc_binreg._compat import Result
@@ -20,7 +21,7 @@ from pymc_binreg.sampling.targets.regression import RegressionTarget
 _TUNE = {"rwmh": 100, "hmc": 200, "gibbs": 200}
 
 
-def _chains(method: str, new_move: Callable[[], Move], job: Job, given_tune: int | None) -> Draws:
+def _chains(method: str, new_move: Callable[[], Move], given_tune: int | None, job: Job) -> Draws:
     # None is PyMC 6's word for the sampler's own default.
     tune = arguments.count("tune", _TUNE[method] if given_tune is None else given_tune, 0)
 
@@ -70,10 +71,7 @@ def sample_rwmh(
     """
     n_steps = arguments.optional_count("n_steps", n_steps)
 
-    def method(job: Job) -> Draws:
-        return _chains("rwmh", lambda: RandomWalk(n_steps), job, tune)
-
-    return run(method, draws, shared)
+    return run(partial(_chains, "rwmh", lambda: RandomWalk(n_steps), tune), draws, shared)
 
 
 @fitting_function
@@ -116,10 +114,9 @@ def sample_hmc(
     n_steps = arguments.optional_count("n_steps", n_steps)
     arguments.choice("integrator", integrator, INTEGRATORS)
 
-    def method(job: Job) -> Draws:
-        return _chains("hmc", lambda: Hamiltonian(integrator, n_steps), job, tune)
-
-    return run(method, draws, shared)
+    return run(
+        partial(_chains, "hmc", lambda: Hamiltonian(integrator, n_steps), tune), draws, shared
+    )
 
 
 @fitting_function
@@ -157,6 +154,6 @@ def sample_gibbs(
 
     def method(job: Job) -> Draws:
         check_gibbs(job.regression, "`br.sample()` or `br.sample_hmc()`")
-        return _chains("gibbs", lambda: Gibbs(n_steps), job, tune)
+        return _chains("gibbs", lambda: Gibbs(n_steps), tune, job)
 
     return run(method, draws, shared)

@@ -1,6 +1,7 @@
 """`select_variables`: the posterior over subsets of the coefficients."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -51,13 +52,11 @@ def _check_priors(job: Job) -> None:
 
 
 def _beta_parameters(prior: Variable) -> list[float]:
-    try:
+    with suppress(NotReadable, ValueError):
         if prior.owner is not None and distribution(prior) == "Beta":
             values = [float(value.item()) for value in parameters(prior, Graph({}))]
             if min(values) > 0.0:
                 return values
-    except (NotReadable, ValueError):
-        pass
     raise ValueError(f"`prior_inclusion` must be {_PRIOR_FORMS}, with two positive numbers.")
 
 

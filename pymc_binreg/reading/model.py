@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
@@ -21,10 +20,11 @@ from pymc_binreg.reading.obstacles import (
 )
 from pymc_binreg.reading.old_pickles import restore_distributions
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.points import graph_with_data, make_symbolic
+from pymc_binreg.reading.points import graph_with_data
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.prior import check_family, read_distributions
 from pymc_binreg.reading.refusals import REMEDIES, USE_NUTS, free_variables_under, refuse
+from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
 
 
@@ -77,7 +77,8 @@ def read_model(
     layout = Layout(shapes)
     if layout.size == 0:
         raise refuse("The free variables are all empty", "give the model a coefficient")
-    make_symbolic(graph, block, layout)
+    for name, shape in shapes.items():
+        graph.values[model[name]] = Affine.variable(layout.slices[name].start, shape, layout.size)
 
     outcomes = [read_outcome(variable, model, graph) for variable in observed]
     return ParsedModel(model, layout, outcomes, graph, dists)
@@ -92,9 +93,9 @@ def read_posterior(
     parsed = read_model(model, block, given)
     if given:
         model = parsed.model
-        shapes = {model[name]: np.zeros(shape) for name, shape in parsed.layout.shapes.items()}
+        symbolic = {model[name]: parsed.graph[model[name]] for name in parsed.layout.shapes}
         observed = [model[outcome.name] for outcome in parsed.outcomes]
-        check_other_discrete_values(model, observed, list(shapes), {**given, **shapes})
+        check_other_discrete_values(model, observed, {**given, **symbolic})
     require_proper(parsed.regression, parsed.labels)
     return parsed
 

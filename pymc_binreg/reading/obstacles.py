@@ -16,7 +16,7 @@ from pymc_binreg.reading.likelihoods.binomial import (
     counts_and_probability,
     read_probability,
 )
-from pymc_binreg.reading.points import is_discrete, trial_graph
+from pymc_binreg.reading.points import graph_with_data, is_discrete
 from pymc_binreg.reading.prior import has_known_prior
 from pymc_binreg.reading.refusals import (
     USE_NUTS,
@@ -132,16 +132,18 @@ def check_lasting_obstacles(
 def check_other_discrete_values(
     model: pm.Model,
     observed: Sequence[Variable],
-    block: Sequence[Variable],
     values: Mapping[Variable, Value],
 ) -> None:
-    """Refuse a block that is a regression only at the present values of discrete variables."""
+    """Refuse a block that is a regression only at the present values of discrete variables.
+
+    In `values` the block is symbolic.
+    """
     for variable in observed:
         for latent in filter(is_discrete, parents(variable, model)):
             moved = np.array(values[latent], order="C")
             every_other = moved.reshape(-1)[::2]
             every_other += np.where(every_other > 0, -1, 1).astype(moved.dtype)
-            graph, _ = trial_graph(model, block, {**values, latent: moved})
+            graph = graph_with_data(model, {**values, latent: moved})
             try:
                 read_probability(
                     variable, counts_and_probability(variable, model, graph)[1], model, graph

@@ -83,13 +83,17 @@ def traced_or_constant(symbol: Variable, graph: Graph) -> Value:
     return value
 
 
-def observed_values(variable: Variable, model: pm.Model, graph: Graph) -> np.ndarray:
+def data_symbol(variable: Variable, model: pm.Model) -> Variable:
     """Return an observed variable's data, as they were before any cast to integers."""
     symbol = model.rvs_to_values[variable]
-    if op_name(getattr(getattr(symbol.owner, "op", None), "scalar_op", None)) == "Cast":
-        symbol = symbol.owner.inputs[0]
+    is_cast = op_name(getattr(getattr(symbol.owner, "op", None), "scalar_op", None)) == "Cast"
+    return symbol.owner.inputs[0] if is_cast else symbol
+
+
+def observed_values(variable: Variable, model: pm.Model, graph: Graph) -> np.ndarray:
+    """Return the values of `data_symbol`, or refuse data that are not fixed."""
     try:
-        return graph.constant(symbol)
+        return graph.constant(data_symbol(variable, model))
     except NotReadable as refusal:
         raise refuse(
             f"The data of '{variable.name}' are not fixed: it {refusal.cause}",

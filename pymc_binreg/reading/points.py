@@ -8,9 +8,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_binreg._compat import observed_variables
-from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.outcome import observed_values
-from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.graph import Graph
 
@@ -32,6 +30,12 @@ def _constrain(
     return {variable: graph[symbol] for variable, symbol in symbols.items()}
 
 
+def unconstrained(variable: Variable, model: pm.Model) -> Variable:
+    """Return a free variable as PyMC's samplers hold it."""
+    transform = model.rvs_to_transforms.get(variable)
+    return variable if transform is None else transform.forward(variable, *variable.owner.inputs)
+
+
 def is_discrete(variable: Variable) -> bool:
     return not variable.dtype.startswith("float")
 
@@ -41,19 +45,3 @@ def graph_with_data(model: pm.Model, given: Mapping[Variable, Value]) -> Graph:
     for variable in observed_variables(model):  # one outcome may be a predictor of another
         graph.values[variable] = observed_values(variable, model, graph)
     return graph
-
-
-def make_symbolic(graph: Graph, coefficients: Sequence[Variable], layout: Layout) -> None:
-    for variable in coefficients:
-        start, shape = layout.slices[variable.name].start, layout.shapes[variable.name]
-        graph.values[variable] = Affine.variable(start, shape, layout.size)
-
-
-def trial_graph(
-    model: pm.Model, coefficients: Sequence[Variable], values: Mapping[Variable, Value]
-) -> tuple[Graph, Layout]:
-    """Return the graph with some variables symbolic and the rest at `values`, reading no prior."""
-    graph = graph_with_data(model, values)
-    layout = Layout({variable.name: values[variable].shape for variable in coefficients})
-    make_symbolic(graph, coefficients, layout)
-    return graph, layout

@@ -69,17 +69,23 @@ def check_family(variable: Variable, model: pm.Model) -> None:
         )
 
 
-def declared_shape(variable: Variable, graph: Graph, dist: PriorDistribution) -> tuple[int, ...]:
+def with_size(
+    variable: Variable, graph: Graph, implied: tuple[int, ...], support: tuple[int, ...] = ()
+) -> tuple[int, ...]:
+    """Return the shape that a variable was given, or else the one that its parameters imply."""
     node = variable.owner
-    implied = np.broadcast_shapes(dist.centre.shape, dist.scale.shape, dist.parameter.shape)
     if named_dims.has_named_dims(node.op):
         extra = tuple(int(graph.constant(length)) for length in node.op.size_params(node))
         return extra + implied[len(extra) :]
     size = node.op.size_param(node)
     if isinstance(size.type, NoneTypeT):
         return implied
-    support = implied[-1:] if dist.covariance is not None else ()
     return tuple(graph.constant(size).tolist()) + support
+
+
+def declared_shape(variable: Variable, graph: Graph, dist: PriorDistribution) -> tuple[int, ...]:
+    implied = np.broadcast_shapes(dist.centre.shape, dist.scale.shape, dist.parameter.shape)
+    return with_size(variable, graph, implied, implied[-1:] if dist.covariance is not None else ())
 
 
 def _read_mixture(

@@ -11,7 +11,6 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_binreg.core.errors import UnsupportedModelError, UntraceableError
-from pymc_binreg.symbolic.elementwise import CLIPPED, ROUNDED
 from pymc_binreg.symbolic.graph import MASKED, RANDOM, Graph, distribution
 from pymc_binreg.symbolic.operations import NOT_IMPLEMENTED
 
@@ -19,9 +18,6 @@ USE_NUTS = "sample this model with `pm.sample()`"
 USE_SAMPLE = "fit the whole model with `br.sample()`"
 # For the evaluator's causes. `pm.sample` is offered only where it gives the right answer.
 REMEDIES = {
-    CLIPPED: "remove the clipping, since the links here are exact far into the tails, "
-    f"or {USE_NUTS}",
-    ROUNDED: "remove the cast",
     MASKED: "remove or impute those rows first",
     RANDOM: "use all the rows, and make any other draw a named variable of the model, which a "
     "`scan` must be given in `non_sequences`",

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.reading.points import is_discrete
 from pymc_binreg.reading.potentials import shallow_copy
-from pymc_binreg.symbolic.graph import distribution
+from pymc_binreg.symbolic.graph import distribution, with_inputs
 from pymc_binreg.symbolic.op_identity import op_name
 
 OBSERVED = "_observed"  # PyMC's suffix for the known entries of an outcome with missing ones
@@ -48,9 +48,8 @@ def completed(name: str, model: pm.Model) -> Variable | None:
 
 def without_mask(outcome: Variable) -> Variable:
     """Return the observed part of such an outcome, with the parameters of all the rows."""
-    node = outcome.owner.clone()
-    node.inputs = [
+    inputs = [
         s.owner.inputs[0] if s.owner and op_name(s.owner.op).startswith("AdvancedSubtensor") else s
-        for s in node.inputs
+        for s in outcome.owner.inputs
     ]
-    return node.outputs[outcome.index]
+    return with_inputs(outcome.owner, inputs).outputs[outcome.index]

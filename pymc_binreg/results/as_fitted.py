@@ -11,12 +11,12 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar.basic import Cast
 
 from pymc_binreg import _compat as compat
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import listed
 from pymc_binreg.reading.labeller import Labeller
+from pymc_binreg.reading.outcome import data_symbol
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.whole import read_whole
@@ -52,16 +52,10 @@ class AsFitted:
 def _has_other_outcomes(model: pm.Model, data: Values) -> bool:
     return any(
         not np.array_equal(Graph({})[symbol], data[symbol])
-        for symbol in (_outcome_symbol(v, model) for v in observed_variables(model))
+        for symbol in (data_symbol(v, model) for v in observed_variables(model))
         if symbol in data
         and not any(isinstance(leaf, SharedVariable) for leaf in ancestors([symbol]))
     )
-
-
-def _outcome_symbol(variable: Variable, model: pm.Model) -> Variable:
-    symbol = model.rvs_to_values[variable]
-    is_cast = isinstance(getattr(getattr(symbol.owner, "op", None), "scalar_op", None), Cast)
-    return symbol.owner.inputs[0] if is_cast else symbol
 
 
 def dimension_lengths(model: pm.Model, values: Values) -> Values:
@@ -86,17 +80,20 @@ def _restored(model: pm.Model, stored: Mapping[str, xr.DataArray], labels: Label
             by_variable[variable] = arranged(stored[variable.name], axes)
     values = dimension_lengths(model, by_variable)
     for variable, array in by_variable.items():
-        symbol = _outcome_symbol(variable, model) if variable in observed else variable
+        symbol = data_symbol(variable, model) if variable in observed else variable
         values[symbol] = array.astype(symbol.dtype, copy=False)
     return values
 
 
+def coefficient_dims(model: pm.Model) -> set[str]:
+    return {dim for v in model.free_RVs for dim in model.named_vars_to_dims.get(v.name, ())}
+
+
 def _resized(posterior: xr.Dataset, model: pm.Model) -> dict[str, int]:
     """Return the lengths in the result of dimensions that have another length in the model."""
-    dims = {dim for v in model.free_RVs for dim in model.named_vars_to_dims.get(v.name, ())}
     return {
         dim: posterior.sizes[dim]
-        for dim in sorted(dims & set(posterior.sizes))
+        for dim in sorted(coefficient_dims(model) & set(posterior.sizes))
         if isinstance(length := model.dim_lengths[dim], SharedVariable)
         and length.get_value() != posterior.sizes[dim]
     }

@@ -3,7 +3,6 @@
 from contextlib import suppress
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.logprob.transforms import CircularTransform
@@ -18,7 +17,7 @@ from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.multilevel.normalising import is_flat, is_normalised, missing_constant
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.reading.points import graph_with_data
+from pymc_binreg.reading.points import graph_with_data, unconstrained
 from pymc_binreg.reading.unobserved import left_out_of
 from pymc_binreg.reading.untraced import log_density, unread
 from pymc_binreg.reading.whole import read_whole
@@ -35,11 +34,6 @@ from pymc_binreg.sampling.evidence.copula import bridge_to_copula
 _OTHER_STEPS = frozenset(["accept", "accepted", "nstep_in", EVIDENCE_STATISTIC])
 _COMPARED = 10  # draws of a chain
 _TOLERANCE = 1e-4  # allows for single precision
-
-
-def _unconstrained(variable: Variable, model: pm.Model) -> Variable:
-    transform = model.rvs_to_transforms.get(variable)
-    return variable if transform is None else transform.forward(variable, *variable.owner.inputs)
 
 
 def _require_same_heights(result: compat.Result, heights: Array) -> None:
@@ -69,7 +63,7 @@ def _bridge(
     """Return the log integral of PyMC's density, and warn if it is in doubt."""
     model, points = parsed.model, coefficients.reshape(-1, parsed.layout.size)
     values = {
-        model.rvs_to_values[v].name: values_of(_unconstrained(v, model), parsed, points)
+        model.rvs_to_values[v].name: values_of(unconstrained(v, model), parsed, points)
         for v in model.free_RVs
     }
     layout = Layout({name: x.shape[1:] for name, x in values.items()})

@@ -120,18 +120,21 @@ def evaluator(variable: Variable, parsed: ParsedModel) -> Evaluator:
     return evaluate
 
 
-def evaluate_in_blocks(
-    function: Evaluator, points: Array, example: np.ndarray, dtype: str
+def values_of(
+    symbol: Variable,
+    parsed: ParsedModel,
+    points: Array,
+    require_room: Callable[[int], None] = lambda count: None,
 ) -> np.ndarray:
-    """Apply an evaluator whose result for one draw is like `example`, with small temporaries."""
-    values = np.empty((len(points), *example.shape), dtype)
+    """Return a symbol's value at each row of coefficients, with small temporaries.
+
+    `require_room` is first told how many numbers that makes.
+    """
+    function = evaluator(symbol, parsed)
+    example = np.asarray(function(points[:1])[0])
+    require_room(example.size * len(points))
+    values = np.empty((len(points), *example.shape), symbol.dtype)
     stride = max(1, _VALUES_AT_ONCE // max(example.size, 1))
     for start in range(0, len(points), stride):
         values[start : start + stride] = function(points[start : start + stride])
     return values
-
-
-def values_of(symbol: Variable, parsed: ParsedModel, points: Array) -> np.ndarray:
-    """Return a symbol's value at each row of coefficients."""
-    function = evaluator(symbol, parsed)
-    return evaluate_in_blocks(function, points, np.asarray(function(points[:1])[0]), symbol.dtype)

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_binreg import _compat as compat
@@ -22,7 +22,7 @@ from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller, unused_name
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.unobserved import left_out_of
-from pymc_binreg.results.deterministics import evaluate_in_blocks, evaluator
+from pymc_binreg.results.deterministics import values_of
 from pymc_binreg.results.outcome_checksum import finish_checksum, partial_checksum
 from pymc_binreg.symbolic.elementwise import NotReadable
 
@@ -51,7 +51,13 @@ def check_var_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
         raise ValueError(f"`var_names` has {unknown}, but the model's variables are {known}.")
 
 
-def _require_memory(name: str, count: int) -> None:
+def _require_room(name: str, most: float, count: int) -> None:
+    """Refuse a Deterministic with more than `most` values, or more than memory holds."""
+    if count > most:
+        raise MemoryError(
+            f"it would take {8 * count / 2**30:.1f} GiB. To get it, list it in `var_names`, or "
+            "call `pm.compute_deterministics` on fewer draws."
+        )
     remedy = "Leave it out with `var_names`, or ask for fewer `draws`."
     memory.require(count, f"The Deterministic '{name}'", remedy)
 
@@ -61,20 +67,9 @@ def check_sizes(parsed: ParsedModel, n_draws: int, var_names: Sequence[str] | No
     for variable in parsed.model.deterministics:
         if variable.name in (var_names or ()):
             with suppress(NotReadable):
-                _require_memory(variable.name, n_draws * math.prod(parsed.graph[variable].shape))
-
-
-def _deterministic(variable: Variable, parsed: ParsedModel, points: Array, is_named: bool) -> Array:
-    function = evaluator(variable, parsed)
-    example = np.asarray(function(points[:1])[0])
-    count = example.size * len(points)
-    if not is_named and count > max(LARGEST_DETERMINISTIC, points.size):
-        raise MemoryError(
-            f"it would take {8 * count / 2**30:.1f} GiB. To get it, list it in `var_names`, or "
-            "call `pm.compute_deterministics` on fewer draws."
-        )
-    _require_memory(variable.name, count)
-    return evaluate_in_blocks(function, points, example, variable.dtype)
+                _require_room(
+                    variable.name, math.inf, n_draws * math.prod(parsed.graph[variable].shape)
+                )
 
 
 def posterior_arrays(
@@ -86,11 +81,14 @@ def posterior_arrays(
         for name, values in parsed.layout.split(coefficients).items()
         if var_names is None or name in var_names
     }
+    most = max(LARGEST_DETERMINISTIC, points.size) if var_names is None else math.inf
     for variable in model.deterministics:
         if var_names is not None and variable.name not in var_names:
             continue
         try:
-            values = _deterministic(variable, parsed, points, var_names is not None)
+            values = values_of(
+                variable, parsed, points, partial(_require_room, variable.name, most)
+            )
         except Exception as error:  # whatever it is, the finished fit is not to be lost
             cause = str(error).partition("\n")[0]
             warn(

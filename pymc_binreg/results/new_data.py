@@ -23,7 +23,7 @@ from pymc_binreg.reading.likelihoods.binomial import FAMILIES
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.unobserved import completed, without_mask
-from pymc_binreg.results.as_fitted import dimension_lengths
+from pymc_binreg.results.as_fitted import coefficient_dims, dimension_lengths
 from pymc_binreg.results.extrapolation import warn_beyond_the_boundary, warn_of_new_summaries
 from pymc_binreg.results.level_data import (
     LevelAxis,
@@ -32,7 +32,7 @@ from pymc_binreg.results.level_data import (
     warn_of_missing_codes,
 )
 from pymc_binreg.results.new_rows import Substitution, row_index
-from pymc_binreg.symbolic.graph import Graph, distribution, parameter_symbols
+from pymc_binreg.symbolic.graph import Graph, distribution, parameter_symbols, with_inputs
 from pymc_binreg.tables import response
 from pymc_binreg.tables.columns import as_array, named_series, refuse_missing
 from pymc_binreg.tables.labels import level_name, match_labels
@@ -75,10 +75,6 @@ def _labelled(values: Any, dims: Sequence[str | None]) -> xr.DataArray | None:
     return xr.DataArray(values.to_numpy(), axes, ["0", "1"][: values.ndim])
 
 
-def _coefficient_dims(model: pm.Model) -> set[str]:
-    return {dim for v in model.free_RVs for dim in model.named_vars_to_dims.get(v.name, ())}
-
-
 def _in_the_models_order(
     values: Any, variable: Variable, model: pm.Model, levels: LevelAxis | None
 ) -> Any:
@@ -86,7 +82,7 @@ def _in_the_models_order(
     dims = model.named_vars_to_dims.get(variable.name, [None] * variable.ndim)
     if (array := _labelled(values, dims)) is None:
         return values
-    shared = _coefficient_dims(model)
+    shared = coefficient_dims(model)
     for axis, (dim, own) in enumerate(zip(dims, array.dims, strict=True)):
         along = levels if levels and levels.axis == axis else None
         labels = Labeller(model).labels_of(along.dim or "" if along else dim)
@@ -111,7 +107,7 @@ def _new_values(
         return values
     name, model = variable.name, parsed.model
     if _is_one_row(variable, values):
-        dims, shared = model.named_vars_to_dims.get(name, ()), _coefficient_dims(model)
+        dims, shared = model.named_vars_to_dims.get(name, ()), coefficient_dims(model)
         axis = next((k for k, dim in enumerate(dims) if dim not in shared), 0)
         if np.shape(values) == tuple(np.delete(parsed.graph[variable].shape, axis)):
             if isinstance(values, xr.DataArray) and values.ndim == 1:
@@ -142,8 +138,7 @@ def _with_float(outcome: Variable, data: Variable, model: pm.Model) -> tuple[Var
             made = node.op.make_node(*(copies.get(item, item) for item in node.inputs))
             copies.update(zip(node.outputs, made.outputs, strict=True))
     # Only the parameters of the outcome are read, so its node is not checked again.
-    node = outcome.owner.clone()
-    node.inputs = [copies.get(item, item) for item in node.inputs]
+    node = with_inputs(outcome.owner, [copies.get(item, item) for item in outcome.owner.inputs])
     return node.outputs[outcome.index], stand_in
 
 

@@ -161,8 +161,7 @@ def importance_sampling(
     n_tail = weights.tail_length(particles) + 1
     stride = 1 << max(_COORDINATES_AT_ONCE // target.size, _FEWEST_AT_ONCE).bit_length() - 1
 
-    def replicate(task: tuple[int, np.random.Generator]) -> _Summary:
-        count, own = task
+    def replicate(count: int, own: np.random.Generator) -> _Summary:
         source, total = normal_source(target.size, qmc, own), None
         for done in range(0, count, stride):
             whitened = source(min(stride, count - done))
@@ -183,8 +182,9 @@ def importance_sampling(
         return total
 
     workers.begin("Importance sampling", particles)
-    tasks = zip(counts.tolist(), rng.spawn(counts.size), strict=True)
-    replicates = workers.share(replicate, tasks, particles * target.cost < _COST_WORTH_THREADS)
+    replicates = workers.share_seeded(
+        replicate, counts.tolist(), rng, particles * target.cost < _COST_WORTH_THREADS
+    )
     by_chain = [
         reduce(lambda a, b: _merge(a, b, n_tail, rng), replicates[k : k + per_chain])
         for k in range(0, len(replicates), per_chain)

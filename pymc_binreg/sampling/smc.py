@@ -36,8 +36,7 @@ def sequential_monte_carlo(
 ) -> Draws:
     """Return draws and the evidence from `particles` in all."""
 
-    def run(task: tuple[int, np.random.Generator]) -> tuple[Tempered, Array, float]:
-        count, own = task
+    def run(count: int, own: np.random.Generator) -> tuple[Tempered, Array, float]:
         tempered = temper(target, new_move(), Schedule(count, threshold), moves, own)
         if len(tempered.schedule.efficiencies) == 1:  # one importance step was enough
             chosen = weights.systematic(tempered.log_weights, draws, own)
@@ -48,9 +47,7 @@ def sequential_monte_carlo(
 
     workers.begin("Tempering")
     counts = np.diff(np.linspace(0, particles, chains + 1).astype(int)).tolist()
-    runs, points, acceptance = zip(
-        *workers.share(run, zip(counts, rng.spawn(chains), strict=True)), strict=True
-    )
+    runs, points, acceptance = zip(*workers.share_seeded(run, counts, rng), strict=True)
     schedules = [run.schedule for run in runs]
     longest = max(schedules, key=lambda schedule: len(schedule.temperatures))
     diagnostics = {

@@ -31,15 +31,13 @@ def enumerate_subsets(
     guide = problem.linear_model(estimate(problem, fullest, problem.linear_model(), rng).sites)
     blocks = list(space.every_subset(_SUBSETS_PER_TASK))
 
-    def first_pass(task: tuple[Subsets, np.random.Generator]) -> Array:
-        found = estimate(problem, task[0], guide, task[1])
-        workers.advance(len(task[0]))
-        return np.stack([found.log_evidence + space.log_prior(task[0]), found.variance])
+    def first_pass(block: Subsets, own: np.random.Generator) -> Array:
+        found = estimate(problem, block, guide, own)
+        workers.advance(len(block))
+        return np.stack([found.log_evidence + space.log_prior(block), found.variance])
 
     workers.begin("Enumerating subsets", space.n_subsets)
-    logs, variance = np.hstack(
-        workers.share(first_pass, zip(blocks, rng.spawn(len(blocks)), strict=True))
-    )
+    logs, variance = np.hstack(workers.share_seeded(first_pass, blocks, rng))
     subsets = np.concatenate(blocks)
     pools: dict[int, Array] = {}
 
@@ -51,9 +49,8 @@ def enumerate_subsets(
         for count in np.unique(picks).tolist():
             alike, stride = rows[picks == count], max(1, _SUBSETS_PER_TASK // count)
             tasks += [(part, count) for part in np.split(alike, range(stride, alike.size, stride))]
-        jobs = list(zip(tasks, rng.spawn(len(tasks)), strict=True))
-        results = workers.share(
-            lambda job: estimate(problem, subsets[job[0][0]], guide, job[1], job[0][1]), jobs
+        results = workers.share_seeded(
+            lambda task, own: estimate(problem, subsets[task[0]], guide, own, task[1]), tasks, rng
         )
         for (part, _), found in zip(tasks, results, strict=True):
             pools.update(zip(part.tolist(), found.coefficients, strict=True))

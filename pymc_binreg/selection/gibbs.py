@@ -5,6 +5,7 @@ integrated out, and the coefficients are then drawn given the subset.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -90,16 +91,7 @@ def select_by_gibbs(
     most = least * int(
         np.clip(_DESIGN_ENTRIES_PER_DRAW // problem.columns.size, 4, _MOST_SWEEPS_PER_DRAW)
     )
-    found = summary.sample_until_precise(
-        [batch.sample for batch in started], least, most, draws, chains
-    )
-    evidence = overall_evidence(problem, found.states, rng)
-    return Draws(
-        "gibbs",
-        found.coefficients,
-        None,
-        evidence,
-        {},
-        found.diagnostics,
-        inclusion=found.inclusion,
+    samplers = [batch.sample for batch in started]
+    return summary.sample_until_precise(
+        "gibbs", samplers, least, most, draws, chains, partial(overall_evidence, problem, rng=rng)
     )

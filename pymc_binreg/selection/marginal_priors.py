@@ -35,9 +35,9 @@ class MarginalPriors:
             )
         return result
 
-    def log_density(self, index: Indices, values: Array, is_in: np.ndarray | bool = True) -> Array:
+    def log_density(self, index: Indices, values: Array) -> Array:
         logs = self._standardised(index, values)[0] + self.log_constant[index]
-        return np.asarray(logs.sum(axis=-1, where=is_in))
+        return np.asarray(logs.sum(axis=-1))
 
     def derivatives(self, index: Indices, values: Array) -> Array:
         """Return the log density up to a constant, and its gradient and curvature."""

@@ -12,6 +12,8 @@ on for longer.
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 from itertools import permutations
 
 import numpy as np
@@ -58,6 +60,7 @@ class _Particles:
         self.screen, size = self.guide, self.space.size
         self.flips = StepSize(size, _WANTED_ACCEPTANCE, 0.5 * size, _MOST_SWEEPS * size)
         self.record = summary.Record(self.space)
+        self._temper()
 
     def _estimate(self, subsets: Subsets) -> tuple[Array, Array]:
         found = estimate(self.problem, subsets, self.guide, self.rng)
@@ -72,7 +75,7 @@ class _Particles:
         for _ in range(_MOVES_TO_SETTLE * _FEW_PARTICLES // len(self.subsets)):
             self.move(is_global=False, tuning=True)
 
-    def temper(self) -> None:
+    def _temper(self) -> None:
         """The guide shapes the estimates, so it stays fixed; the screen follows the particles."""
         while self.schedule.temperature < 1.0:
             before = self.schedule.temperature
@@ -159,36 +162,28 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     """Temper, then keep moving until the inclusion probabilities are precise or the budget ends."""
     runs, total = chains * math.ceil(4 / chains), max(draws * chains, 4000)
 
-    def start(own: np.random.Generator) -> _Particles:
-        particles = _Particles(problem, own)
-        particles.temper()
-        return particles
-
     workers.begin("Tempering over subsets", runs)
-    all_runs = workers.share(start, rng.spawn(runs))
+    all_runs = workers.share(partial(_Particles, problem), rng.spawn(runs))
     everyone = np.vstack([particles.subsets for particles in all_runs])
     workers.share(lambda particles: particles.settle(everyone), all_runs)
     least = math.ceil(total / len(everyone))
     found = summary.sample_until_precise(
-        [run.sample for run in all_runs], least, _MOST_MOVES_PER_DRAW * least, draws, chains
+        "smc",
+        [run.sample for run in all_runs],
+        least,
+        _MOST_MOVES_PER_DRAW * least,
+        draws,
+        chains,
+        partial(overall_evidence, problem, rng=rng),
     )
     schedules = [particles.schedule for particles in all_runs]
     # Tempering's own estimate is skewed: a few runs usually fall short, and agree with each other.
-    evidence = overall_evidence(problem, found.states, rng)
-    if not evidence.standard_error < RELIABLE_ERROR:
+    if not found.evidence.standard_error < RELIABLE_ERROR:
         value, error = pool_evidence(schedules)
-        evidence = Evidence(value, max(error, RELIABLE_ERROR))
+        found = replace(found, evidence=Evidence(value, max(error, RELIABLE_ERROR)))
     diagnostics = {
         "particles": len(everyone),
         "temperatures": np.array(max((schedule.temperatures for schedule in schedules), key=len)),
         **found.diagnostics,
     }
-    return Draws(
-        "smc",
-        found.coefficients,
-        None,
-        evidence,
-        {},
-        diagnostics,
-        inclusion=found.inclusion,
-    )
+    return replace(found, diagnostics=diagnostics)

@@ -4,13 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.draws import Inclusion
+from pymc_binreg.core.draws import Draws, Evidence, Inclusion
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.sampling.indicators.space import Subsets, SubsetSpace
 
@@ -88,19 +87,19 @@ def _unpack(packed: np.ndarray, space: SubsetSpace) -> Subsets:
     return np.unpackbits(packed, -1, space.size).view(bool)
 
 
-class Sampled(NamedTuple):
-    """What the Markov chains over subsets have in common. `states` is a thinned sample."""
-
-    coefficients: Array
-    inclusion: Inclusion
-    diagnostics: dict[str, float]
-    states: Subsets
-
-
 def sample_until_precise(
-    samplers: Sequence[Callable[[int], Record]], least: int, most: int, draws: int, chains: int
-) -> Sampled:
-    """Extend the runs by so many iterations at a time, until the errors are small enough."""
+    method: str,
+    samplers: Sequence[Callable[[int], Record]],
+    least: int,
+    most: int,
+    draws: int,
+    chains: int,
+    evidence_from: Callable[[Subsets], Evidence],
+) -> Draws:
+    """Extend the runs by so many iterations at a time, until the errors are small enough.
+
+    `evidence_from` is then given a thinned sample of their states.
+    """
     goal, done, more = error_goal(max(draws * chains, 4000)), 0, least
     while more > 0:
         workers.begin("Sampling subsets", len(samplers) * more)
@@ -124,11 +123,16 @@ def sample_until_precise(
     best = _unpack(np.array([np.frombuffer(key, np.uint8) for key in keys]), space)
     drawn = _unpack(states[kept], space).reshape(chains, draws, -1)
     probability = np.average(means, axis=1, weights=[b.shape[1] for b in batches]).mean(axis=0)
-    return Sampled(
+    return Draws(
+        method,
         np.concatenate(coefficients).reshape(chains, draws, -1),
-        inclusion(space, drawn, probability, error, (best, np.array(counts) / len(states))),
+        None,
+        evidence_from(_unpack(states[:: max(1, len(states) // 4000)], space)),
+        {},
         {"iterations": done, "disagreement": float(np.ptp(means.mean(axis=1), axis=0).max())},
-        _unpack(states[:: max(1, len(states) // 4000)], space),
+        inclusion=inclusion(
+            space, drawn, probability, error, (best, np.array(counts) / len(states))
+        ),
     )
 
 

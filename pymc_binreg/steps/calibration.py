@@ -172,10 +172,8 @@ class Calibration:
 
     def moved(self, point: Point, position: Array) -> dict[str, np.ndarray]:
         """Return `point` with the block at `position`, its keys in the same order."""
-        moved = dict(point)
-        for name, value in self.layout.split(position).items():
-            moved[name] = np.asarray(value, point[name].dtype)
-        return moved
+        values = self.layout.split(position)
+        return {**point, **{name: np.asarray(values[name], point[name].dtype) for name in values}}
 
 
 def _is_default(position: Array, prior: Prior) -> bool:

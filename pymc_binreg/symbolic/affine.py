@@ -56,12 +56,6 @@ class Affine:
         picker = one_hot(np.arange(start, start + size), n_coefficients)
         return cls(np.zeros(shape), n_coefficients, picker)
 
-    @classmethod
-    def fixed(cls, constant: Array, n_coefficients: int) -> "Affine":
-        """Return a tensor that depends on no coefficient."""
-        zero = cls(np.zeros(()), n_coefficients, np.zeros((1, n_coefficients)))
-        return zero.plus(np.asarray(constant, float))
-
     @property
     def shape(self) -> tuple[int, ...]:
         return self.constant.shape

@@ -22,8 +22,6 @@ from pymc_binreg.symbolic.op_identity import op_name
 Value = Any  # a NumPy or sparse constant, an `Affine`, a `Curve` or a `Traced`
 
 NON_LINEAR = "is not a link function of a predictor that is linear in the coefficients"
-CLIPPED = "is clipped, or its predictor is"
-ROUNDED = "is rounded to a type that cannot hold it"
 # Beside an offset this large, single precision is coarser than a thousandth.
 _LARGEST_SINGLE = 1e4
 
@@ -48,7 +46,6 @@ _SMOOTH = frozenset(
 # These change a value only at single points, where a guard or an overflow is handled.
 _GUARDS = frozenset("EQ NEQ IsInf IsNan AND OR Invert Switch".split())
 _THRESHOLDS = frozenset("LT LE GT GE".split())
-_CLIPS = frozenset("Clip Maximum Minimum ScalarMaximum ScalarMinimum".split())
 
 
 class NotReadable(Exception):
@@ -93,14 +90,9 @@ def _cast(scalar_op: ScalarOp, value: Value, dtype: str) -> Value:
     if isinstance(value, Curve) and not getattr(value.formula, "dtype", "float").startswith("f"):
         step = Apply("Cast", dtype, numpy_function(scalar_op, dtype), [value.formula])
         return replace(value, formula=step)
-    if dtype not in ("float32", "float64"):
+    is_large = isinstance(value, Affine) and np.any(np.abs(value.constant) > _LARGEST_SINGLE)
+    if dtype != "float64" and (dtype != "float32" or is_large):
         raise NotReadable(NON_LINEAR)
-    if (
-        dtype == "float32"
-        and isinstance(value, Affine)
-        and np.any(np.abs(value.constant) > _LARGEST_SINGLE)
-    ):
-        raise NotReadable(ROUNDED)
     return value
 
 
@@ -146,9 +138,7 @@ def add(*terms: Value) -> Value:
 def multiply(left: Value, right: Value) -> Value:
     """Multiply elementwise, unless the product would be neither affine nor traced."""
     left, right = sorted((left, right), key=is_constant)
-    if is_constant(left):
-        return left * right
-    if isinstance(left, Traced) and isinstance(right, Traced):
+    if is_constant(left) or (isinstance(left, Traced) and isinstance(right, Traced)):
         return left * right
     if isinstance(left, Curve) or not is_constant(right):
         raise NotReadable(NON_LINEAR)
@@ -192,13 +182,13 @@ def _apply_non_linear(
     """Apply a non-linear step. All that varies in it must be a function of one affine tensor."""
     name = op_name(scalar_op)
     cuts_off = name == "Switch" and getattr(inputs[0], "is_threshold", False)
-    if name in _CLIPS or (cuts_off and is_constant(inputs[1]) != is_constant(inputs[2])):
-        raise NotReadable(CLIPPED)
+    if cuts_off and is_constant(inputs[1]) != is_constant(inputs[2]):  # a clip, spelt as a switch
+        raise NotReadable(NON_LINEAR)
     corners = []
     if name in _THRESHOLDS or name in ("Abs", "Sign"):
         # On a line the corner is known exactly, and the grid is made to straddle it.
         if any(isinstance(value, Curve) for value in inputs):
-            raise NotReadable(CLIPPED)
+            raise NotReadable(NON_LINEAR)
         with np.errstate(all="ignore"):
             corner = add(inputs[0], *(multiply(value, np.array(-1.0)) for value in inputs[1:]))
         corners = [corner] if np.isfinite(corner.constant).all() else []

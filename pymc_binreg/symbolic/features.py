@@ -17,7 +17,7 @@ from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.functions import divide, select
 from pymc_binreg.compute.tape.instructions import CONSTANT_ROW, SUM
 from pymc_binreg.compute.tape.recording import Tape, Traced, by_cases
-from pymc_binreg.symbolic.affine import LARGEST_DENSE, Affine, one_hot
+from pymc_binreg.symbolic.affine import LARGEST_DENSE, Affine
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import (
     NON_LINEAR,
@@ -96,18 +96,12 @@ class FeatureSpace:
         is_small = constant.size * self.capacity <= LARGEST_DENSE
         return Affine(constant, self.capacity, matrix.toarray() if is_small else matrix)
 
-    def _tensor(self, features: Indices, shape: tuple[int, ...]) -> Affine:
-        if features.size * self.capacity > LARGEST_DENSE:
-            return Affine(np.zeros(shape), self.capacity, one_hot(features, self.capacity))
-        return Affine(
-            np.zeros(shape), self.capacity, 1.0 * (features[:, None] == np.arange(self.capacity))
-        )
-
     def new_coefficients(self, shape: tuple[int, ...]) -> Affine:
         """Return a tensor of the next coefficients."""
         index = self.n_coefficients + np.arange(int(np.prod(shape)))
         self.n_coefficients += index.size
-        return self._tensor(self._new_features(index, np.zeros_like(index)), shape)
+        self._new_features(index, np.zeros_like(index))
+        return Affine.variable(self.coefficient.size - index.size, shape, self.capacity)
 
     def features_for(self, tensor: Traced) -> Indices:
         """Return the feature that equals each element."""

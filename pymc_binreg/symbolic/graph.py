@@ -113,6 +113,13 @@ class Graph:
         return value
 
 
+def with_inputs(node: Apply, inputs: Sequence[Variable]) -> Apply:
+    """Copy a node without checking it. `Graph` goes by values, so static shapes may be stale."""
+    copy = node.clone()
+    copy.inputs = list(inputs)
+    return copy
+
+
 def distribution(variable: Variable) -> str:
     """Return the name of a random variable's distribution, or "" for a user's own."""
     op = variable.owner.op

@@ -162,7 +162,11 @@ def _learn_column(name: str, column: pd.Series) -> Column:
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.remove_unused_categories().cat.categories
         return Column(name, list(dict.fromkeys(map(level_name, levels))))
-    values = list(column.astype(object).drop_duplicates()) if _is_flat(column) else [[]]
+    values = (
+        list(column.astype(object).drop_duplicates())
+        if pd.api.types.is_scalar(column.iloc[0])
+        else [[]]
+    )
     if not all(isinstance(value, str) for value in values):
         kinds = sorted({type(value).__name__ for value in column})
         raise UnsupportedModelError(
@@ -183,10 +187,6 @@ def _learn_column(name: str, column: pd.Series) -> Column:
             f'{len(column)} rows. Drop it, or use `astype("category")` to keep it.'
         )
     return Column(name, sorted(values))
-
-
-def _is_flat(column: pd.Series) -> bool:
-    return pd.api.types.is_scalar(column.iloc[0])
 
 
 def as_matrix(data: Any, columns: Sequence[Column] | None) -> Matrix:

@@ -12,6 +12,7 @@ from scipy import special
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.functions import at_most, log, maximum, minimum, require, select
 from pymc_binreg.compute.tape.recording import Traced
+from pymc_binreg.core.design import Design
 from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.links import Link, link_names
@@ -71,15 +72,14 @@ class BinomialOutcome(PointwiseOutcome):
     def log_terms(self) -> list[Value]:
         return [np.asarray(self.weights @ self.log_coefficients)]
 
-    def terms(self, merge: bool = True) -> list[Terms]:
-        design, offset = self.predictor.design(), self.predictor.constant.ravel()
+    def terms(self, design: Design | None = None, merge: bool = True) -> list[Terms]:
+        """`design` is the predictor's Jacobian, if it is wanted in a certain form."""
+        design, offset = design or self.predictor.design(), self.predictor.constant.ravel()
         counts = self.weights * self.successes, self.weights * self.failures
         return likelihood_terms(self.link, design, offset, *counts, merge=merge)
 
     def feature_terms(self) -> list[Terms]:
-        design, offset = SparseDesign(as_sparse(self.predictor)), self.predictor.constant.ravel()
-        counts = self.weights * self.successes, self.weights * self.failures
-        return likelihood_terms(self.link, design, offset, *counts)
+        return self.terms(SparseDesign(as_sparse(self.predictor)))
 
     def log_densities(self, rows: slice | Indices, predictors: Array) -> Array:
         won, lost = self.successes[rows], self.failures[rows]
@@ -109,20 +109,15 @@ def _log_coefficients(won: Array, lost: Array) -> Array:
     return logs
 
 
-def check_likelihood(variable: Variable) -> None:
-    """Refuse an observed variable that is not of a binary family."""
+def counts_and_probability(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
+    """Return the trials, the probability and the weights."""
+    name = variable.name
     if distribution(variable) not in FAMILIES:
         raise refuse(
-            f"'{variable.name}' has {a_distribution(variable)} likelihood, and this takes only "
+            f"'{name}' has {a_distribution(variable)} likelihood, and this takes only "
             "PyMC's Bernoulli and Binomial",
             USE_SAMPLE,
         )
-
-
-def counts_and_probability(variable: Variable, model: pm.Model, graph: Graph) -> list[Value]:
-    """Return the trials, the probability and the weights."""
-    check_likelihood(variable)
-    name = variable.name
     try:
         values = parameters(variable, graph)
     except NotReadable as refusal:
@@ -198,9 +193,12 @@ def _outside_support(name: str, what: str, values: Array) -> UnsupportedModelErr
     )
 
 
-def _checked_counts(variable: Variable, observed: np.ndarray, values: list[Value]) -> list[Array]:
-    """Return each row's successes, failures and weight."""
-    name, (trials, _, weights) = str(variable.name), values
+def _checked_rows(
+    variable: Variable, model: pm.Model, graph: Graph
+) -> tuple[tuple[int, ...], Value, Array, Array, Array]:
+    """Return the outcome's shape and probability, and each row's successes, failures and weight."""
+    trials, probability, weights = values = counts_and_probability(variable, model, graph)
+    name, observed = str(variable.name), observed_values(variable, model, graph)
     if not (is_constant(trials) and is_constant(weights)):
         raise refuse(f"The number of trials of '{name}' depends on a free variable")
     _check_shapes(variable, observed.shape, values)
@@ -214,18 +212,16 @@ def _checked_counts(variable: Variable, observed: np.ndarray, values: list[Value
         raise _outside_support(name, "observations outside its support", won[bad])
     if not np.all(np.isfinite(weights) & (weights >= 0)):
         raise refuse(f"'{name}' has weights that are negative, NaN or inf", "correct them")
-    return [won, trials - won, weights]
+    return observed.shape, probability, won, trials - won, weights
 
 
 def read_outcome(variable: Variable, model: pm.Model, graph: Graph) -> BinomialOutcome:
     """Read a link of a linear predictor, or refuse it."""
-    values = counts_and_probability(variable, model, graph)
-    observed = observed_values(variable, model, graph)
-    won, lost, weights = _checked_counts(variable, observed, values)
-    match = read_probability(variable, values[1], model, graph)
-    predictor = match.predictor(values[1].base).broadcast(observed.shape)
+    shape, probability, won, lost, weights = _checked_rows(variable, model, graph)
+    match = read_probability(variable, probability, model, graph)
+    predictor = match.predictor(probability.base).broadcast(shape)
     counts = (lost, won) if match.flipped else (won, lost)
-    return BinomialOutcome(str(variable.name), observed.shape, weights, predictor, match, *counts)
+    return BinomialOutcome(str(variable.name), shape, weights, predictor, match, *counts)
 
 
 def lift_probability(variable: Variable, space: FeatureSpace, graph: Graph, by_odds: bool) -> Value:
@@ -255,15 +251,13 @@ def read_binomial(reading: Reading, variable: Variable) -> Outcome | None:
     probability = lift_probability(variable, space, graph, by_odds=is_fitted)
     if isinstance(probability, Curve):
         return read_outcome(variable, model, with_chance(variable, probability, graph))
-    values = counts_and_probability(variable, model, graph)
-    observed = observed_values(variable, model, graph)
-    won, lost, weights = _checked_counts(variable, observed, values)
-    p = space.tape.traced(probability).broadcast(observed.shape).gather(np.arange(won.size))
+    shape, _, won, lost, weights = _checked_rows(variable, model, graph)
+    p = space.tape.traced(probability).broadcast(shape).gather(np.arange(won.size))
     # Where a logarithm is taken, it checks its own side.
     require(at_most(0.0, p[won == 0]))
     require(at_most(p[lost == 0], 1.0))
     logs = won * log(select(won > 0, p, 1.0)) + lost * log(select(lost > 0, 1.0 - p, 1.0))
-    logs = (logs + _log_coefficients(won, lost)).gather(np.arange(won.size).reshape(observed.shape))
+    logs = (logs + _log_coefficients(won, lost)).gather(np.arange(won.size).reshape(shape))
     cause = "its probability is not a link of a linear predictor"
     return on_the_tape(reading, variable, logs, cause, (won, lost), weights)
 

@@ -13,7 +13,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.tensor.type_other import NoneTypeT
 from scipy import sparse
 
 from pymc_binreg.compute.jit import Indices
@@ -26,6 +25,7 @@ from pymc_binreg.reading.prior import (
     declared_shape,
     has_known_prior,
     read_distributions,
+    with_size,
 )
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.symbolic.affine import Affine, one_hot
@@ -34,7 +34,6 @@ from pymc_binreg.symbolic.elementwise import NON_LINEAR, NotReadable, Value, add
 from pymc_binreg.symbolic.features import FeatureSpace
 from pymc_binreg.symbolic.graph import Graph, distribution, parameters
 from pymc_binreg.symbolic.linear_algebra import cholesky
-from pymc_binreg.symbolic.named_dims import has_named_dims
 from pymc_binreg.symbolic.operations import sum_over
 
 
@@ -183,15 +182,10 @@ class CoefficientPriors:
 
     def _zero_sum(self, variable: Variable, model: pm.Model) -> Affine:
         """PyMC's transform is an isometry, so the unconstrained values are independent normals."""
-        node, name = variable.owner, str(variable.name)
+        name = str(variable.name)
         scale, support = parameters(variable, self.graph)
         core = tuple(int(length) - 1 for length in np.ravel(support))
-        batch = scale.shape[: -len(core)]
-        if has_named_dims(node.op):
-            extra = tuple(int(self.graph.constant(length)) for length in node.op.size_params(node))
-            batch = extra + batch[len(extra) :]
-        elif not isinstance((size := node.op.size_param(node)).type, NoneTypeT):
-            batch = tuple(self.graph.constant(size).tolist())
+        batch = with_size(variable, self.graph, scale.shape[: -len(core)])
         self._require_positive(scale, name)
         symbol = model.rvs_to_values[variable]
         self.unconstrained[name] = self.space.times(self.standard(batch + core), scale)

@@ -6,7 +6,7 @@ No prior is read. A predictor is affine in features, and `FeatureMap` gives thei
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -17,15 +17,13 @@ from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.likelihoods.binomial import counts_and_probability, read_probability
 from pymc_binreg.reading.likelihoods.table import read_likelihood
-from pymc_binreg.reading.multilevel.roles import Roles, with_roles
+from pymc_binreg.reading.multilevel.roles import Found, Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome, Reading
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic.affine import Affine
-from pymc_binreg.symbolic.elementwise import Value, is_constant
+from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.features import FeatureSpace, as_sparse
 from pymc_binreg.symbolic.graph import Graph
-
-Found = TypeVar("Found")
 
 
 class Drawn(NamedTuple):
@@ -100,10 +98,6 @@ def in_features(
     return with_roles(parsed.model, attempt, parsed.inner.roles.conditioned_on)
 
 
-def _data_of(parsed: ParsedModel) -> dict[Variable, Value]:
-    return {symbol: value for symbol, value in parsed.graph.values.items() if is_constant(value)}
-
-
 def natural_outcome(
     parsed: ParsedModel, name: str, points: Array
 ) -> tuple[PointwiseOutcome, FeatureMap]:
@@ -114,13 +108,15 @@ def natural_outcome(
         assert isinstance(outcome, PointwiseOutcome)
         return outcome
 
-    return in_features(parsed, _data_of(parsed), drawn_variables(parsed, points), read)
+    return in_features(parsed, parsed.graph.constants(), drawn_variables(parsed, points), read)
 
 
 def graph_at(parsed: ParsedModel, point: Array) -> Graph:
     """Return the graph in which the free variables have these values."""
     values = parsed.layout.split(point)
-    return Graph(_data_of(parsed) | {v: np.array(values[v.name]) for v in parsed.model.free_RVs})
+    return Graph(
+        parsed.graph.constants() | {v: np.array(values[v.name]) for v in parsed.model.free_RVs}
+    )
 
 
 def predictors_at_point(parsed: ParsedModel, point: Array) -> list[Array]:

@@ -30,16 +30,9 @@ from pymc_binreg.reading.multilevel.natural import Drawn, pick_columns
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic.elementwise import Value, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace
-from pymc_binreg.symbolic.graph import Graph
+from pymc_binreg.symbolic.graph import Graph, with_inputs
 from pymc_binreg.symbolic.op_identity import op_name
 from pymc_binreg.symbolic.operations import PASSING
-
-
-def _with_inputs(node: Apply, inputs: Sequence[Variable]) -> Apply:
-    """Copy a node without checking it. `Graph` goes by values, so static shapes may be stale."""
-    copy = node.clone()
-    copy.inputs = list(inputs)
-    return copy
 
 
 def replaced(
@@ -52,7 +45,7 @@ def replaced(
     for node in toposort([outcome], blockers=[*copies, *set(model.basic_RVs) - {outcome}]):
         inputs = adjust(node, [copies.get(item, item) for item in node.inputs])
         if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
-            copies.update(zip(node.outputs, _with_inputs(node, inputs).outputs, strict=True))
+            copies.update(zip(node.outputs, with_inputs(node, inputs).outputs, strict=True))
     return copies.get(outcome, outcome)
 
 
@@ -183,7 +176,7 @@ class NewLevels:
             return inputs[0]
         if factors.index_inputs(node) and 0 not in axes:  # a level's parent may be new too
             inputs = self._indexed(node, inputs, False)
-        return _with_inputs(node, inputs).outputs[symbol.index]
+        return with_inputs(node, inputs).outputs[symbol.index]
 
     def _inputs_at(
         self, symbols: Sequence[Variable], axes: Mapping[int, int], levels: Indices

@@ -99,14 +99,12 @@ def has_finite_variance(target: NestedTarget, rng: np.random.Generator) -> bool:
         [np.zeros(target.split), np.eye(target.split), -np.eye(target.split)]
     )
 
-    def quantiles(task: tuple[Array, np.random.Generator]) -> Array:
-        whitened = standard_normal(task[1], LANES, target.size)
-        whitened[:, : target.split] = task[0]
+    def quantiles(place: Array, own: np.random.Generator) -> Array:
+        whitened = standard_normal(own, LANES, target.size)
+        whitened[:, : target.split] = place
         return np.quantile(np.fmax(target.log_weights(whitened), -1e100), [0.5, 0.84])
 
-    middle, high = np.transpose(
-        workers.share(quantiles, zip(places, rng.spawn(len(places)), strict=True))
-    )
+    middle, high = np.transpose(workers.share_seeded(quantiles, list(places), rng))
     # For lognormal weights, the log of the mean of their squares over their own mean. A place whose
     # weights are all small is excused.
     return bool(

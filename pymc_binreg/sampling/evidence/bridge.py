@@ -105,10 +105,9 @@ def bridge_halves(
     """
     halves = np.array_split(draws, 2)
 
-    def estimate(task: tuple[int, np.random.Generator]) -> Evidence:
-        side, own = task
+    def estimate(side: int, own: np.random.Generator) -> Evidence:
         return bridge(*log_ratios(halves[1 - side].reshape(-1, draws.shape[-1]), halves[side], own))
 
-    values, errors = np.transpose(workers.share(estimate, enumerate(rng.spawn(2))))
+    values, errors = np.transpose(workers.share_seeded(estimate, [0, 1], rng))
     # Each half fits the other's proposal, so their errors are somewhat alike; allow for that.
     return Evidence(float(values.mean()), float(np.sqrt(np.mean(errors**2) / 1.5)))

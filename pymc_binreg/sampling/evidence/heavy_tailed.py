@@ -21,10 +21,6 @@ from pymc_binreg.sampling.weights import log_student
 _PROPOSAL_DF = 8.0
 
 
-def _log_cosh(x: Array) -> Array:
-    return np.logaddexp(x, -x) - math.log(2.0)
-
-
 class _Straightened:
     """Coordinates that make the posterior nearly elliptical, and a Student proposal in them.
 
@@ -59,7 +55,7 @@ class _Straightened:
         heavy = self.widths * np.sinh(angles)
         points = straight + heavy @ self.shear
         points[:, self.index] = heavy + self.centre
-        log_jacobian = np.sum(_log_cosh(angles) + np.log(self.widths), axis=1)
+        log_jacobian = np.sum(np.log(np.cosh(angles)) + np.log(self.widths), axis=1)
         whitened = linalg.solve_triangular(self.root, (straight - self.mean).T, trans="T")
         log_proposal = log_student(np.sum(whitened**2, axis=0), self.mean.size, _PROPOSAL_DF)
         log_proposal -= np.log(np.abs(np.diag(self.root))).sum()

@@ -49,16 +49,15 @@ def in_row_space(
         max(16, _NUMBERS_AT_ONCE // prior.size),
     )
 
-    def lift(task: tuple[int, np.random.Generator]) -> None:
-        rows = slice(task[0], task[0] + stride)
-        block = task[1].standard_normal(out=coefficients[rows])
+    def lift(start: int, own: np.random.Generator) -> None:
+        rows = slice(start, start + stride)
+        block = own.standard_normal(out=coefficients[rows])
         block += (points[rows] - block @ axes.T) @ axes
         block *= prior.scale
         block += prior.centre
         workers.advance()
 
-    starts = range(0, len(points), stride)
-    workers.share(lift, zip(starts, rng.spawn(len(starts)), strict=True))
+    workers.share_seeded(lift, range(0, len(points), stride), rng)
     variances, rotation = np.linalg.eigh(inner.gaussian.covariance)
     mean = prior.centre + prior.scale * (inner.gaussian.mean @ axes)
     gaussian = WideGaussian(mean, prior.scale, rotation.T @ axes, np.sqrt(np.abs(variances)))

@@ -31,24 +31,22 @@ class Gaussian(ABC):
     def whiten(self, points: Array) -> Array:
         """Undo `unwhiten`."""
 
+    @cached_property
     @abstractmethod
-    def _variances(self) -> Array: ...
+    def sd(self) -> Array:
+        """Each coefficient's standard deviation."""
 
     @abstractmethod
     def _log_determinant_of_root(self) -> float: ...
-
-    @property
-    def size(self) -> int:
-        return self.mean.size
-
-    @cached_property
-    def sd(self) -> Array:
-        return np.sqrt(self._variances())
 
     @cached_property
     def log_peak(self) -> float:
         """The log density at the mean."""
         return -self._log_determinant_of_root() - self.size * HALF_LOG_2PI
+
+    @property
+    def size(self) -> int:
+        return self.mean.size
 
     @cached_property
     def covariance(self) -> Array:
@@ -87,15 +85,10 @@ class StandardNormal(Gaussian):
     def times_root(self, whitened: Array) -> Array:
         return whitened
 
-    unwhiten = times_root
+    pull_back = whiten = unwhiten = times_root  # type: ignore[assignment]
 
-    def pull_back(self, gradients: Array) -> Array:
-        return gradients
-
-    def whiten(self, points: Array) -> Array:
-        return points
-
-    def _variances(self) -> Array:
+    @cached_property
+    def sd(self) -> Array:
         return np.ones(self.size)
 
     def _log_determinant_of_root(self) -> float:
@@ -133,8 +126,9 @@ class DenseGaussian(Gaussian):
     def whiten(self, points: Array) -> Array:
         return (points - self.mean) @ self._whitener.T
 
-    def _variances(self) -> Array:
-        return np.einsum("ij,ij->i", self.root, self.root)
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->i", self.root, self.root))
 
     def _log_determinant_of_root(self) -> float:
         return float(np.log(self.root.diagonal()).sum())
@@ -205,8 +199,11 @@ class WideGaussian(Gaussian):
     def whiten(self, points: Array) -> Array:
         return self._stretch((points - self.mean) / self.scales, 1.0 / self.widths)
 
-    def _variances(self) -> Array:
-        return self.scales**2 * np.maximum(1.0 + (self.widths**2 - 1.0) @ self.axes**2, 1e-15)
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(
+            self.scales**2 * np.maximum(1.0 + (self.widths**2 - 1.0) @ self.axes**2, 1e-15)
+        )
 
     def _log_determinant_of_root(self) -> float:
         return float(np.log(self.scales).sum() + np.log(self.widths).sum())

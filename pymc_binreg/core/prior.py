@@ -112,11 +112,11 @@ class Prior:
         index = np.flatnonzero(self.normal_precision)
         designs: list[Design] = [Selection(index, 1.0 / self.scale[index], self.size)]
         if self.correlated:
-            rows = [designs[0].dense()]
-            for block in self.correlated:
-                rows.append(np.zeros((block.index.size, self.size)))
-                rows[-1][:, block.index] = block.whitener
-            designs = [DenseDesign(np.vstack(rows))]
+            rows = [
+                Selection(c.index, np.ones(c.index.size), self.size).pull_back(c.whitener)
+                for c in self.correlated
+            ]
+            designs = [DenseDesign(np.vstack([designs[0].dense(), *rows]))]
         return tuple(standard_normal_terms(d, self.centre) for d in designs if d.shape[0])
 
     def gaussian_gradient(self, points: Array) -> Array:

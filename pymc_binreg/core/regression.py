@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_binreg.compute import memory, workers
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.core.design import DenseDesign, WideDesign
+from pymc_binreg.core.design import DenseDesign, Selection, WideDesign
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.prior import Independent, Prior
 from pymc_binreg.core.terms import Terms, in_blocks, stack_terms
@@ -82,8 +82,7 @@ class Regression:
 
     def likelihood_of(self, index: Indices) -> list[Terms]:
         """Return the likelihood with all coefficients but these set to zero."""
-        units = np.zeros((index.size, self.size))
-        units[np.arange(index.size), index] = 1.0
+        units = Selection(index, np.ones(index.size), self.size).dense()
         return [
             replace(t, design=DenseDesign(t.design.predict(units).T.copy()))
             for t in self.likelihood
@@ -150,15 +149,15 @@ class Regression:
 
         Whatever is as long as the data stays in the states, beside its block.
         """
-        count, n_parts = len(self.terms), 1 if self._is_one_part else _PARTS
-        if n_parts == 1:
+        if self._is_one_part:
             return fold_blocks(visit, self.terms, states)
+        count = len(self.terms)
 
         def run_part(part: int) -> tuple[list[State], Any]:
-            some = slice(part * count // n_parts, (part + 1) * count // n_parts)
+            some = slice(part * count // _PARTS, (part + 1) * count // _PARTS)
             return fold_blocks(visit, self.terms[some], states and states[some])
 
-        by_part, totals = zip(*workers.share(run_part, range(n_parts)), strict=True)
+        by_part, totals = zip(*workers.share(run_part, range(_PARTS)), strict=True)
         return [state for part in by_part for state in part], add_summaries(*totals)
 
     def expand(

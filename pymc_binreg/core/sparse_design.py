@@ -63,8 +63,9 @@ class SparseGaussian(Gaussian):
     def whiten(self, points: Array) -> Array:
         return self._each_row(sparse_cholesky.over_root, points - self.mean)
 
-    def _variances(self) -> Array:
-        return self.covariance_on_pattern[self.pattern.starts[:-1]]
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(self.covariance_on_pattern[self.pattern.starts[:-1]])
 
     def _log_determinant_of_root(self) -> float:
         return float(np.log(self.scales).sum())

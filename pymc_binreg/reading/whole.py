@@ -13,7 +13,6 @@ from pymc_binreg.core.errors import UnsupportedModelError, listed
 from pymc_binreg.reading.model import read_model, require_proper
 from pymc_binreg.reading.multilevel.model import read_multilevel
 from pymc_binreg.reading.multilevel.normalising import is_flat
-from pymc_binreg.reading.multilevel.roles import has_hyperparameters
 from pymc_binreg.reading.obstacles import check_lasting_obstacles
 from pymc_binreg.reading.old_pickles import restore_distributions
 from pymc_binreg.reading.parsed import ParsedModel
@@ -24,13 +23,12 @@ from pymc_binreg.symbolic.elementwise import Value
 
 def read_whole(model: pm.Model, data: Mapping[Variable, Value] | None = None) -> ParsedModel:
     """Read a model, with `data` in place of its own."""
+    # If it is refused for a slip in the model or its data, the general reading refuses it again.
+    with suppress(UnsupportedModelError):
+        return read_model(model, given=data)
     model = with_weighted_likelihoods(model)
     restore_distributions(model)
     check_lasting_obstacles(model, model.free_RVs, observed_variables(model))
-    if not has_hyperparameters(model):
-        # If this is for a slip in the data, the general reading refuses it again.
-        with suppress(UnsupportedModelError):
-            return read_model(model, given=data)
     return read_multilevel(model, data or {})
 
 

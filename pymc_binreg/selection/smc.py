@@ -174,7 +174,7 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
         _MOST_MOVES_PER_DRAW * least,
         draws,
         chains,
-        partial(overall_evidence, problem, rng=rng),
+        lambda states: overall_evidence(problem, states, rng),
     )
     schedules = [particles.schedule for particles in all_runs]
     # Tempering's own estimate is skewed: a few runs usually fall short, and agree with each other.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -110,6 +110,4 @@ def compose(outer: Formula, inner: Line) -> Formula:
             return step
         return Line(step.scale * inner.scale, step.scale * inner.shift + step.shift)
 
-    composed = rewrite(outer, moved)
-    assert isinstance(composed, Formula)
-    return composed
+    return cast(Formula, rewrite(outer, moved))

@@ -155,12 +155,9 @@ def _elementwise(node: Apply, inputs: list[Traced]) -> Traced:
     return fn.called(Call(partial(_typed, function, kinds)), *inputs)
 
 
-def _in_its_type(value: np.ndarray, dtype: str) -> np.ndarray:
-    return value if dtype.startswith("float") else value.astype(dtype)
-
-
 def _typed(function: Callable[..., Array], dtypes: Sequence[str], *values: Array) -> Array:
-    return function(*map(_in_its_type, values, dtypes))
+    pairs = zip(values, dtypes, strict=True)
+    return function(*(x if dtype.startswith("float") else x.astype(dtype) for x, dtype in pairs))
 
 
 def _maximum(x: Traced, targets: Indices, shape: tuple[int, ...]) -> Traced:

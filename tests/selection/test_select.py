@@ -122,7 +122,6 @@ def test_the_comparison_catches_smc_that_trusts_its_screen(monkeypatch):
 @pytest.mark.parametrize("prior", ["gaussian", "cauchy"])
 def test_the_moves_for_many_candidates_against_enumeration(monkeypatch, prior):
     monkeypatch.setattr(smc, "_MANY_CANDIDATES", 0)
-    monkeypatch.setattr("_FEWEST_COEFFICIENTS", 0)
     columns, y = simulate(120, 7, seed=3, size=0.5)
     options = {"model": br.build_model(columns, y, prior=prior), "random_seed": 1}
     exact, result = (br.select_variables(method=m, **options) for m in ("enumerate", "smc"))

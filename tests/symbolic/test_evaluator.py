@@ -245,7 +245,7 @@ def masked_data():
         (lambda b: pt.empty((4,))[:3].set(b[:3]), "NaN or inf"),
         (lambda b: pt.zeros(4, "int64")[:].set(b), "not a link"),
         (lambda b: b.astype("float16"), "not a link"),
-        (lambda b: (b + 1e8).astype("float32") - 1e8, "rounded"),
+        (lambda b: (b + 1e8).astype("float32") - 1e8, "not a link"),
         (lambda b: ifelse(b[0] > 0, b, -b), "not a link"),
         (lambda b: b * masked_data(), "masked"),
         (lambda b: b * Unwritten()(data()), "cannot run"),

@@ -47,8 +47,7 @@ class NoModeError(UnsupportedModelError):
     """The density of θ rises without end, into a funnel."""
 
 
-def by_ep(regression: Regression, start: Fit | None, tolerance: float) -> Fit:
-    return expectation_propagation(regression, start, tolerance)
+by_ep: Method = expectation_propagation
 
 
 def by_laplace(regression: Regression, start: Fit | None, tolerance: float) -> Fit:

@@ -37,13 +37,11 @@ from pymc_binreg.symbolic.linear_algebra import cholesky
 from pymc_binreg.symbolic.operations import sum_over
 
 
-def can_be_coefficient(variable: Variable, model: pm.Model, plainly: bool = False) -> bool:
-    """Say whether a prior is one that coefficients can have; `plainly`, in a plain regression."""
+def can_be_coefficient(variable: Variable, model: pm.Model) -> bool:
+    """Say whether a prior is one that coefficients can have."""
     name, transform = distribution(variable), model.rvs_to_transforms.get(variable)
     if has_known_prior(variable):
-        return transform is None and (plainly or name != "Mixture")
-    if plainly:
-        return False
+        return transform is None and name != "Mixture"
     if name == "ZeroSumNormal":
         return type(transform).__name__ == "ZeroSumTransform"
     inputs = variable.owner.inputs

@@ -1,7 +1,7 @@
 """The maps between a `Multilevel`'s points and the variables of the model that was read."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +53,8 @@ class InnerCoordinates:
     log_prior: hyperprior.LogPrior
     graph: Graph  # in which they were read
     flat_coefficients: Indices
+    _matrices: dict[Affine, Any] = field(default_factory=dict, init=False)
+    _evaluators: dict[Traced, Callable[[Array], Array]] = field(default_factory=dict, init=False)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -60,14 +62,6 @@ class InnerCoordinates:
         shapes = {name: tensor.shape for name, tensor in self.coefficient_tensors.items()}
         labels = Layout(shapes).labels(self.model) or ["nothing"]
         return [*self.multilevel.hyperprior.labels, *(labels[j] for j in self.multilevel.order)]
-
-    @cached_property
-    def _matrices(self) -> dict[Affine, Any]:
-        return {}
-
-    @cached_property
-    def _evaluators(self) -> dict[Traced, Callable[[Array], Array]]:
-        return {}
 
     def _matrix(self, tensor: Affine) -> Any:
         if tensor not in self._matrices:

@@ -14,7 +14,6 @@ from pytensor.graph.traversal import ancestors
 from pymc_binreg._compat import observed_variables
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.multilevel.coefficients import can_be_coefficient, other_parameters
-from pymc_binreg.reading.obstacles import parents
 from pymc_binreg.reading.refusals import free_variables_under, refuse_unread
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable
@@ -42,13 +41,6 @@ def assign_roles(model: pm.Model, conditioned_on: Collection[Variable] = ()) -> 
         [v for v in model.free_RVs if v not in hyper],
         [v for v in model.free_RVs if v in hyper],
         [v for v in model.free_RVs if v in conditioned_on],
-    )
-
-
-def has_hyperparameters(model: pm.Model) -> bool:
-    """Say whether the priors alone show that the model is more than a plain regression."""
-    return any(
-        not can_be_coefficient(v, model, plainly=True) or parents(v, model) for v in model.free_RVs
     )
 
 

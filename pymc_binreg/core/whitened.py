@@ -213,6 +213,7 @@ def add_term(
     else:
         for w in range(LANES):
             sums[w] += weight * derivatives(factor, x[row, w] + offset, parameter)[0]
+    interleave_loops(4)
 
 
 @lean_kernel

@@ -63,8 +63,9 @@ class SparseGaussian(Gaussian):
     def whiten(self, points: Array) -> Array:
         return self._each_row(sparse_cholesky.over_root, points - self.mean)
 
-    def _variances(self) -> Array:
-        return self.covariance_on_pattern[self.pattern.starts[:-1]]
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(self.covariance_on_pattern[self.pattern.starts[:-1]])
 
     def _log_determinant_of_root(self) -> float:
         return float(np.log(self.scales).sum())
@@ -138,9 +139,6 @@ class SparseDesign:
             return np.maximum(np.vecdot(rows @ (lower + np.tril(lower, -1).T), rows), 0.0)
         sparse_cholesky.pair_with_rows(self.pattern, self.arrays, covariance, variances, False)
         return variances
-
-    def covariances(self, gaussian: Gaussian) -> Array:
-        return gaussian.times_covariance(self.dense())
 
     def has_same_rows(self, other: Self) -> bool:
         return not (self.matrix != other.matrix).nnz

@@ -27,7 +27,6 @@ SECTIONS = {
     "scale": "time and memory of tall, wide and sparse fits, and of loo",
     "speed": "sample() against nutpie on the paper's datasets, and over seeds",
     "latency": "first and repeat calls, importance sampling, and the evidence against sample_smc",
-    "released": "the first call and selection against the first release",
     "headline": "the time to an ESS of 1,000 against nutpie and PyMC, as a picture",
     "study": "section 5 of the paper",
 }

@@ -34,8 +34,6 @@ class Schedule:
         self._founders = np.arange(count)
         self._family_shares = np.full(count, 1.0 / count)
         self.family_errors = np.zeros(count)  # share of weight less share of particles
-        self.control_means: list[float] = []
-        self.control_errors = np.zeros(count)
 
     @property
     def temperature(self) -> float:
@@ -70,17 +68,6 @@ class Schedule:
         self._family_shares = np.bincount(self._founders, np.exp(logs - log_sum), logs.size)
         heads = np.bincount(self._founders, minlength=logs.size)
         self.family_errors += self._family_shares - heads / logs.size
-
-    def control(self, guesses: Array) -> None:
-        """Note a guess, of expectation zero, at how far each last weight was from their mean."""
-        self.control_means.append(mean := float(guesses.mean()))
-        self.control_errors += np.bincount(self._founders, guesses - mean, self.count) / self.count
-
-    def controlled(self, coefficient: float) -> float:
-        """Return the log evidence, with each stage's mean weight divided by its control's."""
-        means = coefficient * np.array(self.control_means)
-        # This is log1p to second order, so it cancels the bias of the weights' logarithm too.
-        return self.log_evidence - float(np.sum(means - 0.5 * means**2))
 
     def resample(self, logs: Array, rng: np.random.Generator) -> Indices:
         chosen = weights.systematic(logs, logs.size, rng)
@@ -117,20 +104,8 @@ class FixedSchedule(Schedule):
 
 def pool_evidence(schedules: Sequence[Schedule]) -> Evidence:
     """Average the runs. Few runs estimate their spread badly, so the genealogy is its floor."""
-    errors = np.hstack([schedule.family_errors for schedule in schedules])
-    controls = np.hstack([schedule.control_errors for schedule in schedules])
-    # The controls are used only as far as they explain the families' errors, so they do no harm.
-    coefficient, unexplained = 0.0, 1.0
-    if (agreement := float(errors @ controls)) > 0.0:
-        coefficient = agreement / float(controls @ controls)
-        unexplained -= coefficient * agreement / float(errors @ errors)
-    logs = np.array(
-        [
-            schedule.controlled(coefficient) if coefficient else schedule.log_evidence
-            for schedule in schedules
-        ]
-    )
-    shares = np.array([schedule.count for schedule in schedules]) / errors.size
-    within = unexplained * shares**2 @ [schedule.variance for schedule in schedules]
+    logs, counts = np.transpose([(run.log_evidence, run.count) for run in schedules])
+    shares = counts / counts.sum()
+    within = shares**2 @ [schedule.variance for schedule in schedules]
     between = shares @ (logs - shares @ logs) ** 2 / max(logs.size - 1, 1)
     return Evidence(weights.log_sum(logs + np.log(shares)), math.sqrt(max(within, between)))

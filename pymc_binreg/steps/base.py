@@ -17,7 +17,6 @@ from pymc_binreg.reading.points import Point
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Chains, Move
-from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.calibration import Calibration
 from pymc_binreg.steps.state import ChainState, SavedChain
 
@@ -91,14 +90,10 @@ class CalibratedStep(ChainHooks, BlockedStep):
             target = self._calibration.fitted.target
             self._check(target.regression)
             with single_threaded_blas():
-                self._load_kernels(target)
+                # A trial move, so that chains that are forked need not each load the kernels.
+                origin, rng = np.zeros((1, target.size)), np.random.default_rng(0)
+                Chains(target, self._new_move(), origin, rng).tune(1)
         self._start_chain()
-
-    def _load_kernels(self, target: RegressionTarget) -> None:
-        """Make a trial move, so that chains that are forked need not each load them."""
-        Chains(target, self._new_move(), np.zeros((1, target.size)), np.random.default_rng(0)).tune(
-            1
-        )
 
     @abstractmethod
     def _new_move(self) -> Move:

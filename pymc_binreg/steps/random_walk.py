@@ -10,13 +10,10 @@ from pytensor.tensor import TensorVariable
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.points import Point
-from pymc_binreg.sampling.importance import proposal_df
 from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
 from pymc_binreg.sampling.moves.random_walk import RandomWalk
-from pymc_binreg.sampling.moves.screened_walk import ScreenedWalk
-from pymc_binreg.sampling.targets.regression import RegressionTarget
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS, StatisticTypes
 
@@ -51,9 +48,8 @@ class EPCalibratedRWMH(CalibratedStep):
     model : pymc.Model or bambi.Model, optional
         By default, the model of the enclosing ``with`` block.
     n_steps : int, optional
-        Metropolis moves in one draw. One gives the paper's algorithm. By default there are 2.5p to
-        6p, which makes draws nearly independent, and on small data the likelihood judges a
-        stretch of them at once.
+        Metropolis moves in one draw. One gives the paper's algorithm. By default there are
+        2.5p + 5, which makes draws nearly independent.
     rng : int or numpy.random.Generator, optional
         Replaced by ``pm.sample``, whose `random_seed` decides the draws.
 
@@ -81,7 +77,6 @@ class EPCalibratedRWMH(CalibratedStep):
         rng: RandomGenerator = None,
     ) -> None:
         self.n_steps = arguments.optional_count("n_steps", n_steps)
-        self._known: tuple[RegressionTarget | None, ScreenedWalk | None] = None, None
         super().__init__(vars, model, rng)
 
     def _new_move(self) -> Move:
@@ -119,27 +114,8 @@ class EPCalibratedRWMH(CalibratedStep):
             target, position = calibration.advance(chain, point, self.rng, self.tune)
             count = max(_NUMBERS_AHEAD // position.size, _AHEAD)
             count = _AHEAD if self.tune and not is_settled else count
-            if n_steps is None and (screened := self._screened(target)) is not None:
-                screened = (
-                    screened._replace(n_stretches=1) if self.tune and is_settled else screened
-                )
-                draws, accepted = screened.run(position, self.rng, count)
-            else:
-                walk = RandomWalk(n_steps or (1 if self.tune and is_settled else None))
-                (draws,), (accepted,) = walk.walk(target, position[None], self.rng, count)
+            walk = RandomWalk(n_steps or (1 if self.tune and is_settled else None))
+            (draws,), (accepted,) = walk.walk(target, position[None], self.rng, count)
         values = calibration.layout.split(draws)
         chain.move.values = {k: np.ascontiguousarray(values[k], point[k].dtype) for k in values}
         chain.move.accepted, chain.move.taken = accepted.tolist(), 0
-
-    def _screened(self, target: RegressionTarget) -> ScreenedWalk | None:
-        if self._known[0] is not target:
-            df = proposal_df(target.regression.prior, target.gaussian.size)
-            self._known = target, ScreenedWalk.of(target, df)
-        return self._known[1]
-
-    def _load_kernels(self, target: RegressionTarget) -> None:
-        is_screened = self._calibration.is_whole and self.n_steps is None
-        if is_screened and (screened := self._screened(target)) is not None:
-            screened.run(target.gaussian.mean, np.random.default_rng(0), 1)
-        else:
-            super()._load_kernels(target)

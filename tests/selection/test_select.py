@@ -283,12 +283,12 @@ def test_refusals(model, options, pattern):
         br.select_variables(model=model(), **options)
 
 
-def test_indicators_written_by_hand_get_the_equivalent_call():
+def test_indicators_written_by_hand_are_sent_here():
     with pm.Model():
         beta = pm.Bernoulli("gamma", 0.25, shape=2) * pm.Normal("b", shape=2)
         pm.Bernoulli("y", logit_p=X @ beta, observed=Y)
         with pytest.raises(
-            br.UnsupportedModelError, match=r"'gamma'.*select_variables\(prior_inclusion=0.25"
+            br.UnsupportedModelError, match=r"'gamma'.*select_variables.*prior_inclusion"
         ):
             br.sample()
 

@@ -14,9 +14,7 @@ from scipy import special
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.evidence.bridge import relative_variance
-from pymc_binreg.sampling.evidence.stein_control import SteinControl
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian
@@ -51,20 +49,14 @@ def tempered_evidence(
     rest, rest_variance = middle - math.log(shares.mean()), relative_variance(shares)
 
     workers.begin("Estimating the evidence")
-    control, top = SteinControl.of(target), 1.0 - gap
-    pilot = Schedule(LANES, _THRESHOLD, top)
+    pilot = Schedule(LANES, _THRESHOLD, 1.0 - gap)
     temper(target, new_move(), pilot, 1, rng)
 
     def run(particles: int, own: np.random.Generator) -> Schedule:
         move, schedule = new_move(), FixedSchedule(particles, pilot)
-        batch = temper(target, move, schedule, 1, own, control).resampled()
+        batch = temper(target, move, schedule, 1, own).resampled()
         batch.tune(1)
-        logs = special.log_expit(gap * batch.log_weights() - middle)
-        schedule.reweigh(logs)
-        # To first order these weights are those of a further step of this size.
-        step = gap * (1.0 - math.exp(weights.log_sum(2.0 * logs) - weights.log_sum(logs)))
-        if control is not None:
-            schedule.control(control(top, step, batch.points))
+        schedule.reweigh(special.log_expit(gap * batch.log_weights() - middle))
         return schedule
 
     schedules = workers.share(partial(run, _SMALLEST_RUN), rng.spawn(_FIRST_RUNS))

@@ -5,7 +5,6 @@ them by w to the power of the rise, resamples them, and moves them. The product 
 weights estimates the evidence.
 """
 
-from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -34,19 +33,13 @@ def temper(
     schedule: Schedule,
     moves: int,
     rng: np.random.Generator,
-    control: Callable[[float, float, Array], Array] | None = None,
 ) -> Tempered[Kind]:
-    """Carry particles to the end of a new schedule, with `moves` moves in each stage.
-
-    `control` takes an inverse temperature, its rise and points, and serves `Schedule.control`.
-    """
+    """Carry particles to the end of a new schedule, with `moves` moves in each stage."""
     points, log_weights = pilot_run(target, schedule.count, rng)
     chains = Chains(target, move, points, rng, 0.0)
     while True:
-        start, logs = schedule.temperature, schedule.climb(log_weights)
+        logs = schedule.climb(log_weights)
         chains.inverse_temperature = schedule.temperature
-        if control is not None:
-            schedule.control(control(start, schedule.temperature - start, chains.points))
         if schedule.temperature == schedule.top:
             return Tempered(schedule, chains, logs)
         chains.resample(schedule.resample(logs, rng))

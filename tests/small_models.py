@@ -89,14 +89,22 @@ class SmallModel(NamedTuple):
             pm.Bernoulli("y", link(eta), observed=self.y)
         return model
 
-    def truth(self, count=1_000_000):
-        """Return the log evidence, the quantiles of `a` and `sd`, and the weights' ESS."""
+    def truth(self, count=1_000_000, copies=1):
+        """Return the log evidence, the quantiles of `a` and `sd`, and the weights' ESS.
+
+        Independent effects may have several `copies`, over which each level is averaged.
+        """
         rng = np.random.default_rng(0)
         a, sd = rng.normal(0, 2, count), SCALES[self.scale][1](rng, count)
-        effects = EFFECTS[self.effects][1](rng, sd, self.groups.max() + 1)
         log_cdf = special.log_expit if self.link == "logit" else special.log_ndtr
-        rows = zip(self.groups, self.y, strict=True)
-        logs = sum(log_cdf((2 * y - 1) * (a + effects[g])) for g, y in rows)
+        signs, shape = 2 * self.y - 1, (self.groups.max() + 1, count)
+        likelihoods = np.zeros(shape)
+        for _ in range(copies):
+            effects, by_level = EFFECTS[self.effects][1](rng, sd, shape[0]), np.zeros(shape)
+            for g, sign in zip(self.groups, signs, strict=True):
+                by_level[g] += log_cdf(sign * (a + effects[g]))
+            likelihoods += np.exp(by_level) / copies
+        logs = np.log(likelihoods + 1e-300).sum(axis=0)
         weights = special.softmax(logs)
         quantiles = [
             np.quantile(x, LEVELS, weights=weights, method="inverted_cdf") for x in (a, sd)
@@ -106,6 +114,8 @@ class SmallModel(NamedTuple):
     def errors(self, result):
         """Return the largest error in a quantile, and that of the evidence, in standard errors."""
         evidence, quantiles, ess = self.truth()
+        if ess < 1000 and self.effects not in ("walk", "AR"):  # such weights miss the scale's tail
+            evidence, quantiles, ess = self.truth(100_000, copies=20)
         draws = np.stack([result.posterior[name].values for name in ("a", "sd")], axis=-1)
         attrs = result.posterior.attrs
         gap = abs(attrs["log_evidence"] - evidence) / np.hypot(attrs["log_evidence_se"], ess**-0.5)

@@ -7,7 +7,7 @@ a lost worker held.
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import Client, Future
 
@@ -17,8 +17,17 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.regression import Regression, State, add_summaries, fold_blocks
 from pymc_binreg.core.terms import Terms
 
-Partition = tuple[Array, Array]  # the predictors and the outcomes of some rows
 _FAN_IN = 8
+
+
+class Partition(NamedTuple):
+    """Some rows. `y` counts the successes."""
+
+    matrix: Array
+    y: Array
+    trials: Array
+    weights: Array
+    offset: Array
 
 
 def _visit_partition(

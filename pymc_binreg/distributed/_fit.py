@@ -28,14 +28,15 @@ _SHARED = """\
 X : dask.array.Array or dask.dataframe.DataFrame
     Numbers and booleans, one row per observation.
 y : Dask vector or series, or str
-    Zeros and ones, or the name of the column of `X` that holds them.
+    Zeros and ones, or with `trials` the numbers of successes. A string names a column of `X`.
 draws, chains, random_seed, progressbar
     As in `pymc_binreg.sample`.
 client : distributed.Client, optional
     By default, the current one.
 **model_options
-    `link`, `prior`, `intercept_prior`, `intercept`, `standardize` and `robit_df`, as in
-    `pymc_binreg.build_model`. Other arguments of ``pm.sample`` are treated as in
+    `link`, `prior`, `intercept_prior`, `intercept`, `standardize`, `trials`, `weights`, `offset`
+    and `robit_df`, as in `pymc_binreg.build_model`. Those with a value for each row are given as
+    `y` is, or as one number. Other arguments of ``pm.sample`` are treated as in
     `pymc_binreg.sample`, except that there is no pointwise log likelihood."""
 _RESULT = """\
 xarray.DataTree or arviz.InferenceData

@@ -1,6 +1,6 @@
 """`loo`: leave-one-out cross-validation without a table of draws by rows."""
 
-from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,24 @@ from scipy import special
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.core.errors import listed, warn
+from pymc_binreg.core.errors import warn
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.coordinates import numbered
 from pymc_binreg.reading.multilevel.chosen_effects import require_factors
-from pymc_binreg.reading.multilevel.factors import Factor
 from pymc_binreg.reading.multilevel.fresh_effects import NoNewLevel
 from pymc_binreg.results.blocks import by_blocks
 from pymc_binreg.results.fitted import fitted
-from pymc_binreg.results.integrated import integrated_likelihoods
+from pymc_binreg.results.integrated import level_likelihoods, levels_of_rows, row_likelihoods
 from pymc_binreg.results.new_rows import OldRows
 from pymc_binreg.results.stored import Labels
 from pymc_binreg.sampling.diagnostics.leave_one_out import leave_one_out
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
 
 _MOST_COPIES_LISTED = 1 << 24
+_FEW_ROWS = 20  # in a level. With more, one row seldom has much sway over its effects.
+# With one or two rows, Pareto k often looks better than it is, and the estimate is then too high.
+_K_IN_A_PAIR = 0.3
+_AT_ONCE = 2048  # rows
 
 
 def _pointwise(
@@ -51,30 +54,13 @@ def _pointwise(
     )
 
 
-def _only_rows(factors: Sequence[Factor], copies: Array, is_doubtful: np.ndarray) -> str | None:
-    """Say how many of the doubtful rows are all that their group has."""
-    alone = {}
-    for factor in factors:
-        if (index := factor.rows.ravel()).size == copies.size:
-            is_only = (np.bincount(index, copies)[index] == 1) & (copies == 1)
-            if (is_only & is_doubtful).any():
-                alone[factor.name] = is_only & is_doubtful
-    if not alone:
-        return None
-    return (
-        f"Of those, {np.any(list(alone.values()), axis=0).sum()} are the only row of their level "
-        f"of {listed(alone)}, whose effect falls back to its prior without them. Leave whole "
-        "levels out with `group=`, or compare models by `br.compare_evidence`."
-    )
-
-
 def _by_level(
     rows: OldRows, draws: Array, group: str, efficiency: float, rng: np.random.Generator
 ) -> tuple[Array, Labels]:
     """Return what `leave_one_out` does, for each level that has rows, and those levels' labels."""
     require_factors("group", [group], factors := {f.name: f for f in rows.factors[::-1]})
     try:
-        levels, logs, unbiased = integrated_likelihoods(rows, draws, factors[group], rng)
+        levels, logs, unbiased = level_likelihoods(rows, draws, factors[group], rng)
     except NoNewLevel as reason:
         raise ValueError(
             f"The effects of a level of '{group}' cannot be integrated out, since {reason}. Refit "
@@ -98,7 +84,8 @@ def loo(
     The rows are taken in blocks, so memory does not grow with rows times draws. If all weights
     are whole numbers they count copies of their rows, and one copy is left out at a time. The
     pointwise values are then those of the table written out in full. A row with any other weight,
-    or with several trials, is left out whole.
+    or with several trials, is left out whole. Where a row has much sway over the effects of a
+    level with few rows, those are integrated out.
 
     Parameters
     ----------
@@ -115,7 +102,7 @@ def loo(
         integrated over their prior. That takes tens of passes over the rows, or more if the levels
         are large.
     random_seed : int or numpy.random.Generator, default 0
-        For the integral over the effects of `group`. Nothing else is random.
+        For the integrals over effects. Nothing else is random.
 
     Returns
     -------
@@ -125,8 +112,7 @@ def loo(
     Warns
     -----
     ApproximationWarning
-        If some row's Pareto k is too high for its estimate to be trusted, as it often is for the
-        only row of a group.
+        If some row's Pareto k is too high for its estimate to be trusted.
 
     Examples
     --------
@@ -134,7 +120,7 @@ def loo(
     >>> br.loo(idata).n_data_points
     532
     """
-    fit = fitted(idata, model)
+    fit, rng = fitted(idata, model), arguments.generator(random_seed)
     outcome, axes, features, factors, _ = old = fit.old_rows(var_name)
     count = fit.draws[..., 0].size
     efficiency = float(np.nanmean(effective_size(fit.draws))) / count
@@ -149,10 +135,23 @@ def loo(
     if group is None:
         found, shape = by_blocks(summarise, outcome.predictor, fit.draws, features), outcome.shape
     else:
-        found, axes = _by_level(old, fit.draws, group, efficiency, arguments.generator(random_seed))
+        found, axes = _by_level(old, fit.draws, group, efficiency, rng)
         copies, shape = np.ones(found.shape[1]), found.shape[1:]
     held_out, within, pareto_k = found
     good_k = min(1.0 - 1.0 / np.log10(count), 0.7)
+    for factor in sorted(factors if group is None else [], key=lambda f: -f.n_levels):
+        with suppress(NoNewLevel):
+            index = levels_of_rows(factor, old)
+            sizes = np.bincount(index)[index]
+            most_k = np.select([sizes <= 2, sizes <= _FEW_ROWS], [_K_IN_A_PAIR, good_k], np.inf)
+            wanted = np.flatnonzero((pareto_k > most_k) & (copies > 0))
+            for chosen in (wanted[k : k + _AT_ONCE] for k in range(0, wanted.size, _AT_ONCE)):
+                fit = fitted(idata, model)  # afresh, since its effects get overwritten
+                rows, shares = fit.old_rows(var_name), 1.0 / copies[chosen]
+                logs = row_likelihoods(rows, fit.draws, factor, chosen, shares, rng)
+                value, _, k = leave_one_out(logs, efficiency)
+                is_better = k < np.maximum(pareto_k[chosen], good_k)
+                found[::2, chosen[is_better]] = value[is_better], k[is_better]
     elpd, n_points = float(copies @ held_out), int(copies.sum())
     flexibility = float(copies @ within) - elpd
     if doubtful := int(copies @ (pareto_k > good_k)):
@@ -166,8 +165,6 @@ def loo(
                 "The weights are not all whole numbers, so each row is left out with all its "
                 "weight. If they count rows, round them."
             )
-        elif only_rows := _only_rows(factors, copies, pareto_k > good_k):
-            remedy = only_rows
         elif flexibility > 2 * max(fit.draws.shape[-1], sum(f.n_levels for f in factors)):
             remedy = (
                 f"p_loo is {flexibility:.0f}, far above the number of coefficients, so the model "

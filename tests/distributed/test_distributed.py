@@ -72,6 +72,58 @@ def test_bad_data_are_refused(client, frame, pattern):
         distributed.fit_ep(dd.from_pandas(frame, npartitions=3), "y", client=client)
 
 
+COUNTS = FRAME.assign(n=np.arange(2000) % 5, w=np.arange(2000) % 3 / 2, o=np.sin(np.arange(2000)))
+COUNTS["y"] = np.random.default_rng(0).binomial(COUNTS.n, 0.3 + 0.4 * Y)
+
+
+@pytest.mark.parametrize("kind", ["names", "series", "arrays"])
+def test_trials_weights_and_offsets(client, kind):
+    names, table = {"y": "y", "trials": "n", "weights": "w", "offset": "o"}, FRAME.drop(columns="y")
+    frame = dd.from_pandas(COUNTS, npartitions=3)
+    if kind == "names":
+        result = distributed.fit_ep(frame, **names, draws=5)
+    elif kind == "series":
+        series = {option: frame[name] for option, name in names.items()}
+        result = distributed.fit_ep(frame[list(table)], **series, draws=5)
+    else:
+        vectors = {o: da.from_array(COUNTS[name].to_numpy(), 300) for o, name in names.items()}
+        result = distributed.fit_ep(da.from_array(table := X, 700), **vectors, draws=5)
+    columns = {option: COUNTS[name] for option, name in names.items()}
+    expected = br.fit_ep(5, model=br.build_model(table, **columns))
+    assert_same_fit(result, expected)
+    assert len(br.compare_evidence({"dask": result, "memory": expected})) == 2
+    with pytest.raises(ValueError, match="has an offset"):
+        br.predict(result, table[:5])
+    low, high = (br.predict(result, table[:5], offset=offset)["mean"] for offset in (0, 1))
+    assert (low < high).all()
+
+
+def test_one_number_serves_every_row(client):
+    options = {"trials": 3, "weights": 0.5, "offset": -1}
+    expected = br.fit_ep(5, model=br.build_model(X, Y, **options))
+    arrays = da.from_array(X, 700), da.from_array(Y, 700)
+    frame = dd.from_pandas(pd.DataFrame(X, columns=["x0", "x1", "x2"]).assign(y=Y), npartitions=2)
+    for data in (arrays, (frame, "y")):
+        assert_same_fit(distributed.fit_ep(*data, 5, **options), expected)
+
+
+@pytest.mark.parametrize(
+    ("changes", "pattern"),
+    [
+        ({"n": COUNTS.n + 0.5}, "`trials` is negative or not a whole number in 2000"),
+        ({"w": COUNTS.w - 0.1}, "`weights` is negative in 667"),
+        ({"y": COUNTS.y / COUNTS.n.clip(1)}, "a count up to its `trials`"),
+        ({"y": COUNTS.n + 1}, "a count up to its `trials`"),
+        ({"o": COUNTS.o.mask(COUNTS.index == 1900)}, "'offset' in 1 row"),
+        ({"w": 0}, "The data are empty"),
+    ],
+)
+def test_bad_counts_are_refused(client, changes, pattern):
+    frame = dd.from_pandas(COUNTS.assign(**changes), npartitions=3)
+    with pytest.raises(br.UnsupportedModelError, match=pattern):
+        distributed.fit_ep(frame, "y", trials="n", weights="w", offset="o")
+
+
 def test_partitions_are_read_by_column_name(client):
     def fit(*parts):
         frame = dd.from_map(lambda part: part, parts, meta=FRAME[:0], enforce_metadata=False)

@@ -76,12 +76,16 @@ def test_a_model_that_cannot_be_traced_is_sampled_with_the_users_arguments(caplo
 
 @pytest.mark.nuts
 @pytest.mark.slow
-def test_a_step_that_cannot_be_batched_goes_to_pymcs_nuts_without_nutpie(monkeypatch):
+def test_pymcs_nuts_runs_without_nutpie(monkeypatch):
     monkeypatch.setattr(nuts, "find_spec", lambda name: None)
-    result, again = (br.sample(model=bent(by_sorting), **RUN) for _ in range(2))
+    result, again = (br.sample(model=bent(), **RUN) for _ in range(2))
     assert result.posterior.attrs["method"] == "nuts"
     assert result.posterior["b"].equals(again.posterior["b"])
     assert_is_the_posterior(result)
+
+
+def test_a_step_with_no_rule_of_its_own_needs_no_nuts(no_nuts):
+    assert_is_the_posterior(result := br.sample(model=bent(by_sorting), **RUN))
     assert br.loo(result, model=bent(by_sorting)).pareto_k.size == 40
 
 

@@ -36,7 +36,7 @@ STEPS = [
     lambda x: pt.linalg.cho_solve((pt.linalg.cholesky(x @ x.T + np.eye(3)), True), FIXED),
     lambda x: pt.tanh(x) * pt.log(pt.linalg.det(x @ x.T + np.eye(3))),
     lambda x: pt.special.softmax(x, axis=0) + pt.special.log_softmax(x, axis=1),
-    lambda x: pt.logsumexp(x, axis=0) + pt.logaddexp(x, 1.0),
+    lambda x: pt.logsumexp(x, axis=0) + pt.logaddexp(x, np.float64(1.0)),
     lambda x: pt.clip(x, -0.5, x[0] ** 2) + pt.abs(x).min(axis=0),
     lambda x: x * ((x > 0) & ~(x[0] > 1) | (x < -1).any(axis=0)) + (x > -1).all(),
     lambda x: x[x[0].argmax()] + pt.floor(x).astype("int64") % 2,

@@ -283,14 +283,6 @@ def test_a_model_on_other_fixed_rows_is_refused(bounded):
         br.loo(result, model=fixed(np.r_[1, G[1:]]))
 
 
-def test_loo_names_groups_of_one_row():
-    with pm.Model(coords={"plate": range(12)}) as model:
-        u = pm.Normal("u", 0, scale(), dims="plate")
-        pm.Binomial("y", 60, logit_p=u[np.arange(12)], observed=4 * np.arange(12) + 5)
-    with pytest.warns(br.ApproximationWarning, match="only row of their level of 'plate'"):
-        br.loo(br.sample(300, model=model, random_seed=1), model=model)
-
-
 def test_marginals_and_calibration(fit):
     model, exact = fit
     accuracy = br.marginal_accuracy(br.fit_ep(model=model, random_seed=1), exact)

@@ -176,6 +176,35 @@ def test_leaving_levels_out_against_refits():
         assert found[level] == pytest.approx(refitted, abs=0.1)
 
 
+@pytest.mark.parametrize(("rows", "copies"), [(1, 1), (2, 1), (2, 2)])
+def test_a_row_of_a_small_level_has_its_effect_integrated_out(rows, copies):
+    level, rng = np.arange(24) // rows, np.random.default_rng(3)
+    won = rng.binomial(30, special.expit(X[:24] + rng.normal(size=24)[level]))
+    model = br.build_model(
+        pd.DataFrame({"x": X[:24], "plate": level}),
+        won,
+        groups=["plate"],
+        trials=30,
+        weights=copies,
+    )
+    beta, sd = draws_of(result := sample(model, 1000), "beta", "sd_plate")
+    before = compat.group(result, "posterior").copy(deep=True)
+    found = br.loo(result)
+    assert before.equals(compat.group(result, "posterior"))
+    assert not found.warning
+
+    nodes = np.linspace(-6, 6, 161)[:, None, None, None]
+    logs = stats.binom.logpmf(
+        won, 30, special.expit(beta[:, :, 0] + beta[:, :, 1] * X[:24] + sd * nodes)
+    )
+    whole = copies * logs @ (level[:, None] == level) - nodes**2 / 2
+    ratios = special.logsumexp(whole - logs, 0) - special.logsumexp(whole, 0)
+    expected = -np.log(np.exp(ratios).mean((0, 1)))
+    errors = getattr(found, POINTWISE).values[::copies] - expected
+    assert abs(errors.mean()) < 0.02
+    assert np.abs(errors).max() < 0.1
+
+
 def test_an_ordinal_outcome():
     a, b, sd = draws_of(result := sample(model := written(ordinal=True)), "a", "b", "sd")
 

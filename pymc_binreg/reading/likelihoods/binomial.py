@@ -67,7 +67,7 @@ class BinomialOutcome(PointwiseOutcome):
 
     @cached_property
     def log_coefficients(self) -> Array:
-        return _log_coefficients(self.successes, self.failures)
+        return log_binomial(self.successes, self.failures)
 
     def log_terms(self) -> list[Value]:
         return [np.asarray(self.weights @ self.log_coefficients)]
@@ -101,7 +101,7 @@ class BinomialOutcome(PointwiseOutcome):
         return [f"{kind}, {link} link", *notes]
 
 
-def _log_coefficients(won: Array, lost: Array) -> Array:
+def log_binomial(won: Array, lost: Array) -> Array:
     """Return each row's log binomial coefficient."""
     mixed, logs = (won > 0) & (lost > 0), np.zeros(won.size)
     won, lost = won[mixed], lost[mixed]
@@ -257,7 +257,7 @@ def read_binomial(reading: Reading, variable: Variable) -> Outcome | None:
     require(at_most(0.0, p[won == 0]))
     require(at_most(p[lost == 0], 1.0))
     logs = won * log(select(won > 0, p, 1.0)) + lost * log(select(lost > 0, 1.0 - p, 1.0))
-    logs = (logs + _log_coefficients(won, lost)).gather(np.arange(won.size).reshape(shape))
+    logs = (logs + log_binomial(won, lost)).gather(np.arange(won.size).reshape(shape))
     cause = "its probability is not a link of a linear predictor"
     return on_the_tape(reading, variable, logs, cause, (won, lost), weights)
 

@@ -55,6 +55,8 @@ def bridge(at_posterior: Array, at_proposal: Array) -> Evidence:
 
     middle = float(np.median(at_posterior))
     reach = 50.0 + abs(middle - float(at_proposal.max())) + float(np.ptp(at_posterior))
+    if not math.isfinite(2.0 * reach):
+        return Evidence(math.nan, math.inf)
     # One wild proposal can make the bracket as wide as a double allows.
     value = scipy.optimize.brentq(
         imbalance, middle - reach, middle + reach, xtol=1e-5, maxiter=3000

@@ -12,11 +12,9 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.compute import workers
-from pymc_binreg.compute.jit import Array, Indices, Single, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vectors
 
 _COEFFICIENTS_AT_ONCE = 8
-_DIGIT_BITS = 11
-_DIGITS = 1 << _DIGIT_BITS
 _TAIL_SCORE = float(special.ndtri(0.95))
 
 
@@ -97,34 +95,6 @@ def _shuffled(count: int) -> Indices:
 
 
 @lean_kernel
-def _rank(series: Array, order: Indices, spare: Indices, starts: np.ndarray) -> None:
-    """Sort by radix on single-precision keys. On AMD, NumPy's sort takes three times as long.
-
-    Ties stay as they are in `order`, which must hold a permutation to begin with.
-    """
-    # The keys keep their digits near a typical value, and any one draw may be far out in a tail.
-    a, b, c = series[0], series[series.size // 2], series[-1]
-    typical = a if (a < b) == (c < a) else b if (b < a) == (c < b) else c
-    for place, k in enumerate(order):
-        bits = np.int64(Single(series[k] - typical).view(np.int32))
-        key = ~bits if bits < 0 else bits + (1 << 31)
-        spare[place] = key << 31 | k
-        for digit in range(3):
-            starts[digit, key >> (_DIGIT_BITS * digit) & (_DIGITS - 1)] += 1
-    for digit in range(3):
-        source, target = (order, spare) if digit % 2 else (spare, order)
-        below = 0
-        for value in range(_DIGITS):
-            starts[digit, value], below = below, below + starts[digit, value]
-        for item in source:
-            value = item >> (31 + _DIGIT_BITS * digit) & (_DIGITS - 1)
-            target[np.uintp(starts[digit, value])] = item
-            starts[digit, value] += 1
-    for k in range(order.size):
-        order[k] &= (1 << 31) - 1
-
-
-@lean_kernel
 def _transform(series: Array, order: Indices, scores: Array, out: Array) -> None:
     """Fill in normal scores, those of the distance from the median, and both tails' indicators."""
     count = order.size
@@ -144,13 +114,11 @@ def _transform(series: Array, order: Indices, scores: Array, out: Array) -> None
 def _judge(draws: Array) -> Array:
     chains = _halves(draws)
     count = chains[0].size
-    (order, spare), forms = np.empty((2, count), np.intp), np.empty((4, count))
+    shuffled, forms = _shuffled(count), np.empty((4, count))
     found = np.empty((len(chains), 4, 2))
     for series, own in zip(chains.reshape(-1, count), found, strict=True):
         # Effects whose scale underflows are all zero. Ranked by time, they would seem to drift.
-        order[:] = _shuffled(count)
-        _rank(series, order, spare, np.zeros((3, _DIGITS), np.int32))
-        _transform(series, order, _scores(count), forms)
+        _transform(series, shuffled[series[shuffled].argsort()], _scores(count), forms)
         _measure(forms.reshape(4, *chains.shape[1:]), own)
     sizes, ratios = found.T
     spans = np.ptp(chains, axis=-1)  # ties, NaN and inf would all be ranked at random

@@ -142,6 +142,19 @@ def zero_for(typing_context: Context, array: types.Array) -> Lowering:
 
 
 @intrinsic
+def unless_zero(typing_context: Context, test: types.Type, value: types.Type) -> Lowering:
+    """Return the value, but zero in the lanes where `test` is zero."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
+        is_kept = builder.fcmp_unordered("!=", args[0], zero := ir.Constant(_REGISTER, None))
+        return builder.select(is_kept, in_every_lane(builder, args[1]), zero)
+
+    return _VALUES(test, value), generate
+
+
+@intrinsic
 def square_root(typing_context: Context, value: types.Type) -> Lowering:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]

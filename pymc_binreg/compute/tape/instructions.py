@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices, inline, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, on_the_stack
-from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
+from pymc_binreg.compute.simd_values import add_to, load, store, unless_zero, zero_for
 from pymc_binreg.compute.vector_math import LOG_2, exp, log, log1p
 
 # SUM and MAXIMUM take any number of operands. Codes from CALL on stand for NumPy functions.
@@ -134,14 +134,6 @@ def read(operands: np.ndarray, buffers: Array, out: Array, first: int) -> None:
                 out[k, start + w] = scale * buffers[batch, np.uintp(row), w] + shift
 
 
-@inline
-def _pass_back(operand: np.void, adjoint: Array, derivative: Array, adjoints: Array) -> None:
-    """A branch that was not selected has no adjoint, and its derivative may be NaN."""
-    row, scale = np.uintp(operand["row"]), operand["scale"]
-    for w in range(LANES):
-        adjoints[row, w] += scale * adjoint[w] * derivative[w] if adjoint[w] != 0.0 else 0.0
-
-
 @lean_kernel
 def backward(
     instructions: np.ndarray,
@@ -153,55 +145,43 @@ def backward(
 ) -> None:
     """Pass the adjoints of these rows on to their operands, and leave zeros in their place."""
     use_widest_vectors()
-    adjoint, a, b = on_the_stack(), on_the_stack(), on_the_stack()
+    a = on_the_stack()
     for k in range(stop - first):
         row = np.uintp(stop - 1 - k)
         code, start = instructions[row]["code"], instructions[row]["start"]
-        end = instructions[row]["stop"]
+        end, adjoint = instructions[row]["stop"], load(adjoints, row)
         if code == INPUT:
             continue
-        if code == SUM:
-            shared = load(adjoints, row)
-            store(adjoints, row, 0.0)
-            for j in range(start, end):
-                add_to(adjoints, operands[j]["row"], operands[j]["scale"] * shared)
-            continue
-        for w in range(LANES):
-            adjoint[w], adjoints[row, w] = adjoints[row, w], 0.0
-        if LESS <= code <= EQUAL:
-            continue
-        for j in range(start + (code == SELECT), end):
+        for j in range(start + (code == SELECT), start if LESS <= code <= EQUAL else end):
             if operands[j]["row"] == CONSTANT_ROW:
                 continue
-            # `a` becomes the derivative with respect to operand j.
-            _fetch(operands[start + end - 1 - j if code == MULTIPLY else start], buffer, a)
-            if code == MAXIMUM:
-                _fetch(operands[j], buffer, b)
-                for w in range(LANES):
-                    a[w] = 1.0 if b[w] == buffer[row, w] else 0.0
-            elif code == SELECT:
-                for w in range(LANES):
-                    a[w] = 1.0 if (a[w] != 0.0) == (j == start + 1) else 0.0
+            # `part` becomes the adjoint times the derivative with respect to operand j.
+            part = operands[j]["scale"] * adjoint
+            if code == MULTIPLY:
+                part *= value_of(operands[start + end - 1 - j], buffer)
             elif code == DIVIDE:
-                _fetch(operands[start + 1], buffer, b)
-                for w in range(LANES):
-                    a[w] = (1.0 if j == start else -buffer[row, w]) / b[w]
+                part = part if j == start else -1.0 * part * load(buffer, row)
+                part = part / value_of(operands[start + 1], buffer)
+            elif code == SELECT:
+                taken = unless_zero(value_of(operands[start], buffer), 1.0)
+                part = unless_zero(taken if j == start + 1 else 1.0 - taken, part)
             elif code == SQRT:
-                for w in range(LANES):
-                    a[w] = 0.5 / buffer[row, w]
+                part = 0.5 * part / load(buffer, row)
             elif code == EXP:
-                for w in range(LANES):
-                    a[w] = buffer[row, w]
+                part *= load(buffer, row)
             elif code == SIGMOID:
-                for w in range(LANES):
-                    a[w] = buffer[row, w] * (1.0 - buffer[row, w])
-            elif code == SOFTPLUS:
-                for w in range(LANES):
-                    a[w] = _sigmoid(a[w])
-            elif code != MULTIPLY:
-                for w in range(LANES):
-                    a[w] = 1.0 / (a[w] + (code == LOG1P))
-            _pass_back(operands[j], adjoint, a, adjoints)
+                part *= load(buffer, row) * (1.0 - load(buffer, row))
+            elif LOG <= code <= LOG1P:
+                part = part / (value_of(operands[j], buffer) + 1.0 * (code == LOG1P))
+            elif code != SUM:
+                _fetch(operands[j], buffer, a)
+                for w in range(LANES):  # this row's adjoint has been read, so it is free
+                    is_most = 1.0 * (a[w] == buffer[row, w])
+                    adjoints[row, w] = is_most if code == MAXIMUM else _sigmoid(a[w])
+                part *= load(adjoints, row)
+            # A branch that was not selected has no adjoint, and its derivative may be NaN.
+            add_to(adjoints, operands[j]["row"], unless_zero(adjoint, part))
+        store(adjoints, row, 0.0)
 
 
 @lean_kernel

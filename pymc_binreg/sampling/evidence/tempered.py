@@ -24,7 +24,8 @@ from pymc_binreg.sampling.target import Target
 
 # A hard problem gets larger runs before more of them, since small ones lose their families.
 _FIRST_RUNS, _SMALLEST_RUN, _LARGEST_RUN = 4, 4 * LANES, 16 * LANES
-_MOST_PARTICLES, _MOST_COORDINATES = 8192, 1 << 25  # or the evidence would outlast the draws
+# Or the evidence would outlast the draws. The work is particles times coordinates times stages.
+_MOST_PARTICLES, _MOST_WORK = 8192, 1 << 28
 _THRESHOLD = 0.9
 _SPAN = 1.5  # the standard deviation of the log ratio across the bridge
 _WIDEST_GAP = 0.9  # in temperature
@@ -60,7 +61,7 @@ def tempered_evidence(
         return schedule
 
     schedules = workers.share(partial(run, _SMALLEST_RUN), rng.spawn(_FIRST_RUNS))
-    most = min(_MOST_PARTICLES, _MOST_COORDINATES // target.size)
+    most = min(_MOST_PARTICLES, _MOST_WORK // (target.size * len(pilot.temperatures)))
     while True:
         value, error = pool_evidence(schedules)
         shortfall = error**2 / max(goal**2 - rest_variance, goal**2 / 2)

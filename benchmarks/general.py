@@ -59,9 +59,9 @@ def speed(settings):
     ordinal = [ratios[write.__name__][0] for write in ORDINAL if write.__name__ in ratios]
     if others.size:
         print(
-            f"\nMedian ratios {np.median(others, axis=0).round(1)}, least {others.min(0).round(1)}"
+            f"\nMedian ratios {np.nanmedian(others, axis=0).round(1)}, least {np.nanmin(others, 0).round(1)}"
         )
-        print(f"Least of the ordinal models {min(ordinal, default=np.nan):.1f}")
+        print(f"Least of the ordinal models {np.fmin.reduce([*ordinal, np.nan]):.1f}")
 
 
 def honesty(settings):

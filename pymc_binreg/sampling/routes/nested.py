@@ -42,7 +42,7 @@ from pymc_binreg.sampling.targets.nested import NestedTarget
 # Newton's method on θ takes the square of their number in evaluations, and the map fits ever worse.
 MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS = 40, 10
 # Past this many, where importance sampling fails, HMC on everything beat these chains.
-_MOST_IN_CHAINS = 8
+_MOST_IN_CHAINS = 4
 # Lower than without hyperparameters, since a chain's move costs more here beside a particle.
 _LEAST_EFFICIENCY = 0.3
 # How far t's mean and sd may be from a standard normal's: a little past their noise.

@@ -61,6 +61,7 @@ def test_the_scale_of_nearly_constant_groups():
     assert quantile_errors(draws[..., None], [0.95], [[187.4]]).max() < BOUND  # by quadrature
 
 
+@pytest.mark.slow
 def test_a_vague_gamma_keeps_its_mass_where_the_scale_underflows():
     with pm.Model():
         effects = pm.Gamma("sd", 0.001, 0.001) * pm.Normal("z", shape=4)

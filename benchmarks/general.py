@@ -58,9 +58,8 @@ def speed(settings):
     others = np.array([pair for name, pair in ratios.items() if name != "maximal"]).reshape(-1, 2)
     ordinal = [ratios[write.__name__][0] for write in ORDINAL if write.__name__ in ratios]
     if others.size:
-        print(
-            f"\nMedian ratios {np.nanmedian(others, axis=0).round(1)}, least {np.nanmin(others, 0).round(1)}"
-        )
+        medians, least = np.nanmedian(others, 0).round(1), np.nanmin(others, 0).round(1)
+        print(f"\nMedian ratios {medians}, least {least}")
         print(f"Least of the ordinal models {np.fmin.reduce([*ordinal, np.nan]):.1f}")
 
 

@@ -4,7 +4,7 @@ from collections import ChainMap
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 import dask.array as da
@@ -41,7 +41,7 @@ from pymc_binreg.tables.columns import (
     required_numbers,
 )
 
-Vector = da.Array | dd.Series | str | float  # a string names a column
+Vector: TypeAlias = da.Array | dd.Series | str | float  # a string names a column
 _VECTORS = Partition._fields[1:]
 _INVALID = (
     ("`trials` is negative or not a whole number", "use `weights` for fractions of a row"),

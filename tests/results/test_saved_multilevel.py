@@ -40,6 +40,13 @@ def test_the_checksum_still_knows_its_model(written_by):
         br.loo(result, model=written_groups(X + 0.01 * (ROWS == 5)))
 
 
+@pytest.fixture
+def plain_loo(monkeypatch):
+    """The saved figures are of Pareto smoothing alone, with no effect integrated out."""
+    monkeypatch.setattr("pymc_binreg.workflow.loo._FEW_ROWS", 0)
+    monkeypatch.setattr("pymc_binreg.workflow.loo._K_IN_A_PAIR", np.inf)
+
+
 def assert_as_when_saved(name, result, expected):
     assert saved_models.contents(result) == pytest.approx(expected["contents"])
     for key, found in saved_models.figures(name, result).items():
@@ -48,12 +55,12 @@ def assert_as_when_saved(name, result, expected):
 
 @pytest.mark.parametrize("written_by", ["pymc5", "pymc6"])
 @pytest.mark.parametrize("name", RESULTS)
-def test_a_result_opens_whole_and_gives_the_same_figures(name, written_by):
+def test_a_result_opens_whole_and_gives_the_same_figures(name, written_by, plain_loo):
     file = f"{name}-{written_by}.nc"
     assert_as_when_saved(name, az.from_netcdf(SAVED / file), VALUES[file])
 
 
-def test_a_pickled_result_gives_them_too():
+def test_a_pickled_result_gives_them_too(plain_loo):
     pytest.importorskip("pandas", "3", "The pickle holds indexes of pandas 3.")
     installed = f"pymc{pm.__version__[0]}"
     result = pickle.loads((SAVED / f"result-{installed}.pkl").read_bytes())

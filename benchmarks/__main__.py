@@ -18,6 +18,7 @@ SECTIONS = {
     "accuracy": "the approximations and sample() against the references",
     "honesty": "claimed errors against the spread over seeds",
     "multilevel": "models with group effects against nutpie and PyMC's NUTS, and as they grow",
+    "point_fits": "the same models against glmer and glmmTMB",
     "sweep": "simulated multilevel designs of all kinds against nutpie",
     "general": "other probabilities, families and terms against nutpie",
     "structured": "bounded, constrained, smooth and spatial effects against nutpie",

@@ -21,7 +21,7 @@ ADAPTATIONS = ("diag", "low_rank")
 BRIEF, BRIEF_PEER = 0.5, 2.0
 
 
-def _designs(settings):
+def designs(settings):
     for name in ["cbpp"] if settings.quick else NAMES:
         if any(text in name for text in settings.only or [""]):
             if (design := load_design(name, settings)) is not None:
@@ -97,7 +97,7 @@ def speed(settings):
         "notes",
     )
     ratios = []
-    for name, design in _designs(settings):
+    for name, design in designs(settings):
         models = {
             "non-centred": multilevel_model(design),
             "centred": multilevel_model(design, True),
@@ -138,7 +138,7 @@ def _in_pymc(model, Step, draws):
 def steps(settings):
     """The step methods beside PyMC's NUTS: smallest bulk ESS a second of `pm.sample` in all."""
     header("model", "NUTS", "RWMH", "ratio", "HMC", "ratio")
-    for name, design in _designs(settings):
+    for name, design in designs(settings):
         model = multilevel_model(design)
 
         kinds = None, br.EPCalibratedRWMH, br.EPCalibratedHMC
@@ -151,7 +151,7 @@ def steps(settings):
 def approximations(settings):
     """The errors of EP and Laplace in the median, in posterior deviations, and in the evidence."""
     header("model", "method", "seconds", "scales", "the rest", "log evidence", "warned")
-    for name, design in _designs(settings):
+    for name, design in designs(settings):
         model = multilevel_model(design)
         exact = br.sample(DRAWS, model=model, random_seed=0, **SILENT)
         for fit in (br.fit_ep, br.fit_laplace):
@@ -179,7 +179,7 @@ def approximations(settings):
 def honesty(settings):
     """Spread over seeds, over the claimed error: of the scales' means, and of the evidence."""
     header("model", "seeds", "scales", "evidence")
-    for name, design in _designs(settings):
+    for name, design in designs(settings):
         model, seeds = multilevel_model(design), 4 if settings.quick else 30
         scales, found = [n for n in judged(model) if n.startswith("sd_")], []
         for seed in range(seeds):

@@ -17,6 +17,7 @@ NAMES = (
     "verbagg",
     "election88",
     "guimmun",
+    "guimmun6",
 )
 _OUTCOMES = {"guimmun": "immun", "seeds": "r", "salamander": "Mate"}
 
@@ -75,8 +76,18 @@ def bundled_design(name):
     return design_of(name, *br.datasets.load(name))
 
 
+def _with_scales(design, scales):
+    """Simulate new outcomes, from intercepts with these scales and common effects of 0.3."""
+    rng, eta = np.random.default_rng(0), 0.3 * design.common.sum(axis=1)
+    for (level, _), scale in zip(design.factors.values(), scales, strict=True):
+        eta += rng.normal(0, scale, level.max() + 1)[level]
+    return design._replace(successes=(rng.logistic(size=eta.size) < eta).astype(int))
+
+
 def load_design(name, settings):
     """Return a design, or None if its data are neither bundled nor in the data folder."""
+    if name == "guimmun6":
+        return (design := load_design("guimmun", settings)) and _with_scales(design, [6.0, 1.0])
     try:
         return bundled_design(name)
     except ValueError:

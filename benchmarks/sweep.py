@@ -11,6 +11,7 @@ from benchmarks.common import SILENT, header, row, smallest_ess, timed, with_war
 from benchmarks.speed import nutpie_runner
 
 DRAWS, MOST_DIVERGENT = 1000, 0.01
+LONG = 8.0  # seconds, beside which loading kernels does not count
 SCALES = {
     "half-normal": lambda name: pm.HalfNormal(name, 2.5),
     "half-Cauchy": lambda name: pm.HalfCauchy(name, 2.5),
@@ -71,7 +72,7 @@ def designs(settings):
     """Smallest bulk ESS a second. No ratio is given where nutpie diverges or does not mix."""
     header("seed", *Design._fields, "seconds", "ours", "nutpie", "ratio", "notes")
     ratios = []
-    for seed in map(int, settings.only or range(settings.size(10 if settings.quick else 40, 1))):
+    for seed in map(int, settings.only or range(settings.size(10 if settings.quick else 20, 1))):
         design = (
             Design.random(seed)
             if not settings.tiny
@@ -82,6 +83,8 @@ def designs(settings):
             (result, has_warned), seconds = timed(
                 with_warnings, br.sample, random_seed=attempt, **options
             )
+            if seconds > LONG:
+                break
         rate = smallest_ess(result, names) / seconds
         peer = nutpie_runner(model, settings.cap, names, DRAWS)("diag", 0)
         notes = ["ours warned"] * has_warned + ["nutpie capped"] * peer.is_capped

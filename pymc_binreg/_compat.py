@@ -41,11 +41,6 @@ def index_origin() -> int:
     return int(settings["data.index_origin"])
 
 
-def can_name_a_variable(name: str) -> bool:
-    """A `DataTree` would take a slash for a path."""
-    return IS_PYMC_5 or "/" not in name
-
-
 def make_loo(held_out: xr.DataArray, pareto_k: xr.DataArray, squares: float, **summary: Any) -> Any:
     """Return what `az.loo(pointwise=True)` returns. `summary` has ArviZ 1's field names.
 

@@ -42,7 +42,6 @@ from pymc_binreg.tables.columns import (
 )
 
 Vector: TypeAlias = da.Array | dd.Series | str | float  # a string names a column
-_VECTORS = Partition._fields[1:]
 _INVALID = (
     ("`trials` is negative or not a whole number", "use `weights` for fractions of a row"),
     ("`weights` is negative", "pass weights of zero or more"),
@@ -160,7 +159,7 @@ def read_collections(
 ) -> tuple[ParsedModel, RemoteRegression, str]:
     """Return a model without the data, which names the results; the regression; the digest."""
     robit_df = check_options(link, robit_df, intercept, intercept_prior)
-    given = zip(_VECTORS, (y, trials, weights, offset), (y, 1.0, 1.0, 0.0), strict=True)
+    given = zip(Partition._fields[1:], (y, trials, weights, offset), (y, 1, 1, 0), strict=True)
     names, tasks = _delayed_partitions(X, {n: usual if v is None else v for n, v, usual in given})
     partitions = client.compute(tasks)
 
@@ -169,7 +168,7 @@ def read_collections(
 
     faults = np.array(everywhere(_faults))
     n_rows, n_counted, *counts = faults.sum(axis=0).tolist()
-    missing = zip([*_VECTORS, *names], counts[len(_INVALID) :], strict=True)
+    missing = zip([*Partition._fields[1:], *names], counts[len(_INVALID) :], strict=True)
     refuse_missing({name: count for name, count in missing if count})  # a name may be in both
     for (finding, remedy), count in zip(_INVALID, counts, strict=False):
         if count:

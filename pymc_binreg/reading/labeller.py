@@ -75,7 +75,7 @@ class Labeller:
                     "dimension. Rename it."
                 )
         for dim in dims:
-            if not compat.can_name_a_variable(str(dim)):
+            if "/" in str(dim) and not compat.IS_PYMC_5:  # a `DataTree` would take it for a path
                 raise UnsupportedModelError(
                     f"A result cannot hold the dimension '{dim}', because of its '/'. Rename it."
                 )

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
+from operator import methodcaller
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def sample_until_precise(
     goal, done, more = error_goal(max(draws * chains, 4000)), 0, least
     while more > 0:
         workers.begin("Sampling subsets", len(samplers) * more)
-        records = workers.share(partial(_extend, more), samplers)
+        records = workers.share(methodcaller("__call__", more), samplers)
         space, done = records[0].space, done + more
         packed = np.stack([record.packed() for record in records])
         batches = np.array_split(packed, min(_BATCHES, packed.shape[1]), axis=1)
@@ -134,7 +134,3 @@ def sample_until_precise(
             space, drawn, probability, error, (best, np.array(counts) / len(states))
         ),
     )
-
-
-def _extend(iterations: int, sampler: Callable[[int], Record]) -> Record:
-    return sampler(iterations)

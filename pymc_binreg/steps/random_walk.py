@@ -10,10 +10,12 @@ from pytensor.tensor import TensorVariable
 from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.points import Point
+from pymc_binreg.sampling.importance import proposal_df
 from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Move
 from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
 from pymc_binreg.sampling.moves.random_walk import RandomWalk
+from pymc_binreg.sampling.moves.screened_walk import screened_walk, stretch_for
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS, StatisticTypes
 
@@ -48,8 +50,9 @@ class EPCalibratedRWMH(CalibratedStep):
     model : pymc.Model or bambi.Model, optional
         By default, the model of the enclosing ``with`` block.
     n_steps : int, optional
-        Metropolis moves in one draw. One gives the paper's algorithm. By default there are
-        2.5p + 5, which makes draws nearly independent.
+        Metropolis moves in one draw. One gives the paper's algorithm. By default there are 2.5p to
+        7p, which makes draws nearly independent, and on small data the likelihood judges a
+        stretch of them at once.
     rng : int or numpy.random.Generator, optional
         Replaced by ``pm.sample``, whose `random_seed` decides the draws.
 
@@ -114,8 +117,20 @@ class EPCalibratedRWMH(CalibratedStep):
             target, position = calibration.advance(chain, point, self.rng, self.tune)
             count = max(_NUMBERS_AHEAD // position.size, _AHEAD)
             count = _AHEAD if self.tune and not is_settled else count
-            walk = RandomWalk(n_steps or (1 if self.tune and is_settled else None))
-            (draws,), (accepted,) = walk.walk(target, position[None], self.rng, count)
+            n_steps = n_steps or (1 if self.tune and is_settled else None)
+            if n_steps is None and (stretch := stretch_for(target)):
+                draws, accepted = screened_walk(
+                    target,
+                    position,
+                    self.rng,
+                    count,
+                    stretch,
+                    proposal_df(target.regression.prior, target.size),
+                )
+            else:
+                (draws,), (accepted,) = RandomWalk(n_steps).walk(
+                    target, position[None], self.rng, count
+                )
         values = calibration.layout.split(draws)
         chain.move.values = {k: np.ascontiguousarray(values[k], point[k].dtype) for k in values}
         chain.move.accepted, chain.move.taken = accepted.tolist(), 0

@@ -89,11 +89,6 @@ def _scores(count: int) -> Array:
     return special.ndtri((np.arange(1, count + 1) - 0.375) / (count + 0.25))
 
 
-@lru_cache(maxsize=2)
-def _shuffled(count: int) -> Indices:
-    return np.random.default_rng(0).permutation(count)
-
-
 @lean_kernel
 def _transform(series: Array, order: Indices, scores: Array, out: Array) -> None:
     """Fill in normal scores, those of the distance from the median, and both tails' indicators."""
@@ -114,7 +109,7 @@ def _transform(series: Array, order: Indices, scores: Array, out: Array) -> None
 def _judge(draws: Array) -> Array:
     chains = _halves(draws)
     count = chains[0].size
-    shuffled, forms = _shuffled(count), np.empty((4, count))
+    shuffled, forms = np.random.default_rng(0).permutation(count), np.empty((4, count))
     found = np.empty((len(chains), 4, 2))
     for series, own in zip(chains.reshape(-1, count), found, strict=True):
         # Effects whose scale underflows are all zero. Ranked by time, they would seem to drift.

@@ -25,7 +25,7 @@ from pymc_binreg.sampling.target import Target, pilot_run
 _PARTS = 4
 _COORDINATES_AT_ONCE = 1 << 16
 _HOPELESS = 10.0  # times the variance aimed at, were all the proposals drawn
-_PROPOSALS_PER_DRAW = 3  # they need no gradient, so they cost much less than a draw
+PROPOSALS_PER_DRAW = 3  # they need no gradient, so they cost much less than a draw
 
 
 def relative_variance(chains: Array) -> float:
@@ -78,7 +78,7 @@ def bridge_to_normal(
     at_posterior = chains.log_weights
     if at_posterior is None:
         at_posterior = np.stack(workers.share(target.log_weights, chains.points))
-    most = max(_PROPOSALS_PER_DRAW * at_posterior.size, 2000) // _PARTS
+    most = max(PROPOSALS_PER_DRAW * at_posterior.size, 2000) // _PARTS
     stride = max(_COORDINATES_AT_ONCE // target.size, 256)
 
     def weigh(count: int, own: np.random.Generator) -> Array:

@@ -15,9 +15,7 @@ from pymc_binreg.approximation.multilevel.transport import LogDensity, through_q
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.sampling.evidence.bridge import bridge_halves
-
-_PROPOSALS_PER_DRAW = 3
+from pymc_binreg.sampling.evidence.bridge import PROPOSALS_PER_DRAW, bridge_halves
 
 
 def _root_of_correlation(points: Array) -> Array:
@@ -37,7 +35,7 @@ def _log_ratios(
     transport = through_quantiles(fitted, _root_of_correlation(fitted))
     standard = transport.inverse(points := chains.reshape(-1, transport.size))
     logs = log_density(points) + transport(standard)[1] + (0.5 * standard**2 + HALF_LOG_2PI).sum(1)
-    at_proposal = weigh(transport, log_density, _PROPOSALS_PER_DRAW * len(points), rng)[1]
+    at_proposal = weigh(transport, log_density, PROPOSALS_PER_DRAW * len(points), rng)[1]
     return logs.reshape(chains.shape[:2]), np.fmax(at_proposal, -np.inf)
 
 

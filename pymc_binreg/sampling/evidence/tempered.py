@@ -17,7 +17,6 @@ from pymc_binreg.core.draws import Evidence
 from pymc_binreg.sampling.evidence.bridge import relative_variance
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.chains import Move
-from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian
 from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.schedule import FixedSchedule, Schedule, pool_evidence
 from pymc_binreg.sampling.target import Target
@@ -29,7 +28,6 @@ _MOST_PARTICLES, _MOST_WORK = 8192, 1 << 28
 _THRESHOLD = 0.9
 _SPAN = 1.5  # the standard deviation of the log ratio across the bridge
 _WIDEST_GAP = 0.9  # in temperature
-_HAMILTONIAN = partial(Hamiltonian, tuning=FOR_TEMPERING)
 
 
 def tempered_evidence(
@@ -37,7 +35,7 @@ def tempered_evidence(
     chains: History,
     rng: np.random.Generator,
     goal: float,
-    new_move: Callable[[], Move] = _HAMILTONIAN,
+    new_move: Callable[[], Move],
 ) -> Evidence:
     """Add independent runs until the standard error is at most `goal`, or the budget is spent."""
     ratios = chains.log_weights

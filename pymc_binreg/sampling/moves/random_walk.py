@@ -30,7 +30,7 @@ _FEWEST_MOVES_AT_ONCE = 8
 _PARTICLES_FOR_A_COVARIANCE = 10  # for each coefficient
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """Some `Terms`, with the path's `slots` multiplied by their design."""
 
     factor: Factor
@@ -49,7 +49,7 @@ def default_steps(size: int) -> int:
 
 
 @inline
-def _log_density_after(blocks: tuple[_Block, ...], chain: int, move: int, total: Array) -> float:
+def _log_density_after(blocks: tuple[Block, ...], chain: int, move: int, total: Array) -> float:
     total[0] = 0.0
     for block in literal_unroll(blocks):
         slots = block.slots[chain]
@@ -68,13 +68,13 @@ def _shift(slots: Array, offset: Array, move: int) -> None:
 
 
 @inline
-def _take(blocks: tuple[_Block, ...], chain: int, move: int) -> None:
+def _take(blocks: tuple[Block, ...], chain: int, move: int) -> None:
     for block in literal_unroll(blocks):
         _shift(block.slots[chain], block.offset, move)
 
 
 @kernel
-def _walk(blocks: tuple[_Block, ...], log_uniforms: Array, path: Array, taken: Array) -> None:
+def _walk(blocks: tuple[Block, ...], log_uniforms: Array, path: Array, taken: Array) -> None:
     """Walk in place. Slot 0 of `path` is the start; the others turn from increments to positions.
 
     Move 0 adds the offset to the start, and is always taken.
@@ -95,7 +95,8 @@ def _walk(blocks: tuple[_Block, ...], log_uniforms: Array, path: Array, taken: A
                     )
 
 
-def _all_terms(target: RegressionTarget, inverse_temperature: float) -> list[Terms]:
+def all_terms(target: RegressionTarget, inverse_temperature: float) -> list[Terms]:
+    """Return the tempered density as terms, with the Gaussian part of the prior among them."""
     regression = target.regression
     terms = [*regression.terms, *regression.prior.gaussian_terms]
     if inverse_temperature == 1.0:
@@ -134,7 +135,7 @@ class RandomWalk(ModelMove[RegressionTarget]):
     ) -> tuple[Array, Array]:
         """Return each chain's next draws, and the share of moves accepted in each."""
         n_chains, size = points.shape
-        terms = _all_terms(target, inverse_temperature)
+        terms = all_terms(target, inverse_temperature)
         proposal_root: Callable[[Array], Array] = target.gaussian.times_root
         if self.from_particles and n_chains > _PARTICLES_FOR_A_COVARIANCE * size:
             root = np.linalg.qr(points - points.mean(axis=0), mode="r") / math.sqrt(n_chains)
@@ -174,9 +175,7 @@ def _stretch(
     path, taken = rows.reshape(*shape, size), np.empty((len(start), count), bool)
     path[:, 0] = start
     blocks = tuple(
-        _Block(
-            t.factor, t.design.predict(rows).reshape(*shape, -1), t.offset, t.parameter, t.weight
-        )
+        Block(t.factor, t.design.predict(rows).reshape(*shape, -1), t.offset, t.parameter, t.weight)
         for t in terms
     )
     _walk(blocks, -rng.standard_exponential(shape), path, taken)

@@ -17,7 +17,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from pymc_binreg.compute import pipeline
+from pymc_binreg.compute.notice import compiling_quietly
 
 if TYPE_CHECKING:
     from numba.core.base import BaseContext
@@ -31,9 +31,13 @@ except (ImportError, AttributeError, TypeError):
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Single = np.float32
+# Kernels with their arguments, to be called in turn. Binding them once spares Python's time.
+Routine = list[Callable[[], object]]
 # What a numba intrinsic returns for types that it takes: its signature, and what emits its code.
 Lowering = tuple["Signature", Callable[..., ir.Value]] | None
 
+_LATEST_TRIED = (0, 68)  # version of numba
+_WIDEST_VECTORS = '"prefer-vector-width"="512"'  # LLVM avoids those registers unless asked
 # No `reassoc`, which would undo the range reduction in `exp`, and no `nnan`, which hides NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 # The private options, by the kind of function. Without them, the hints to LLVM are left out too.
@@ -45,6 +49,11 @@ _TUNING: dict[str, dict[str, bool]] = {
 }
 
 
+def run(routine: Routine) -> None:
+    for call in routine:
+        call()
+
+
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a scalar function into its callers, so that their loops can be vectorised."""
     return numba.njit(**INLINE_OPTIONS)(function)
@@ -53,13 +62,9 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 def kernel(function: Callable[..., Any], kind: str = "kernel") -> Callable[..., Any]:
     """Compile a loop on first use. Its own sums may be reordered."""
     options = _OPTIONS | {"fastmath": {"contract", "reassoc"}} | _TUNING.get(kind, {})
-    options |= {"pipeline_class": pipeline.KernelCompiler} if pipeline.IS_SHORTENED else {}
     dispatcher = numba.njit(nogil=True, **options)(function)
     if KernelCache is not None:  # numba's own cache is no substitute: it can load stale kernels
         dispatcher._cache = KernelCache(function, options)
-    if pipeline.IS_SHORTENED and dispatcher is not function:  # unless numba is switched off
-        dispatcher.__class__ = pipeline.KernelWithPart
-        dispatcher.part = numba.njit(**options | _PART_OPTIONS)(function)
     return dispatcher
 
 
@@ -76,7 +81,7 @@ def use_widest_vectors(typing_context: Context) -> Lowering:
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
     ) -> ir.Value:
         if _TUNING:  # llvmlite's own `add` knows no attribute that has a value
-            set.add(builder.function.attributes, pipeline.WIDEST_VECTORS)
+            set.add(builder.function.attributes, _WIDEST_VECTORS)
         return context.get_dummy_value()
 
     return types.none(), generate
@@ -87,6 +92,7 @@ def interleave_loops(typing_context: Context, count: types.IntegerLiteral) -> Lo
     """Have the vector loops above this call work on `count` registers side by side.
 
     LLVM leaves a long loop body alone, and the processor then waits on its one chain of results.
+    A short one it unrolls whole, before it would have vectorised it. This prevents both.
     """
 
     def generate(
@@ -94,10 +100,12 @@ def interleave_loops(typing_context: Context, count: types.IntegerLiteral) -> Lo
     ) -> ir.Value:
         if not _TUNING:
             return context.get_dummy_value()
+        set.add(builder.function.attributes, _WIDEST_VECTORS)
         module, blocks = builder.module, builder.function.blocks
-        hint = ["llvm.loop.interleave.count", ir.IntType(32)(count.literal_value)]
-        loop = module.add_metadata([module.add_metadata(hint)])
-        loop.operands = (loop, loop.operands[-1])  # a loop's identifier must begin with itself
+        interleave = ["llvm.loop.interleave.count", ir.IntType(32)(count.literal_value)]
+        hints = [module.add_metadata(hint) for hint in (interleave, ["llvm.loop.unroll.disable"])]
+        loop = module.add_metadata(hints)
+        loop.operands = (loop, *hints)  # a loop's identifier must begin with itself
         for position, block in enumerate(blocks):
             if isinstance(jump := block.terminator, ir.Branch):
                 if jump.operands[0] in blocks[:position]:
@@ -116,18 +124,15 @@ def _trial(values: Array) -> float:
 def _works() -> bool:
     """Try what is switched on. The second round loads what the first has cached."""
     try:
-        with pipeline.compiling_quietly(True):
+        with compiling_quietly(True):
             return all(lean_kernel(_trial)(np.ones(2)) == 2.0 for _ in range(2))
     except Exception:
         return False
 
 
-if tuple(numba.version_info[:2]) > max(pipeline.TRIED_VERSIONS) and not _works():
+if tuple(numba.version_info[:2]) > _LATEST_TRIED and not _works():
     _TUNING.clear()
     if not _works():
         KernelCache = None  # type: ignore[assignment, misc]
 
-_PART_OPTIONS = _TUNING.get("part", {}) | (
-    {"pipeline_class": pipeline.PartCompiler} if pipeline.IS_SHORTENED else {}
-)
-INLINE_OPTIONS = {"forceinline": True, **_OPTIONS, **_PART_OPTIONS}
+INLINE_OPTIONS = {"forceinline": True, **_OPTIONS, **_TUNING.get("part", {})}

@@ -25,7 +25,7 @@ import numpy as np
 import scipy
 from numba.core import caching, serialize, sigutils
 
-from pymc_binreg.compute.pipeline import announce
+from pymc_binreg.compute.notice import announce
 from pymc_binreg.compute.sources import source_digest
 
 if TYPE_CHECKING:

@@ -7,14 +7,14 @@ them. With the matrix packed beforehand, these small products run well ahead of 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pymc_binreg.compute.jit import Lowering
@@ -78,6 +78,28 @@ def in_every_lane(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return builder.shuffle_vector(builder.insert_element(zero, value, first), zero, everywhere)
 
 
+def _allocate(builder: ir.IRBuilder, kind: ir.Type, count: int = 1) -> ir.Value:
+    """Emit room on the stack that starts a cache line."""
+    with builder.goto_entry_block():
+        pointer = builder.alloca(kind, count)
+    pointer.align = _CACHE_LINE
+    return pointer
+
+
+@contextmanager
+def _loop(builder: ir.IRBuilder, count: ir.Value) -> Iterator[ir.Value]:
+    """Emit a loop around whatever is emitted in the block, and yield its index."""
+    before, test = builder.block, builder.append_basic_block()
+    builder.branch(test)
+    builder.position_at_end(test)
+    index = builder.phi(count.type)
+    index.add_incoming(count.type(0), before)
+    with builder.if_then(builder.icmp_signed("<", index, count)):
+        yield index
+        index.add_incoming(builder.add(index, count.type(1)), builder.block)
+        builder.branch(test)
+
+
 def _rows_in_registers(item_bytes: int) -> int:
     """Return how many rows of sums fill three quarters of the vector registers."""
     try:
@@ -109,14 +131,14 @@ def _emit_product(
         context.make_array(kind)(context, builder, value)
         for kind, value in zip(signature.args, args, strict=True)
     )
-    n_panels, width, _ = cgutils.unpack_tuple(builder, matrix.shape)
+    n_panels, width = (builder.extract_value(matrix.shape, axis) for axis in (0, 1))
     dtype, index, add, mul = signature.args[0].dtype, width.type, builder.add, builder.mul
     vector, item_bytes = ir.VectorType(context.get_value_type(dtype), LANES), dtype.bitwidth // 8
     zero = ir.Constant(vector, None)
     height, panel = _rows_in_registers(item_bytes), index(PANEL)
-    sums = [cgutils.alloca_once(builder, vector) for _ in range(height)]
+    sums = [_allocate(builder, vector) for _ in range(height)]
 
-    def row_of(array: cgutils.Structure, row: ir.Value) -> ir.Value:
+    def row_of(array: Any, row: ir.Value) -> ir.Value:
         start = builder.gep(array.data, [mul(row, index(LANES))])
         return builder.bitcast(start, vector.as_pointer())
 
@@ -129,25 +151,21 @@ def _emit_product(
             builder.store(builder.fadd(builder.load(total), term, flags=("contract",)), total)
 
     n_results = width if is_transposed else mul(n_panels, panel)
-    with cgutils.for_range(builder, builder.udiv(n_results, index(height))) as group:
-        top = mul(group.index, index(height))
+    with _loop(builder, builder.udiv(n_results, index(height))) as group:
+        top = mul(group, index(height))
         for total in sums:
             builder.store(zero, total)
         if is_transposed:
             with (
-                cgutils.for_range(builder, n_panels) as outer,
-                cgutils.for_range(builder, panel) as inner,
+                _loop(builder, n_panels) as outer,
+                _loop(builder, panel) as inner,
             ):
-                corner = mul(add(mul(outer.index, width), top), panel)
-                add_products(
-                    add(mul(outer.index, panel), inner.index), add(corner, inner.index), PANEL
-                )
+                corner = mul(add(mul(outer, width), top), panel)
+                add_products(add(mul(outer, panel), inner), add(corner, inner), PANEL)
         else:
             corner = add(mul(mul(builder.udiv(top, panel), width), panel), builder.urem(top, panel))
-            with cgutils.for_range(
-                builder, cgutils.unpack_tuple(builder, source.shape)[0]
-            ) as column:
-                add_products(column.index, add(corner, mul(column.index, panel)), 1)
+            with _loop(builder, builder.extract_value(source.shape, 0)) as column:
+                add_products(column, add(corner, mul(column, panel)), 1)
         for k, total in enumerate(sums):
             builder.store(builder.load(total), row_of(target, add(top, index(k))), align=item_bytes)
     return context.get_dummy_value()
@@ -165,7 +183,7 @@ def on_the_stack(typing_context: Context) -> Lowering:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
     ) -> ir.Value:
-        return cgutils.alloca_once(builder, ir.DoubleType(), size=LANES)
+        return _allocate(builder, ir.DoubleType(), LANES)
 
     return types.CPointer(types.float64)(), generate
 
@@ -177,7 +195,6 @@ def rows_on_the_stack(typing_context: Context, like: types.Array, count: types.L
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
     ) -> ir.Value:
-        kind = context.get_value_type(like.dtype)
-        return cgutils.alloca_once(builder, kind, size=count.literal_value * LANES)
+        return _allocate(builder, context.get_value_type(like.dtype), count.literal_value * LANES)
 
     return types.CPointer(like.dtype)(like, count), generate

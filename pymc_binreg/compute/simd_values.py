@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pymc_binreg.compute.jit import Lowering
@@ -160,8 +159,8 @@ def square_root(typing_context: Context, value: types.Type) -> Lowering:
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
     ) -> ir.Value:
         kind, suffix = args[0].type, f"v{LANES}f64" if value == _VALUES else "f64"
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind]), f"llvm.sqrt.{suffix}"
+        function = builder.module.declare_intrinsic(
+            f"llvm.sqrt.{suffix}", fnty=ir.FunctionType(kind, [kind])
         )
         return builder.call(function, args)
 

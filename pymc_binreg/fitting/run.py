@@ -7,7 +7,7 @@ from typing import Any
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute import workers
-from pymc_binreg.compute.pipeline import compiling_quietly
+from pymc_binreg.compute.notice import compiling_quietly
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.fitting.extras import Groups
 from pymc_binreg.fitting.job import Job

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import pymc_binreg as br
-from pymc_binreg.compute import jit, kernel_cache, pipeline, sources
+from pymc_binreg.compute import jit, kernel_cache, notice, sources
 from tests.compute.later_numba import CHANGES
 
 SHAPE = """
@@ -62,7 +62,7 @@ print(total((shape, 1.0)), sum(total.stats.cache_hits.values()))
 @pytest.fixture
 def toy(tmp_path):
     root = Path(br.__file__).parent
-    copies = [Path(module.__file__) for module in (jit, kernel_cache, pipeline, sources)]
+    copies = [Path(module.__file__) for module in (jit, kernel_cache, notice, sources)]
     for name, text in (FILES | {p.relative_to(root): p.read_text() for p in copies}).items():
         (path := tmp_path / root.name / name).parent.mkdir(parents=True, exist_ok=True)
         (path.parent / "__init__.py").touch()

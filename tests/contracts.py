@@ -9,7 +9,9 @@ import pytest
 from pymc_binreg.approximation.multilevel import joint
 from pymc_binreg.approximation.multilevel.nested import by_ep, nested_fit
 from pymc_binreg.approximation.multilevel.warp import Warp, bounded_update, identity_weights
+from pymc_binreg.compute.jit import run
 from pymc_binreg.core.gaussian import WideGaussian
+from pymc_binreg.core.joint_density import JointWorkspace
 from pymc_binreg.reading.whole import read_whole_posterior
 from tests.multilevel_models import model_of
 
@@ -26,6 +28,14 @@ def derivatives(function, points):
 
 def log_determinants(function, points):
     return np.linalg.slogdet(derivatives(function, points))[1]
+
+
+def joint_density(density, points):
+    """Return the log density and the gradient at as many rows as there are lanes."""
+    work, gradient = JointWorkspace(density), np.empty(points.T.shape)
+    with np.errstate(all="ignore"):
+        run(work.routine(points.T.copy(), gradient, True))
+    return np.fmax(work.log_density, -np.inf), gradient.T
 
 
 def any_wide_gaussian(size, rng):

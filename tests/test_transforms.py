@@ -13,11 +13,12 @@ from scipy import stats
 
 from pymc_binreg.approximation.ep import expectation_propagation
 from pymc_binreg.approximation.multilevel.transport import through_quantiles
+from pymc_binreg.compute.jit import run
 from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Tape
 from pymc_binreg.core.gaussian import DenseGaussian, Gaussian, StandardNormal
-from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
+from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.reading.multilevel import covariance_parameterisation
 from pymc_binreg.sampling.targets.nested import NestedTarget
@@ -141,9 +142,9 @@ def chart_of_a_covariance(order, rng):
 
     def gradient(x):
         buffer, adjoints = aligned_zeros(2, program.size, LANES)
-        program.forward(in_lanes(x), buffer, outputs := aligned_zeros(2 * size, LANES))
+        run(program.forward(in_lanes(x), buffer, outputs := aligned_zeros(2 * size, LANES)))
         seeds = np.vstack([np.cos(outputs[:size]), np.ones((size, LANES))])
-        program.pull_back(seeds, buffer, adjoints, found := aligned_zeros(size, LANES))
+        run(program.pull_back(seeds, buffer, adjoints, found := aligned_zeros(size, LANES)))
         return found.T
 
     return Transform(
@@ -159,7 +160,7 @@ def chart_of_a_covariance(order, rng):
 def partial_centring(name, rng):
     """The Jacobian is what the joint density adds to the model's own."""
     density = JointDensity.of(model := contracts.multilevel(name))
-    evaluate, forward = JointWorkspace(density).evaluate, partial(density.rescaled, power=-0.5)
+    forward = partial(density.rescaled, power=-0.5)
 
     def log_density(points):
         split, lanes = model.n_hyperparameters, LaneDensity(model)
@@ -167,16 +168,12 @@ def partial_centring(name, rng):
         lanes.coefficients[:] = points[:, split:].T
         return log_prior + lanes.evaluate(multipliers.copy(), False, True)
 
-    def gradient(x):
-        evaluate(in_lanes(x), found := in_lanes(0 * x), False)
-        return found.T
-
     return Transform(
         model.n_hyperparameters + model.size,
         forward,
         partial(density.rescaled, power=0.5),
-        lambda x: evaluate(in_lanes(x), None, True) - log_density(forward(x)),
-        gradient,
+        lambda x: contracts.joint_density(density, x)[0] - log_density(forward(x)),
+        lambda x: contracts.joint_density(density, x)[1],
         log_density,
         tolerance=2e-3,  # the rows' slopes are in single precision
     )

@@ -13,13 +13,16 @@ and the centred form where they say much, so neither case is a funnel.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Routine, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, aligned_zeros
+from pymc_binreg.compute.simd_values import store
 from pymc_binreg.compute.tape.functions import called, divide, log, sqrt
+from pymc_binreg.compute.tape.instructions import FIRST_ROW, seed
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Call, Traced
 from pymc_binreg.core.lane_terms import LaneTerms, quickest_lane_terms
@@ -109,8 +112,18 @@ class JointDensity:
         return points
 
 
+@lean_kernel
+def _restart(seeds: Array, gradient: Array) -> None:
+    """The first output is the log prior, and the seeds of the rest are still to be added up."""
+    use_widest_vectors()
+    for k in range(len(seeds)):
+        store(seeds, k, 0.0 if k else 1.0)
+    for j in range(len(gradient)):
+        store(gradient, j, 0.0)
+
+
 class JointWorkspace:
-    """What one thread needs to evaluate a `JointDensity`."""
+    """What one thread needs to evaluate a `JointDensity`. Lanes are columns."""
 
     def __init__(self, density: JointDensity) -> None:
         self._density = density
@@ -122,22 +135,27 @@ class JointWorkspace:
                 self._terms += quickest_lane_terms(terms)
         longest = max(program.size for program in [density.main, *density.others])
         self._buffer, self._adjoints = aligned_zeros(2, longest, LANES)
-        self._outputs, self._seeds = aligned_zeros(2, density.main.outputs.size, LANES)
+        self._outputs, self._seeds = aligned_zeros(2, 1 + density.main.outputs.size, LANES)
+        self.log_density = self._outputs[0]
 
-    @np.errstate(all="ignore")
-    def evaluate(self, position: Array, gradient: Array | None, with_density: bool) -> Array:
-        """Return the log density if that is wanted, and add to any gradient. Lanes are columns."""
-        outputs, seeds, totals = self._outputs, self._seeds, np.zeros(LANES)
-        seeds[0], seeds[1:] = 1.0, 0.0
-        for program in [self._density.main, *self._density.others]:
-            program.forward(position, self._buffer, outputs)
-            totals += outputs[0]
-            for terms in self._terms if program is self._density.main else ():
-                terms.add(
-                    outputs[1:],
-                    totals if with_density else None,
-                    None if gradient is None else seeds[1:],
-                )
+    def routine(self, position: Array, gradient: Array | None, with_density: bool) -> Routine:
+        """Fills in any gradient, and `log_density` if that is wanted. It may be NaN."""
+        outputs, seeds, totals, spare = (
+            self._outputs,
+            self._seeds,
+            self._outputs[:1],
+            self._outputs[-1:],
+        )
+        main, buffer, adjoints = self._density.main, self._buffer, self._adjoints
+        routine = main.forward(position, buffer, outputs)
+        routine += [partial(_restart, seeds, gradient)] * (gradient is not None)
+        wanted = totals if with_density else None, None if gradient is None else seeds[1:]
+        for terms in self._terms:
+            routine += terms.adding(outputs[1:], *wanted)
+        for program in [main, *self._density.others]:
+            if program is not main:
+                routine += program.forward(position, buffer, spare)
+                routine += [partial(seed, FIRST_ROW, spare, totals)] if with_density else []
             if gradient is not None:
-                program.pull_back(seeds, self._buffer, self._adjoints, gradient)
-        return np.where(np.isfinite(totals), totals, -np.inf)
+                routine += program.pull_back(seeds, buffer, adjoints, gradient)
+        return routine

@@ -1,13 +1,14 @@
 """The log density of `Terms` on features, and its gradient, at a different point in each lane."""
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_binreg.compute.jit import Array, Indices, Single, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, Indices, Routine, Single, lean_kernel, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, aligned_zeros, on_the_stack
 from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
-from pymc_binreg.compute.tape.instructions import collect
+from pymc_binreg.compute.tape.instructions import FIRST_ROW, collect, gather, seed
 from pymc_binreg.compute.vector_math import log
 from pymc_binreg.core import whitened
 from pymc_binreg.core.factor import (
@@ -27,8 +28,11 @@ _MOST_ZEROS, _FEWEST_COLUMNS, _DENSE_ENTRIES = 3, 6, 1 << 17
 class LaneTerms(Protocol):
     """One thread's workspace for some terms. Arrays are indexed by feature and lane."""
 
-    def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
-        """Add the log density to `totals`, and its gradient, in single precision, to `gradient`."""
+    def adding(self, values: Array, totals: Array | None, gradient: Array | None) -> Routine:
+        """Adds the log density to `totals`, and its gradient, in single precision, to `gradient`.
+
+        `totals` has one row.
+        """
 
 
 class SparseRows(NamedTuple):
@@ -44,25 +48,33 @@ class SparseRows(NamedTuple):
     @classmethod
     def of(cls, terms: Terms) -> "SparseRows":
         assert isinstance(terms.design, SparseDesign)
-        return cls(*terms.design.arrays, terms.offset, terms.parameter, terms.weight)
+        indptr, indices, data = terms.design.arrays  # unsigned, so that no index is wrapped round
+        return cls(
+            indptr.view(np.uintp),
+            indices.view(np.uintp),
+            data,
+            terms.offset,
+            terms.parameter,
+            terms.weight,
+        )
 
 
 @lean_kernel
 def fill_predictors(rows: SparseRows, first: int, stop: int, values: Array, x: Array) -> None:
     use_widest_vectors()
-    for i in range(first, stop):
+    for i in range(np.uintp(first), np.uintp(stop)):
         total = zero_for(values) + rows.offset[i]
-        for entry in range(rows.indptr[i], rows.indptr[i + 1]):
+        for entry in range(rows.indptr[i], rows.indptr[i + np.uintp(1)]):
             total += rows.data[entry] * load(values, rows.indices[entry])
-        store(x, i - first, total)
+        store(x, i - np.uintp(first), total)
 
 
 @lean_kernel
 def pull_back_predictors(rows: SparseRows, first: int, stop: int, x: Array, out: Array) -> None:
     use_widest_vectors()
-    for i in range(first, stop):
-        row_gradient = load(x, i - first)
-        for entry in range(rows.indptr[i], rows.indptr[i + 1]):
+    for i in range(np.uintp(first), np.uintp(stop)):
+        row_gradient = load(x, i - np.uintp(first))
+        for entry in range(rows.indptr[i], rows.indptr[i + np.uintp(1)]):
             add_to(out, rows.indices[entry], rows.data[entry] * row_gradient)
 
 
@@ -94,7 +106,7 @@ def _add_log_values(
             else:
                 whitened.add_term(factor, x, k, 0.0, parameter, weight, sums, above, below)
         for w in range(LANES):
-            totals[w] += sums[w] + log(above[w] / below[w])
+            totals[0, w] += sums[w] + log(above[w] / below[w])
 
 
 @lean_kernel
@@ -142,11 +154,11 @@ class SparseLaneTerms:
         self._precise = bool(terms.weight.sum() > whitened.MOST_TRIALS) or None
         self._predictors = aligned_zeros(ROWS_AT_ONCE, LANES)
 
-    def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
-        if totals is not None:
-            _add_log_values(*self._arguments, values, self._predictors, totals)
-        if gradient is not None:
-            _add_gradient(*self._arguments, self._precise, values, self._predictors, gradient)
+    def adding(self, values: Array, totals: Array | None, gradient: Array | None) -> Routine:
+        own, x = self._arguments, self._predictors
+        in_totals = partial(_add_log_values, *own, values, x, totals)
+        in_gradient = partial(_add_gradient, *own, self._precise, values, x, gradient)
+        return [in_totals] * (totals is not None) + [in_gradient] * (gradient is not None)
 
 
 class DenseLaneTerms:
@@ -161,14 +173,16 @@ class DenseLaneTerms:
         self._work = whitened.Rows.of([terms], 1, vectors, no_sites, matrix, 0.0).workspace()
         self._used, self._found = used, aligned_zeros(1 + used.size, LANES)
 
-    def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
-        values = values[self._used]
+    def adding(self, values: Array, totals: Array | None, gradient: Array | None) -> Routine:
+        work, used, found = self._work, self._used, self._found
+        routine: Routine = [partial(gather, used, values, found)]
         if totals is not None:
-            whitened.fill_log_density(self._work, values, self._found[0])
-            totals += self._found[0]
+            routine.append(partial(whitened.fill_log_density, work, found[1:], found[0]))
+            routine.append(partial(seed, FIRST_ROW, found, totals))
         if gradient is not None:
-            whitened.fill_gradient(self._work, values, self._found[1:])
-            collect(self._used, self._found, gradient)
+            routine.append(partial(whitened.fill_gradient, work, found[1:], found[1:]))
+            routine.append(partial(collect, used, found, gradient))
+        return routine
 
 
 def quickest_lane_terms(terms: Terms) -> list[LaneTerms]:

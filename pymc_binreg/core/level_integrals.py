@@ -207,6 +207,9 @@ class LevelIntegrals:
         self._blocks = [_Block(terms, slice(*ends)) for ends in pairwise(edges)]
         self._scale = int(terms.scaling[0])
 
+    def adding(self, values, totals, gradient):
+        return [lambda: self.add(values, None if totals is None else totals[0], gradient)]
+
     def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
         scale, in_scale = values[self._scale], np.zeros(LANES)
         totals = np.zeros(LANES) if totals is None else totals

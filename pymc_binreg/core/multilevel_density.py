@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_binreg.compute.jit import Array, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, lean_kernel, run, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
 from pymc_binreg.core.lane_terms import SparseLaneTerms
@@ -57,10 +57,9 @@ class LaneDensity:
         model, values, totals = self._model, self._values, np.empty((1, LANES))
         gradient = self._gradient if with_gradient else self._gradient[:0]
         _begin(model.features, model.prior.normal_precision, multipliers, values, totals, gradient)
+        wanted = totals if with_density else None, gradient if with_gradient else None
         for terms in self._terms:
-            terms.add(
-                values, totals[0] if with_density else None, gradient if with_gradient else None
-            )
+            run(terms.adding(values, *wanted))
         if with_gradient:
             _fold(model.features, model.size, multipliers, gradient)
         return totals[0] + model.log_normaliser(multipliers) if with_density else totals[0]

@@ -58,6 +58,7 @@ _ELEMENTWISE: dict[str, Callable[..., Traced]] = {
     "Softplus": fn.softplus,
     "Erfc": lambda x: 2.0 * fn.ndtr(-_ROOT_2 * x),
     "Erf": lambda x: 2.0 * fn.ndtr(_ROOT_2 * x) - 1.0,
+    "GammaLn": fn.log_gamma,
     "Abs": lambda x: fn.maximum(x, -x),
     **dict.fromkeys(["Maximum", "ScalarMaximum"], fn.maximum),
     **dict.fromkeys(["Minimum", "ScalarMinimum"], fn.minimum),

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
 from pymc_binreg.approximation.multilevel.nested import by_ep, fit_at
-from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices, run
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
@@ -75,8 +75,9 @@ def unidentified(model: Multilevel, flat: Indices) -> Indices:
     start, columns = np.append(model.hyperprior.start, np.zeros(model.size))[:, None], []
     for _ in range(2 + flat.size // 8):
         moves = rng.standard_normal((start.size, LANES)) * np.logspace(-5.0, 0.0, LANES)
-        logs = work.evaluate(start + moves, gradient := np.zeros(moves.shape), True)
-        columns.append(gradient[flat][:, np.isfinite(logs + gradient.sum(axis=0))])
+        with np.errstate(all="ignore"):
+            run(work.routine(start + moves, gradient := np.empty(moves.shape), True))
+        columns.append(gradient[flat][:, np.isfinite(work.log_density + gradient.sum(axis=0))])
     if (gradients := np.hstack(columns)).shape[1] < 2 * flat.size:
         return flat[:0]
     gradients /= np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300

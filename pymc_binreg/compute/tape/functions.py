@@ -12,10 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.tape import instructions as codes
 from pymc_binreg.compute.tape.recording import Call, Case, Traced, by_cases, without_factor
-from pymc_binreg.compute.vector_math import HALF_LOG_2PI
 
 Operand = Traced | ArrayLike
 
@@ -32,25 +30,24 @@ def _recording(code: int, is_positive: bool = False) -> Callable[..., Traced]:
     return lambda *values: values[0].tape.record(code, *values, is_positive=is_positive)
 
 
-def called(call: Call, *values: Operand, is_positive: bool = False) -> Traced:
+def called(call: Call, *values: Operand) -> Traced:
     """Record an elementwise function that has no instruction of its own."""
     tape = next(value.tape for value in values if isinstance(value, Traced))
-    record = _recording(tape.code_of(call), is_positive)
-    return by_cases(values, _if_fixed(call.function), otherwise=record)
+    return by_cases(values, _if_fixed(call.function), otherwise=_recording(tape.code_of(call)))
 
 
-def _back_through_ndtr(adjoint: Array, _: Array, x: Array) -> list[Array]:
-    return [adjoint * np.exp(-0.5 * x * x - HALF_LOG_2PI)]
+def ndtr(x: Traced) -> Traced:
+    return by_cases([x], _if_fixed(special.ndtr), otherwise=_recording(codes.NDTR, True))
 
 
-def _back_through_log_ndtr(adjoint: Array, value: Array, x: Array) -> list[Array]:
-    return [adjoint * np.exp(-0.5 * x * x - HALF_LOG_2PI - value)]
+def log_ndtr(x: Traced) -> Traced:
+    return by_cases([x], _if_fixed(special.log_ndtr), otherwise=_recording(codes.LOG_NDTR))
 
 
-_NDTR = Call(special.ndtr, _back_through_ndtr)
-_LOG_NDTR = Call(special.log_ndtr, _back_through_log_ndtr)
-ndtr = partial(called, _NDTR, is_positive=True)
-log_ndtr = partial(called, _LOG_NDTR)
+def log_gamma(x: Traced) -> Traced:
+    """The instruction takes only positive numbers."""
+    positive = (lambda x: x.is_positive & ~x.is_fixed), _recording(codes.LOG_GAMMA)
+    return by_cases([x], positive, otherwise=partial(called, Call(special.gammaln)))
 
 
 def exp(x: Traced) -> Traced:
@@ -103,7 +100,7 @@ def _log_of_probability(x: Traced) -> Traced:
 
 
 def _is_probability(x: Traced) -> np.ndarray:
-    is_distribution = (x.codes == codes.SIGMOID) | (x.codes == x.tape.code_of(_NDTR))
+    is_distribution = (x.codes == codes.SIGMOID) | (x.codes == codes.NDTR)
     return is_distribution & (x.shift == np.maximum(-x.scale, 0.0))
 
 

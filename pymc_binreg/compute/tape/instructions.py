@@ -9,18 +9,27 @@ import math
 
 import numpy as np
 
-from pymc_binreg.compute.jit import Array, Indices, inline, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.jit import (
+    Array,
+    Indices,
+    inline,
+    interleave_loops,
+    lean_kernel,
+    use_widest_vectors,
+)
 from pymc_binreg.compute.simd import LANES, on_the_stack
 from pymc_binreg.compute.simd_values import add_to, load, store, unless_zero, zero_for
-from pymc_binreg.compute.vector_math import LOG_2, exp, log, log1p
+from pymc_binreg.compute.special_functions import log_gamma, log_normal_cdf
+from pymc_binreg.compute.vector_math import HALF_LOG_2PI, LOG_2, exp, log, log1p
 
 # SUM and MAXIMUM take any number of operands. Codes from CALL on stand for NumPy functions.
 INPUT, SUM, MULTIPLY, MAXIMUM, SELECT, DIVIDE, LESS, AT_MOST, EQUAL = range(9)
-SQRT, EXP, SIGMOID, LOG, LOG1P, SOFTPLUS, CALL = range(9, 16)
+SQRT, EXP, SIGMOID, LOG, LOG1P, SOFTPLUS, NDTR, LOG_NDTR, LOG_GAMMA, CALL = range(9, 19)
 
 OPERAND = np.dtype([("row", np.intp), ("scale", float), ("shift", float)])
 INSTRUCTION = np.dtype([("code", np.intp), ("start", np.intp), ("stop", np.intp)])
 CONSTANT_ROW = 0  # it holds one, and a constant is its shift at a scale of zero
+FIRST_ROW = np.array([(0, 1.0, 0.0)], OPERAND)  # with this, `seed` adds one row to another
 
 
 @inline
@@ -49,6 +58,7 @@ def _fetch(operand: np.void, buffer: Array, out: Array) -> None:
     row, scale, shift = np.uintp(operand["row"]), operand["scale"], operand["shift"]
     for w in range(LANES):
         out[w] = scale * buffer[row, w] + shift
+    interleave_loops(4)
 
 
 @inline
@@ -115,11 +125,19 @@ def forward(
             elif code == LOG1P:
                 for w in range(LANES):
                     a[w] = _any_log1p(a[w])
-            else:
+            elif code == SOFTPLUS:
                 for w in range(LANES):
                     a[w] = (a[w] if a[w] > 0.0 else 0.0) + log1p(exp(-abs(a[w])))
+            elif code == LOG_GAMMA:
+                for w in range(LANES):
+                    a[w] = np.inf if (a[w] == 0.0) | (a[w] == np.inf) else log_gamma(a[w])[0]
+            else:
+                for w in range(LANES):
+                    value = a[w] if a[w] == -np.inf else log_normal_cdf(a[w])[0]
+                    a[w] = exp(value) if code == NDTR else value
             for w in range(LANES):
                 buffer[row, w] = a[w]
+    interleave_loops(4)
 
 
 @lean_kernel
@@ -132,6 +150,23 @@ def read(operands: np.ndarray, buffers: Array, out: Array, first: int) -> None:
             row, scale, shift = operands[k]["row"], operands[k]["scale"], operands[k]["shift"]
             for w in range(np.uintp(LANES)):
                 out[k, start + w] = scale * buffers[batch, np.uintp(row), w] + shift
+    interleave_loops(4)
+
+
+@inline
+def _differentiate(code: int, a: Array, buffer: Array, row: int) -> None:
+    """Replace an operand's values by the derivatives of this row with respect to it."""
+    if code == MAXIMUM:
+        for w in range(LANES):
+            a[w] = 1.0 * (a[w] == buffer[row, w])
+    elif code == LOG_GAMMA:
+        for w in range(LANES):
+            a[w] = log_gamma(a[w])[1]
+    else:  # a density or a sigmoid, which for a logarithm is over its argument
+        for w in range(LANES):
+            above = a[w] if code == SOFTPLUS else -0.5 * a[w] * a[w] - HALF_LOG_2PI
+            a[w] = exp(above if code == NDTR else above - buffer[row, w])
+    interleave_loops(4)
 
 
 @lean_kernel
@@ -175,13 +210,14 @@ def backward(
                 part = part / (value_of(operands[j], buffer) + 1.0 * (code == LOG1P))
             elif code != SUM:
                 _fetch(operands[j], buffer, a)
+                _differentiate(code, a, buffer, row)
                 for w in range(LANES):  # this row's adjoint has been read, so it is free
-                    is_most = 1.0 * (a[w] == buffer[row, w])
-                    adjoints[row, w] = is_most if code == MAXIMUM else _sigmoid(a[w])
+                    adjoints[row, w] = a[w]
                 part *= load(adjoints, row)
             # A branch that was not selected has no adjoint, and its derivative may be NaN.
             add_to(adjoints, operands[j]["row"], unless_zero(adjoint, part))
         store(adjoints, row, 0.0)
+    interleave_loops(4)
 
 
 @lean_kernel
@@ -190,6 +226,15 @@ def seed(operands: np.ndarray, given: Array, adjoints: Array) -> None:
     use_widest_vectors()
     for k in range(operands.size):
         add_to(adjoints, operands[k]["row"], operands[k]["scale"] * load(given, k))
+
+
+@lean_kernel
+def gather(inputs: Indices, points: Array, buffer: Array) -> None:
+    """Copy these rows of the points to the first rows of a buffer, after its constant one."""
+    use_widest_vectors()
+    store(buffer, CONSTANT_ROW, 1.0)
+    for k in range(inputs.size):
+        store(buffer, 1 + k, load(points, inputs[k]))
 
 
 @lean_kernel

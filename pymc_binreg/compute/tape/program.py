@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices, Routine, run
 from pymc_binreg.compute.simd import LANES, aligned_empty
 from pymc_binreg.compute.tape import instructions as codes
 from pymc_binreg.compute.tape.instructions import CONSTANT_ROW, INSTRUCTION
@@ -16,7 +16,7 @@ from pymc_binreg.compute.tape.recording import Call, Traced
 
 _NUMBERS_AT_ONCE = 1 << 16  # half a megabyte of buffers, which stay in the L2 cache
 _DIFFERENCE = 1e-7  # about the root of the rounding error
-_INSTRUCTIONS_IN_A_BLOCK, _MOST_BLOCKS = 1 << 12, 256
+_INSTRUCTIONS_IN_A_BLOCK, _MOST_BLOCKS = 1 << 10, 1024
 
 
 class _CallStage(NamedTuple):
@@ -25,6 +25,7 @@ class _CallStage(NamedTuple):
     call: Call
     arguments: list[np.ndarray]
     results: Indices
+    own_row: int  # which holds one, unless it is among the results
 
     def values(self, buffers: Array) -> list[Array]:
         found = []
@@ -36,6 +37,7 @@ class _CallStage(NamedTuple):
 
     def run(self, buffers: Array) -> None:
         found = self.call.function(*self.values(buffers))
+        buffers[:, self.own_row] = 1.0
         buffers[:, self.results.ravel()] = found.reshape(len(buffers), LANES, -1).mT
 
     def pull_back(self, buffers: Array, adjoints: Array) -> None:
@@ -79,9 +81,6 @@ class Program:
         own = self.instructions[first:]
         own["code"], own["stop"] = tape.instructions["code"][rows], counts.cumsum()
         own["start"] = own["stop"] - counts
-        self._ones = np.append(
-            CONSTANT_ROW, np.flatnonzero(self.instructions["code"] >= codes.CALL)
-        )
         self.stages = self._in_stages(tape.calls)
 
     def _in_stages(self, calls: Sequence[Call]) -> list[range | _CallStage]:
@@ -111,22 +110,23 @@ class Program:
         operands = self.operands[start:end]
         if not call.shapes:
             columns = operands.reshape(stop - first, -1).T.copy()
-            return _CallStage(call, list(columns), np.arange(first, stop))
+            return _CallStage(call, list(columns), np.arange(first, stop), first)
         pieces = np.split(operands, np.cumsum([math.prod(shape) for shape in call.shapes[:-1]]))
         *arguments, results = map(np.reshape, pieces, call.shapes)
-        return _CallStage(call, arguments, results["row"])
+        return _CallStage(call, arguments, results["row"], first)
 
     @property
     def size(self) -> int:
         return self.instructions.size
 
-    def _run(self, buffers: Array) -> None:
-        buffers[:, self._ones] = 1.0
-        for stage in self.stages:
-            if isinstance(stage, range):
-                codes.forward(self.instructions, self.operands, stage.start, stage.stop, buffers)
-            else:
-                stage.run(buffers)
+    def _stages_on(self, buffers: Array) -> Routine:
+        kernel = partial(codes.forward, self.instructions, self.operands)
+        return [
+            partial(kernel, stage.start, stage.stop, buffers)
+            if isinstance(stage, range)
+            else partial(stage.run, buffers)
+            for stage in self.stages
+        ]
 
     @np.errstate(all="ignore")
     def __call__(self, points: Array) -> Array:
@@ -134,33 +134,39 @@ class Program:
         count, most = len(points), max(_NUMBERS_AT_ONCE // (LANES * self.size), 1)
         batches = math.ceil(count / LANES)
         buffers = aligned_empty(min(batches, most), self.size, LANES)
+        buffers[:, CONSTANT_ROW] = 1.0
         values = aligned_empty(self.outputs.size, batches * LANES)
         points = points.take(self.used, axis=1).take(np.arange(batches * LANES), 0, mode="clip")
         lanes = points.reshape(batches, LANES, self.used.size).mT
         for first in range(0, batches, most):
             some = buffers[: batches - first]
             some[:, 1 : 1 + self.used.size] = lanes[first : first + most]
-            self._run(some)
+            run(self._stages_on(some))
             codes.read(self.outputs, some, values, first * LANES)
         return values[:, :count]
 
-    def forward(self, inputs: Array, buffer: Array, outputs: Array) -> None:
-        """Fill in the outputs for one set of lanes. `buffer` keeps what `pull_back` needs."""
-        inputs.take(self.used, axis=0, out=buffer[1 : 1 + self.used.size], mode="clip")
-        self._run(buffer[None])
-        codes.read(self.outputs, buffer[None], outputs, 0)
+    def forward(self, inputs: Array, buffer: Array, outputs: Array) -> Routine:
+        """Fills in the outputs for one set of lanes. `buffer` keeps what `pull_back` needs."""
+        return [
+            partial(codes.gather, self.used, inputs, buffer),
+            *self._stages_on(buffer[None]),
+            partial(codes.read, self.outputs, buffer[None], outputs, 0),
+        ]
 
-    def pull_back(self, seeds: Array, buffer: Array, adjoints: Array, gradient: Array) -> None:
-        """Add the gradient of `sum(seeds * outputs)`. `adjoints` holds zeros, before and after."""
-        codes.seed(self.outputs, seeds, adjoints)
-        for stage in reversed(self.stages):
-            if isinstance(stage, range):
-                codes.backward(
-                    self.instructions, self.operands, stage.start, stage.stop, buffer, adjoints
-                )
-            else:
-                stage.pull_back(buffer[None], adjoints)
-        codes.collect(self.used, adjoints, gradient)
+    def pull_back(self, seeds: Array, buffer: Array, adjoints: Array, gradient: Array) -> Routine:
+        """Adds the gradient of `sum(seeds * outputs)`. `adjoints` holds zeros, before and after."""
+        kernel = partial(codes.backward, self.instructions, self.operands)
+        stages = [
+            partial(kernel, stage.start, stage.stop, buffer, adjoints)
+            if isinstance(stage, range)
+            else partial(stage.pull_back, buffer[None], adjoints)
+            for stage in reversed(self.stages)
+        ]
+        return [
+            partial(codes.seed, self.outputs, seeds, adjoints),
+            *stages,
+            partial(codes.collect, self.used, adjoints, gradient),
+        ]
 
 
 def sums_in_blocks(terms: Traced, inputs: Traced) -> list[Traced]:

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from pymc_binreg.compute.jit import inline
+from pymc_binreg.compute.special_functions import normal_tail
 from pymc_binreg.compute.vector_math import exp, log
 from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.links.probit import normal_tail
 
 _NARROW = 1e-5  # a gap below which the midpoint rule is the more accurate
 

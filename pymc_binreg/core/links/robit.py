@@ -7,9 +7,9 @@ from typing import NamedTuple
 from scipy import special
 
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.mills import student_ratio
 from pymc_binreg.compute.vector_math import exp, interpolate, log, log1p, polynomial, twice_atanh
 from pymc_binreg.core.factor import Derivatives
-from pymc_binreg.core.links.mills import student_ratio
 
 
 class Robit(NamedTuple):

@@ -17,12 +17,12 @@ import numpy as np
 
 from pymc_binreg.approximation.fit import Sites
 from pymc_binreg.compute.jit import Array, inline, kernel, use_widest_vectors
+from pymc_binreg.compute.special_functions import log_normal_cdf
 from pymc_binreg.compute.vector_math import LOG_2, exp, log, polynomial
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.links import Logit, Probit
-from pymc_binreg.core.links.probit import log_normal_cdf
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.terms import Terms

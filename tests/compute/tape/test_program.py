@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
+from pymc_binreg.compute.jit import run
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.compute.tape import functions as fn
 from pymc_binreg.compute.tape.program import Program, evaluator
@@ -23,6 +24,12 @@ STEPS = [
     (lambda a, b: fn.maximum(a, 1.1 * b), lambda a, b: np.maximum(a, 1.1 * b)),
     (lambda a, b: fn.sigmoid(a - b), lambda a, b: special.expit(a - b)),
     (lambda a, b: fn.softplus(a - b), lambda a, b: np.logaddexp(0, a - b)),
+    (lambda a, b: fn.ndtr(a - b), lambda a, b: special.ndtr(a - b)),
+    (lambda a, b: -fn.log_ndtr(a - b), lambda a, b: -special.log_ndtr(a - b)),
+    (
+        lambda a, b: 1 + fn.log_gamma(12 * fn.sigmoid(a - 2 * b)),
+        lambda a, b: 1 + special.gammaln(12 * special.expit(a - 2 * b)),
+    ),
 ]
 
 
@@ -35,6 +42,8 @@ STEPS = [
         (fn.sqrt, np.sqrt),
         (fn.sigmoid, special.expit),
         (fn.softplus, lambda x: np.logaddexp(0, x)),
+        (fn.ndtr, special.ndtr),
+        (fn.log_gamma, special.gammaln),
     ],
 )
 def test_functions_match_numpy_everywhere(function, truth):
@@ -67,6 +76,18 @@ def test_nothing_overflows_that_need_not(formula, truth):
     np.testing.assert_allclose(evaluator(x, formula(x))(points), truth(points), 1e-12, 1e-300)
 
 
+def test_the_log_gamma_instruction_and_its_derivative():
+    x, points = Tape().inputs((1,)), np.r_[-600, -30, np.linspace(-3, 4, LANES - 4), 30, 600][None]
+    program, found = Program(x, fn.log_gamma(fn.exp(x))), np.zeros((2, 1, LANES))
+    assert len(program.stages) == 1
+    buffer, adjoints = np.zeros((2, program.size, LANES))
+    run(program.forward(points, buffer, found[0]))
+    run(program.pull_back(np.ones((1, LANES)), buffer, adjoints, found[1]))
+    positive = np.exp(points)
+    truth = special.gammaln(positive), positive * special.digamma(positive)
+    np.testing.assert_allclose(found, truth, 1e-13, 1e-14)
+
+
 @given(st.integers(0, 10_000))
 def test_values_and_gradients(seed):
     rng, inputs = np.random.default_rng(seed), Tape().inputs((3,))
@@ -82,8 +103,8 @@ def test_values_and_gradients(seed):
     points = rng.uniform(0.5, 2.0, (3, LANES))
     np.testing.assert_allclose(program(points.T)[0], total(points, 1), rtol=1e-9)
     (buffer, adjoints), gradient = np.zeros((2, program.size, LANES)), np.zeros((3, LANES))
-    program.forward(points, buffer, np.empty((1, LANES)))
-    program.pull_back(np.ones((1, LANES)), buffer, adjoints, gradient)
+    run(program.forward(points, buffer, np.empty((1, LANES))))
+    run(program.pull_back(np.ones((1, LANES)), buffer, adjoints, gradient))
     assert not adjoints.any()
     rises = [total(points + d, 1) - total(points - d, 1) for d in 1e-7 * np.eye(3)[..., None]]
     np.testing.assert_allclose(gradient, np.array(rises) / 2e-7, rtol=1e-4, atol=1e-5)

@@ -1,5 +1,7 @@
 """Whatever the likelihood, the density that is sampled is PyMC's own, and so is its gradient."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,10 +14,11 @@ from scipy import special
 import pymc_binreg as br
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.factor import evaluate
-from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
+from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.links.interval import ProbitInterval
 from pymc_binreg.core.multilevel_density import log_joint
 from pymc_binreg.reading.whole import read_whole
+from tests.contracts import joint_density
 from tests.support import simulate
 
 X, Y = simulate(24, 3)
@@ -42,11 +45,13 @@ def assert_pymcs_density(model, log_orderings=0.0):
     truth -= 0.5 * (points[:4, idle.astype(int)] ** 2 + np.log(2 * np.pi)).sum(axis=1)
     np.testing.assert_allclose(log_joint(posterior, points)[:4], truth + log_orderings, atol=2e-5)
 
-    work, step = JointWorkspace(JointDensity.of(posterior)), rng.normal(size=points.T.shape)
-    work.evaluate(points.T.copy(), gradient := np.zeros(step.shape), False)
-    up, down = (work.evaluate(points.T + side * 1e-6 * step, None, True) for side in (1, -1))
+    evaluate, step = (
+        partial(joint_density, JointDensity.of(posterior)),
+        rng.normal(size=points.shape),
+    )
+    up, down = (evaluate(points + side * 1e-6 * step)[0] for side in (1, -1))
     is_inside = np.isfinite(up + down)
-    slopes = (gradient * step).sum(axis=0)[is_inside]
+    slopes = (evaluate(points)[1] * step).sum(axis=1)[is_inside]
     np.testing.assert_allclose(slopes, (up - down)[is_inside] / 2e-6, rtol=2e-3, atol=2e-3)
 
 

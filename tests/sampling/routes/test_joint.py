@@ -1,6 +1,7 @@
 """Models with a hyperparameter for each coefficient, against draws of the prior and long runs."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,11 @@ from scipy import special
 import pymc_binreg as br
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
+from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.sampling.routes.joint import JointPlan
+from tests.contracts import joint_density
 
 P, N, SIMULATED = 42, 14, 200_000
 _RNG = np.random.default_rng(0)
@@ -141,11 +143,11 @@ def test_draws_and_evidence_are_exact(prior):
 @pytest.mark.parametrize("prior", [lasso, bounded, regularised, centred, two_layers])
 def test_the_gradient_is_the_slope_of_the_density(prior):
     model, rng = UserModel.of(model_of(prior)).read().hyper.multilevel, np.random.default_rng(0)
-    evaluate = JointWorkspace(JointDensity.of(model)).evaluate
-    point, step = 0.5 * rng.normal(size=(2, model.n_hyperparameters + model.size, LANES))
-    evaluate(point, found := np.zeros(point.shape), False)
-    up, down = (evaluate(point + shift * step, None, True) for shift in (1e-6, -1e-6))
-    np.testing.assert_allclose(np.sum(found * step, axis=0), (up - down) / 2e-6, atol=2e-3)
+    evaluate = partial(joint_density, JointDensity.of(model))
+    point, step = 0.5 * rng.normal(size=(2, LANES, model.n_hyperparameters + model.size))
+    up, down = (evaluate(point + shift * step)[0] for shift in (1e-6, -1e-6))
+    slopes = np.sum(evaluate(point)[1] * step, axis=1)
+    np.testing.assert_allclose(slopes, (up - down) / 2e-6, atol=2e-3)
 
 
 def test_a_seed_gives_one_result_and_an_unknown_evidence_is_not_compared(monkeypatch):

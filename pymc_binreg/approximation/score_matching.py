@@ -17,7 +17,7 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.gaussian import WideGaussian
 
 # Tuning constants were found by trial, unless a reason or a source is given.
-_MOST_AXES, _POWER_ITERATIONS = 48, 2
+_MOST_AXES, _FEW_AXES, _POWER_ITERATIONS = 48, 12, 2
 _NOTICEABLE = 0.15  # a log width that repays its axis, where the axes do not span everything
 _RIDGE = 1e-6
 _FURTHEST_SHIFT = 3.0  # of the mean from that of the points, in their own standard deviations
@@ -33,7 +33,8 @@ def _worst_directions(residuals: Array, rng: np.random.Generator) -> Array:
     size = residuals.shape[1]
     if size <= min(_MOST_AXES, len(residuals) // 3):
         return np.eye(size)
-    basis = rng.standard_normal((size, min(_MOST_AXES, len(residuals) // 6)))
+    most = _MOST_AXES if size < 3 * len(residuals) else _FEW_AXES  # the rest would be noise
+    basis = rng.standard_normal((size, min(most, len(residuals) // 6)))
     for _ in range(_POWER_ITERATIONS):
         basis = np.linalg.qr(residuals.T @ (residuals @ basis))[0]
     return basis

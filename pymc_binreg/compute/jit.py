@@ -59,6 +59,11 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(**INLINE_OPTIONS)(function)
 
 
+def quick_division(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Do as `inline`. Finite singles may be divided by an estimate and one Newton step."""
+    return numba.njit(**INLINE_OPTIONS | {"fastmath": {"contract", "arcp", "ninf"}})(function)
+
+
 def kernel(function: Callable[..., Any], kind: str = "kernel") -> Callable[..., Any]:
     """Compile a loop on first use. Its own sums may be reordered."""
     options = _OPTIONS | {"fastmath": {"contract", "reassoc"}} | _TUNING.get(kind, {})

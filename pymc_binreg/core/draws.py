@@ -9,6 +9,7 @@ import numpy as np
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.small_levels import SmallLevels
 
 
 class Evidence(NamedTuple):
@@ -36,7 +37,8 @@ class Draws:
     """Equally weighted draws, indexed by chain, draw and coefficient.
 
     `statistics` have one value per draw. `diagnostics` are numbers or short vectors for the whole
-    run. `marginals` holds a grid and a density, each with one row per coefficient.
+    run. `marginals` holds a grid and a density, each with one row per coefficient. The effects of
+    any `levels` were integrated out, and are still to be drawn.
     """
 
     method: str
@@ -48,6 +50,7 @@ class Draws:
     marginals: tuple[Array, Array] | None = None
     inclusion: Inclusion | None = None
     doubts: Sequence[Doubt] = ()
+    levels: SmallLevels | None = None
 
     def doubting(self, *found: Doubt | None, remedy: str = "") -> "Draws":
         """Return the draws with the findings of more checks, and a remedy for any that has none."""

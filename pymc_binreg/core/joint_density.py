@@ -3,62 +3,52 @@
 All but the rows is one program on the tape, from a position to the features and the log prior.
 The rows' kernels give the gradient in the features, and the program is run backwards from there.
 
-A position is θ, and then the coefficients *partly centred* (Papaspiliopoulos, Roberts and Sköld,
-2003): each is divided by its approximate standard deviation given θ,
-
-    1 / sqrt(1 + Σ information * multiplier²),
-
-summed over its features. That is the non-centred form where the data say little about an effect,
-and the centred form where they say much, so neither case is a funnel.
+A position is θ, and then the coefficients partly centred (see `centring.py`).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
-from pymc_binreg.compute.jit import Array, Routine, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.jit import Array, Routine, lean_kernel, run, use_widest_vectors
 from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.compute.simd_values import store
-from pymc_binreg.compute.tape.functions import called, divide, log, sqrt
+from pymc_binreg.compute.tape.functions import Operand, called
 from pymc_binreg.compute.tape.instructions import FIRST_ROW, seed
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Call, Traced
+from pymc_binreg.core.centring import (
+    fitted_sites,
+    log_attenuation,
+    partly_centred,
+    usual_sites,
+)
 from pymc_binreg.core.lane_terms import LaneTerms, quickest_lane_terms
 from pymc_binreg.core.level_integrals import LevelIntegrals, LevelTerms
 from pymc_binreg.core.multilevel import Multilevel
-from pymc_binreg.core.priors import Normal
+from pymc_binreg.core.priors import EffectFamily
 from pymc_binreg.core.small_levels import with_merged_levels
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
-# A typical row's curvature, times the share of a column that the others do not explain.
-INFORMATION_PER_ROW = 0.15 * 0.3
 
+def _merged_columns(blocks: Sequence[Terms], width: int) -> tuple[list[Terms], sparse.csr_array]:
+    """Return the terms on *effects*, and the matrix that adds the features up to those.
 
-def _precisions(model: Multilevel, scales: Traced) -> Traced:
-    """Return each coefficient's approximate precision given θ, over that of its prior."""
-    coefficient, information = model.features.coefficient, np.zeros(scales.size)
-    for terms in model.likelihood:
-        if not isinstance(terms.factor, Normal):  # those rows are a prior
-            information += INFORMATION_PER_ROW * terms.weight @ terms.matrix.power(2)
-    has_prior = np.append(np.isfinite(model.prior.scale), False)[coefficient]
-    own = np.flatnonzero(has_prior & (information > 0.0))
-    squares = scales[own] * scales[own] * information[own]
-    return 1.0 + squares.sum_into(coefficient[own], (model.size,))
-
-
-def _with_merged_columns(blocks: list[Terms], features: Traced) -> tuple[list[Terms], Traced]:
-    """Add up the features whose columns are equal, as those of correlated slopes are."""
-    matrix = sparse.vstack([terms.matrix for terms in blocks], "csc")
+    Features whose columns are equal make one effect, as those of correlated slopes do.
+    """
+    matrix = sparse.vstack([sparse.csr_array((0, width)), *(t.matrix for t in blocks)], "csc")
     keys = np.random.default_rng(0).uniform(1.0, 2.0, (2, matrix.shape[0])) @ matrix
     for terms in blocks:
         if terms.scaling is not None:  # such a feature is needed by itself
             keys[0, terms.scaling] = 1.0 + terms.scaling
     used = np.flatnonzero(keys.any(axis=0))
     _, first, group = np.unique(keys[0, used] + 1j * keys[1, used], True, True)
-    column, order = np.zeros(features.size, np.intp), np.argsort(first)
+    column, order = np.zeros(width, np.intp), np.argsort(first)
     column[used], kept = np.argsort(order)[group], used[first[order]]
     merged = [
         replace(
@@ -68,48 +58,91 @@ def _with_merged_columns(blocks: list[Terms], features: Traced) -> tuple[list[Te
         )
         for terms in blocks
     ]
-    return merged, features[used].sum_into(column[used], kept.shape)
+    return merged, sparse.csr_array((np.ones(used.size), (column[used], used)), (kept.size, width))
 
 
 @dataclass(frozen=True, eq=False)
 class JointDensity:
-    """`main` gives the log prior and then the features. `others` give further sums of terms."""
+    """`main` gives the log prior and then the effects. `others` give further sums of terms."""
 
     model: Multilevel
     main: Program
     others: list[Program]
     terms: list[Terms]
-    precisions: Program
+    inputs: Traced
+    sites: Array  # by feature
+    coefficients: Traced
 
     @classmethod
-    def of(cls, model: Multilevel) -> "JointDensity":
+    def of(cls, model: Multilevel, sites: Array | None = None) -> "JointDensity":
+        """`sites` are by effect. Without them, every row is taken for a typical one."""
         prior, (coefficient, multiplier) = model.hyperprior, model.features
         tape, scales = prior.theta.tape, prior.multipliers[multiplier]
-        centred, precisions = tape.inputs((model.size,)), _precisions(model, scales)
-        values = divide(centred, sqrt(precisions))
-        first, *others = prior.partial_sums
-        squares = values * values * model.prior.normal_precision
-        parts: list[Traced | float] = [
-            first,
-            -0.5 * log(precisions),
-            -0.5 * squares,
-            model.prior.log_constant,
-        ]
+        terms, merging = _merged_columns(model.likelihood, coefficient.size)
+        sites = usual_sites(terms, merging.shape[0]) if sites is None else sites
+        centred, log_sd = partly_centred(
+            model, positions := tape.inputs((model.size,)), sites @ merging
+        )
+        values, (first, *others) = tape.joined([centred, 1.0]), prior.partial_sums
+        squares = centred * centred * model.prior.normal_precision
+        parts: list[Operand] = [first, log_sd, -0.5 * squares, model.prior.log_constant]
         for family, which, counts in model.learnt_shapes():
             normalisers = called(Call(family.log_normaliser), prior.multipliers[which])
             parts.append(counts * (normalisers - family.log_normaliser(np.ones(1))))
-        terms, features = list(model.terms), tape.joined([values, 1.0])[coefficient] * scales
-        terms, features = _with_merged_columns(terms, features) if terms else ([], features[:0])
-        inputs = tape.joined([prior.theta, centred])
-        main = Program(inputs, tape.joined([tape.joined(parts).sum(), features]))
+        for part in model.prior.independent:
+            shapes = scales[model.scaling[part.index]] * part.parameter
+            found, logs = cast(EffectFamily, part.family).on_tape(values[part.index], shapes)
+            values.operands[part.index] = found.operands
+            parts.append(logs)
+        effects = (values[coefficient] * scales).transform(merging, merging.shape[:1])
+        inputs = tape.joined([prior.theta, positions])
+        main = Program(inputs, tape.joined([tape.joined(parts).sum(), effects]))
         programs = [Program(inputs, part) for part in others]
-        return cls(model, main, programs, terms, Program(inputs, precisions))
+        return cls(model, main, programs, terms, inputs, sites @ merging, values[:-1])
 
-    def rescaled(self, points: Array, power: float) -> Array:
-        """Multiply the coefficients in each row by this power of their precisions."""
-        points, split = points.copy(), self.model.n_hyperparameters
-        points[:, split:] *= self.precisions(points).T ** power
-        return points
+    @cached_property
+    def _coefficients(self) -> Program:
+        return Program(self.inputs, self.coefficients)
+
+    def to_model(self, positions: Array) -> Array:
+        theta = positions[:, : self.model.n_hyperparameters]
+        return np.hstack([theta, self._coefficients(positions).T])
+
+    def from_model(self, points: Array) -> Array:
+        """Undo `to_model`."""
+        split, points = self.model.n_hyperparameters, points.copy()
+        for part in self.model.prior.independent:
+            own = split + part.index
+            points[:, own] = cast(EffectFamily, part.family).undo(points[:, own])
+        positions, _ = partly_centred(self.model, self.inputs[split:], self.sites, undo=True)
+        return np.hstack([points[:, :split], Program(self.inputs, positions)(points).T])
+
+    def at(self, positions: Array) -> "Evaluation":
+        """Evaluate it at any number of rows."""
+        work, parts = JointWorkspace(self), []
+        lanes, gradient = aligned_zeros(2, positions.shape[1], LANES)
+        routine = work.routine(lanes, gradient, True)
+        for first in range(0, len(positions), LANES):
+            lanes.T[:] = np.resize(positions[first : first + LANES], lanes.T.shape)
+            run(routine)
+            parts.append([x.T.copy() for x in (work.log_density, gradient, *work.effects)])
+        return Evaluation(*(np.concatenate(x)[: len(positions)] for x in zip(*parts, strict=True)))
+
+    def fitted_to(self, positions: Array) -> "JointDensity":
+        """Return it with the sites that these draws show."""
+        attenuations = Program(self.inputs, log_attenuation(self.model))(positions)[0]
+        sites = fitted_sites(*self.at(positions)[2:], attenuations)
+        has_site = usual_sites(self.terms, sites.shape[1]).any(axis=0)
+        return JointDensity.of(self.model, sites * has_site)
+
+
+class Evaluation(NamedTuple):
+    """By point. The last is the gradient of the rows alone."""
+
+    log_densities: Array
+    gradients: Array
+    effects: Array
+    effect_gradients: Array
 
 
 @lean_kernel
@@ -136,7 +169,7 @@ class JointWorkspace:
         longest = max(program.size for program in [density.main, *density.others])
         self._buffer, self._adjoints = aligned_zeros(2, longest, LANES)
         self._outputs, self._seeds = aligned_zeros(2, 1 + density.main.outputs.size, LANES)
-        self.log_density = self._outputs[0]
+        self.log_density, self.effects = self._outputs[0], (self._outputs[1:-1], self._seeds[1:-1])
 
     def routine(self, position: Array, gradient: Array | None, with_density: bool) -> Routine:
         """Fills in any gradient, and `log_density` if that is wanted. It may be NaN."""

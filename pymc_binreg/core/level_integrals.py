@@ -1,243 +1,340 @@
-"""The likelihood of levels whose effects are integrated out, by the trapezoid rule.
+"""The likelihood of levels whose effects are integrated out.
 
-Given all else, a level with predictors x and a standard normal effect z, of scale s, has
+Given all else, a level with predictors x, scales s and a standardised effect z has
 
-    I = ∫ φ(z) Π F(x[i] + s z) dz.
+    I = ∫ p(z) Π F(x[i] + s[i] z) dz.
 
-The integrand is smooth, so on evenly spaced nodes the rule's error falls exponentially with their
-spacing (Trefethen and Weideman, 2014). It is about 1e-6 for each level. All levels share the nodes,
-so the logit needs one `exp` for each row and each node, and then only arithmetic. Where s is large,
-the nodes span only the values at which some F still changes, and the two end nodes take the rest of
-the normal's mass.
+The levels of a block share their nodes (`level_rule.py`), and their rows are of a few *kinds*, each
+with one scale and one outcome. For the logit, 1 / F is 1 + exp(-x) exp(-s z). So it needs one `exp`
+for each row and one for each kind and node, and the rest is arithmetic, in single precision.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from pymc_binreg.compute.jit import Array, Indices, Single, inline, lean_kernel, use_widest_vectors
-from pymc_binreg.compute.simd import LANES, aligned_empty, rows_on_the_stack
-from pymc_binreg.compute.vector_math import HALF_LOG_2PI, exp, log
-from pymc_binreg.core.factor import Factor, derivatives
+from pymc_binreg.compute.jit import (
+    Array,
+    Indices,
+    Routine,
+    Single,
+    inline,
+    interleave_loops,
+    lean_kernel,
+    quick_division,
+    run,
+)
+from pymc_binreg.compute.simd import (
+    LANES,
+    aligned_empty,
+    on_the_stack,
+    rows_on_the_stack,
+)
+from pymc_binreg.compute.vector_math import exp, log
+from pymc_binreg.core.factor import Factor, derivatives, gradient_float32
 from pymc_binreg.core.lane_terms import SparseRows, fill_predictors, pull_back_predictors
-from pymc_binreg.core.links import Logit
+from pymc_binreg.core.level_rule import LIFT, MOST_NODES, Resolution, Rule, fill_rule
+from pymc_binreg.core.links import Link, Logit, Probit
 from pymc_binreg.core.terms import Terms
 
 Real = float | np.floating
 
-# By link: the spacing for one row's worth of curvature, and how far out F is as good as 0 or 1.
-WIDTHS = {"logit": (2.2, 14.0), "probit": (1.1, 5.0), "cloglog": (0.9, 14.0)}
-MOST_TRIALS = 12  # in a level. Past that a Gaussian serves, and the integral needs more nodes.
-_PRIOR_SPACING, _REACH = 0.85, 6.5  # in deviations of the effect
-_WIDE_SCALE, _MOST_NODES = 3.0, 4096
-_SINGLE_RANGE = 40.0  # of a logit, so that a product of two exponentials fits single precision
-_ROWS_AT_ONCE = 4096
+# For an error of exp(-12) in a level. By link: the spacing for one row's worth of curvature, and
+# how far out F is as good as 0 or 1. For the prior: the spacing and the reach.
+WIDTHS = {"logit": (2.5, 12.0), "probit": (1.35, 3.0), "cloglog": (1.1, 12.0)}
+_NORMAL, _HEAVY = (1.25, 5.2), (0.7, math.inf)
+_DIGITS, _TOTAL_ERROR = 12.0, 1e-3
+_FOR_DRAWS = 3.2, 0.8  # factors on those digits, for the spacing and for the reach
+_SURE = 1e8  # odds beyond which a gradient does not change, and would meet slow subnormals
+_ROWS_AT_ONCE, _ROWS_PER_KIND = 1024, 64
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LevelTerms(Terms):
     """Single trials, in runs that begin at `starts`. Each run is a level that has some `copies`.
 
-    The effects' scale is the feature `scaling`. A `fineness` above one refines the rule.
+    A row's scale is its `loading` times its feature in `scaling`. The effects have the distribution
+    function `prior`. A `fineness` above one refines the rule, and from two on doubles the
+    precision.
     """
 
-    starts: Indices = None  # type: ignore[assignment]
-    copies: Array = None  # type: ignore[assignment]
-    fineness: float = 1.0
-
-
-class _Nodes(NamedTuple):
-    """By node and lane. `shifts` has s z, or for the logit exp(s z) and exp(-s z)."""
-
-    z: Array
-    weights: Array
-    shifts: Array
-
-
-class _Levels(NamedTuple):
-    """Each row's outcome, where each level's rows begin, and how many copies it has."""
-
-    sign: Array
+    scaling: Indices
     starts: Indices
     copies: Array
+    loading: Array
+    prior: Link
+    fineness: float = 1.0
+
+    @property
+    def curvatures(self) -> Array:
+        """Return how many even-odds rows' worth of curvature each level's likelihood can have."""
+        trials = np.diff(self.starts)
+        won = np.add.reduceat(self.parameter > 0.0, self.starts[:-1], dtype=float)
+        return np.minimum(trials + 2.0, 4.0 * won * (trials - won) / trials + 12.0)
+
+
+class _Block(NamedTuple):
+    """Some levels: where the rows of each begin, its copies, and each row's kind.
+
+    By kind there are a sign, a feature and a loading.
+    """
+
+    starts: Indices
+    copies: Array
+    kind: Indices
+    sign: Array
+    feature: Indices
+    loading: Array
+
+
+class _Scratch(NamedTuple):
+    """`by_row` has x, and `by_node` s z by kind and node. The logit has their exponentials."""
+
+    x: Array
+    extent: Array
+    rule: Rule
+    by_row: Array
+    by_node: Array
+
+
+@lean_kernel
+def _find_extent(block: _Block, values: Array, x: Array, extent: Array) -> None:
+    least, most, furthest = on_the_stack(), on_the_stack(), on_the_stack()
+    for w in range(LANES):
+        least[w], most[w], furthest[w] = np.inf, 0.0, 0.0
+    for kind in range(block.sign.size):
+        feature, loading = np.uintp(block.feature[kind]), block.loading[kind]
+        for w in range(LANES):
+            scale = abs(loading * values[feature, w])
+            least[w], most[w] = min(least[w], scale), max(most[w], scale)
+    for i in range(np.uintp(block.kind.size)):
+        for w in range(LANES):
+            furthest[w] = abs(x[i, w]) if abs(x[i, w]) > furthest[w] else furthest[w]
+    for w in range(LANES):
+        extent[0, w], extent[1, w], extent[2, w] = least[w], most[w], furthest[w]
+    interleave_loops(4)
 
 
 @inline
-def _probability(link: Factor | None, x: float, shift: float, sign: float) -> tuple[Real, Real]:
-    """Return a row's probability, and its logarithm's gradient in `sign * x`.
-
-    Without a `link` it is the logit's, and both arguments are exponentials already.
-    """
+def _tabulated(link: Factor | None, value: float, sign: float, bound: float) -> float:
     if link is None:
-        value = Single(1.0) / (Single(1.0) + x * shift)
-        return value, Single(1.0) - value
-    log_value, gradient, _ = derivatives(link, x + shift, sign)
-    return exp(log_value), sign * gradient
+        return exp(-sign * (bound if value > bound else (-bound if value < -bound else value)))
+    return value
+
+
+@lean_kernel
+def _tabulate(link: Factor | None, block: _Block, values: Array, scratch: _Scratch) -> None:
+    """Fill in the tables. Without a `link` they are the logit's."""
+    x, _, rule, by_row, by_node = scratch
+    count, bound, row = rule.size[0], 0.95 * math.log(np.finfo(by_row.dtype).max), on_the_stack()
+    for i in range(np.uintp(block.kind.size)):
+        sign = block.sign[block.kind[i]]
+        for w in range(LANES):
+            by_row[i, w] = _tabulated(link, x[i, w], sign, bound)
+    for kind in range(block.sign.size):
+        feature, sign = np.uintp(block.feature[kind]), block.sign[kind]
+        for k in range(count):
+            loading, place = block.loading[kind], np.uintp(count * kind + k)
+            for w in range(LANES):
+                row[w] = loading * values[feature, w] * rule.z[np.uintp(k), w]
+            for w in range(LANES):
+                by_node[place, w] = _tabulated(link, row[w], sign, bound)
+    interleave_loops(4)
+
+
+@inline
+def _reciprocal(link: Factor | None, x: Real, shift: Real, sign: float) -> Real:
+    """Return one over a row's probability."""
+    if link is None:
+        return Single(1.0) + x * shift
+    return exp(min(-derivatives(link, np.float64(x + shift), sign)[0], 700.0))
+
+
+@quick_division
+def _over(above: Real, below: Real, most: Real) -> Real:
+    return above / (most if below > most else below)
+
+
+@inline
+def _rest(link: Factor | None, mass: Real, x: Real, shift: Real, sign: Single) -> Real:
+    """Return the mass times one less the gradient in `sign * x`, which for the logit is F."""
+    if link is None:
+        return _over(mass, Single(1.0) + x * shift, Single(_SURE))
+    return mass * (Single(1.0) - sign * gradient_float32(link, Single(x + shift), sign))
 
 
 @lean_kernel
 def _integrate(
     link: Factor | None,
-    x: Array,
-    levels: _Levels,
-    nodes: _Nodes,
+    block: _Block,
+    scratch: _Scratch,
     totals: Array,
-    in_x: Array,
-    in_scale: Array,
-    masses: Array | None,
+    gradient: Array,
+    uniforms: Array,
 ) -> None:
-    """Add to the log density and its gradient in the scale. Fill in `in_x`, and any `masses`."""
-    use_widest_vectors()
-    mass, total, moment = rows_on_the_stack(x, 1), rows_on_the_stack(x, 1), rows_on_the_stack(x, 1)
-    gradients, means = rows_on_the_stack(x, MOST_TRIALS), rows_on_the_stack(x, MOST_TRIALS)
-    least = np.sqrt(np.finfo(x.dtype).tiny)  # of a product that goes on: subnormals are slow
-    for level in range(levels.copies.size):
-        first = np.uintp(levels.starts[level])
-        count, copies = np.uintp(levels.starts[level + 1]) - first, levels.copies[level]
-        for w in range(LANES * np.intp(count)):
-            means[w] = 0.0
-        for w in range(LANES):
-            total[w] = moment[w] = 0.0
-        for k in range(np.uintp(len(nodes.z))):
-            for w in range(LANES):
-                mass[w] = nodes.weights[k, w]
-            for i in range(count):
-                row, place = first + i, LANES * np.intp(i)
-                sign, side = levels.sign[row], np.uintp(levels.sign[row] > 0.0)
-                for w in range(LANES):
-                    value, gradient = _probability(link, x[row, w], nodes.shifts[side, k, w], sign)
-                    gradients[place + w] = gradient
-                    mass[w] = (mass[w] if mass[w] > least else least) * value
-            for i in range(count):
-                own_sign, place = Single(levels.sign[first + i]), LANES * np.intp(i)
-                for w in range(LANES):
-                    part = own_sign * mass[w] * gradients[place + w]
-                    means[place + w] += part
-                    moment[w] += part * nodes.z[k, w]
-            for w in range(LANES):
-                total[w] += mass[w]
-            if masses is not None:
-                for w in range(LANES):
-                    masses[level, k, w] = total[w]
-        for w in range(LANES):
-            totals[w] += copies * log(np.float64(total[w]))
-        for w in range(LANES):
-            in_scale[w] += copies * moment[w] / total[w]
-        for i in range(count):
-            for w in range(LANES):
-                in_x[first + i, w] = copies * means[LANES * np.intp(i) + w] / total[w]
+    """Add to the totals. The other two may be empty.
 
-
-@lean_kernel
-def _choose_nodes(below: Array, uniforms: Array) -> None:
-    """Replace uniforms by the numbers of nodes, drawn from these cumulative masses.
-
-    A twelfth of the masses' second difference is taken away, which the jitter puts back.
+    The gradient in the scales is added, and that in the predictors replaces them. Each level's
+    uniform is replaced by the number of a node, drawn from its posterior.
     """
-    use_widest_vectors()
-    count, chosen = below.shape[1], rows_on_the_stack(uniforms, 1)
-    for level in range(np.uintp(len(uniforms))):
+    _, _, rule, by_row, by_node = scratch
+    masses, total = rows_on_the_stack(by_row, MOST_NODES), rows_on_the_stack(by_row, 2)
+    count, most = rule.size[0], np.finfo(by_row.dtype).max / Single(256.0)
+    for level in range(block.copies.size):
+        first, stop, copies = block.starts[level], block.starts[level + 1], block.copies[level]
+        for place in range(count * LANES):
+            masses[place] = 1.0
+        for i in range(np.uintp(first), np.uintp(stop)):
+            start, sign = count * block.kind[i], block.sign[block.kind[i]]
+            for k in range(count):
+                for w in range(LANES):
+                    shift = by_node[np.uintp(start + k), w]
+                    masses[LANES * k + w] *= _reciprocal(link, by_row[i, w], shift, sign)
         for w in range(LANES):
-            chosen[w] = 0.0
-        for k in range(count - 1):
-            twelfth = Single((0 < k < count - 2) / 12.0)
-            low, middle, high = np.uintp(max(k - 1, 0)), np.uintp(k), np.uintp(k + 1)
+            total[w] = total[LANES + w] = 0.0  # of the masses, and of z times those
+        for k in range(count):
             for w in range(LANES):
-                here = below[level, middle, w]
-                here -= twelfth * (below[level, low, w] - here - here + below[level, high, w])
-                chosen[w] += Single(here < uniforms[level, w] * below[level, -1, w])
+                masses[LANES * k + w] = _over(
+                    rule.weights[np.uintp(k), w], masses[LANES * k + w], most
+                )
+                total[w] += masses[LANES * k + w]
+                total[LANES + w] += masses[LANES * k + w] * rule.z[np.uintp(k), w]
         for w in range(LANES):
-            uniforms[level, w] = chosen[w]
+            totals[0, w] += copies * log(total[w] * (1.0 / LIFT))
+        if len(uniforms):
+            _choose_node(masses, total, count, uniforms[level])
+        for i in range(np.uintp(first), np.uintp(stop if len(gradient) else first)):
+            _differentiate(link, block, scratch, i, masses, total, Single(copies), most, gradient)
+    interleave_loops(2)
 
 
-class _Block:
-    """Some levels, which share their nodes."""
+@inline
+def _differentiate(
+    link: Factor | None,
+    block: _Block,
+    scratch: _Scratch,
+    i: int,
+    masses: Array,
+    total: Array,
+    copies: Single,
+    most: Real,
+    gradient: Array,
+) -> None:
+    """A row's gradients are the posterior means of its link's, and of z times that."""
+    x, _, rule, by_row, by_node = scratch
+    mean, moment = rows_on_the_stack(by_row, 1), rows_on_the_stack(by_row, 1)
+    count, kind = rule.size[0], block.kind[i]
+    sign, feature, loading = (
+        Single(block.sign[kind]),
+        np.uintp(block.feature[kind]),
+        block.loading[kind],
+    )
+    for w in range(LANES):
+        mean[w], moment[w] = total[w], total[LANES + w]
+    for k in range(count):
+        for w in range(LANES):
+            shift = by_node[np.uintp(count * kind + k), w]
+            part = _rest(link, masses[LANES * k + w], by_row[i, w], shift, sign)
+            mean[w] -= part
+            moment[w] -= part * rule.z[np.uintp(k), w]
+    for w in range(LANES):
+        share = _over(sign * copies, total[w], most)
+        x[i, w], moment[w] = share * mean[w], share * moment[w]
+    for w in range(LANES):
+        gradient[feature, w] += loading * moment[w]
+    interleave_loops(2)
 
-    def __init__(self, terms: LevelTerms, levels: slice) -> None:
-        starts = terms.starts[levels.start : levels.stop + 1]
-        self.rows = SparseRows.of(terms.take(slice(starts[0], starts[-1])))
-        self.levels = _Levels(self.rows.parameter, starts - starts[0], terms.copies[levels])
-        self.link = None if isinstance(terms.factor, Logit) else terms.factor
-        (width, self.reach), self.fineness = WIDTHS[terms.factor.name], terms.fineness
-        self.spacing = width / math.sqrt(np.diff(starts).max() + 3.0)
 
-    def _grid(self, least: Array, most: Array, scale: Array) -> tuple[Array, Array]:
-        """Return the nodes and their weights."""
-        reach, wide = _REACH * self.fineness**0.5, np.maximum(scale, _WIDE_SCALE)
-        margin = np.where(scale > _WIDE_SCALE, self.reach * self.fineness + np.log(wide), np.inf)
-        low, high = np.clip((np.array([most, -least]) + margin) / wide, 0.0, reach)
-        spacing = 1.0 / np.hypot(1.0 / _PRIOR_SPACING, scale / self.spacing) / self.fineness
-        count = int(np.fmin(np.fmax.reduce((low + high) / spacing) + 2.0, _MOST_NODES))
-        spacing = (low + high) / (count - 1)
-        z = np.arange(count)[:, None] * spacing - low
-        weights = spacing * np.exp(-0.5 * z * z - HALF_LOG_2PI)
-        edges = np.array([low, high]) - 0.5 * spacing  # with Euler and Maclaurin's correction
-        slopes = edges * np.exp(-0.5 * edges**2 - HALF_LOG_2PI)
-        weights[[0, -1]] = np.abs(special.ndtr(-edges) - spacing**2 / 24.0 * slopes)
-        return z, weights
+@inline
+def _choose_node(masses: Array, total: Array, count: int, uniforms: Array) -> None:
+    """A twelfth of the masses' second difference is taken away, which the jitter puts back."""
+    left, chosen = rows_on_the_stack(uniforms, 1), rows_on_the_stack(uniforms, 1)
+    for w in range(LANES):
+        left[w], chosen[w] = uniforms[w] * total[w], 0.0
+    for k in range(count - 1):
+        twelfth = Single((0 < k < count - 2) / 12.0)
+        for w in range(LANES):
+            here, above = masses[LANES * k + w], masses[LANES * (k + 1) + w]
+            left[w] -= here
+            chosen[w] += Single(left[w] + twelfth * (above - here) > Single(0.0))
+    for w in range(LANES):
+        uniforms[w] = chosen[w]
+    interleave_loops(2)
 
-    def prepare(self, values: Array, scale: Array) -> tuple[Array, _Nodes]:
-        """Return the kernel's x and nodes, at these features."""
-        x = aligned_empty(self.rows.parameter.size, LANES)
-        fill_predictors(self.rows, 0, len(x), values, x)
-        z, weights = self._grid(least := x.min(axis=0), most := x.max(axis=0), scale)
-        if self.link is not None:
-            return x, _Nodes(z, weights, np.array([z * scale] * 2))
-        is_narrow = self.fineness < 2.0 and np.max(most - least) < 2 * (_SINGLE_RANGE - self.reach)
-        dtype, bound = (Single, _SINGLE_RANGE) if is_narrow else (np.float64, 350.0)
-        centre = 0.5 * (least + most)
-        x = np.subtract(centre, x, out=aligned_empty(*x.shape, dtype=dtype), casting="same_kind")
-        x *= self.rows.parameter.astype(dtype)[:, None]
-        shifts = np.multiply.outer([1.0, -1.0], z * scale + centre).clip(-bound, bound)
-        np.exp(x if is_narrow else x.clip(-bound, bound), out=x)
-        return x, _Nodes(*(np.asarray(a, dtype) for a in (z, weights, np.exp(shifts))))
+
+def _blocks(terms: LevelTerms, for_draws: bool) -> list[tuple[_Block, Resolution]]:
+    """Cut the levels into blocks, each with the rule that its most informative level needs."""
+    keys = terms.parameter * (1 + terms.scaling) + 1j * terms.loading
+    _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
+    kinds = terms.parameter[first], terms.scaling[first], terms.loading[first]
+    stride = max(_ROWS_AT_ONCE, _ROWS_PER_KIND * first.size)
+    cuts = np.union1d(terms.starts.searchsorted(range(0, terms.size, stride)), terms.copies.size)
+    digits = math.log(2.0 * terms.copies.sum() / _TOTAL_ERROR)
+    finer, wider = (
+        terms.fineness * np.array(_FOR_DRAWS if for_draws else [digits / _DIGITS] * 2) ** 0.5
+    )
+    spacing, reach = _NORMAL if isinstance(terms.prior, Probit) else _HEAVY
+    (width, margin), curvatures, blocks = WIDTHS[terms.factor.name], terms.curvatures, []
+    for low, high in pairwise(cuts.tolist()):
+        starts, apart = terms.starts[low : high + 1], width / math.sqrt(curvatures[low:high].max())
+        own = starts - starts[0], terms.copies[low:high], kind[starts[0] : starts[-1]]
+        resolution = Resolution(spacing / finer, reach * wider, apart / finer, margin * wider)
+        blocks.append((_Block(*own, *kinds), resolution))
+    return blocks
 
 
 class LevelIntegrals:
-    """The `LaneTerms` of `LevelTerms`."""
+    """The `LaneTerms` of `LevelTerms`. Threads may share it."""
 
-    def __init__(self, terms: LevelTerms, rows_at_once: int = _ROWS_AT_ONCE) -> None:
-        assert terms.scaling is not None
-        cuts = np.unique(terms.starts.searchsorted(range(0, terms.size, rows_at_once)))
-        edges = np.union1d(cuts, [terms.copies.size]).tolist()
-        self._blocks = [_Block(terms, slice(*ends)) for ends in pairwise(edges)]
-        self._scale = int(terms.scaling[0])
+    def __init__(self, terms: LevelTerms, for_draws: bool = False) -> None:
+        self._rows, self._prior = SparseRows.of(terms), terms.prior
+        self._blocks = _blocks(terms, for_draws)
+        self._link = None if isinstance(terms.factor, Logit) else terms.factor
+        self._dtype = Single if terms.fineness < 2.0 else np.float64
 
-    def adding(self, values, totals, gradient):
-        return [lambda: self.add(values, None if totals is None else totals[0], gradient)]
+    def _preparing(self, values: Array) -> Iterator[tuple[_Block, _Scratch, Routine]]:
+        """Yield each block, and what fills in the scratch arrays for it."""
+        height, dtype, stop = max(block.kind.size for block, _ in self._blocks), self._dtype, 0
+        scratch = x, extent, rule, _, _ = _Scratch(
+            aligned_empty(height, LANES),
+            aligned_empty(3, LANES),
+            Rule.empty(dtype),
+            aligned_empty(height, LANES, dtype=dtype),
+            aligned_empty(MOST_NODES * self._blocks[0][0].sign.size, LANES, dtype=dtype),
+        )
+        for block, resolution in self._blocks:
+            first, stop = stop, stop + block.kind.size
+            routine: Routine = [
+                partial(fill_predictors, self._rows, first, stop, values, x),
+                partial(_find_extent, block, values, x, extent),
+                partial(fill_rule, self._prior, resolution, extent, rule),
+                partial(_tabulate, self._link, block, values, scratch),
+            ]
+            yield block, scratch, routine
 
-    def add(self, values: Array, totals: Array | None, gradient: Array | None) -> None:
-        scale, in_scale = values[self._scale], np.zeros(LANES)
-        totals = np.zeros(LANES) if totals is None else totals
-        for block in self._blocks:
-            x, nodes = block.prepare(values, np.abs(scale))
-            in_x = aligned_empty(len(x), LANES)
-            _integrate(block.link, x, block.levels, nodes, totals, in_x, in_scale, None)
+    def adding(self, values: Array, totals: Array | None, gradient: Array | None) -> Routine:
+        totals, routine, stop = np.zeros((1, LANES)) if totals is None else totals, Routine(), 0
+        rest = values[:0] if gradient is None else gradient, np.empty((0, LANES), self._dtype)
+        for block, scratch, preparing in self._preparing(values):
+            first, stop = stop, stop + block.kind.size
+            routine += [*preparing, partial(_integrate, self._link, block, scratch, totals, *rest)]
             if gradient is not None:
-                pull_back_predictors(block.rows, 0, len(x), in_x, gradient)
-        if gradient is not None:
-            gradient[self._scale] += np.sign(scale) * in_scale
+                routine.append(
+                    partial(pull_back_predictors, self._rows, first, stop, scratch.x, gradient)
+                )
+        return routine
 
     def draw(self, values: Array, rng: np.random.Generator) -> Array:
         """Return each level's standardised effect, given the features in each lane."""
-        scale, parts = values[self._scale], []
-        for block in self._blocks:
-            (x, nodes), count = block.prepare(values, np.abs(scale)), block.levels.copies.size
-            below = aligned_empty(count, len(nodes.z), LANES, dtype=x.dtype.type)
-            unused = np.zeros(LANES), np.empty(x.shape), np.zeros(LANES)
-            _integrate(block.link, x, block.levels, nodes, *unused, below)
-            chosen, up, down = rng.random((3, count, LANES), Single)
-            _choose_nodes(below, chosen)
-            first, last = nodes.z[[0, -1]].astype(float)
-            spacing = (last - first) / (len(nodes.z) - 1)
-            z = first + spacing * (chosen + up - down)
-            for node, edge, side in ((0, -first, 1.0), (len(nodes.z) - 1, last, -1.0)):
-                level, lane = np.nonzero(chosen == node)  # these lie anywhere in the normal's tail
-                masses = special.ndtr(0.5 * spacing - edge)[lane]
-                z[level, lane] = side * special.ndtri((1.0 - up[level, lane]) * masses)
-            parts.append(z)
-        return np.concatenate(parts) * np.where(scale < 0.0, -1.0, 1.0)
+        parts, unwanted = [], (np.zeros((1, LANES)), values[:0])
+        for block, scratch, preparing in self._preparing(values):
+            run(preparing)
+            uniforms = rng.random((3, block.copies.size, LANES), self._dtype)
+            _integrate(self._link, block, scratch, *unwanted, uniforms[0])
+            parts.append(scratch.rule.effects(uniforms[0], uniforms[1:], self._prior))
+        return np.concatenate(parts)

@@ -167,6 +167,13 @@ class Multilevel:
         """Whether a prior links coefficients, as a random walk does. Only EP undoes its funnel."""
         return any(isinstance(terms.factor, Normal) for terms in self.likelihood)
 
+    @cached_property
+    def is_scaled(self) -> np.ndarray:
+        """Flag the coefficients that θ multiplies, as it does group effects."""
+        return np.isin(
+            np.arange(self.size), self.features.coefficient[self.features.multiplier > 0]
+        )
+
     @property
     def has_cheap_moves(self) -> bool:
         """Whether a move's kernels take less time than the Python around them."""

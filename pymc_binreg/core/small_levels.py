@@ -4,97 +4,211 @@ Each such effect's posterior is skewed, and over many levels the errors of any G
 them integrated out (see `level_integrals.py`), what remains is nearly Gaussian, and often tiny.
 """
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from pymc_binreg.compute.jit import Indices
-from pymc_binreg.core.level_integrals import MOST_TRIALS, WIDTHS, LevelTerms
+from pymc_binreg.compute.jit import Array, Indices, run
+from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.level_integrals import WIDTHS, LevelIntegrals, LevelTerms
+from pymc_binreg.core.links import Link, Probit, Robit
 from pymc_binreg.core.multilevel import Features, Multilevel
 from pymc_binreg.core.prior import Prior
+from pymc_binreg.core.priors import Student
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
-_LEAST_SHARE = 0.5  # of the coefficients
+_LEAST_SHARE, _FEWEST = 0.5, 2  # of the coefficients
+# Past these a Gaussian serves a level, and its likelihood nears the end of single precision.
+_MOST_TRIALS, _MOST_ENTROPY = 200, 45.0
+_MOST_CONSTANT = 0.25  # of the levels. Past it, EP's importance weights failed on the sweep.
+_MOST_SCALES = 128  # distinct ones, as the items of a test have
 
 
-class SmallLevels(NamedTuple):
-    """`reduced` lacks the coefficients `integrated`. Its last terms are their levels, in order."""
+@dataclass(frozen=True, eq=False)
+class SmallLevels:
+    """`reduced` lacks the coordinates `integrated`. Its last terms are their levels, in order."""
 
     reduced: Multilevel
     integrated: Indices
 
+    @property
+    def terms(self) -> LevelTerms:
+        return self.reduced.likelihood[-1]  # type: ignore[return-value]
 
-def _effects(model: Multilevel, block: int) -> Indices:
-    """Return the most features of one scale that this block can have integrated out."""
-    terms, (coefficient, multiplier) = model.terms[block], model.features
-    matrix = terms.matrix.tocsc()
-    entries = np.diff(matrix.indptr)
-    is_odd = (matrix.data != 1.0) | (terms.weight[matrix.indices] % 1.0 != 0.0)
-    faults = np.bincount(np.repeat(np.arange(entries.size), entries), is_odd, entries.size)
-    used = np.concatenate([np.unique(other.matrix.indices) for other in model.terms])
-    is_alone = np.bincount(coefficient[used], minlength=model.size + 1) == 1
-    is_alone &= np.append(model.prior.normal_precision == 1.0, False)
-    is_fit = (entries > 0) & (faults == 0) & (terms.weight @ matrix <= MOST_TRIALS)
-    found = np.flatnonzero(is_fit & is_alone[coefficient])
-    found = found[multiplier[found] == np.bincount(multiplier[found], minlength=1).argmax()]
-    is_shared = np.diff(terms.matrix[:, found].indptr) > 1  # a row may have only one of them
-    return found[is_shared @ matrix[:, found] == 0]
+    @cached_property
+    def kept(self) -> Indices:
+        """Where the reduced model's coordinates lie among those of the whole."""
+        size = self.reduced.n_hyperparameters + self.reduced.size + self.integrated.size
+        return np.delete(np.arange(size), self.integrated)
+
+    @cached_property
+    def _for_draws(self) -> LevelIntegrals:
+        return LevelIntegrals(self.terms, for_draws=True)
+
+    @cached_property
+    def _rules(self) -> list[LevelIntegrals]:
+        merged = with_merged_levels(self.terms)
+        return [LevelIntegrals(replace(merged, fineness=k * merged.fineness)) for k in (1.0, 2.0)]
+
+    def refined(self) -> "SmallLevels":
+        """Return them with a rule twice as fine."""
+        terms = replace(self.terms, fineness=2.0 * self.terms.fineness)
+        likelihood = [*self.reduced.likelihood[:-1], terms]
+        return replace(self, reduced=replace(self.reduced, likelihood=likelihood))
+
+    def features(self, points: Array) -> Iterator[Array]:
+        """Yield the features at these rows, by lanes."""
+        (coefficient, multiplier), split = self.reduced.features, self.reduced.n_hyperparameters
+        points = np.resize(points, (len(points) + -len(points) % LANES, points.shape[1]))
+        values = np.vstack([points[:, split:].T, np.ones(len(points))])[coefficient]
+        values *= self.reduced.evaluate_hyperprior(points[:, :split])[1][multiplier]
+        return map(np.ascontiguousarray, np.hsplit(values, len(points) // LANES))
+
+    def error(self, points: Array) -> float:
+        """Return the rule's mean error in the log likelihood, at a sample of these rows."""
+        totals = np.zeros((2, 1, LANES))
+        (features,) = self.features(points[:: max(len(points) // LANES, 1)][:LANES])
+        for integrals, own in zip(self._rules, totals, strict=True):
+            run(integrals.adding(features, own, None))
+        return float(np.abs(totals[0] - totals[1]).mean())
+
+    @np.errstate(all="ignore")
+    def complete(self, points: Array, rng: np.random.Generator) -> Array:
+        """Return rows of the whole model, with the effects drawn from their conditionals."""
+        whole = np.empty((len(points), self.kept.size + self.integrated.size))
+        effects = np.hstack([self._for_draws.draw(some, rng) for some in self.features(points)])
+        whole[:, self.kept], whole[:, self.integrated] = points, effects.T[: len(points)]
+        return whole
 
 
-def _on_features(terms: Terms, column: Indices, kept: Indices) -> Terms:
-    matrix = sparse.hstack([terms.matrix[:, kept], sparse.csr_array((terms.size, 1))], "csr")
+def _commonest_prior(model: Multilevel, among: np.ndarray) -> tuple[Link, np.ndarray]:
+    """Return a normal's or a Student's distribution function, and flag those that have it."""
+    df = np.where(model.prior.normal_precision == 1.0, np.inf, 0.0)
+    for part in model.prior.independent:
+        is_fixed = model.scaling[part.index] == model.size
+        df[part.index] = part.parameter * (is_fixed & isinstance(part.family, Student))
+    values, counts = np.unique(np.append(df[among & (df >= 1.0)], np.inf), return_counts=True)
+    commonest = values[counts.argmax()]
+    return Probit() if commonest == np.inf else Robit.with_df(commonest), among & (df == commonest)
+
+
+class Finest(NamedTuple):
+    """The effects that can be integrated out of one block, with their entries in its design."""
+
+    block: int
+    prior: Link
+    entries: sparse.coo_array
+    trials: Array
+    entropy: Array  # of each level's outcomes, which is zero if they are all the same
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the effects' posteriors are far from Gaussian."""
+        return isinstance(self.prior, Robit) or bool(np.mean(self.entropy == 0) > _MOST_CONSTANT)
+
+
+def finest_levels(model: Multilevel) -> Finest | None:
+    """Return such effects, if they are most of the coefficients.
+
+    An effect must have no other rows, and be the first coefficient of each of its own, and once.
+    The finest factor's are, since the coefficients are in the order of elimination.
+    """
+    sizes = [terms.size * (terms.factor.name in WIDTHS) for terms in model.likelihood]
+    if not any(sizes):
+        return None
+    terms, size = model.likelihood[block := int(np.argmax(sizes))], model.size
+    entries, (coefficient, multiplier) = terms.matrix.tocoo(), model.features
+    owner, first = coefficient[entries.col], np.full(terms.size, size)
+    np.minimum.at(first, entries.row, owner)
+    is_first = owner == first[entries.row]
+    is_odd = ~is_first | (np.bincount(entries.row, is_first) > 1)[entries.row]
+    weight, is_won = terms.weight[entries.row], terms.parameter[entries.row] > 0.0
+    faults, trials, won = (
+        np.bincount(owner, x, size + 1) for x in (is_odd + weight % 1.0, weight, weight * is_won)
+    )
+    for other in model.likelihood:
+        faults[coefficient[other.matrix.indices]] += other is not terms
+    entropy = special.entr(won) + special.entr(trials - won) - special.entr(trials)
+    is_small = (faults == 0) & (trials > 0) & (trials <= _MOST_TRIALS) & (entropy <= _MOST_ENTROPY)
+    prior, is_chosen = _commonest_prior(model, is_small[:size])
+    kept = np.flatnonzero(np.append(is_chosen, False)[owner])
+    kept = kept[np.argsort(owner[kept], kind="stable")]
+    n_scales = np.unique(multiplier[entries.col[kept]] + 1j * entries.data[kept]).size
+    if is_chosen.sum() < max(_LEAST_SHARE * size, _FEWEST) or n_scales > _MOST_SCALES:
+        return None
+    own = sparse.coo_array((entries.data[kept], (entries.row[kept], entries.col[kept])))
+    return Finest(block, prior, own, trials[:size][is_chosen], entropy[:size][is_chosen])
+
+
+def _on_features(terms: Terms, column: Indices, kept: Indices, width: int) -> Terms:
+    matrix = terms.matrix[:, kept]
+    matrix.resize(terms.size, width)
     scaling = None if terms.scaling is None else column[terms.scaling]
     return replace(terms, design=SparseDesign(matrix), scaling=scaling)
 
 
-def small_levels(model: Multilevel) -> SmallLevels | None:
-    """Return the model without such effects, if they are most of its coefficients."""
-    blocks = [k for k, terms in enumerate(model.likelihood) if terms.factor.name in WIDTHS]
-    effects, block = max(
-        ((_effects(model, k), k) for k in blocks), key=lambda pair: pair[0].size, default=([], 0)
-    )
-    if len(effects) < _LEAST_SHARE * model.size:
-        return None
-    coefficient, multiplier = model.features
-    is_kept = ~np.isin(np.arange(model.size + 1), integrated := coefficient[effects])
+def integrated_out(model: Multilevel) -> SmallLevels:
+    """Return a model that has `finest_levels` without those."""
+    finest = finest_levels(model)
+    assert finest is not None
+    (coefficient, multiplier), members = model.features, finest.entries
+    integrated, starts = np.unique(coefficient[members.col], return_index=True)
+    is_kept = ~np.isin(np.arange(model.size + 1), integrated)
     place, kept = is_kept.cumsum() - 1, np.flatnonzero(is_kept[coefficient])
     column = np.searchsorted(kept, np.arange(coefficient.size))
-    features = Features(  # the last is the effects' scale
-        place[np.append(coefficient[kept], model.size)], multiplier[np.append(kept, effects[0])]
+    scales, which = np.unique(multiplier[members.col], return_inverse=True)
+    features = Features(  # the last are the effects' scales
+        place[np.append(coefficient[kept], 0 * scales + model.size)],
+        np.append(multiplier[kept], scales),
     )
-    likelihood = [_on_features(terms, column, kept) for terms in model.likelihood]
-    terms, members = likelihood.pop(block), model.likelihood[block].matrix[:, effects].tocsc()
-    if (others := np.setdiff1d(np.arange(terms.size), members.indices)).size:
+    likelihood = [_on_features(t, column, kept, kept.size + scales.size) for t in model.likelihood]
+    terms = likelihood.pop(finest.block)
+    if (others := np.setdiff1d(np.arange(terms.size), members.row)).size:
         likelihood.append(terms.take(others))
-    trials = terms.weight[members.indices].astype(np.intp)
-    terms, starts = terms.take(members.indices.repeat(trials)), np.append(0, trials.cumsum())
-    vectors = terms.offset, terms.parameter, np.ones(terms.size), np.full(terms.size, kept.size)
+    trials = terms.weight[members.row].astype(np.intp)
+    entry = np.arange(trials.size).repeat(trials)
     likelihood.append(
         LevelTerms(
-            terms.factor, terms.design, *vectors, starts[members.indptr], np.ones(len(effects))
+            **vars(
+                replace(
+                    terms.take(members.row[entry]),
+                    weight=np.ones(entry.size),
+                    scaling=kept.size + which[entry],
+                )
+            ),
+            starts=np.append(entry.searchsorted(starts), entry.size),
+            copies=np.ones(integrated.size),
+            loading=members.data[entry],
+            prior=finest.prior,
         )
     )
-    parts = [replace(part, index=place[part.index]) for part in model.prior.independent]
+    parts = [
+        replace(part, index=place[part.index[own]], parameter=part.parameter[own])
+        for part in model.prior.independent
+        if (own := is_kept[part.index]).any()
+    ]
     prior = Prior(model.prior.centre[is_kept[:-1]], model.prior.scale[is_kept[:-1]], parts)
     scaling = column[model.scaling[is_kept[:-1]]]
     reduced = replace(model, likelihood=likelihood, prior=prior, scaling=scaling, features=features)
-    return SmallLevels(reduced, integrated)
+    return SmallLevels(reduced, model.n_hyperparameters + integrated)
 
 
 def with_merged_levels(terms: LevelTerms) -> LevelTerms:
-    """Count levels with the same rows as copies of one, and put those of one size together."""
-    probes = np.random.default_rng(0).uniform(1.0, 2.0, (terms.matrix.shape[1], 2))
+    """Count levels with the same rows as copies of one, and put those that are alike together."""
+    probes = np.random.default_rng(0).uniform(1.0, 2.0, (terms.matrix.shape[1] + 3, 2))
+    vectors = np.column_stack([terms.offset, terms.parameter, terms.loading])
     rows = np.sin(
-        terms.matrix @ probes + (terms.offset + np.e * terms.parameter)[:, None] * probes[0]
+        terms.matrix @ probes[3:] + vectors @ probes[:3] + 1e2 * probes[3:][terms.scaling]
     )
-    keys, sizes = np.add.reduceat(rows, terms.starts[:-1]).round(12), np.diff(terms.starts)
-    keys = np.column_stack([sizes, keys])
+    keys = np.column_stack([terms.curvatures, np.add.reduceat(rows, terms.starts[:-1]).round(12)])
     _, first, copies = np.unique(keys, return_index=True, return_counts=True, axis=0)
-    starts = np.append(0, sizes[first].cumsum())
-    some = terms.take(
-        np.repeat(terms.starts[first] - starts[:-1], sizes[first]) + range(starts[-1])
-    )
-    return replace(terms, **vars(some), starts=starts, copies=copies.astype(float))
+    sizes = np.diff(terms.starts)[first]
+    starts = np.append(0, sizes.cumsum())
+    some = np.repeat(terms.starts[first] - starts[:-1], sizes) + np.arange(starts[-1])
+    changes = {"starts": starts, "copies": copies.astype(float), "loading": terms.loading[some]}
+    return replace(terms, **vars(terms.take(some)), **changes)

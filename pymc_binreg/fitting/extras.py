@@ -61,6 +61,10 @@ class Extras:
             arguments.flag("include_transformed", given.get("include_transformed", False)),
         )
 
+    @property
+    def needs_all_variables(self) -> bool:
+        return bool(self.log_likelihood or self.log_prior or self.include_transformed)
+
     def check(self, parsed: ParsedModel, n_draws: int, var_names: Sequence[str] | None) -> None:
         """Refuse, before any fitting, what could not be added afterwards."""
         _chosen("log_prior", self.log_prior, parsed.layout.shapes)

@@ -31,6 +31,7 @@ class Job:
 
     user_model: UserModel
     parsed: ParsedModel
+    kept: ParsedModel  # with only the free variables that the result needs
     draws: int
     chains: int
     rng: np.random.Generator
@@ -43,24 +44,27 @@ class Job:
         parsed: ParsedModel,
         options: Options,
         remote: Regression | None = None,
+        kept: ParsedModel | None = None,
     ) -> "Job":
         """Draw on the user's generator only now, so that a refused model leaves it untouched."""
         rng = arguments.generator(options.random_seed)
         options.announce()
-        return cls(user_model, parsed, options.draws, options.chains, rng, remote)
+        return cls(user_model, parsed, kept or parsed, options.draws, options.chains, rng, remote)
 
     @property
     def regression(self) -> Regression:
         return self.remote or self.parsed.regression
 
     def carry_out(self, method: Callable[["Job"], Draws]) -> Draws:
-        """Return the method's draws in the model's own variables, and warn of any doubt."""
+        """Return the method's draws of the variables that are kept, and warn of any doubt."""
         parsed, result = self.parsed, method(self)
+        points, levels = result.coefficients, result.levels
         if parsed.hyper is not None:
-            require_agreement(parsed, result.coefficients.reshape(self.draws * self.chains, -1))
+            require_agreement(parsed, points.reshape(self.draws * self.chains, -1), levels)
         if result.doubts:
-            warn_of(result.doubts, parsed.point_labels, use_sample(self.regression))
-        result = replace(result, coefficients=parsed.to_variables(result.coefficients))
+            labels = np.take(parsed.point_labels, levels.kept) if levels else parsed.point_labels
+            warn_of(result.doubts, list(labels), use_sample(self.regression))
+        result = replace(result, coefficients=self.kept.to_variables(points, levels, self.rng))
         if result.inclusion is None and has_mixture(self.regression):
             return replace(
                 result, inclusion=slab_probabilities(self.regression, result.coefficients)
@@ -91,8 +95,9 @@ class Job:
         )
 
     def __post_init__(self) -> None:
+        size = self.regression.size if self.parsed.hyper is None else self.kept.layout.size
         memory.require(
-            _COPIES_OF_THE_DRAWS * self.draws * self.chains * self.regression.size,
-            f"{self.draws * self.chains:,} draws of {self.regression.size:,} coefficients",
+            _COPIES_OF_THE_DRAWS * self.draws * self.chains * size,
+            f"{self.draws * self.chains:,} draws of {size:,} coefficients",
             "Ask for fewer `draws` or `chains`.",
         )

@@ -45,7 +45,9 @@ def run(
         checksums = checksum_attrs(user_model, parsed)
         if not options.quiet:
             user_model.announce_success()
-        result = (job := Job.start(user_model, parsed, options)).carry_out(method)
+        kept = parsed if options.extras.needs_all_variables else parsed.narrowed(needed)
+        job, parsed = Job.start(user_model, parsed, options, kept=kept), kept
+        result = job.carry_out(method)
         attrs = {"sampling_time": time.perf_counter() - started, **user_model.attrs()}
         densities = options.extras.log_densities(parsed, result.coefficients)
         groups = label(parsed, result, needed, attrs | checksums)

@@ -35,6 +35,7 @@ _SELECTION_NAMES = (
 )
 # A Deterministic with more values than this (1 GiB) and than the coefficients must be asked for.
 LARGEST_DETERMINISTIC = 1 << 27
+_LARGEST_COPIED = 1 << 22  # a free variable with more values stays a view of the draws
 
 
 def check_labels(parsed: ParsedModel) -> None:
@@ -77,7 +78,7 @@ def posterior_arrays(
 ) -> dict[str, np.ndarray]:
     model, points = parsed.model, coefficients.reshape(-1, coefficients.shape[-1])
     arrays = {
-        name: np.ascontiguousarray(values, model[name].dtype)
+        name: np.asarray(values, model[name].dtype, "C" if values.size < _LARGEST_COPIED else None)
         for name, values in parsed.layout.split(coefficients).items()
         if var_names is None or name in var_names
     }

@@ -102,10 +102,11 @@ class UserModel:
         """Return the variables to compute. Bambi leaves its row-long parameters out."""
         if self.bambi is None:
             return var_names
+        free = list(self._common_terms()) if var_names else [v.name for v in self.model.free_RVs]
         if var_names is None:
             hidden = [p.component.alias or name for name, p in self.bambi_predictors().items()]
             var_names = [v.name for v in self.model.deterministics if v.name not in hidden]
-        return [*(variable.name for variable in self.model.free_RVs), *var_names]
+        return [*free, *var_names]
 
     def bambi_response(self) -> Any:
         return getattr(self.bambi, "response_term", None) or self.bambi.response_component.term
@@ -113,6 +114,12 @@ class UserModel:
     def bambi_predictors(self) -> Mapping[str, Any]:
         """Return the modelled parameters of Bambi's back end, which have their terms."""
         return {} if self.bambi is None else self.bambi.backend.distributional_components
+
+    def _common_terms(self) -> list[str]:
+        """Name the variables that the intercepts of Bambi's centred columns are mixed up with."""
+        parts = [part.component for part in self.bambi_predictors().values()]
+        terms = [t for part in parts for t in (part.intercept_term, *part.common_terms.values())]
+        return [term.alias or term.name for term in filter(None, terms)]
 
     def intercept_shifts(self, layout: Layout) -> dict[int, Array]:
         """Return, by each intercept's position, the column means that Bambi centred by.
@@ -135,6 +142,8 @@ class UserModel:
     ) -> dict[str, xr.Dataset]:
         """Report the intercepts of the columns as they were given, as Bambi's `fit` does."""
         posterior = groups["posterior"]
+        if "fit" not in groups:  # group effects can be too many to copy
+            layout = Layout({k: x for k, x in layout.shapes.items() if k in self._common_terms()})
         for position, means in self.intercept_shifts(layout).items():
             values = {name: posterior[name].values for name in layout.shapes}
             coefficients = layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))

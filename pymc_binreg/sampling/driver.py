@@ -19,6 +19,7 @@ from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.core.gaussian import Gaussian
+from pymc_binreg.core.small_levels import SmallLevels
 from pymc_binreg.sampling.diagnostics import checks
 from pymc_binreg.sampling.diagnostics.mixing import Mixing, mixing
 from pymc_binreg.sampling.evidence.bridge import bridge_to_normal
@@ -44,11 +45,12 @@ class Plan(ABC, Generic[Kind]):
     method = "hmc"  # as results name it, unless importance sampling served
     gaussian: Gaussian | None = None  # for the result's `fit` group
     other_mode: Doubt | None = None  # from a search before any chain ran
+    levels: SmallLevels | None = None  # whose effects its draws lack
     heavy_tailed = 0  # coefficients
     most_thinning, most_divergent = 32, checks.MOST_REBOUNDS
     evidence_improves = True  # with longer chains
     tempering_move: Callable[[], Move[Kind]] | None = None  # for where a bridge is too long
-    least_goal = 0.0  # for the evidence's error, where a smaller one would outlast the draws
+    least_goal = 0.0  # an error of the evidence that is not worth longer chains, or tempering
     is_brief = False  # whether threads would only wait on each other
 
     def importance(self, draws: int, chains: int, rng: np.random.Generator) -> Draws | None:
@@ -73,14 +75,6 @@ class Plan(ABC, Generic[Kind]):
         """Look at a run. Return whether the moves were changed, so that it must start again."""
         return False
 
-    def complete(self, draws: Array, rng: np.random.Generator) -> Array:
-        """Return the draws that are kept, with any coordinates that were integrated out."""
-        return draws
-
-    def reduce(self, points: Array) -> Array:
-        """Undo `complete`, for rows."""
-        return points
-
     def doubts(self, target: Kind | None, points: Array) -> list[Doubt | None]:
         """Return what else is in doubt about the draws. `target` is None if no chain ran."""
         return [self.other_mode]
@@ -96,16 +90,17 @@ def carry_out(plan: Plan, draws: int, chains: int, rng: np.random.Generator, goa
     judged, target = max(draws, math.ceil(FEWEST_DRAWS / chains)), None
     with workers.alone(plan.is_brief):
         if (result := plan.importance(judged, chains, rng)) is None:
+            if (successor := plan.successor(rng)) is not plan:
+                return carry_out(successor, draws, chains, rng, goal)
             workers.begin("Warming up")
-            plan = plan.successor(rng)
             rngs = rng.spawn(chains * math.ceil(_FEWEST_BATCHES / chains))
             batches = plan.warm_up(rngs, judged * chains)
-            result = _run_chains(plan, batches, judged, chains, rng, max(goal, plan.least_goal))
+            result = _run_chains(plan, batches, judged, chains, rng, goal)
             target = batches[0].target
         doubts = plan.doubts(target, result.coefficients.reshape(judged * chains, -1))
     kept = History(result.coefficients, dict(result.statistics)).as_chains(chains, draws)
     result = replace(
-        result, coefficients=plan.complete(kept.points, rng), statistics=kept.statistics
+        result, coefficients=kept.points, statistics=kept.statistics, levels=plan.levels
     )
     result = replace(result, gaussian=plan.gaussian).doubting(*doubts, checks.of_evidence(result))
     flags = {_FLAGS[doubt.about]: 1 for doubt in result.doubts if doubt.about in _FLAGS}
@@ -157,13 +152,13 @@ def _run_chains(
         is_split = done >= _PATIENCE * length and checks.are_stuck_apart(found, count)
         if needed <= 1.0 or done >= longest or is_split:
             whole = history.as_chains(len(batches))
-            evidence = plan.evidence(target, whole, goal, rng)
+            evidence, aim = plan.evidence(target, whole, goal, rng), max(goal, plan.least_goal)
             can_improve = plan.evidence_improves and not checks.are_stuck_apart(found, count)
-            needed = (evidence.standard_error / goal) ** 2 if can_improve else 0.0
+            needed = (evidence.standard_error / aim) ** 2 if can_improve else 0.0
             if plan.tempering_move and done * needed > longest / 4:
                 # The normal overlaps too little for one bridge, and tempering is the quicker.
                 if needed > 1.0:
-                    tempered = tempered_evidence(target, whole, rng, goal, plan.tempering_move)
+                    tempered = tempered_evidence(target, whole, rng, aim, plan.tempering_move)
                     evidence = checks.reconciled(tempered, evidence)
                 break
             if not needed > 1.0 or done >= longest or done * needed > 30 * longest:

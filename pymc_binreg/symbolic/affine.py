@@ -81,9 +81,11 @@ class Affine:
         return np.arange(self.constant.size).reshape(self.shape)
 
     def jacobian(self) -> Matrix:
-        """Multiply the products out."""
-        pieces = [columns @ mapping for columns, mapping in self.products]
-        pieces += [] if self.direct is None else [self.direct]
+        """Multiply the products out. If any is sparse and they are large, so is the result."""
+        is_sparse = not self._is_small(self.size) and any(p.is_sparse for p in self.products)
+        form = sparse.csr_array if is_sparse else lambda matrix: matrix
+        pieces = [form(columns) @ form(mapping) for columns, mapping in self.products]
+        pieces += [] if self.direct is None else [form(self.direct)]
         return sum(pieces[1:], pieces[0])
 
     def design(self) -> Design:

@@ -8,10 +8,10 @@ import numpy as np
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
 from pymc_binreg.approximation.multilevel.nested import by_ep, fit_at
-from pymc_binreg.compute.jit import Array, Indices, run
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.joint_density import JointDensity, JointWorkspace
+from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.multilevel import Multilevel
 
 # Each doubling of the distance must lower the log density by this. An integrable tail needs log 2.
@@ -71,14 +71,13 @@ def unidentified(model: Multilevel, flat: Indices) -> Indices:
     """
     if flat.size < 2:
         return flat[:0]
-    work, rng = JointWorkspace(JointDensity.of(model)), np.random.default_rng(0)
-    start, columns = np.append(model.hyperprior.start, np.zeros(model.size))[:, None], []
-    for _ in range(2 + flat.size // 8):
-        moves = rng.standard_normal((start.size, LANES)) * np.logspace(-5.0, 0.0, LANES)
-        with np.errstate(all="ignore"):
-            run(work.routine(start + moves, gradient := np.empty(moves.shape), True))
-        columns.append(gradient[flat][:, np.isfinite(work.log_density + gradient.sum(axis=0))])
-    if (gradients := np.hstack(columns)).shape[1] < 2 * flat.size:
+    start = np.append(model.hyperprior.start, np.zeros(model.size))
+    sizes = np.tile(np.logspace(-5.0, 0.0, LANES), 2 + flat.size // 8)[:, None]
+    moves = sizes * np.random.default_rng(0).standard_normal((sizes.size, start.size))
+    with np.errstate(all="ignore"):
+        logs, gradients, *_ = JointDensity.of(model).at(start + moves)
+    gradients = gradients[np.isfinite(logs + gradients.sum(axis=1))][:, flat].T
+    if gradients.shape[1] < 2 * flat.size:
         return flat[:0]
     gradients /= np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
     directions, sizes, _ = np.linalg.svd(gradients, full_matrices=False)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.tape import functions as fn
+from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import LOG_2
 from pymc_binreg.core.factor import Derivatives
 
@@ -44,6 +46,14 @@ class Laplace(NamedTuple):
 
     def derivatives(self, x: float, parameter: float) -> Derivatives:
         return -abs(x), (-1.0 if x > 0.0 else 1.0), 0.0
+
+    def on_tape(self, w: Traced, parameter: Traced) -> tuple[Traced, Traced]:
+        """X is w + w|w|/2, whose Jacobian cancels the kink."""
+        size = fn.maximum(w, -w)
+        return w * (1.0 + 0.5 * size), fn.log1p(size) - size - 0.5 * w * w
+
+    def undo(self, x: Array) -> Array:
+        return 2.0 * x / (1.0 + np.sqrt(1.0 + 2.0 * np.abs(x)))
 
     def log_normaliser(self, parameter: Array) -> Array:
         return np.full(parameter.shape, -LOG_2)

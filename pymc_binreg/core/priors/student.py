@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special
 
 from pymc_binreg.compute.jit import Array, Single
+from pymc_binreg.compute.tape import functions as fn
+from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.compute.vector_math import log1p
 from pymc_binreg.core.factor import Derivatives
 
@@ -32,9 +34,14 @@ class Student(NamedTuple):
     def gradient_float32(self, x: Single, df: Single) -> Single:
         return -(df + Single(1.0)) * x / (df + x * x)
 
-    def partial_derivatives(self, x: float, df: float) -> tuple[float, float]:
-        gradient = -(df + 1.0) * x / (df + x * x)
-        return gradient, -0.5 * (log1p(x * x / df) + gradient * x / df)
+    def on_tape(self, w: Traced, df: Traced) -> tuple[Traced, Traced]:
+        """X is sinh w, which makes the tails exponential."""
+        up, down = fn.exp(w), fn.exp(-w)
+        x, stretch = 0.5 * (up - down), 0.5 * (up + down)
+        return x, fn.log(stretch) - 0.5 * (df + 1.0) * fn.log1p(fn.divide(x * x, df))
+
+    def undo(self, x: Array) -> Array:
+        return np.arcsinh(x)
 
     def log_normaliser(self, df: Array) -> Array:
         return -0.5 * np.log(df) - special.betaln(0.5, 0.5 * df)

@@ -18,6 +18,7 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.tape.program import evaluator
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError, UntraceableError
+from pymc_binreg.core.small_levels import SmallLevels
 from pymc_binreg.reading.likelihoods.general import GeneralOutcome
 from pymc_binreg.reading.likelihoods.ordinal import OrdinalOutcome
 from pymc_binreg.reading.parsed import ParsedModel
@@ -81,12 +82,13 @@ def _by_pymc(parsed: ParsedModel, symbols: list[Variable]) -> Function:
     return known[1]
 
 
-def _probes(points: Array, split: int) -> tuple[Array, Array]:
+def _probes(points: Array, split: int, levels: SmallLevels | None) -> tuple[Array, Array]:
     """Return the draws with the most extreme θ, and points further out in the same directions."""
     theta = points[:, :split]
     centre = np.median(theta, axis=0)
     widest = np.argsort(-np.abs(theta - centre).max(axis=0))[:_EXTREMES]
     extremes = points[np.append(theta[:, widest].argmin(axis=0), theta[:, widest].argmax(axis=0))]
+    extremes = levels.complete(extremes, np.random.default_rng(0)) if levels else extremes
     beyond = np.tile(extremes, (len(_STRETCHES), 1))
     stretches = np.repeat(_STRETCHES, len(extremes))[:, None]
     beyond[:, :split] = centre + stretches * (beyond[:, :split] - centre)
@@ -113,7 +115,9 @@ def _mismatch(what: str) -> UnsupportedModelError:
 
 
 @np.errstate(all="ignore")
-def require_agreement(parsed: ParsedModel, points: Array) -> None:
+def require_agreement(
+    parsed: ParsedModel, points: Array, levels: SmallLevels | None = None
+) -> None:
     """Refuse a model unless it agrees with PyMC's around these rows of θ and coefficients."""
     if _is_safe(parsed):
         return
@@ -131,7 +135,7 @@ def require_agreement(parsed: ParsedModel, points: Array) -> None:
         ]
         return [np.array(column) for column in zip(*found, strict=True)]
 
-    extremes, beyond = _probes(points, split)
+    extremes, beyond = _probes(points, split, levels)
     heights, *theirs = at_each(extremes)
     names = ["the hyperparameters' log prior", "the log likelihood"]
     names += ["a prior's parameter"] * len(symbols)

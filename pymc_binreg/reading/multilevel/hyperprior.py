@@ -19,7 +19,7 @@ from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.tape.functions import divide, log, sqrt
 from pymc_binreg.compute.tape.recording import Tape, Traced
-from pymc_binreg.core.joint_density import INFORMATION_PER_ROW
+from pymc_binreg.core.centring import INFORMATION_PER_ROW
 from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.likelihoods.general import log_density_of
 from pymc_binreg.reading.multilevel import covariance_parameterisation
@@ -92,7 +92,7 @@ def _is_centred(variable: Variable, model: pm.Model) -> bool:
 def _partly_centred(
     variable: Variable, model: pm.Model, graph: Graph, like: Traced
 ) -> tuple[Value, Traced]:
-    """Return the shift and scale that undo its funnel, as `joint_density` does for coefficients."""
+    """Return the shift and scale that undo its funnel, as in `core/centring.py`."""
     centre, scale = _centre_and_scale(variable, graph)
     rows = sum(Graph({})[model.rvs_to_values[v]].size for v in observed_variables(model))
     scale, information = like.tape.traced(scale), INFORMATION_PER_ROW * rows / max(like.size, 1)

@@ -76,11 +76,18 @@ class InnerCoordinates:
         )
         return columns[self.features.coefficient], self.features.multiplier
 
-    def values_of(self, points: Array, tensors: Mapping[str, Affine | Traced]) -> dict[str, Array]:
-        """Return each tensor's value at each row."""
+    def depends_on(self, tensors: Mapping[str, Affine | Traced], coordinates: Indices) -> bool:
+        used = [self._matrix(x).indices for x in tensors.values() if isinstance(x, Affine)]
+        return any(np.isin(self._sources[0][features], coordinates).any() for features in used)
+
+    def values_of(
+        self, points: Array, tensors: Mapping[str, Affine | Traced], kept: Indices | None = None
+    ) -> dict[str, Array]:
+        """Return each tensor's value at each row. The rows may have only the coordinates `kept`."""
         model, points, found = self.multilevel, np.ascontiguousarray(points), {}
-        theta = points[:, : model.n_hyperparameters]
+        theta, (columns, which) = points[:, : model.n_hyperparameters], self._sources
         multipliers = model.evaluate_hyperprior(theta)[1].T.copy()
+        columns = columns if kept is None else np.where(columns < 0, -1, kept.searchsorted(columns))
         for name, tensor in tensors.items():
             if isinstance(tensor, Traced):
                 if tensor not in self._evaluators:
@@ -91,15 +98,11 @@ class InnerCoordinates:
             rows = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
             constant = np.array(np.broadcast_to(tensor.constant, tensor.shape), float).ravel()
             out = found[name].reshape(len(points), -1)
-            _combine(rows, constant, self._sources, points, multipliers, out)
+            _combine(rows, constant, (columns, which), points, multipliers, out)
         return found
 
-    def to_variables(self, points: Array) -> dict[str, Array]:
-        """Return the free variables at each row."""
-        return self.values_of(points, self.natural)
-
     def to_unconstrained(self, points: Array) -> dict[str, Array]:
-        """Do as `to_variables`, with each variable as PyMC's samplers hold it."""
+        """Return the free variables at each row, as PyMC's samplers hold them."""
         return self.values_of(points, self.unconstrained)
 
     @property

@@ -50,8 +50,9 @@ def of_necks(points: Array, accepted: Array, least: float) -> Doubt | None:
     """Doubt HMC that can hardly move at the outermost draws of some coordinate.
 
     That is the neck of a funnel, which is too narrow for the step, so the mass beyond it is missed.
+    With many coordinates more draws count, since one stuck chain is then outermost in some.
     """
-    if (count := int(_OUTERMOST * len(points))) == 0:
+    if (count := int(_OUTERMOST * len(points) * max(math.log10(points.shape[1]), 1.0))) == 0:
         return None
     order = np.argpartition(points, [count, -count], axis=0)
     ends = np.minimum(*(accepted[end].mean(axis=0) for end in (order[:count], order[-count:])))

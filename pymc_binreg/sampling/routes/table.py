@@ -29,8 +29,8 @@ ROUTES = (
     Route(Regression, has_mixture, spike_and_slab.SpikeAndSlabPlan),
     Route(Regression, wide.has_wide_heavy_tails, wide.WidePlan),
     Route(Regression, lambda _: True, plain.PlainPlan),
-    Route(Multilevel, integrated.has_many_small_levels, integrated.IntegratedPlan),
-    Route(Multilevel, nested.has_few_hyperparameters, nested.NestedPlan),
+    Route(Multilevel, nested.is_nearly_gaussian, nested.NestedPlan),
+    Route(Multilevel, integrated.is_worth_integrating, integrated.IntegratedPlan),
     Route(Multilevel, lambda _: True, joint.JointPlan),
 )
 

@@ -83,6 +83,7 @@ class JointTarget(SmoothTarget):
 
     workspaces: Workspaces
     gaussian: WideGaussian
+    path: list[Array] | None = None  # gets each position that is evaluated, before whitening
 
     @property
     def density(self) -> JointDensity:
@@ -107,6 +108,8 @@ class JointTarget(SmoothTarget):
     def evaluate(self, state: State, with_gradient: bool, with_density: bool) -> None:
         root, own = self._root, self.workspaces
         _unwhiten(root, state.position, own.scratch)
+        if self.path is not None:
+            self.path.append(own.scratch[0, : self.size].copy())
         run(own.routine(with_gradient, with_density))
         if with_gradient:
             _pull_back(root, state.position, own.scratch, state.gradient)
@@ -126,10 +129,10 @@ class JointTarget(SmoothTarget):
         return logs + 0.5 * np.einsum("ij,ij->i", whitened, whitened)
 
     def to_model(self, whitened: Array) -> Array:
-        return self.density.rescaled(self.gaussian.unwhiten(whitened), -0.5)
+        return self.density.to_model(self.gaussian.unwhiten(whitened))
 
     def whiten(self, points: Array) -> Array:
-        return self.gaussian.whiten(self.density.rescaled(points, 0.5))
+        return self.gaussian.whiten(self.density.from_model(points))
 
     def judged(self, points: Array) -> Array:
         return self.density.model.judged(points)

@@ -8,13 +8,16 @@ from hypothesis import strategies as st
 from scipy import sparse, special, stats
 
 import pymc_binreg as br
+from pymc_binreg.compute.jit import run
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core import level_integrals
 from pymc_binreg.core.level_integrals import LevelIntegrals, LevelTerms
-from pymc_binreg.core.links import Cloglog, Logit, Probit
+from pymc_binreg.core.links import Cloglog, Logit, Probit, Robit
+from pymc_binreg.core.small_levels import SmallLevels
 from pymc_binreg.core.sparse_design import SparseDesign
-from pymc_binreg.sampling.routes import integrated
+from pymc_binreg.sampling.routes import table
 from tests.support import BOUND, QUIET, quantile_errors
+from tests.weighted_prior import InPymc, Simulated, assert_exact
 
 LINKS = {
     "logit": (Logit(), lambda x, sign: special.log_expit(sign * x)),
@@ -29,54 +32,71 @@ LINKS = {
 LEVELS = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
 
 
-def one_level(link, offset, sign, copies=1, fineness=1.0):
+PRIORS = {"normal": (Probit(), stats.norm), "Cauchy": (Robit.with_df(1.0), stats.cauchy)}
+
+
+def one_level(link, offset, sign, prior, copies=1, for_draws=False):
     """Its features are an intercept and the scale."""
     count = offset.size * copies
     design = SparseDesign(sparse.csr_array(np.tile([1.0, 0.0], (count, 1))))
-    vectors = np.tile(offset, copies), np.tile(sign, copies), np.ones(count), np.ones(count, int)
-    starts = np.arange(copies + 1) * offset.size
-    terms = LevelTerms(LINKS[link][0], design, *vectors, starts, np.ones(copies), fineness)
-    return LevelIntegrals(terms)
+    terms = LevelTerms(
+        LINKS[link][0],
+        design,
+        *(np.tile(offset, copies), np.tile(sign, copies), np.ones(count)),
+        scaling=np.ones(count, int),
+        starts=np.arange(copies + 1) * offset.size,
+        copies=np.ones(copies),
+        loading=np.ones(count),
+        prior=PRIORS[prior][0],
+    )
+    return LevelIntegrals(terms, for_draws)
 
 
-def by_brute_force(link, offset, sign, scale):
+def by_brute_force(link, offset, sign, scale, prior):
     """Return a grid that is fine both near zero and far out, and the mass about each point."""
-    edges = np.sinh(np.linspace(-1, 1, 40_001) * np.arcsinh(10 * abs(scale))) / abs(scale)
-    z = (edges[1:] + edges[:-1]) / 2
-    logs = LINKS[link][1](offset + scale * z[:, None], sign).sum(axis=1)
-    return edges[1:], np.exp(logs) * stats.norm.pdf(z) * np.diff(edges)
+    edges = np.sinh(np.linspace(-25, 25, 40_001)) / max(abs(scale), 1)
+    logs = LINKS[link][1](offset + scale * (edges[1:, None] + edges[:-1, None]) / 2, sign)
+    return edges[1:], np.exp(logs.sum(axis=1)) * np.diff(PRIORS[prior][1].cdf(edges))
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
-@given(st.sampled_from(sorted(LINKS)), st.integers(1, 12), st.floats(-3, 9), st.integers(0, 999))
-def test_the_integral_and_its_gradient(link, count, log_scale, seed):
+@given(
+    st.sampled_from(sorted(LINKS)),
+    st.sampled_from(sorted(PRIORS)),
+    st.integers(1, 12),
+    st.floats(-3, 9),
+    st.integers(0, 999),
+)
+def test_the_integral_and_its_gradient(link, prior, count, log_scale, seed):
     rng = np.random.default_rng(seed)
     offset, scale = rng.normal(-0.5, 1.0, count), np.exp(log_scale) * rng.choice([-1, 1])
     probabilities = np.exp(LINKS[link][1](offset + min(abs(scale), 3) * rng.normal(), 1.0))
     sign = np.where(rng.random(count) < probabilities, 1.0, -1.0)
 
     def truth(shift, factor):
-        return np.log(by_brute_force(link, offset + shift, sign, factor * scale)[1].sum())
+        return np.log(by_brute_force(link, offset + shift, sign, factor * scale, prior)[1].sum())
 
     values, (totals, *gradient) = (
         np.outer([0, scale], np.ones(LANES)),
         (out := np.zeros((3, LANES))),
     )
-    one_level(link, offset, sign).add(values, totals, out[1:])
+    run(one_level(link, offset, sign, prior).adding(values, out[:1], out[1:]))
     slopes = (truth(1e-4, 1) - truth(-1e-4, 1)) / 2e-4, (truth(0, 1.0001) - truth(0, 0.9999)) / 2e-4
-    assert totals[0] == pytest.approx(truth(0, 1), abs=5e-5)
-    np.testing.assert_allclose([gradient[0][0], scale * gradient[1][0]], slopes, atol=2e-3)
+    assert totals[0] == pytest.approx(truth(0, 1), abs=2e-3)
+    np.testing.assert_allclose([gradient[0][0], scale * gradient[1][0]], slopes, atol=2e-2)
 
 
-@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize(
+    ("link", "prior"), [("logit", "normal"), ("probit", "normal"), ("logit", "Cauchy")]
+)
 @pytest.mark.parametrize("scale", [0.2, -2.0, 60.0])
 @pytest.mark.parametrize("sign", [[1.0], [-1.0, -1.0, -1.0], [1.0, -1.0, 1.0, 1.0]])
-def test_effects_are_drawn_from_their_conditional(link, scale, sign):
+def test_effects_are_drawn_from_their_conditional(link, prior, scale, sign):
     sign, values = np.array(sign), np.outer([0, scale], np.ones(LANES))
     offset = np.linspace(-2, 1, sign.size)
-    integrals = one_level(link, offset, sign, 4000, integrated._FOR_EFFECTS)
+    integrals = one_level(link, offset, sign, prior, 4000, for_draws=True)
     draws = integrals.draw(values, np.random.default_rng(1)).reshape(-1, 1)
-    z, masses = by_brute_force(link, offset, sign, scale)
+    z, masses = by_brute_force(link, offset, sign, scale, prior)
     below = (draws < np.interp(LEVELS, masses.cumsum() / masses.sum(), z)).mean(axis=0)
     assert np.all(np.abs(below - LEVELS) < BOUND * np.sqrt(LEVELS * (1 - LEVELS) / draws.size))
 
@@ -122,6 +142,58 @@ def test_many_pairs(truth, centred):
     assert largest_error(result, truth[1]) < BOUND
 
 
+@pytest.mark.parametrize("fit", [br.fit_ep, br.fit_laplace])
+def test_the_approximations_integrate_them_too(truth, fit):
+    result = fit(model=pairs(), random_seed=1)
+    assert br.log_evidence(result).value == pytest.approx(truth[0], abs=0.03)
+    assert largest_error(result, truth[1]) < BOUND
+
+
+def test_effects_that_are_not_asked_for_are_not_drawn(monkeypatch):
+    whole = br.sample(model=pairs(), random_seed=1).posterior
+    monkeypatch.setattr(
+        SmallLevels,
+        "complete",
+        lambda self, points, rng, old=SmallLevels.complete: (
+            sizes.append(len(points)) or old(self, points, rng)
+        ),
+    )
+    sizes = []
+    part = br.sample(model=pairs(), random_seed=1, var_names=["sd"]).posterior
+    np.testing.assert_array_equal(part["sd"], whole["sd"])
+    assert list(part.data_vars) == ["sd"]
+    assert sum(sizes) < 200  # those that are compared with PyMC's density
+
+
+def cauchy_effects(d):
+    eta = d.Normal("a", 0, 1.5) + d.HalfNormal("top", 1) * d.Cauchy("z", 0, 1, size=6)
+    return eta[..., np.arange(12) // 2]
+
+
+def item_response(d):
+    slopes, ability = 0.5 + d.HalfNormal("top", 1, size=2), d.Normal("z", 0, 1, size=6)
+    item = np.arange(12) % 2
+    return d.Normal("a", 0, 1.5) + slopes[..., item] * ability[..., np.arange(12) // 2]
+
+
+@pytest.mark.parametrize("write", [cauchy_effects, item_response])
+@pytest.mark.parametrize("outcome", ["binary", "ordinal"])
+def test_other_effects_and_outcomes(monkeypatch, write, outcome):
+    y, cuts = np.array([0, 0, 2, 2, 1, 0, 2, 2, 0, 0, 1, 2]), np.array([-np.inf, -0.7, 0.7, np.inf])
+    eta = write(simulated := Simulated())
+    with pm.Model() as model:
+        if outcome == "binary":
+            pm.Bernoulli("y", logit_p=write(InPymc()), observed=y > 0)
+            masses = special.expit(np.where(y > 0, eta, -eta))
+        else:
+            pm.OrderedLogistic("y", write(InPymc()), cuts[1:3], compute_p=False, observed=y)
+            masses = special.expit(cuts[y + 1] - eta) - special.expit(cuts[y] - eta)
+    monkeypatch.setattr(table, "choose", lambda _: table.ROUTES[-2])
+    result = br.sample(model=model, random_seed=1)
+    truths = {name: values[:, :2] for name, values in simulated.values.items()}
+    assert_exact(result, truths, masses.prod(axis=1))
+
+
 def test_a_step_integrates_them_too(truth):
     with pairs():
         result = pm.sample(
@@ -131,6 +203,6 @@ def test_a_step_integrates_them_too(truth):
 
 
 def test_a_rule_that_is_too_coarse_is_reported(monkeypatch):
-    monkeypatch.setattr(level_integrals, "_REACH", 0.7)
+    monkeypatch.setattr(level_integrals, "_NORMAL", (1.25, 0.3))
     with pytest.warns(br.ApproximationWarning, match="integral over the group effects errs"):
         br.sample(model=pairs(), random_seed=1)

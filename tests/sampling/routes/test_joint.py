@@ -15,51 +15,15 @@ from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.results.user_model import UserModel
-from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.sampling.routes.joint import JointPlan
 from tests.contracts import joint_density
+from tests.weighted_prior import InPymc, Simulated, assert_exact, largest_error
 
-P, N, SIMULATED = 42, 14, 200_000
+P, N = 42, 14
 _RNG = np.random.default_rng(0)
 X = _RNG.normal(size=(N, P)) * np.r_[2.0, 2.0, np.full(P - 2, 0.2)]
 X[:, 1] = -X[:, 0] + 0.3 * _RNG.normal(size=N)
 Y, GROUP = (X[:, 0] + _RNG.logistic(size=N) > 0).astype(int), np.arange(N) % 3
-LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-
-
-class InPymc:
-    """Each prior below is written once, for this and for `Simulated`."""
-
-    def __getattr__(self, dist):
-        return lambda name, *args, size=None: getattr(pm, dist)(name, *args, shape=size)
-
-    def Dirichlet(self, name, a):
-        return pm.Dirichlet(name, a)
-
-
-class Simulated:
-    """Draws of NumPy's, with one row each."""
-
-    def __init__(self):
-        self.rng, self.values = np.random.default_rng(1), {}
-
-    def __getattr__(self, dist):
-        rng = self.rng
-        draw = {
-            "Normal": rng.normal,
-            "Laplace": rng.laplace,
-            "Beta": rng.beta,
-            "Uniform": rng.uniform,
-            "Cauchy": lambda mu, s, shape: mu + s * rng.standard_cauchy(shape),
-            "HalfNormal": lambda s, shape: s * np.abs(rng.normal(size=shape)),
-            "HalfCauchy": lambda s, shape: s * np.abs(rng.standard_cauchy(shape)),
-            "Exponential": lambda rate, shape: rng.exponential(1 / rate, shape),
-            "InverseGamma": lambda a, b, shape: b / rng.gamma(a, size=shape),
-            "Dirichlet": lambda a, shape: rng.dirichlet(a, shape[0]),
-        }[dist]
-        return lambda name, *args, size=1: self.values.setdefault(
-            name, draw(*args, (SIMULATED, size))
-        )
 
 
 def regularised(d):
@@ -105,29 +69,51 @@ def model_of(prior):
     return model
 
 
-def largest_error(draws, quantiles, levels, variance):
-    """In standard errors, of the share of draws below each of one quantity's true quantiles."""
-    below = 1.0 * (draws[..., None] < quantiles)
-    variance = variance + levels * (1 - levels) / effective_size(below)
-    return np.max(np.abs(below.mean(axis=(0, 1)) - levels) / np.sqrt(variance))
-
-
 def check_against_weighted_draws_of_the_prior(prior):
     beta, eta = predictor(simulated := Simulated(), prior)
     weights = np.exp(special.log_expit((2 * Y - 1) * eta).sum(axis=1))
-    effective = weights.sum() ** 2 / (weights @ weights)
-    result = br.sample(model=model_of(prior), random_seed=1)
-
     truths = {name: simulated.values[name] for name in ("top", "sd", "alpha")}
-    for name, values in (truths | {"beta": beta[:, :3]}).items():
-        draws = result.posterior[name].values.reshape(4, 1000, -1)
-        for k, column in enumerate(values.T):
-            quantiles = np.quantile(column, LEVELS, weights=weights, method="inverted_cdf")
-            variance = weights**2 @ ((column[:, None] < quantiles) - LEVELS) ** 2
-            variance /= weights.sum() ** 2
-            assert largest_error(draws[..., k], quantiles, LEVELS, variance) < 4.5, (name, k)
-    value, error = br.log_evidence(result)
-    assert abs(value - np.log(weights.mean())) < 4 * np.hypot(error, effective**-0.5)
+    result = br.sample(model=model_of(prior), random_seed=1)
+    assert_exact(result, truths | {"beta": beta[:, :3]}, weights)
+
+
+def test_the_tail_of_a_horseshoe_on_columns_far_off_centre():
+    def write(d):
+        scale = d.HalfCauchy("tau", 0.3) * d.HalfCauchy("local", 1, size=5)
+        slab = d.InverseGamma("slab", 2, 8)
+        beta = scale * (slab / (slab + scale**2)) ** 0.5 * d.Normal("z", 0, 1, size=5)
+        return d.Normal("alpha", 0, 5) + beta @ (columns + 50).T
+
+    columns = (rng := np.random.default_rng(1)).normal(size=(10, 5))
+    y = rng.random(10) < special.expit(1.5 * columns[:, 0])
+    weights = special.expit((2 * y - 1) * write(simulated := Simulated(2_000_000))).prod(axis=1)
+    with pm.Model():
+        pm.Bernoulli("y", logit_p=write(InPymc()), observed=y)
+        result = br.sample(4000, random_seed=1)
+    assert_exact(result, {"tau": simulated.values["tau"]}, weights, np.array([0.5, 0.97, 0.99]))
+
+
+@pytest.mark.parametrize("family", ["Cauchy", "Laplace", "Logistic"])
+def test_effects_of_every_family(family):
+    def write(d):
+        return (d.HalfNormal("top", 0.5) * getattr(d, family)("z", 0, 1, size=P)) @ X.T
+
+    weights = special.expit((2 * Y - 1) * write(simulated := Simulated())).prod(axis=1)
+    with pm.Model():
+        pm.Bernoulli("y", logit_p=write(InPymc()), observed=Y)
+        result = br.sample(random_seed=1)
+    assert_exact(result, {name: x[:, :2] for name, x in simulated.values.items()}, weights)
+
+
+def test_the_positions_of_a_long_random_walk_can_be_found():
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        first, sd = pm.Normal.dist(), pm.HalfNormal("sd")
+        walk = pm.GaussianRandomWalk("u", sigma=sd, init_dist=first, shape=300)
+        pm.Bernoulli("y", logit_p=walk, observed=rng.random(300) < 0.5)
+    density = JointDensity.of(UserModel.of(model).read().hyper.multilevel)
+    positions = rng.normal(size=(3, 301))
+    np.testing.assert_allclose(density.from_model(density.to_model(positions)), positions)
 
 
 @pytest.mark.filterwarnings("ignore:The log evidence is rough")

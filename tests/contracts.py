@@ -8,14 +8,13 @@ import pytest
 
 from pymc_binreg.approximation.multilevel import joint
 from pymc_binreg.approximation.multilevel.nested import by_ep, nested_fit
-from pymc_binreg.approximation.multilevel.warp import Warp, bounded_update, identity_weights
 from pymc_binreg.compute.jit import run
 from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.core.joint_density import JointWorkspace
 from pymc_binreg.reading.whole import read_whole_posterior
 from tests.multilevel_models import model_of
 
-NESTED = ["exact", "warped", "shared factor"]
+NESTED = ["exact", "shared factor"]
 _STEP = 1e-6
 
 
@@ -44,13 +43,6 @@ def any_wide_gaussian(size, rng):
     return WideGaussian(rng.normal(0, 0.2, size), scales, axes, np.array([0.4, 1.5]))
 
 
-def any_warp(size, places, rng):
-    changes = rng.normal(0, 0.5, (places, size, 5))
-    return Warp(
-        np.stack([bounded_update(identity_weights(size), change) for change in changes], axis=-1)
-    )
-
-
 @cache
 def multilevel(name):
     return read_whole_posterior(model_of(name)).hyper.multilevel
@@ -69,8 +61,6 @@ def nested(kind):
     if kind == "exact":
         return nested_fit(model, by_ep, rng)
     fit = nested("exact")
-    if kind == "warped":
-        return replace(fit, warp=any_warp(model.size, 1 + 2 * model.n_hyperparameters, rng))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(joint, "_MOST_WORK", 0)
         patch.setattr(joint, "_MOST_WORK_PER_ROW", 0)

@@ -77,27 +77,6 @@ def transport(size, rng):
     return Transform(size, lambda t: chart(t)[0], chart.inverse, lambda t: chart(t)[1])
 
 
-def warp(places, rng):
-    whole, t = contracts.any_warp(4, places, rng), 2 * rng.normal(size=(LANES, 2))
-
-    def changed(change, rows):
-        change(t, rows := rows.copy())
-        return rows
-
-    def gradient(z):
-        force = in_lanes(np.cos(changed(whole.apply, z)) + z)
-        whole.at(t).pull_back(in_lanes(z), force)
-        return force.T - z
-
-    return Transform(
-        4,
-        partial(changed, whole.apply),
-        partial(changed, whole.undo),
-        lambda z: whole.at(t).apply(in_lanes(z), in_lanes(z)),
-        gradient,
-    )
-
-
 def given(target, t):
     ((_, found),) = target.given(t, LaneDensity(target.model))
     return found
@@ -128,10 +107,8 @@ def nested_map(kind, rng):
     target = NestedTarget(contracts.nested(kind))
 
     def log_jacobian(points):
-        t, z = np.split(points, [target.split], axis=1)
-        inner = given(target, t)
-        of_the_warp = inner.unwhiten(in_lanes(z), in_lanes(z))
-        return target.nested.transport(t)[1] + inner.gaussians.logs[1] + of_the_warp
+        t = points[:, : target.split]
+        return target.nested.transport(t)[1] + given(target, t).gaussians.logs[1]
 
     return Transform(target.size, target.to_model, target.whiten, log_jacobian)
 
@@ -159,8 +136,9 @@ def chart_of_a_covariance(order, rng):
 
 def partial_centring(name, rng):
     """The Jacobian is what the joint density adds to the model's own."""
-    density = JointDensity.of(model := contracts.multilevel(name))
-    forward = partial(density.rescaled, power=-0.5)
+    model = contracts.multilevel(name)
+    points = rng.normal(0, 0.5, (LANES, model.n_hyperparameters + model.size))
+    forward = (density := JointDensity.of(model).fitted_to(points)).to_model
 
     def log_density(points):
         split, lanes = model.n_hyperparameters, LaneDensity(model)
@@ -171,7 +149,7 @@ def partial_centring(name, rng):
     return Transform(
         model.n_hyperparameters + model.size,
         forward,
-        partial(density.rescaled, power=0.5),
+        density.from_model,
         lambda x: contracts.joint_density(density, x)[0] - log_density(forward(x)),
         lambda x: contracts.joint_density(density, x)[1],
         log_density,
@@ -184,11 +162,13 @@ CASES = {
     for make, variants in [
         (gaussian, GAUSSIANS),
         (transport, [1, 3]),
-        (warp, [1, 5]),
         (conditional_gaussians, ["exact", "shared factor"]),
         (nested_map, contracts.NESTED),
         (chart_of_a_covariance, [2, 4]),
-        (partial_centring, ["non_centred", "nested_means", "correlated_three"]),
+        (
+            partial_centring,
+            ["non_centred", "correlated_three", "autoregression", "free_degrees_of_freedom"],
+        ),
     ]
     for variant in variants
 }

@@ -15,6 +15,7 @@ from pymc_binreg.fitting.remedies import is_beyond_approximation, refuse_hyperpa
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.accuracy import measured_accuracy
 from pymc_binreg.sampling.driver import FEWEST_DRAWS
+from pymc_binreg.sampling.routes.integrated import IntegratedPlan, is_worth_integrating
 
 _WIDEST_EVIDENCE_GAP = 1.0
 
@@ -24,6 +25,8 @@ def approximate(name: str, method: Method, job: Job) -> Draws:
     if is_beyond_approximation(job.parsed):
         raise refuse_hyperparameters(job.parsed, f"`br.fit_{name.lower()}()`")
     model, total = job.parsed.inner.multilevel, job.draws * job.chains
+    if is_worth_integrating(model, True) and (found := _with_levels_integrated(name, job)):
+        return found
     nested, other_mode = heaviest_mode(model, method, job.rng)
     workers.begin("Integrating over the hyperparameters")
     theta, logs, log_evidence = integrate(nested, max(total, FEWEST_DRAWS), job.rng)
@@ -38,6 +41,18 @@ def approximate(name: str, method: Method, job: Job) -> Draws:
         diagnostics={"iterations": nested.iterations, "converged": int(nested.converged)},
     )
     return result.doubting(other_mode, _doubt(name, method, nested, job))
+
+
+def _with_levels_integrated(name: str, job: Job) -> Draws | None:
+    """No Gaussian follows a skewed effect. So fit one to the rest, and correct it by weights."""
+    plan = IntegratedPlan(job.parsed.inner.multilevel, job.rng)
+    if not (
+        found := plan.importance(max(job.draws, FEWEST_DRAWS // job.chains), job.chains, job.rng)
+    ):
+        return None
+    points, diagnostics = found.coefficients[:, : job.draws], {"iterations": 1, "converged": 1}
+    result = Draws(name.lower(), points, None, found.evidence, {}, diagnostics, levels=plan.levels)
+    return result.doubting(*plan.doubts(None, found.coefficients[0]))
 
 
 def _doubt(name: str, method: Method, nested: NestedFit, job: Job) -> Doubt | None:

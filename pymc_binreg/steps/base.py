@@ -15,9 +15,9 @@ from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.reading.points import Point
 from pymc_binreg.results.user_model import UserModel
-from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Chains, Move
 from pymc_binreg.steps.calibration import Calibration
+from pymc_binreg.steps.joint import JointChain
 from pymc_binreg.steps.state import ChainState, SavedChain
 
 
@@ -81,7 +81,7 @@ class CalibratedStep(ChainHooks, BlockedStep):
     def __init__(
         self, variables: Sequence[TensorVariable] | None, model: Any, rng: RandomGenerator
     ) -> None:
-        refusing = None if self._new_joint_move() else type(self).__name__
+        refusing = None if self._new_joint_chain() else type(self).__name__
         self._calibration = Calibration(UserModel.of(model, is_whole=True), variables, refusing)
         self.vars = self._calibration.value_vars
         self.var_names = [variable.name for variable in self.vars]
@@ -99,17 +99,15 @@ class CalibratedStep(ChainHooks, BlockedStep):
     def _new_move(self) -> Move:
         """Return the move for one chain."""
 
-    def _new_joint_move(self) -> Alternation | None:
-        """Return the move for the whole of a model with hyperparameters, if the step has one."""
+    def _new_joint_chain(self) -> JointChain | None:
+        """Return a chain for the whole of a model with hyperparameters, if the step has one."""
         return None
 
     def _check(self, regression: Regression) -> None:
         """Refuse a regression that the move cannot sample."""
 
     def _start_chain(self) -> None:
-        self._chain = self._calibration.start(
-            self._new_move() if self._calibration.joint is None else self._new_joint_move()
-        )
+        self._chain = self._calibration.start(self._new_move()) or self._new_joint_chain()
         self.tune = True
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:

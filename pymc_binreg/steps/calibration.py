@@ -26,7 +26,7 @@ from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_checksum
 from pymc_binreg.results.outcome_checksum import CHECKSUM_STATISTIC, as_statistic
 from pymc_binreg.results.user_model import UserModel
 from pymc_binreg.sampling.targets.regression import RegressionTarget
-from pymc_binreg.steps.joint import JointChain, JointSampler
+from pymc_binreg.steps.joint import JointSampler
 
 StatisticTypes = dict[str, tuple[type, list[int]]]  # each one's dtype and shape
 # A step can tell `pm.sample`'s result about the model only through its statistics.
@@ -140,9 +140,9 @@ class Calibration:
         return [self.fitted, target, target.gaussian, regression, *regression.likelihood]
 
     def start(self, move: Any = None) -> Any:
-        """Begin a chain. The data may have been replaced since the last one."""
+        """Begin a chain, unless it is a joint one. The data may have been replaced by now."""
         self.refresh()
-        return Chain(move, self.fitted) if self.joint is None else JointChain(move)
+        return None if self.joint else Chain(move, self.fitted)
 
     def advance(
         self, chain: Chain, point: Point, rng: np.random.Generator, tuning: bool

@@ -17,11 +17,11 @@ from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.points import Point
 from pymc_binreg.results.user_model import UserModel
-from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Move
-from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, INTEGRATORS, Hamiltonian
+from pymc_binreg.sampling.moves.hamiltonian import INTEGRATORS, Hamiltonian
 from pymc_binreg.steps.base import CalibratedStep, ChainHooks
 from pymc_binreg.steps.calibration import MODEL_STATISTICS, Calibration, StatisticTypes
+from pymc_binreg.steps.joint import JointChain
 from pymc_binreg.steps.state import ChainState
 
 
@@ -76,9 +76,8 @@ class EPCalibratedHMC(CalibratedStep):
     def _new_move(self) -> Move:
         return Hamiltonian(self.integrator, self.n_steps)
 
-    def _new_joint_move(self) -> Alternation:
-        tuning = FOR_DRAWS if self.integrator == "split" else None
-        return Alternation(Hamiltonian(self.integrator, self.n_steps, tuning))
+    def _new_joint_chain(self) -> JointChain:
+        return JointChain(self._new_move() if self.n_steps or self.integrator != "split" else None)
 
 
 @dataclass_state

@@ -21,10 +21,7 @@ from pymc_binreg.sampling.driver import FEWEST_DRAWS
 from pymc_binreg.sampling.evidence.bridge import bridge_to_normal
 from pymc_binreg.sampling.history import History
 from pymc_binreg.sampling.moves.alternation import Alternation
-from pymc_binreg.sampling.moves.chains import Chains, Move
-from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
-from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
-from pymc_binreg.sampling.routes.nested import NestedPlan
+from pymc_binreg.sampling.moves.chains import Chains
 from pymc_binreg.sampling.routes.table import plan_for
 
 # Tuning constants were found by trial, unless a reason or a source is given.
@@ -39,7 +36,8 @@ _BRIDGED, _AIM, _LARGEST_ERROR = 8, 0.05, 0.15  # iterations, and errors of the 
 class JointChain:
     """Everything that changes as one chain runs. `sampling_state` saves whatever is in here."""
 
-    move: Move
+    move: Any = None  # HMC with the user's settings. Without any, it becomes the move of `sample`.
+    repeats: int = 1  # moves in a draw
     points: Any = None
     values: dict[str, np.ndarray] = field(default_factory=dict)
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
@@ -53,7 +51,7 @@ class JointSampler:
     def __init__(self, hyper: InnerCoordinates) -> None:
         self._hyper, model, rng = hyper, hyper.model, np.random.default_rng(0)
         with workers.running(workers.default_cores()):
-            self._plan = plan_for(hyper.multilevel, rng)
+            self._plan = plan_for(hyper.multilevel, rng).successor(rng)
             batches = self._plan.warm_up(rng.spawn(4), FEWEST_DRAWS)
             self._target, self._tuned = batches[0].target, batches[0]
             # EP's own evidence can be off by several units here, and the chains are at hand.
@@ -62,32 +60,20 @@ class JointSampler:
         warn_of([self._plan.other_mode], hyper.labels)
         self.log_evidence = value if error < _LARGEST_ERROR else np.nan
         self._names = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
-        self._width = hyper.multilevel.n_hyperparameters + hyper.multilevel.size
         self._default = model.initial_point(random_seed=0)
 
-    def _on_everything(self, asked: Hamiltonian) -> Hamiltonian:
-        """Return the tuned HMC of `sample`, unless the step was given settings of its own."""
-        is_default = asked.n_steps is None and asked.is_split
-        if not (is_default or isinstance(asked, CrankNicolson)):
-            return asked
-        move = copy.deepcopy(self._tuned.move)
-        assert isinstance(move, Hamiltonian)
-        move.repeats = asked.repeats
-        return move
-
     def _start(self, chain: JointChain, point: Point, rng: np.random.Generator) -> None:
-        target, plan = self._target, self._plan
-        assert isinstance(chain.move, Alternation)
-        if isinstance(plan, NestedPlan):
-            chain.move.ridge_moves, chain.move.seeks_tails = plan.ridge_moves, plan.seeks_tails
-            usual = plan.tempered(target, rng).points
-        else:
-            chain.move, usual = self._on_everything(chain.move.inner), self._tuned.points
+        target, plan, usual = self._target, self._plan, self._tuned.points
+        if chain.move is None:
+            chain.move = copy.deepcopy(self._tuned.move)
+        elif isinstance(self._tuned.move, Alternation):
+            chain.move = Alternation(chain.move)
         chains: Chains = Chains(target, chain.move, usual, rng)
         if not all(np.allclose(point[name], value) for name, value in self._default.items()):
             # The user chose this start.
             start = self._hyper.from_unconstrained({v: point[k] for k, v in self._names.items()})
-            chains.move_to(np.tile(target.whiten(plan.reduce(start[None])), (LANES, 1)))
+            start = start[plan.levels.kept] if plan.levels else start
+            chains.move_to(np.tile(target.whiten(start[None]), (LANES, 1)))
             chains.tune(_WARM_UP_FROM_A_POINT)
             # Where the approximation has next to no mass, a chain can be held for very long.
             is_lost = ~(chains.log_weights() < target.log_weights(usual).max() + _UNUSUAL_RISE)
@@ -107,13 +93,11 @@ class JointSampler:
             history = chains.tuning_step()
         else:
             length = min(max(_NUMBERS_AHEAD // chain.points.size, 2), _MOST_IN_TURN)
-            moves = _CHEAP_MOVES if self._plan.is_brief else 1
-            moves *= getattr(chain.move, "repeats", 1)
+            moves = chain.repeats * (_CHEAP_MOVES if self._plan.is_brief else 1)
             history = chain.move.run(chains, length * moves)
         chain.points, points = chains.points, history.every(moves).in_model(target)
-        values = self._hyper.to_unconstrained(
-            self._plan.complete(points, rng).reshape(-1, self._width)
-        )
+        points, levels = points.reshape(-1, target.size), self._plan.levels
+        values = self._hyper.to_unconstrained(levels.complete(points, rng) if levels else points)
         chain.values = {
             k: np.ascontiguousarray(values[v], point[k].dtype) for k, v in self._names.items()
         }

@@ -11,13 +11,12 @@ from pymc_binreg.compute.blas import single_threaded_blas
 from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.points import Point
 from pymc_binreg.sampling.importance import proposal_df
-from pymc_binreg.sampling.moves.alternation import Alternation
 from pymc_binreg.sampling.moves.chains import Move
-from pymc_binreg.sampling.moves.crank_nicolson import CrankNicolson
 from pymc_binreg.sampling.moves.random_walk import RandomWalk
 from pymc_binreg.sampling.moves.screened_walk import screened_walk, stretch_for
 from pymc_binreg.steps.base import CalibratedStep
 from pymc_binreg.steps.calibration import MODEL_STATISTICS, StatisticTypes
+from pymc_binreg.steps.joint import JointChain
 
 # Tuning constants were found by trial, unless a reason or a source is given.
 _BURN_IN = 50
@@ -40,8 +39,8 @@ class EPCalibratedRWMH(CalibratedStep):
     It needs no tuning. Chains start from different draws of the EP Gaussian, unless `initvals`
     puts them somewhere other than PyMC's default point.
 
-    It also takes the whole of a model with hyperparameters. The coefficients' steps then leave
-    EP's Gaussian as it is, so they stay long however many group effects there are.
+    It also takes the whole of a model with hyperparameters. A random walk would crawl among so many
+    effects, so it then makes the Hamiltonian moves of `sample`, `n_steps` of them in a draw.
 
     Parameters
     ----------
@@ -85,8 +84,8 @@ class EPCalibratedRWMH(CalibratedStep):
     def _new_move(self) -> Move:
         return _WalkAhead(self.n_steps)
 
-    def _new_joint_move(self) -> Alternation:
-        return Alternation(CrankNicolson(self.n_steps))
+    def _new_joint_chain(self) -> JointChain:
+        return JointChain(repeats=self.n_steps or 1)
 
     def stop_tuning(self) -> None:
         """End the warm-up. PyMC calls this."""

@@ -115,6 +115,11 @@ def lasting_sites(regression: Regression, fit: Fit) -> list[Sites]:
     return lasting
 
 
+def is_quick_to_factorise(model: Multilevel) -> bool:
+    n_rows = sum(terms.size for terms in model.likelihood)
+    return model.pattern.work <= max(_MOST_WORK, _MOST_WORK_PER_ROW * n_rows)
+
+
 def gaussian_of_sites(regression: Regression, sites: list[Sites]) -> Gaussian | None:
     point = np.zeros(regression.size)
 
@@ -142,7 +147,7 @@ class JointApproximation:
     ) -> "JointApproximation":
         sites = lasting_sites(regression, fit)
         conditionals: Conditionals
-        if model.pattern.work <= max(_MOST_WORK, _MOST_WORK_PER_ROW * regression.n_rows):
+        if model.is_linked or is_quick_to_factorise(model):  # no one factor serves a map
             conditionals = ExactConditionals(model, sites)
         else:
             gaussian = gaussian_of_sites(regression, sites) or fit.gaussian

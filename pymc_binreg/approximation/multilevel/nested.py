@@ -21,7 +21,6 @@ from pymc_binreg.approximation.laplace import laplace
 from pymc_binreg.approximation.multilevel.joint import PROBE, JointApproximation, gaussian_of_sites
 from pymc_binreg.approximation.multilevel.newton import newton_step
 from pymc_binreg.approximation.multilevel.transport import Transport, from_slices, refined, weigh
-from pymc_binreg.approximation.multilevel.warp import Warp
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.errors import UnsupportedModelError
@@ -64,7 +63,6 @@ class NestedFit:
     covariance: Array
     iterations: int
     converged: bool
-    warp: Warp | None = None
 
 
 def fit_at(

@@ -6,22 +6,20 @@ whitened coordinates t, its proposal is preconditioned Crank-Nicolson on a rando
 
     t' = √(1 - s²) t + s ε,        ε standard normal,
 
-which s = 1 makes an independence sampler. z moves by HMC. This is the move of the nested route.
+which s = 1 makes an independence sampler. A random-walk step follows, which owes nothing to the
+approximation's tails. z moves by HMC. This is the move of the nested route.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from pymc_binreg.approximation.multilevel.conditionals import LOG_JACOBIAN
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.moves.chains import Chains, Move
 from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
-from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves, move_along_ridges
 from pymc_binreg.sampling.moves.step_size import StepSize
 from pymc_binreg.sampling.moves.trajectories import integrate
 from pymc_binreg.sampling.target import State
@@ -32,25 +30,8 @@ _TARGET_ACCEPTANCE = 0.45  # of the moves of θ
 _FRESH_SHARE = 0.6  # of the coordinates of θ, to be redrawn and accepted in one iteration
 _MOST_MOVES, _LEAST_SHARE = 12, 0.02
 _MOVES_PER_COORDINATE = 3
-# Below this acceptance the posterior's shape changes with θ, as where groups are all successes. The
-# standardised coefficients themselves then hardly depend on θ, so a local move is added.
-_SHAPE_CHANGES = 0.68
-_MOVES_FOR_TAILS = 4
 # Some proposals are short steps, which leave a tail where fresh draws would be refused for long.
 _STEP_SHARE = 0.08
-
-
-@dataclass
-class _Coefficients:
-    """The density of the coefficients themselves, along which ridges are straight."""
-
-    given: GivenTheta
-
-    def evaluate(self, state: State, with_gradient: bool, with_density: bool) -> None:
-        if with_density:
-            density, multipliers = self.given.density, self.given.gaussians.multipliers
-            density.coefficients[:] = state.position
-            state.log_density[:] = self.given.base + density.evaluate(multipliers, False, True)
 
 
 def _local_step(target: NestedTarget, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -75,8 +56,6 @@ class Alternation(Move[NestedTarget]):
 
     def __init__(self, inner: Hamiltonian) -> None:
         self.inner = inner
-        self.ridge_moves: RidgeMoves | None = None
-        self.seeks_tails = False  # set where the approximation is too thin in a tail of θ
         self._share = StepSize(1.0, _TARGET_ACCEPTANCE, _LEAST_SHARE, 1.0)
         self._acceptance = 0.7
 
@@ -110,8 +89,7 @@ class Alternation(Move[NestedTarget]):
         needed = _FRESH_SHARE / max(self._share.value * self._acceptance, 1e-3)
         # More than a few for each coordinate would only explore θ given z.
         n_moves = max(round(min(needed, _MOVES_PER_COORDINATE * split, _MOST_MOVES)), 1)
-        repeats = self.inner.repeats
-        n_steps, steps, flows = self.inner.plan(LANES, iterations * repeats, beta, rng)
+        n_steps, steps, flows = self.inner.plan(LANES, iterations, beta, rng)
         path, (densities, errors) = (
             np.empty((count, iterations, target.size)),
             np.empty((2, *steps.shape)),
@@ -119,32 +97,17 @@ class Alternation(Move[NestedTarget]):
         log_weights, moved = np.empty((2, LANES, iterations))
         for k in range(iterations):
             moved[:, k] = np.mean([move_theta() for _ in range(n_moves)], axis=0)
-            for turn in range(self._local_moves(target) if beta == 1.0 else 0):
-                move_theta(is_local=True, is_partly_centred=(k + turn) % 4 != 3)
-            some, evaluator = (
-                slice(k * repeats, (k + 1) * repeats),
-                self.inner.prepare(given, state),
-            )
-            plan, record = (
-                (n_steps[some], flows[:, some], None),
-                (None, densities[:, some], errors[:, some]),
-            )
-            integrate(evaluator, states, False, *plan, beta, rng, *record)
-            if self.ridge_moves is not None:
-                self._follow_ridges(self.ridge_moves, given, states, rng)
+            if beta == 1.0:
+                move_theta(is_local=True)
+            given.evaluate(state, True, False)
+            own = slice(k, k + 1)
+            plan, record = (n_steps[own], flows[:, own], None), (densities[:, own], errors[:, own])
+            integrate(given, states, False, *plan, beta, rng, None, *record)
             path[:, k, :split], path[:, k, split:] = t[:count], state.position.T[:count]
             log_weights[:, k] = state.log_weights
-        statistics = {
-            name: found[:count].reshape(count, iterations, -1).mean(axis=-1).astype(found.dtype)
-            for name, found in self.inner.statistics(n_steps, steps, errors).items()
-        }
+        statistics = self.inner.statistics(n_steps, steps[:count], errors[:count])
         statistics["hyperparameters_accepted"] = moved[:count]
         return History(path, statistics, log_weights[:count])
-
-    def _local_moves(self, target: NestedTarget) -> int:
-        if self.seeks_tails:
-            return _MOVES_FOR_TAILS * min(target.split, 3)
-        return int(self._acceptance < _SHAPE_CHANGES or target.nested.joint.drifts_far)
 
     def _propose(self, t: Array, rng: np.random.Generator) -> Array:
         """Rotate some coordinates towards noise. Any angle preserves the standard normal."""
@@ -164,48 +127,17 @@ class Alternation(Move[NestedTarget]):
         t: Array,
         states: tuple[State, State],
         is_local: bool = False,
-        is_partly_centred: bool = False,
     ) -> Array:
         """Make one Metropolis move in place, and return each lane's acceptance probability."""
         target, rng = chains.target, chains.rng
-        if is_local:
-            proposed, log_ratio = _local_step(target, t, rng)
-        else:
-            proposed, log_ratio = self._propose(t, rng), np.zeros(LANES)
-        ((_, other),) = target.given(proposed, given.density)
-        (z, _, values), (moved, _, trial) = states
-        if is_partly_centred:
-            conditionals = target.nested.joint.partly_centred.conditionals
-            old, new = (conditionals(side.gaussians.multipliers) for side in (given, other))
-            log_ratio += (
-                given.unwhiten(z, moved)
-                + given.gaussians.logs[LOG_JACOBIAN]
-                - old.logs[LOG_JACOBIAN]
-            )
-            new.unwhiten(old.whiten(moved), moved)
-            moved[:] = other.whiten(moved)
-            log_ratio -= other.unwhiten(moved, given.density.coefficients)
-            log_ratio -= other.gaussians.logs[LOG_JACOBIAN] - new.logs[LOG_JACOBIAN]
-        other.evaluate(
-            states[1] if is_partly_centred else states[1]._replace(position=z), False, True
+        proposed, log_ratio = (
+            _local_step(target, t, rng) if is_local else (self._propose(t, rng), 0.0)
         )
+        ((_, other),) = target.given(proposed, given.density)
+        (z, _, values), trial = states[0], states[1].log_density
+        other.evaluate(states[1]._replace(position=z), False, True)
         log_ratio = np.fmax(log_ratio + chains.inverse_temperature * (trial - values), -np.inf)
         taken = log_ratio > -rng.standard_exponential(LANES)
         given.take_from(other, taken)
         t[taken], values[taken] = proposed[taken], trial[taken]
-        if is_partly_centred:
-            np.copyto(z, moved, where=taken)
         return np.exp(np.minimum(log_ratio, 0.0))
-
-    def _follow_ridges(
-        self,
-        moves: RidgeMoves,
-        given: GivenTheta,
-        states: tuple[State, State],
-        rng: np.random.Generator,
-    ) -> None:
-        assert given.warp is None
-        z, noise = states[0].position, moves.draw(1, LANES, rng)[0]
-        given.gaussians.unwhiten(z, z)
-        move_along_ridges(_Coefficients(given), *states, moves, noise)
-        z[:] = given.gaussians.whiten(z)

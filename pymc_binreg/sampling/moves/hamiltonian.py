@@ -19,10 +19,11 @@ from pymc_binreg.sampling.moves.chains import Chains, Move
 from pymc_binreg.sampling.moves.ridge_moves import RidgeMoves
 from pymc_binreg.sampling.moves.step_size import StepSize
 from pymc_binreg.sampling.moves.trajectories import integrate
-from pymc_binreg.sampling.target import Evaluator, SmoothTarget, State
+from pymc_binreg.sampling.target import SmoothTarget, State
 
 INTEGRATORS = ("split", "leapfrog")
 _DIVERGENT_ERROR = 1000.0  # as in Stan and PyMC
+_LOST_ERROR = 10.0  # which a stable trajectory all but never has
 _MOST_STEPS, _LEAST_STEP = 256, 1e-8
 _MOST_OUTSIDE = 0.7  # of the trajectories, beyond which they must be shortened
 _JITTER = 0.25  # of each chain's step size, which breaks any resonance
@@ -55,7 +56,6 @@ class Hamiltonian(Move[SmoothTarget]):
     """
 
     has_walls = False  # whether the density may drop to zero at a finite distance
-    repeats = 1  # trajectories in one of an `Alternation`'s iterations
 
     def __init__(
         self, integrator: str = "split", n_steps: int | None = None, tuning: Tuning | None = None
@@ -102,15 +102,12 @@ class Hamiltonian(Move[SmoothTarget]):
             length = min(self.length, self.most_steps * self.step.value)
             n_steps = (length / self.step.value + rng.random(iterations)).astype(int)
             step = length / n_steps
-        steps = step * self._jitter((count, iterations), rng)
+        steps = step * rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, (count, iterations))
         if self.is_split:
             rotation = [np.cos(steps), sine := np.sin(steps), sine]
         else:
             rotation = [1.0 - steps**2 / 2, steps, steps * (1.0 - steps**2 / 4)]
         return n_steps, steps, np.stack([inverse_temperature * steps, *rotation], axis=-1)
-
-    def _jitter(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        return rng.uniform(1.0 - _JITTER, 1.0 + _JITTER, shape)
 
     def statistics(self, n_steps: Indices, steps: Array, error: Array) -> Statistics:
         """Report on trajectories that ended with these errors in the energy."""
@@ -123,16 +120,16 @@ class Hamiltonian(Move[SmoothTarget]):
             "step_size": steps,
         }
 
-    def prepare(self, evaluator: Evaluator, state: State) -> Evaluator:
-        """Return what gives a trajectory its gradients, having found that at its start."""
-        evaluator.evaluate(state, True, False)
-        return evaluator
-
     def adapt(self, statistics: Statistics) -> None:
         # No step is short enough for a trajectory that ends outside the support.
         is_outside = ended_outside(statistics)
         is_counted = ~is_outside | (is_outside.mean() > _MOST_OUTSIDE)
         self.step.update(statistics["accepted"][is_counted])
+
+
+def were_lost(statistics: Statistics) -> np.ndarray:
+    """Flag the trajectories that met a curvature too high for their step, divergent or not."""
+    return (statistics["accepted"] < math.exp(-_LOST_ERROR)) & ~ended_outside(statistics)
 
 
 def ended_outside(statistics: Statistics) -> np.ndarray:

@@ -4,13 +4,13 @@ If the whitened posterior were standard normal, the gradient of the log weight w
 coordinate's map is fitted, by least squares, to cancel the mean of that gradient at every value of
 the coordinate. The log weights are then regressed on t, and the transport is shifted to match.
 
-It runs on the nested route, when a pilot's log weights vary too much. Only speed is at stake:
-`sample` is 6.7 times as fast with it on toenail, 2.4 times on verbagg, and no faster on the other
-multilevel benchmarks.
+It runs before the nested route's importance sampling, when a pilot's log weights vary too much.
+Only speed is at stake: `sample` is 6 times as fast with it on trolley, 2.5 times on verbagg, and no
+faster on the other benchmarks.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,11 +18,10 @@ from scipy import special
 
 from pymc_binreg.approximation.multilevel.nested import NestedFit
 from pymc_binreg.approximation.multilevel.warp import (
-    FAR_OUT,
-    Warp,
     basis_functions,
     bounded_update,
     identity_weights,
+    warp,
 )
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
@@ -40,7 +39,18 @@ _BATCHES = (1, 1, 2, 4)  # in each step: the last ones' noise is what remains
 _TYPICAL_T, _LARGEST_GRADIENT = 2.0, 3.0  # bounds, so that no one point decides the fit
 _MOST_ROUNDS, _SHORTEST_SHIFT, _FAR_SHIFT, _LONGEST_SHIFT = 4, 0.2, 0.5, 3.0
 _SLACK = 1.3  # for the noise in a pilot's variance
-_MATCHED, _FEW_AXES = 2048, 6
+_MATCHED = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class WarpedTarget(NestedTarget):
+    """For importance sampling alone, since only its weights know of the warp."""
+
+    weights: Array  # a row for each coefficient
+
+    def log_weights(self, whitened: Array, coefficients: Array | None = None) -> Array:
+        logs = warp(self.weights.T.copy(), warped := whitened.copy(), self.split)
+        return logs + super().log_weights(warped, coefficients)
 
 
 def _nodes() -> tuple[Array, Array]:
@@ -64,55 +74,30 @@ _GRADIENT_TO_MOVE = _projection(_VALUES + _NODES * _DERIVATIVES - _SECOND_DERIVA
 _MOVE_TO_WEIGHTS = _projection(_VALUES)
 
 
-def _gradients(target: NestedTarget, place: Array | None, rng: np.random.Generator) -> Array:
+def _gradients(target: WarpedTarget, rng: np.random.Generator) -> Array:
     """Return each coordinate's gradient at each node, with the others at nodes chosen at random."""
-    size = target.nested.joint.model.size
-    order = rng.permuted(np.tile(np.arange(LANES), (size, 1)), axis=1)
+    values, slopes = target.weights @ _VALUES, target.weights @ _DERIVATIVES
+    order = rng.permuted(np.tile(np.arange(LANES), (len(values), 1)), axis=1)
     t = np.clip(rng.standard_normal((LANES, target.split)), -_TYPICAL_T, _TYPICAL_T)
-    t = t if place is None else np.tile(place, (LANES, 1))
-    ((_, given),) = target.given(t, LaneDensity(target.nested.joint.model))
-    by_lane, by_node = np.empty((2, size, LANES))
-    given.evaluate(State(_NODES[order], by_lane, np.empty(LANES)), True, False)
-    np.put_along_axis(by_node, order, by_lane, axis=1)
-    return np.clip(np.nan_to_num(by_node, copy=False), -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
+    ((_, given),) = target.given(t, LaneDensity(target.model))
+    state, by_node = State(np.take_along_axis(values, order, 1), 0 * values, 0 * _NODES), 0 * values
+    given.evaluate(state, True, False)
+    np.put_along_axis(by_node, order, state.gradient - state.position, axis=1)
+    by_node = _NODES + slopes * by_node + target.weights @ _SECOND_DERIVATIVES / slopes
+    return np.clip(np.nan_to_num(by_node), -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
 
 
-def _fitted(
-    nested: NestedFit, weights: Array, place: Array | None, rng: np.random.Generator
-) -> Array:
-    """Improve the weights for this value of t, or for all its usual values."""
-    for batches in _BATCHES[: None if place is None else -1]:
-        target = NestedTarget(replace(nested, warp=Warp(weights[..., None].copy())))
-        gradient = (
-            sum(workers.share(partial(_gradients, target, place), rng.spawn(batches))) / batches
-        )
-        move = (gradient @ _GRADIENT_TO_MOVE) * (weights @ _DERIVATIVES)
-        weights = bounded_update(weights, move @ _MOVE_TO_WEIGHTS)
-    return weights
+def _improved(target: WarpedTarget, rng: np.random.Generator) -> WarpedTarget:
+    for batches in _BATCHES:
+        gradient = sum(workers.share(partial(_gradients, target), rng.spawn(batches))) / batches
+        move = (gradient @ _GRADIENT_TO_MOVE) * (target.weights @ _DERIVATIVES)
+        target = replace(target, weights=bounded_update(target.weights, move @ _MOVE_TO_WEIGHTS))
+    return target
 
 
-def _warped(nested: NestedFit, rng: np.random.Generator) -> NestedFit:
-    start = (
-        identity_weights(nested.joint.model.size)
-        if nested.warp is None
-        else nested.warp.weights[..., 0]
-    )
-    return replace(nested, warp=Warp(_fitted(nested, start, None, rng)[..., None].copy()))
-
-
-def _following(nested: NestedFit, rng: np.random.Generator) -> NestedFit:
-    """Let the warp change with θ. Otherwise the weights are at their worst in θ's tails."""
-    assert nested.warp is not None
-    axes, usual = FAR_OUT * np.eye(nested.transport.size), nested.warp.weights[..., 0]
-    places = [0.0 * axes[0], *axes, *-axes]
-    tasks = zip(places, rng.spawn(len(places)), strict=True)
-    fits = workers.share(lambda task: _fitted(nested, usual, *task), tasks)
-    return replace(nested, warp=Warp(np.stack(fits, axis=-1)))
-
-
-def _pilot(nested: NestedFit, rng: np.random.Generator) -> tuple[Array, Array]:
+def _pilot(target: NestedTarget, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return draws of t and their log weights, less what the transport's own misfit explains."""
-    target = NestedTarget(nested)
+    nested = target.nested
 
     def weigh(own: np.random.Generator) -> Array:
         whitened, logs = pilot_run(target, count, own)
@@ -149,22 +134,22 @@ def _recentred(
     return replace(nested, transport=nested.transport.rematched(points, equal)), step, left
 
 
-def with_a_warp(nested: NestedFit, rng: np.random.Generator) -> NestedFit:
-    """Return the fit with a warp and a better transport, unless those are not needed or no help."""
+@np.errstate(all="ignore")
+def with_a_warp(nested: NestedFit, rng: np.random.Generator) -> NestedTarget:
+    """Return a target with a warp and a better transport, if those are needed and help."""
     workers.begin("Refining the approximation")
-    with np.errstate(all="ignore"):
-        best, least = nested, float(_pilot(nested, rng)[1].var())
-        moved = np.zeros(nested.transport.size)
-        for _ in range(_MOST_ROUNDS if least > _CLOSE_ENOUGH else 0):
-            nested = _warped(nested, rng)
-            nested, step, left = _recentred(nested, *_pilot(nested, rng), moved, rng)
-            if not left < _SLACK * least:
-                break
-            best, least, moved = nested, left, moved + step
-            if np.linalg.norm(step) < _FAR_SHIFT:
-                break
-        if best.warp is not None and least > _CLOSE_ENOUGH and best.transport.size <= _FEW_AXES:
-            nested = _following(best, rng)
-            nested, _, left = _recentred(nested, *_pilot(nested, rng), moved, rng)
-            best = nested if left < _SLACK * least else best
+    best, target = (
+        NestedTarget(nested),
+        WarpedTarget(nested, identity_weights(nested.joint.model.size)),
+    )
+    least, moved = float(_pilot(best, rng)[1].var()), np.zeros(best.split)
+    for _ in range(_MOST_ROUNDS if least > _CLOSE_ENOUGH else 0):
+        target = _improved(target, rng)
+        nested, step, left = _recentred(nested, *_pilot(target, rng), moved, rng)
+        if not left < _SLACK * least:
+            break
+        best = target = replace(target, nested=nested)
+        least, moved = left, moved + step
+        if np.linalg.norm(step) < _FAR_SHIFT:
+            break
     return best

@@ -1,8 +1,7 @@
 """The joint posterior in the coordinates (t, z) that make its approximation standard normal.
 
-θ is the transport of t, and the coefficients are z, perhaps warped, unwhitened by the Gaussian at
-that θ. The two are then nearly independent, so there is no funnel whether the data are weak or
-strong.
+θ is the transport of t, and the coefficients are z unwhitened by the Gaussian at that θ. The two
+are then nearly independent, so there is no funnel whether the data are weak or strong.
 """
 
 from collections.abc import Iterator
@@ -12,7 +11,6 @@ import numpy as np
 
 from pymc_binreg.approximation.multilevel.conditionals import LOG_JACOBIAN, LaneGaussians
 from pymc_binreg.approximation.multilevel.nested import NestedFit
-from pymc_binreg.approximation.multilevel.warp import LaneWarps
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES, lanes_to_rows
@@ -31,40 +29,19 @@ class GivenTheta:
     density: LaneDensity
     gaussians: LaneGaussians
     base: Array
-    warp: LaneWarps | None = None
-
-    def unwhiten(self, whitened: Array, out: Array) -> Array | float:
-        """Fill `out` with the coefficients, and return the warp's log Jacobian."""
-        if self.warp is None:
-            self.gaussians.unwhiten(whitened, out)
-            return 0.0
-        log_jacobian = self.warp.apply(whitened, out)
-        self.gaussians.unwhiten(out, out)
-        return log_jacobian
-
-    def whiten(self, coefficients: Array) -> Array:
-        """Undo `unwhiten`."""
-        whitened = self.gaussians.whiten(coefficients)
-        if self.warp is not None:
-            self.warp.undo(whitened)
-        return whitened
 
     def evaluate(self, state: State, with_gradient: bool, with_density: bool) -> None:
-        log_jacobian = self.unwhiten(state.position, self.density.coefficients)
+        self.gaussians.unwhiten(state.position, self.density.coefficients)
         found = self.density.evaluate(self.gaussians.multipliers, with_gradient, with_density)
         if with_density:
-            np.add(self.base, found + log_jacobian, out=state.log_density)
+            np.add(self.base, found, out=state.log_density)
             state.log_density[self.base == -np.inf] = -np.inf
         if with_gradient:
             self.gaussians.pull_back(self.density.gradient, state.position, state.gradient)
-            if self.warp is not None:
-                self.warp.pull_back(state.position, state.gradient)
 
     def take_from(self, other: "GivenTheta", chosen: np.ndarray) -> None:
         self.gaussians.take_from(other.gaussians, chosen)
         self.base = np.where(chosen, other.base, self.base)
-        if self.warp is not None and other.warp is not None:
-            np.copyto(self.warp.shares, other.warp.shares, where=chosen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +76,7 @@ class NestedTarget(Target):
         )
         for rows, gaussians, log_prior, _ in self.nested.joint.batches(theta):
             base = log_prior + gaussians.logs[LOG_JACOBIAN] + extra[rows.start : rows.start + LANES]
-            warp = self.nested.warp and self.nested.warp.at(t[rows])
-            yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf), warp)
+            yield rows, GivenTheta(density, gaussians, np.fmax(base, -np.inf))
 
     def log_proposal(self, t: Array) -> Array:
         """Return the log density that the transport gives to the θ of each row, less a constant."""
@@ -136,8 +112,6 @@ class NestedTarget(Target):
 
         def convert(start: int) -> None:
             t, z = np.split(points[start : start + stride], [self.split], axis=1)
-            if self.nested.warp is not None:
-                self.nested.warp.apply(t, z)
             t[:] = self.nested.transport(t)[0]
             self.nested.joint.unwhiten(t, z)
 
@@ -146,7 +120,5 @@ class NestedTarget(Target):
 
     def whiten(self, points: Array) -> Array:
         theta, coefficients = np.split(points, [self.split], axis=1)
-        t, z = self.nested.transport.inverse(theta), self.nested.joint.whiten(theta, coefficients)
-        if self.nested.warp is not None:
-            self.nested.warp.undo(t, z)
-        return np.hstack([t, z])
+        z = self.nested.joint.whiten(theta, coefficients)
+        return np.hstack([self.nested.transport.inverse(theta), z])

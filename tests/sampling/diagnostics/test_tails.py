@@ -7,8 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_binreg as br
-from pymc_binreg.sampling.diagnostics.tails import tail_masses
-from pymc_binreg.sampling.moves import alternation
+from pymc_binreg.sampling.diagnostics.tails import Tails, tail_masses
 from pymc_binreg.sampling.routes import nested
 from tests.one_factor import one_factor_model
 from tests.small_models import SmallModel
@@ -31,11 +30,16 @@ def test_random_small_models(seed):
     small.assert_exact(br.sample(model=small.model(), random_seed=seed))
 
 
-def test_without_local_moves_the_tail_is_missed(monkeypatch):
-    monkeypatch.setattr(alternation.Alternation, "_local_moves", lambda *_: 0)
-    small = SmallModel.random(49)
+def test_without_the_checks_the_tail_is_missed(monkeypatch):
+    monkeypatch.setattr(nested, "finest_levels", lambda model: None)
+    monkeypatch.setattr(nested, "has_finite_variance", lambda *_: True)
+    monkeypatch.setattr(Tails, "are_covered", True)
+    monkeypatch.setattr(nested, "_LEAST_EFFICIENCY", 0.0)
     with warnings.catch_warnings(action="ignore"):
-        assert max(small.errors(br.sample(model=small.model(), random_seed=1))) > BOUND
+        assert any(
+            max(small.errors(br.sample(model=small.model(), random_seed=1))) > BOUND
+            for small in map(SmallModel.random, HARD)
+        )
 
 
 @pytest.mark.parametrize("side", [-1, 1])
@@ -46,7 +50,7 @@ def test_draws_that_lack_a_tail_are_warned_of(monkeypatch, side):
         )
 
     monkeypatch.setattr(nested, "tail_masses", cut_off)
-    monkeypatch.setattr(nested, "small_levels", lambda model: None)
+    monkeypatch.setattr(nested, "needs_factorising", lambda model: True)
     with pytest.warns(br.ApproximationWarning, match="'sd' has a tail that the draws do not reach"):
         br.sample(model=one_factor_model("ordinary"), random_seed=1)
 

@@ -1,7 +1,6 @@
 """Exact draws and evidence for models with hyperparameters, against independent truths."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +11,10 @@ from scipy import special, stats
 import pymc_binreg as br
 from benchmarks.multilevel_models import bundled_design, multilevel_model
 from pymc_binreg.approximation.multilevel import joint, transport
-from pymc_binreg.approximation.multilevel.warp import Warp, bounded_update, identity_weights
+from pymc_binreg.approximation.multilevel.warp import bounded_update, identity_weights
 from pymc_binreg.sampling import driver
-from pymc_binreg.sampling.moves import alternation
-from pymc_binreg.sampling.routes import integrated, nested
+from pymc_binreg.sampling.routes import nested
+from pymc_binreg.sampling.routes.warping import WarpedTarget
 from tests.one_factor import CASES, SCALES, assert_exact, largest_error, one_factor_model, truth
 from tests.support import BOUND, QUIET, quantile_errors
 
@@ -23,6 +22,8 @@ from tests.support import BOUND, QUIET, quantile_errors
 @pytest.fixture
 def by_chains(monkeypatch):
     monkeypatch.setattr(nested, "_LEAST_EFFICIENCY", 1.0)
+    monkeypatch.setattr(nested, "finest_levels", lambda model: None)
+    monkeypatch.setattr(nested, "needs_factorising", lambda model: True)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -44,22 +45,21 @@ def test_one_prior_has_one_evidence_however_it_is_parameterised(scale):
     )
 
 
-@pytest.mark.parametrize("least_efficiency", [0.0, 1.0])
-def test_any_warp_leaves_the_posterior_as_it_is(monkeypatch, least_efficiency):
+def test_any_warp_leaves_the_posterior_as_it_is(monkeypatch):
     def bent(fit, rng):
         plain = identity_weights(fit.joint.model.size)
-        changes = rng.normal(size=(3, len(plain), 1)) * [-0.6, 0.0, 0.6, 0.0, 0.0]
-        maps = [bounded_update(plain, change) for change in changes]
-        return replace(fit, warp=Warp(np.stack(maps, axis=-1)))
+        change = rng.normal(size=(len(plain), 1)) * [-0.6, 0.0, 0.6, 0.0, 0.0]
+        return WarpedTarget(fit, bounded_update(plain, change))
 
     monkeypatch.setattr(nested, "with_a_warp", bent)
-    monkeypatch.setattr(nested, "_LEAST_EFFICIENCY", least_efficiency)
-    monkeypatch.setattr(alternation, "_SHAPE_CHANGES", 2.0)  # for the move that inverts the warp
-    assert_exact(br.sample(model=one_factor_model("ordinary"), random_seed=2), "ordinary")
+    monkeypatch.setattr(nested, "_LEAST_EFFICIENCY", 0.0)
+    result = br.sample(model=one_factor_model("ordinary"), random_seed=2)
+    assert result.posterior.attrs["method"] == "importance"
+    assert_exact(result, "ordinary")
 
 
 def test_thousands_of_levels_keep_even_weights(monkeypatch):
-    monkeypatch.setattr(integrated, "_MANY_LEVELS", np.inf)
+    monkeypatch.setattr(nested, "_MANY_LEVELS", np.inf)
     rng, count = np.random.default_rng(0), 3000
     won = rng.binomial(6, special.expit(rng.normal(0, 1.0, count)))
     with pm.Model():

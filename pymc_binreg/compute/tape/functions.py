@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_binreg.compute.tape import instructions as codes
-from pymc_binreg.compute.tape.recording import Call, Case, Traced, by_cases, without_factor
+from pymc_binreg.compute.tape.recording import Call, Case, Traced, by_cases, product_or_ratio
 
 Operand = Traced | ArrayLike
 
@@ -36,31 +36,22 @@ def called(call: Call, *values: Operand) -> Traced:
     return by_cases(values, _if_fixed(call.function), otherwise=_recording(tape.code_of(call)))
 
 
-def ndtr(x: Traced) -> Traced:
-    return by_cases([x], _if_fixed(special.ndtr), otherwise=_recording(codes.NDTR, True))
+def _unary(code: int, function: Callable[..., ArrayLike], x: Traced, is_positive: bool) -> Traced:
+    """Record a function that has an instruction of its own, and no identity to apply."""
+    return by_cases([x], _if_fixed(function), otherwise=_recording(code, is_positive))
 
 
-def log_ndtr(x: Traced) -> Traced:
-    return by_cases([x], _if_fixed(special.log_ndtr), otherwise=_recording(codes.LOG_NDTR))
+exp = partial(_unary, codes.EXP, np.exp, is_positive=True)
+sigmoid = partial(_unary, codes.SIGMOID, special.expit, is_positive=True)
+softplus = partial(_unary, codes.SOFTPLUS, partial(np.logaddexp, 0.0), is_positive=True)
+ndtr = partial(_unary, codes.NDTR, special.ndtr, is_positive=True)
+log_ndtr = partial(_unary, codes.LOG_NDTR, special.log_ndtr, is_positive=False)
 
 
 def log_gamma(x: Traced) -> Traced:
     """The instruction takes only positive numbers."""
     positive = (lambda x: x.is_positive & ~x.is_fixed), _recording(codes.LOG_GAMMA)
     return by_cases([x], positive, otherwise=partial(called, Call(special.gammaln)))
-
-
-def exp(x: Traced) -> Traced:
-    return by_cases([x], _if_fixed(np.exp), otherwise=_recording(codes.EXP, True))
-
-
-def sigmoid(x: Traced) -> Traced:
-    return by_cases([x], _if_fixed(special.expit), otherwise=_recording(codes.SIGMOID, True))
-
-
-def softplus(x: Traced) -> Traced:
-    fixed = _if_fixed(partial(np.logaddexp, 0.0))
-    return by_cases([x], fixed, otherwise=_recording(codes.SOFTPLUS, True))
 
 
 def sqrt(x: Traced) -> Traced:
@@ -138,12 +129,6 @@ def _is_share_of_exponentials(a: Traced, b: Traced) -> np.ndarray:
     return is_whole & b.is_positive & _is_exponential(b)
 
 
-def _divide(a: Traced, b: Traced) -> Traced:
-    (a, above), (b, below) = without_factor(a), without_factor(b)
-    is_positive = a.is_positive & b.is_positive
-    return a.tape.record(codes.DIVIDE, a, b, is_positive=is_positive).rescaled(above / below)
-
-
 def divide(a: Operand, b: Operand) -> Traced:
     return by_cases(
         [a, b],
@@ -153,7 +138,7 @@ def divide(a: Operand, b: Operand) -> Traced:
             lambda a, b: sigmoid(a.argument(0) + np.log(b.scale / b.shift)) * (a.scale / b.scale),
         ),
         (_is_share_of_exponentials, lambda a, b: exp(log(a) - log(b))),
-        otherwise=_divide,
+        otherwise=partial(product_or_ratio, codes.DIVIDE, np.divide),
     )
 
 

@@ -88,10 +88,7 @@ class Program:
         code, stages = self.instructions["code"], list[range | _CallStage]()
         is_call = code >= codes.CALL
         # A call is cut off from the one before it unless both are the same step of the recording.
-        latest = np.zeros(code.size, np.intp)
-        if is_call.any():
-            peaks = np.append(self.operands["row"], 0)
-            latest = np.maximum.reduceat(peaks, self.instructions["start"])
+        latest = np.maximum.reduceat(np.append(self.operands["row"], 0), self.instructions["start"])
         edges = np.flatnonzero(np.diff(code * is_call, prepend=-1, append=-1))
         for first, stop in pairwise(edges.tolist()):
             if not is_call[first]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -277,7 +278,7 @@ class Traced:
             (self, other),
             (lambda a, b: b.is_fixed & np.isfinite(b.shift), lambda a, b: a.rescaled(b.shift)),
             (lambda a, b: a.is_fixed & np.isfinite(a.shift), lambda a, b: b.rescaled(a.shift)),
-            otherwise=_multiply,
+            otherwise=partial(product_or_ratio, codes.MULTIPLY, np.multiply),
         )
 
     __add__ = __radd__ = plus
@@ -324,13 +325,14 @@ def _add(a: Traced, b: Traced) -> Traced:
     return total.rescaled(1.0, a.shift + b.shift)
 
 
-def without_factor(x: Traced) -> tuple[Traced, Array]:
+def _without_factor(x: Traced) -> tuple[Traced, Array]:
     """Take the scale out of each element that has no shift."""
     factor = np.where((x.shift == 0.0) & ~x.is_fixed, x.scale, 1.0)
     return Traced(x.tape, as_operands(x.rows, x.scale / factor, x.shift)), factor
 
 
-def _multiply(a: Traced, b: Traced) -> Traced:
-    (a, left), (b, right) = without_factor(a), without_factor(b)
+def product_or_ratio(code: int, function: np.ufunc, a: Traced, b: Traced) -> Traced:
+    """Record a MULTIPLY or a DIVIDE. The scales stay outside, where `function` combines them."""
+    (a, left), (b, right) = _without_factor(a), _without_factor(b)
     is_positive = a.is_positive & b.is_positive
-    return a.tape.record(codes.MULTIPLY, a, b, is_positive=is_positive).rescaled(left * right)
+    return a.tape.record(code, a, b, is_positive=is_positive).rescaled(function(left, right))

@@ -70,7 +70,9 @@ class Graph:
             ):
                 values[variable] = np.array(node.inputs[0].type.shape, np.int64)
             elif name == "IfElse":
-                if (needed := self._next_for_branch(variable)) is not None:
+                if (needed := self._branch(variable)) in values:
+                    values[variable] = values[needed]
+                else:
                     stack.append(needed)
             elif missing := [item for item in node.inputs if item not in values]:
                 stack.extend(missing)
@@ -82,20 +84,18 @@ class Graph:
                 values.update(zip(node.outputs, outputs, strict=True))
         return values[wanted]
 
-    def _next_for_branch(self, variable: Variable) -> Variable | None:
-        """Evaluate an `ifelse`, or return what it needs first. The other branch may be invalid."""
+    def _branch(self, variable: Variable) -> Variable:
+        """Return the branch that an `ifelse` takes, or its condition while that has no value.
+
+        The other branch may be invalid, so it is evaluated only if the condition varies.
+        """
         condition, *branches = variable.owner.inputs
         if condition not in self.values:
             return condition
         pair = branches[variable.index :: len(branches) // 2]
         if is_constant(self.values[condition]):
-            taken = pair[0 if self.values[condition] else 1]
-        else:
-            taken = self._switches.setdefault(variable, pt.switch(condition, *pair))
-        if taken not in self.values:
-            return taken
-        self.values[variable] = self.values[taken]
-        return None
+            return pair[0 if self.values[condition] else 1]
+        return self._switches.setdefault(variable, pt.switch(condition, *pair))
 
     def with_values(self, values: Mapping[Variable, Value]) -> "Graph":
         """Return a copy in which some symbols have other values."""
@@ -135,17 +135,22 @@ def parameter_symbols(variable: Variable) -> list[Variable]:
     return list(node.op.dist_params(node) if has_signature else node.inputs)
 
 
-def parameters(variable: Variable, graph: Graph) -> list[Value]:
-    """Return the values of a random variable's parameters, broadcastable to its shape."""
+def plain_parameters(variable: Variable) -> list[Variable]:
+    """Return a random variable's parameters as plain tensors, broadcastable to its shape."""
     op = variable.owner.op
     symbols = op.dist_params(variable.owner)
     if not named_dims.has_named_dims(op):
-        return [graph[symbol] for symbol in symbols]
+        return list(symbols)
     batch = [dim for dim in variable.type.dims if dim not in op.core_dims[1]]
     return [
-        named_dims.align(graph[symbol], symbol.type.dims, [*batch, *core])
-        for symbol, core in zip(symbols, op.core_dims[0], strict=True)
+        s.values.dimshuffle([s.dims.index(d) if d in s.dims else "x" for d in (*batch, *core)])
+        for s, core in zip(symbols, op.core_dims[0], strict=True)
     ]
+
+
+def parameters(variable: Variable, graph: Graph) -> list[Value]:
+    """Return the values of `plain_parameters`."""
+    return [graph[symbol] for symbol in plain_parameters(variable)]
 
 
 def _evaluate(

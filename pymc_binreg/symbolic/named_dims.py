@@ -1,14 +1,9 @@
 """Models written with `pymc.dims`. A tensor's value has its axes in the order of its type's."""
 
-from collections.abc import Sequence
-
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
-
-from pymc_binreg.symbolic.elementwise import Value
 
 CONVERSIONS = frozenset(["XTensorFromTensor", "TensorFromXTensor", "Rename"])
 
@@ -32,13 +27,3 @@ def lower(node: Apply) -> tuple[list[Variable], list[Variable]]:
             inputs.append(stand_ins[-1])
     outputs = [tensor_from_xtensor(output) for output in node.op.make_node(*inputs).outputs]
     return stand_ins, rewrite_graph(outputs, include=("lower_xtensor",))
-
-
-def align(value: Value, dims: Sequence[str], wanted: Sequence[str]) -> Value:
-    """Order a value's axes as `wanted`, with length one for those that it lacks."""
-    is_array = isinstance(value, np.ndarray)
-    array = value if is_array else value.positions()
-    order = [dims.index(dim) for dim in wanted if dim in dims]
-    shape = [array.shape[dims.index(dim)] if dim in dims else 1 for dim in wanted]
-    aligned = array.transpose(order).reshape(shape)
-    return aligned if is_array else value.gather(aligned)

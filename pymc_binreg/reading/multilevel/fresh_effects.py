@@ -27,7 +27,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.reading.multilevel.factors import aligned
 from pymc_binreg.symbolic.elementwise import NotReadable
-from pymc_binreg.symbolic.graph import Graph, distribution
+from pymc_binreg.symbolic.graph import Graph, distribution, plain_parameters
 
 # Gives a parameter at the new levels, with a first axis for the draws. Its second argument is
 # `{0: axis}` if the parameter has an axis of levels.
@@ -49,14 +49,8 @@ def _parameters(variable: Variable) -> tuple[Op, list[Variable], Sequence[int]]:
     if isinstance(op, TruncatedRV):  # it takes a size, the parameters of its base, and the bounds
         symbols = [s for s in variable.owner.inputs if isinstance(s.type, pt.TensorType)][1:]
         return op, symbols, [0] * len(symbols)
-    if not hasattr(variable.type, "dims"):
-        return op, op.dist_params(variable.owner), op.ndims_params
-    batch = [dim for dim in variable.type.dims if dim not in op.core_dims[1]]
-    symbols = [
-        s.values.dimshuffle([s.dims.index(d) if d in s.dims else "x" for d in (*batch, *core)])
-        for s, core in zip(op.dist_params(variable.owner), op.core_dims[0], strict=True)
-    ]
-    return op.core_op, symbols, op.core_op.ndims_params
+    op = getattr(op, "core_op", op)  # under one with named dimensions
+    return op, plain_parameters(variable), op.ndims_params
 
 
 def _rebuilt(op: Op, parameters: Sequence[Variable], size: Size) -> Variable:

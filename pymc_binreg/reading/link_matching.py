@@ -141,12 +141,12 @@ def _without_guards(_: Formula, step: Formula) -> Term:
     return step
 
 
+@np.errstate(all="ignore")
 def _small_values_agree(formula: Term, u: Array, logs: Array) -> bool:
     """Compare in relative terms, as far as the formula's own rounding allows."""
     expected = np.exp(logs)
-    with np.errstate(all="ignore"):
-        allowed = np.nan_to_num(1e-6 * (1.0 - logs) * expected) + 1e-290
-        excess = np.abs(compute(formula, u) - expected) - allowed
+    allowed = np.nan_to_num(1e-6 * (1.0 - logs) * expected) + 1e-290
+    excess = np.abs(compute(formula, u) - expected) - allowed
     off = excess > 0.0
     return not off.any() or not np.any(excess[off] > 8.0 * rounding_error(formula, u[off]))
 
@@ -159,9 +159,7 @@ def _pieces(formula: Term, u: Array) -> Iterator[tuple[Term, np.ndarray]]:
         return
     values = compute_steps(formula, u)
     truths = np.array([np.broadcast_to(values[step], u.shape) for step in conditions]).T
-    left = np.ones(u.size, bool)
-    while left.any():
-        pattern = truths[left.argmax()]
+    for pattern in np.unique(truths, axis=0):
         decided = dict(zip(conditions, pattern, strict=True))
 
         def decide(old: Formula, step: Formula, decided: dict = decided) -> Term:
@@ -170,8 +168,7 @@ def _pieces(formula: Term, u: Array) -> Iterator[tuple[Term, np.ndarray]]:
                     return step.arguments[1 if condition else 2]
             return decided.get(old, step)
 
-        yield rewrite(formula, decide), (where := (truths == pattern).all(axis=1))
-        left &= ~where
+        yield rewrite(formula, decide), (truths == pattern).all(axis=1)
 
 
 def _last_link(formula: Term) -> tuple[LinkMatch, Formula] | None:
@@ -238,7 +235,7 @@ def match_link(curve: Curve) -> LinkMatch | None:
         return None
     u = np.concatenate([(_PREDICTORS - match.shift) / match.scale, landmarks])
     logs = np.array([match.log_probability(u), match.log_probability(u, of_success=False)])
-    is_link = _probabilities_agree(curve(u), logs) and _tails_agree(
+    is_link = _probabilities_agree(compute(curve.formula, u), logs) and _tails_agree(
         curve.formula, u, landmarks, logs
     )
     return match if is_link else None

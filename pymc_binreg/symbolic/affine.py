@@ -154,19 +154,16 @@ class Affine:
 
     def sum_into(self, targets: Indices, shape: tuple[int, ...]) -> "Affine":
         """Add each element to the flat position that `targets` gives it, in a tensor of zeros."""
-        return self._summed(one_hot(targets.ravel(), math.prod(shape)).T.tocsr(), shape)
-
-    def zero_unless(self, keep: np.ndarray) -> "Affine":
-        """Discard elements. Multiplying them by zero would not be rid of NaN and inf."""
-        kept = np.flatnonzero(np.broadcast_to(keep, self.shape))
-        entries = np.ones(kept.size), (kept, kept)
-        return self._summed(sparse.csr_array(entries, shape=(self.constant.size,) * 2), self.shape)
-
-    def _summed(self, adder: Matrix, shape: tuple[int, ...]) -> "Affine":
+        adder = one_hot(targets.ravel(), math.prod(shape)).T.tocsr()
         constant = np.reshape(adder @ self.constant.ravel(), shape)
         products = tuple(Product(adder @ columns, mapping) for columns, mapping in self.products)
         direct = None if self.direct is None else adder @ self._direct_for(constant.size)
         return Affine(constant, self.n_coefficients, direct, products)
+
+    def zero_unless(self, keep: np.ndarray) -> "Affine":
+        """Discard elements. Multiplying them by zero would not be rid of NaN and inf."""
+        kept = np.flatnonzero(np.broadcast_to(keep, self.shape))
+        return self.gather(kept).sum_into(kept, self.shape)
 
     def times(self, factor: Array) -> "Affine":
         """Multiply elementwise by constants."""
@@ -215,9 +212,6 @@ class Affine:
     @np.errstate(invalid="ignore")
     def relative_to(self, base: "Affine") -> tuple[float, float] | None:
         """Return the two numbers with `self == scale * base + shift`, if there are any."""
-        source, scale, shift = self.origin
-        if source is base:
-            return scale, shift
         mine, theirs = self.jacobian(), base.jacobian()
         if sparse.issparse(mine) != sparse.issparse(theirs):  # or the difference would be dense
             mine, theirs = sparse.csr_array(mine), sparse.csr_array(theirs)

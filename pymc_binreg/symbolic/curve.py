@@ -30,12 +30,9 @@ class Curve:
     def shape(self) -> tuple[int, ...]:
         return self.base.shape
 
-    def __call__(self, u: Array) -> Array:
-        return compute(self.formula, u)
-
     def at(self, points: Array) -> Array:
         """Return the tensor's value at each row of `points`."""
-        return self(self.base.at(points))
+        return compute(self.formula, self.base.at(points))
 
     def positions(self) -> Indices:
         return self.base.positions()

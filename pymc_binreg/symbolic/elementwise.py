@@ -102,6 +102,7 @@ def _broadcast(value: Value, shape: tuple[int, ...], dtype: str) -> Value:
     return value.broadcast(shape)
 
 
+@np.errstate(all="ignore")
 def apply_elementwise(scalar_op: ScalarOp, inputs: Sequence[Value], dtype: str) -> Value:
     """Apply a scalar operation, or raise `NotReadable`."""
     name = op_name(scalar_op)
@@ -109,8 +110,7 @@ def apply_elementwise(scalar_op: ScalarOp, inputs: Sequence[Value], dtype: str) 
     if all(map(is_constant, inputs)):
         if dtype == "float32" and name != "Cast" and math.prod(shape) == 1:
             dtype = "float64"  # PyMC 5 would take the root of a literal 2 in single precision
-        with np.errstate(all="ignore"):
-            result = numpy_function(scalar_op, dtype)(*inputs)
+        result = numpy_function(scalar_op, dtype)(*inputs)
         return result if result.shape == shape else np.broadcast_to(result, shape)
 
     if name == "Cast":
@@ -121,9 +121,8 @@ def apply_elementwise(scalar_op: ScalarOp, inputs: Sequence[Value], dtype: str) 
         if (is_true := inputs[0] != 0).all() or not is_true.any():
             return _broadcast(inputs[1 if is_true.all() else 2], shape, dtype)
     if not any(isinstance(value, Curve) for value in inputs):
-        with np.errstate(all="ignore"):
-            if (affine := _stay_affine(name, inputs)) is not None:
-                return affine
+        if (affine := _stay_affine(name, inputs)) is not None:
+            return affine
     return _apply_non_linear(scalar_op, inputs, shape, "float64" if dtype == "float32" else dtype)
 
 
@@ -189,8 +188,7 @@ def _apply_non_linear(
         # On a line the corner is known exactly, and the grid is made to straddle it.
         if any(isinstance(value, Curve) for value in inputs):
             raise NotReadable(NON_LINEAR)
-        with np.errstate(all="ignore"):
-            corner = add(inputs[0], *(multiply(value, np.array(-1.0)) for value in inputs[1:]))
+        corner = add(inputs[0], *(multiply(value, np.array(-1.0)) for value in inputs[1:]))
         corners = [corner] if np.isfinite(corner.constant).all() else []
     elif name not in _SMOOTH and name not in _GUARDS:
         raise NotReadable(NON_LINEAR)

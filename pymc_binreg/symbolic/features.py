@@ -24,7 +24,6 @@ from pymc_binreg.symbolic.elementwise import (
     NotReadable,
     Value,
     add,
-    is_constant,
     multiply,
 )
 from pymc_binreg.symbolic.linear_algebra import SOLVING
@@ -156,11 +155,9 @@ class FeatureSpace:
 
     def times(self, left: Value, right: Value, combine: Combine = Traced.times) -> Value:
         """Multiply elementwise, unless that would multiply two coefficients."""
-        if is_constant(left) or is_constant(right):
-            return multiply(self.lift(left), self.lift(right))
         left, right = self.lift(left), self.lift(right)
-        if isinstance(left, Curve) or isinstance(right, Curve):
-            raise NotReadable(NON_LINEAR)
+        if not (isinstance(left, Affine) and isinstance(right, Affine)):
+            return multiply(left, right)
         shape = np.broadcast_shapes(left.shape, right.shape)
         a, b = (self._with_constant(side, shape) for side in (left, right))
         # Each entry of a row of the one meets each entry of that row of the other.

@@ -47,15 +47,15 @@ def _looked_up(terms: Sequence[Term], known: dict[Formula, Any]) -> list[Any]:
     return [known[term] if isinstance(term, Formula) else term for term in terms]
 
 
+@np.errstate(all="ignore")
 def compute_steps(formula: Term, u: Array) -> dict[Formula, Array]:
     """Return the value of every part of a formula."""
     values: dict[Formula, Array] = {}
-    with np.errstate(all="ignore"):
-        for step in steps(formula):
-            if isinstance(step, Line):
-                values[step] = step.scale * u + step.shift
-            else:
-                values[step] = step.function(*_looked_up(step.arguments, values))
+    for step in steps(formula):
+        if isinstance(step, Line):
+            values[step] = step.scale * u + step.shift
+        else:
+            values[step] = step.function(*_looked_up(step.arguments, values))
     return values
 
 
@@ -64,24 +64,24 @@ def compute(formula: Term, u: Array) -> Array:
     return value if np.shape(value) == u.shape else np.broadcast_to(value, u.shape)
 
 
+@np.errstate(all="ignore")
 def rounding_error(formula: Term, u: Array) -> Array:
     """Return about how far rounding can move the formula's value. That is inf if unknown."""
     values = compute_steps(formula, u)
     errors: dict[Term, Array] = {}
-    with np.errstate(all="ignore"):
-        for step, value in values.items():
-            if value.dtype.kind != "f":
-                continue
-            error = np.spacing(np.abs(value))
-            arguments = getattr(step, "arguments", ())
-            for k, argument in enumerate(arguments):
-                if isinstance(step, Apply) and isinstance(argument, Formula) and argument in errors:
-                    moved = _looked_up(arguments, values)
-                    for sign in (-1.0, 1.0):
-                        moved[k] = values[argument] + sign * errors[argument]
-                        # A move out of the function's domain says nothing.
-                        error = np.fmax(error, error + np.abs(step.function(*moved) - value))
-            errors[step] = np.where(np.isfinite(value), error, np.inf)
+    for step, value in values.items():
+        if value.dtype.kind != "f":
+            continue
+        error = np.spacing(np.abs(value))
+        arguments = getattr(step, "arguments", ())
+        for k, argument in enumerate(arguments):
+            if isinstance(step, Apply) and isinstance(argument, Formula) and argument in errors:
+                moved = _looked_up(arguments, values)
+                for sign in (-1.0, 1.0):
+                    moved[k] = values[argument] + sign * errors[argument]
+                    # A move out of the function's domain says nothing.
+                    error = np.fmax(error, error + np.abs(step.function(*moved) - value))
+        errors[step] = np.where(np.isfinite(value), error, np.inf)
     return np.broadcast_to(errors.get(formula, 0.0), u.shape)
 
 

@@ -80,17 +80,13 @@ def on_matrices(name: str, op: Op, matrices: Traced) -> list[Matrices]:
     if name == "MatrixInverse":
         return [_applied(np.linalg.inv, matrices)]
     shapes = matrices.shape, matrices.shape[:-2]
-    sign = tensor_call(Call(_sign, _back_through_sign, shapes), [matrices])
-    size = tensor_call(Call(_log_size, _back_through_log_size, shapes), [matrices])
+    sign = tensor_call(Call(partial(_slogdet, 0), _back_through_sign, shapes), [matrices])
+    size = tensor_call(Call(partial(_slogdet, 1), _back_through_log_size, shapes), [matrices])
     return [sign, size] if name == "SLogDet" else [sign * fn.exp(size)]
 
 
-def _sign(matrices: Array) -> Array:
-    return np.linalg.slogdet(matrices)[0]
-
-
-def _log_size(matrices: Array) -> Array:
-    return np.linalg.slogdet(matrices)[1]
+def _slogdet(output: int, matrices: Array) -> Array:
+    return np.linalg.slogdet(matrices)[output]
 
 
 def solving_factors(op: Op, matrices: Matrices) -> list[Matrices]:

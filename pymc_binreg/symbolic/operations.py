@@ -6,6 +6,7 @@ a predictor is linear: nothing is inferred from its values. Traced tensors share
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import EllipsisType
 from typing import Any
 
@@ -53,19 +54,15 @@ NOT_IMPLEMENTED = "uses an operation that PyTensor cannot run"
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """Run an operation on arrays, without compiling and without touching the user's node."""
-    if op_name(node.op) == "DimShuffle":
-        kept = [axis for axis in node.op.new_order if axis != "x"]
-        dropped = [axis for axis in range(inputs[0].ndim) if axis not in kept]
-        shape = [1 if axis == "x" else inputs[0].shape[axis] for axis in node.op.new_order]
-        return [inputs[0].transpose(kept + dropped).reshape(shape)]
     destroyed = {k for places in node.op.destroy_map.values() for k in places}
     inputs = [value.copy() if k in destroyed else value for k, value in enumerate(inputs)]
     outputs: list[list[Any]] = [[None] for _ in node.outputs]
     try:
         node.op.perform(node.clone() if hasattr(node, "clone") else node, inputs, outputs)
+        results = [cell[0] for cell in outputs]
     except (NotImplementedError, MethodNotDefined):
-        return [_as_value(result) for result in _run_compiled(node, inputs)]
-    return [_as_value(cell[0]) for cell in outputs]
+        results = _run_compiled(node, inputs)
+    return [np.asarray(x) if isinstance(x, np.generic | int | float) else x for x in results]
 
 
 def _run_compiled(node: Apply, inputs: Sequence[Any]) -> list[Any]:
@@ -76,10 +73,6 @@ def _run_compiled(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         return pytensor.function(stand_ins, outputs, allow_input_downcast=True)(*inputs)
     except (NotImplementedError, MethodNotDefined):
         raise NotReadable(NOT_IMPLEMENTED) from None
-
-
-def _as_value(result: Any) -> Any:
-    return np.asarray(result) if isinstance(result, np.generic | int | float) else result
 
 
 def apply_operation(node: Apply, inputs: Sequence[Value], times: Times = multiply) -> list[Value]:
@@ -120,8 +113,7 @@ def _outputs(node: Apply, inputs: Sequence[Value], times: Times) -> list[Value]:
         return [_product(inputs[0], inputs[1], times)]
     if name in SOLVING and not isinstance(first, Affine | Curve):
         return [_solution(op, inputs[0], inputs[1], times)]
-    only_first = all(map(is_constant, inputs[1:]))
-    if only_first:
+    if all(map(is_constant, inputs[1:])):
         if name in PASSING:
             return [first]
         if name in CHECKING:
@@ -137,8 +129,11 @@ def _outputs(node: Apply, inputs: Sequence[Value], times: Times) -> list[Value]:
             return [total.times(np.array(share)) if name == "Mean" else total]
         if name == "CumOp" and op.mode == "add":
             return [_cumulative_sum(inputs[0], op.axis)]
-        if name in ("Join", "MakeVector"):
-            return [_join(node, inputs)]
+        if name == "MakeVector":
+            return [_join(inputs, np.array)]
+        if name == "Join":  # PyMC 5's PyTensor passes the axis as the first input
+            axis, parts = (op.axis, inputs) if hasattr(op, "axis") else (inputs[0], inputs[1:])
+            return [_join(parts, partial(np.concatenate, axis=int(axis)))]
         if name in WRITING and all(map(is_constant, inputs[2:])):
             return [_write(node, inputs)]
     raise NotReadable(NON_LINEAR)
@@ -213,24 +208,17 @@ def _place(value: Value, targets: Indices, shape: tuple[int, ...]) -> Value:
     return value.broadcast(targets.shape).sum_into(targets, shape)
 
 
-def _join(node: Apply, inputs: Sequence[Value]) -> Affine:
-    if op_name(node.op) == "MakeVector":
-        parts, layout = inputs, np.arange(len(inputs))
-    else:
-        # PyMC 5's PyTensor passes the axis as the first input.
-        has_axis = not hasattr(node.op, "axis")
-        axis, parts = (int(inputs[0]), inputs[1:]) if has_axis else (node.op.axis, inputs)
-        starts = np.cumsum([0] + [math.prod(part.shape) for part in parts])
-        numbered = [
-            np.arange(start, stop).reshape(part.shape)
-            for part, start, stop in zip(parts, starts, starts[1:], strict=False)
-        ]
-        layout = np.concatenate(numbered, axis)
-    targets, placed = np.argsort(layout.ravel()), []
-    for part in parts:
-        mine, targets = np.split(targets, [math.prod(part.shape)])
-        placed.append(_place(part, mine.reshape(part.shape), layout.shape))
-    return add(*placed)
+def _join(parts: Sequence[Value], join: Callable[[list[Indices]], Indices]) -> Affine:
+    """Number the parts' elements, and `join` the numbers to see where each element goes."""
+    starts = np.cumsum([0] + [math.prod(part.shape) for part in parts])
+    numbered = [
+        np.arange(start, stop).reshape(part.shape)
+        for part, start, stop in zip(parts, starts, starts[1:], strict=False)
+    ]
+    layout = join(numbered)
+    targets = np.argsort(layout.ravel())
+    pairs = zip(parts, numbered, strict=True)
+    return add(*(_place(part, np.asarray(targets[own]), layout.shape) for part, own in pairs))
 
 
 def _write(node: Apply, inputs: Sequence[Value]) -> Value:

@@ -229,10 +229,11 @@ def is_point_by_point(call: Call) -> bool:
 
 
 def _at_one_point(node: Apply, fixed: Sequence[Value], values: Sequence[Array]) -> list[Value]:
-    given, inputs = iter(values), list(fixed)
-    for k, symbol in enumerate(node.inputs):
-        if inputs[k] is _TRACED:
-            inputs[k] = np.asarray(next(given), symbol.dtype)
+    given = iter(values)
+    inputs = [
+        np.asarray(next(given), symbol.dtype) if value is _TRACED else value
+        for symbol, value in zip(node.inputs, fixed, strict=True)
+    ]
     return perform(node, inputs)
 
 

@@ -122,13 +122,13 @@ def _copies_of_outcome(matrix: Matrix, outcome: Array, trials: Array | None) -> 
     return found
 
 
-def _row_numbers(matrix: Matrix, columns: Sequence[Column]) -> Iterator[str]:
+def _row_numbers(matrix: Matrix, names: Sequence[str]) -> Iterator[str]:
     n_rows = matrix.shape[0]
     if n_rows < 3:
         return
     first, last = to_dense(matrix[[0, n_rows - 1]])
     may_count = np.isin(first, (0, 1)) & (last - first == n_rows - 1)
-    for position, name in enumerate(column.name for column in columns):
+    for position, name in enumerate(names):
         if _INDEX_NAME.fullmatch(plain_text(name)):  # it may have been shuffled or filtered since
             values = _column(matrix, position)
             is_whole = np.all(values == np.floor(values)) and values.min() >= 0
@@ -164,14 +164,13 @@ def stray_columns(
         pairs = np.column_stack([values, outcome])
         if len(np.unique(values, axis=0)) == len(np.unique(pairs, axis=0)):
             copies.append(outcome_name)
-    coded = [Column(name) for column in columns for name in column.coded_names]
     return [
         *(
             f"Column '{name}' gives away the outcome in every row, and is fitted as a predictor. "
             "If it is the outcome, drop it from X."
             for name in dict.fromkeys(copies)
         ),
-        *_row_numbers(matrix, coded),
+        *_row_numbers(matrix, [name for column in columns for name in column.coded_names]),
     ]
 
 

@@ -74,10 +74,9 @@ class Conditional:
         prior = join_distributions(
             [dist for v in self.block for dist in read_distributions(v, graph)[1]]
         )
-        likelihood = whole.likelihood
-        if self.likelihood_varies:
-            # Rows are not merged, so that each keeps its place and its site between calls.
-            outcomes = [read_outcome(variable, self.model, graph) for variable in self._observed]
-            likelihood = [terms for outcome in outcomes for terms in outcome.terms(merge=False)]
-            return Regression.arranged(likelihood, prior, whole.log_constant)
-        return Regression(likelihood, prior, whole.log_constant)
+        if not self.likelihood_varies:
+            return Regression(whole.likelihood, prior, whole.log_constant)
+        # Rows are not merged, so that each keeps its place and its site between calls.
+        outcomes = [read_outcome(variable, self.model, graph) for variable in self._observed]
+        likelihood = [terms for outcome in outcomes for terms in outcome.terms(merge=False)]
+        return Regression.arranged(likelihood, prior, whole.log_constant)

@@ -84,8 +84,6 @@ def _check_observed(model: pm.Model, reached: Sequence[Variable], has_data: bool
     """Refuse a variable that is written like a likelihood, on which nothing depends."""
     suspects = [v for v in reached if distribution(v) in ("Bernoulli", "Binomial")]
     suspects += [] if has_data else reached[::-1]
-    if not suspects:
-        return
     inputs = [symbol for variable in model.basic_RVs for symbol in variable.owner.inputs]
     used = free_variables_under([*inputs, *model.potentials], model)
     for variable in suspects:

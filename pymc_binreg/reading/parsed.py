@@ -117,7 +117,7 @@ class ParsedModel:
         if (hyper := self.hyper) is None:
             return points
         flat = points.reshape(-1, points.shape[-1])
-        tensors = {name: hyper.natural[name] for name in self.layout.shapes}
+        tensors = {name: hyper.graph[self.model[name]] for name in self.layout.shapes}
         rows, columns = np.empty((len(flat), self.layout.size)), levels.kept if levels else None
         if levels and hyper.depends_on(tensors, levels.integrated):
             workers.begin("Drawing the group effects", len(flat))

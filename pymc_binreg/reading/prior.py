@@ -30,9 +30,9 @@ class PriorDistribution(NamedTuple):
     covariance: Array | None = None
 
 
+@np.errstate(invalid="ignore")
 def _multivariate(mean: Array, covariance: Array) -> PriorDistribution:
-    with np.errstate(invalid="ignore"):
-        scale = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    scale = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     return PriorDistribution("MvNormal", mean, scale, covariance=covariance)
 
 

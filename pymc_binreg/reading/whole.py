@@ -14,7 +14,6 @@ from pymc_binreg.reading.model import read_model, require_proper
 from pymc_binreg.reading.multilevel.model import read_multilevel
 from pymc_binreg.reading.multilevel.normalising import is_flat
 from pymc_binreg.reading.obstacles import check_lasting_obstacles
-from pymc_binreg.reading.old_pickles import restore_distributions
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import with_weighted_likelihoods
 from pymc_binreg.reading.refusals import refuse
@@ -24,10 +23,10 @@ from pymc_binreg.symbolic.elementwise import Value
 def read_whole(model: pm.Model, data: Mapping[Variable, Value] | None = None) -> ParsedModel:
     """Read a model, with `data` in place of its own."""
     # If it is refused for a slip in the model or its data, the general reading refuses it again.
+    # By then `read_model` has restored the distributions of an old pickle, in place.
     with suppress(UnsupportedModelError):
         return read_model(model, given=data)
     model = with_weighted_likelihoods(model)
-    restore_distributions(model)
     check_lasting_obstacles(model, model.free_RVs, observed_variables(model))
     return read_multilevel(model, data or {})
 

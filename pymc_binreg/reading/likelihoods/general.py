@@ -7,7 +7,6 @@ kernels, and EP has no part in it.
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,6 +25,7 @@ from pymc_binreg.reading.outcome import (
     observed_values,
     traced_or_constant,
 )
+from pymc_binreg.reading.points import is_discrete
 from pymc_binreg.reading.refusals import a_distribution, free_variables_under, refuse
 from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import NotReadable, Value
@@ -75,48 +75,40 @@ def on_the_tape(
     return GeneralOutcome(name, logs.shape, weights, predictor, logs, family, cause, counts)
 
 
-class _Density(NamedTuple):
-    """A log density, as a function of `stand_ins` for the model's variables."""
-
-    logs: Variable
-    stand_ins: dict[str, Variable]
-
-
 # Building these takes longer than a small fit. They hold no data, which are read at each call.
-_DIRECT: WeakKeyDictionary[Variable, _Density] = WeakKeyDictionary()
+_DIRECT: WeakKeyDictionary[Variable, tuple[Variable, Variable]] = WeakKeyDictionary()
 
 
-def _direct(variable: Variable) -> _Density:
+def _direct(variable: Variable, graph: Graph) -> Value:
+    """Evaluate the log density that is registered for the variable's distribution."""
     if variable not in _DIRECT:
-        value = variable.type()
+        stand_in = variable.type()
         with warnings.catch_warnings(action="ignore"):  # of draws that rewrites would remove
-            logs = _logprob(variable.owner.op, (value,), *variable.owner.inputs)
-        _DIRECT[variable] = _Density(logs, {str(variable.name): value})
-    return _DIRECT[variable]
+            logs = _logprob(variable.owner.op, (stand_in,), *variable.owner.inputs)
+        _DIRECT[variable] = stand_in, logs
+    stand_in, logs = _DIRECT[variable]
+    graph.values[stand_in] = graph[variable]
+    return graph[logs]
 
 
-def _by_rewriting(variable: Variable, model: pm.Model) -> _Density:
+def _by_rewriting(variable: Variable, model: pm.Model, graph: Graph) -> Value:
     """PyMC derives some densities by rewriting a copy of the graph, as for `CustomDist(dist=)`."""
     above = set(ancestors([variable]))
-    values = {v: v.type() for v in model.basic_RVs if v in above}
-    logs = conditional_logp(values, warn_rvs=False)[values[variable]]
-    return _Density(logs, {str(v.name): value for v, value in values.items()})
-
-
-def _traced(density: _Density, model: pm.Model, graph: Graph) -> Value:
-    graph.values |= {value: graph[model[name]] for name, value in density.stand_ins.items()}
-    return graph[density.logs]
+    stand_ins = {v: v.type() for v in model.basic_RVs if v in above}
+    logs = conditional_logp(stand_ins, warn_rvs=False)[stand_ins[variable]]
+    graph.values |= {stand_in: graph[v] for v, stand_in in stand_ins.items()}
+    return graph[logs]
 
 
 def log_density_of(variable: Variable, model: pm.Model, graph: Graph) -> Value:
     """Return PyMC's log density of a variable, at its value in the graph."""
     with suppress(NotImplementedError):
         try:
-            return _traced(_direct(variable), model, graph)
+            return _direct(variable, graph)
         except NotReadable as refusal:
             if refusal.cause != RANDOM:
                 raise
-    return _traced(_by_rewriting(variable, model), model, graph)
+    return _by_rewriting(variable, model, graph)
 
 
 def without_coefficients(symbols: list[Variable], model: pm.Model, graph: Graph) -> None:
@@ -134,12 +126,13 @@ def read_general(reading: Reading, variable: Variable) -> Outcome:
     model, space, graph, _ = reading
     without_coefficients(variable.owner.inputs, model, graph)
     observed = observed_values(variable, model, graph)
-    if not np.isfinite(observed).all() or np.any(observed != observed.astype(variable.dtype)):
-        if not (variable.dtype.startswith("float") and np.isfinite(observed).all()):
-            raise refuse(
-                f"'{variable.name}' has observations that are NaN, inf or fractions of a count",
-                "remove or recode those rows",
-            )
+    if not np.isfinite(observed).all() or (
+        is_discrete(variable) and np.any(observed != observed.astype(variable.dtype))
+    ):
+        raise refuse(
+            f"'{variable.name}' has observations that are NaN, inf or fractions of a count",
+            "remove or recode those rows",
+        )
     graph.values[variable] = observed.astype(variable.dtype)
     try:
         logs = space.tape.traced(log_density_of(variable, model, graph))

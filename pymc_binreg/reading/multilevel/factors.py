@@ -18,7 +18,7 @@ from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic import named_dims
 from pymc_binreg.symbolic.elementwise import NotReadable, Value, is_constant
 from pymc_binreg.symbolic.graph import Graph
-from pymc_binreg.symbolic.op_identity import op_name
+from pymc_binreg.symbolic.op_identity import op_name, step_name
 from pymc_binreg.symbolic.operations import CHECKING, PASSING, perform
 
 INDEXING = ("AdvancedSubtensor", "AdvancedSubtensor1", "Index")  # the last is of `pymc.dims`
@@ -33,10 +33,6 @@ _BY_NAME = (
     "Squeeze",
 )
 BAMBI_FACTOR = "__factor_dim"  # how the names of Bambi's dimensions of levels end
-
-
-class MixedLevels(Exception):
-    """A step does not treat each level of an axis apart from the others."""
 
 
 class Factor(NamedTuple):
@@ -120,7 +116,7 @@ def picks(
     return found
 
 
-def _through_subtensor(node: Apply, axis: int, graph: Graph) -> dict[int, int]:
+def _through_subtensor(node: Apply, axis: int, graph: Graph) -> dict[int, int] | None:
     shape, arrays = graph[node.inputs[0]].shape, index_inputs(node)
     origins = [np.moveaxis(origin, axis, -1) for origin in _origins(node, shape, graph)]
     if moving := [k for k, origin in enumerate(origins) if np.ptp(origin, axis=-1).any()]:
@@ -129,7 +125,7 @@ def _through_subtensor(node: Apply, axis: int, graph: Graph) -> dict[int, int]:
             return {0: moving[0]}
     elif arrays and origins[0].shape[-1] == 2 and all(node.inputs[k].ndim == 1 for k in arrays):
         return aligned(node.inputs, dict.fromkeys(arrays, 0))
-    raise MixedLevels
+    return None
 
 
 def aligned(symbols: Sequence[Variable], axes: dict[int, int]) -> dict[int, int]:
@@ -137,8 +133,11 @@ def aligned(symbols: Sequence[Variable], axes: dict[int, int]) -> dict[int, int]
     return {k: a for k, a in axes.items() if a >= 0 and not symbols[k].type.broadcastable[a]}
 
 
-def input_axes(node: Apply, axis: int, graph: Graph) -> dict[int, int]:
-    """Return, by their place, the axes of the inputs that become this axis of the output."""
+def input_axes(node: Apply, axis: int, graph: Graph) -> dict[int, int] | None:
+    """Return, by their place, the axes of the inputs that become this axis of the output.
+
+    That is None if the step does not treat each level of the axis apart from the others.
+    """
     op, inputs, ndim = node.op, node.inputs, node.outputs[0].ndim
     name = op_name(op)
     if name == "Elemwise":
@@ -156,9 +155,7 @@ def input_axes(node: Apply, axis: int, graph: Graph) -> dict[int, int]:
                 for v in inputs[1:][axes[0] : axes[0] + 1]
             )
         )
-        if is_cut or name not in _BY_NAME:
-            raise MixedLevels
-        return axes
+        return axes if name in _BY_NAME and not is_cut else None
     if name == "DimShuffle" and op.new_order[axis] != "x":
         return {0: op.new_order[axis]}
     if name == "Subtensor" or name in INDEXING:
@@ -174,7 +171,7 @@ def input_axes(node: Apply, axis: int, graph: Graph) -> dict[int, int]:
         if min(left, right) == 1:
             return {0: axis} if right == 1 else {1: right - 1}
         return aligned(inputs, {k: axis for k in (0, 1) if axis != ndim - 1 - k})
-    raise MixedLevels
+    return None
 
 
 def along_axis(
@@ -188,9 +185,8 @@ def along_axis(
         seen.add(symbol)
         yield symbol, axis
         if symbol not in model.free_RVs:
-            with suppress(MixedLevels):
-                found = input_axes(symbol.owner, axis, graph)
-                queue += [(symbol.owner.inputs[k], own) for k, own in found.items()]
+            found = input_axes(symbol.owner, axis, graph) or {}
+            queue += [(symbol.owner.inputs[k], own) for k, own in found.items()]
 
 
 def dimension_of(path: Sequence[tuple[Variable, int]], model: pm.Model) -> str | None:
@@ -212,8 +208,7 @@ def scaled_after_picking(outcome: Variable, model: pm.Model) -> set[Variable]:
         if not (sides := [picked.get(item, set()) for item in node.inputs if item in is_free]):
             continue
         under = set[Variable]().union(*sides)
-        op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
-        if op_name(op) in ("Mul", "TrueDiv", "Dot"):
+        if step_name(node.op) in ("Mul", "TrueDiv", "Dot"):
             scaled |= under - set.intersection(*sides)
         is_free.update(node.outputs)
         picked |= dict.fromkeys(node.outputs, under | set(node.inputs[: bool(index_inputs(node))]))
@@ -225,7 +220,7 @@ def factors_of(parsed: ParsedModel, outcome: str, in_priors: bool = False) -> li
 
     With `in_priors`, also those that only a prior picks from, as a district's may its region.
     """
-    model, graph, factors = parsed.model, parsed.graph, list[Factor]()
+    model, graph, factors = parsed.model, parsed.graph, dict[tuple, Factor]()
     scaled = scaled_after_picking(model[outcome], model)
     for effects, axis, count, index, rows in picks(
         model[outcome].owner.inputs,
@@ -240,14 +235,11 @@ def factors_of(parsed: ParsedModel, outcome: str, in_priors: bool = False) -> li
         nearest = next(v.name for v, _ in path if model.named_vars.get(v.name) is v)
         name = (dim := dimension_of(path, model)) or index.name or nearest
         name, labels = name.removesuffix(BAMBI_FACTOR), Labeller(model).labels_of(dim or "")
-        factor = Factor(name, count, rows % count, [], labels, set(), {})
-        for known in factors:
-            if known.n_levels == count and np.array_equal(known.rows, factor.rows):
-                factor = known
-                break
-        else:
-            factors.append(factor)
+        rows = rows % count
+        # Indices that give each row the same level are one factor.
+        key = count, rows.shape, rows.astype(np.intp).tobytes()
+        factor = factors.setdefault(key, Factor(name, count, rows, [], labels, set(), {}))
         factor.effects.extend({nearest} - set(factor.effects))
         factor.indices.add(index)
         factor.variables.update(own)
-    return factors
+    return list(factors.values())

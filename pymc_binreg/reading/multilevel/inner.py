@@ -48,10 +48,9 @@ class InnerCoordinates:
     theta_layout: Layout
     multilevel: Multilevel
     features: Features  # as they were read
-    natural: Mapping[str, Affine | Traced]
     unconstrained: Mapping[str, Affine | Traced]
     log_prior: hyperprior.LogPrior
-    graph: Graph  # in which they were read
+    graph: Graph  # in which the free variables are affine in the features, or traced
     flat_coefficients: Indices
     _matrices: dict[Affine, Any] = field(default_factory=dict, init=False)
     _evaluators: dict[Traced, Callable[[Array], Array]] = field(default_factory=dict, init=False)

@@ -123,12 +123,10 @@ def _read(
     log_prior = hyperprior.trace_hyperparameters(model, theta_layout, theta, graph)
     if not theta_layout.size:
         log_prior.extra.append(-0.5 * theta * theta - HALF_LOG_2PI)
-    natural = {str(v.name): graph[v] for v in roles.hyperparameters}
     unconstrained = {str(v.name): graph[model.rvs_to_values[v]] for v in roles.hyperparameters}
     priors = CoefficientPriors(space, graph)
     for variable in roles.coefficients:
         priors.add(variable, model)
-        natural[variable.name] = graph[variable]
     if space.n_coefficients == 0:
         priors.standard((1,))
     without_coefficients(model.potentials, model, graph)
@@ -179,13 +177,12 @@ def _read(
         theta_layout,
         multilevel,
         features,
-        natural,
         unconstrained,
         log_prior,
         graph,
         flat,
     )
-    layout = Layout({v.name: natural[v.name].shape for v in model.free_RVs})
+    layout = Layout({v.name: graph[v].shape for v in model.free_RVs})
     # The graph in which Deterministics are functions of rows of all the free variables.
     inputs = (free := FeatureSpace(1)).tape.inputs((layout.size,))
     data |= {v: inputs.gather(layout.positions(v.name)) for v in model.free_RVs}

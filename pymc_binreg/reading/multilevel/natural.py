@@ -12,7 +12,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.compute.tape.program import Program
+from pymc_binreg.compute.tape.program import Program, evaluator
 from pymc_binreg.compute.tape.recording import Traced
 from pymc_binreg.core.errors import UnsupportedModelError
 from pymc_binreg.reading.likelihoods.binomial import counts_and_probability, read_probability
@@ -51,6 +51,14 @@ def pick_columns(blocks: Sequence[Array], wanted: Indices, draws: slice = slice(
     return picked
 
 
+def traced_at(
+    inputs: Traced, tensor: Traced, blocks: Sequence[Array], draws: slice = slice(None)
+) -> Array:
+    """Return a tensor's value in each draw. Of the inputs' `blocks`, only what it needs is read."""
+    used = Program(inputs, tensor).used
+    return evaluator(inputs[used], tensor)(pick_columns(blocks, used, draws).T)
+
+
 @dataclass(frozen=True)
 class FeatureMap:
     """The values of features in each draw."""
@@ -66,9 +74,7 @@ class FeatureMap:
         rows, which = np.unique(self.space.multiplier[wanted], return_inverse=True)
         if rows.any():
             multipliers = self.space.tape.at_rows(rows)
-            used = Program(self.inputs, multipliers).used
-            points = pick_columns(self.hyperparameters, used, draws).T
-            values *= Program(self.inputs[used], multipliers)(points)[which]
+            values *= traced_at(self.inputs, multipliers, self.hyperparameters, draws).T[which]
         return values
 
 
@@ -119,6 +125,7 @@ def graph_at(parsed: ParsedModel, point: Array) -> Graph:
     )
 
 
+@np.errstate(all="ignore")
 def predictors_at_point(parsed: ParsedModel, point: Array) -> list[Array]:
     """Return each binomial outcome's flat predictor at one value of the free variables."""
     model, graph = parsed.model, graph_at(parsed, point)
@@ -139,7 +146,6 @@ def predictors_at_point(parsed: ParsedModel, point: Array) -> list[Array]:
         used = np.unique((matrix := as_sparse(natural.predictor)).indices)
         return matrix[:, used] @ features(used)[:, 0] + natural.predictor.constant.ravel()
 
-    with np.errstate(all="ignore"):
-        with suppress(UnsupportedModelError):  # as when an outcome has only hyperparameters
-            return [on_the_line(outcome) for outcome in parsed.binomials]
-        return [in_full(outcome) for outcome in parsed.binomials]
+    with suppress(UnsupportedModelError):  # as when an outcome has only hyperparameters
+        return [on_the_line(outcome) for outcome in parsed.binomials]
+    return [in_full(outcome) for outcome in parsed.binomials]

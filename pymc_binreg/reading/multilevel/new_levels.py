@@ -15,7 +15,6 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array, Indices
-from pymc_binreg.compute.tape.program import Program, evaluator
 from pymc_binreg.core.errors import listed, warn
 from pymc_binreg.reading.multilevel import factors
 from pymc_binreg.reading.multilevel.chosen_effects import (
@@ -26,7 +25,7 @@ from pymc_binreg.reading.multilevel.chosen_effects import (
     own_levels,
 )
 from pymc_binreg.reading.multilevel.fresh_effects import NoNewLevel, draw_from_the_prior
-from pymc_binreg.reading.multilevel.natural import Drawn, pick_columns
+from pymc_binreg.reading.multilevel.natural import Drawn, traced_at
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic.elementwise import Value, is_constant
 from pymc_binreg.symbolic.features import FeatureSpace
@@ -167,10 +166,8 @@ class NewLevels:
         if symbol in self._model.free_RVs:
             return self._variable_at(symbol, axis, levels)
         node = symbol.owner
-        try:
-            axes = factors.input_axes(node, axis, self._fitted)
-        except factors.MixedLevels:
-            raise NoNewLevel(f"the step {node.op} ties the levels to each other") from None
+        if (axes := factors.input_axes(node, axis, self._fitted)) is None:
+            raise NoNewLevel(f"the step {node.op} ties the levels to each other")
         inputs = self._inputs_at(node.inputs, axes, levels)
         if op_name(node.op) in PASSING:  # it may insist on the fitted shape
             return inputs[0]
@@ -247,6 +244,4 @@ class NewLevels:
         if is_constant(value):
             return value[None]
         inputs = self._tape.joined([self._graph[item.symbol] for item in self.drawn])
-        used = Program(inputs, value).used
-        points = pick_columns([item.draws for item in self.drawn], used).T
-        return evaluator(inputs[used], value)(points)
+        return traced_at(inputs, value, [item.draws for item in self.drawn])

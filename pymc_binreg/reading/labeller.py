@@ -65,20 +65,25 @@ class Labeller:
             for dim, length in zip(self.dims_of(name, len(shape)), shape, strict=True):
                 if fault := self._misfit(name, dim, length):
                     raise UnsupportedModelError(f"{fault}. Give it one coordinate an entry.")
+        self._check_names()
+
+    def _check_names(self) -> None:
+        """Refuse names that mean something else in a result."""
         model = self._model
         drawn = [variable.name for variable in [*model.free_RVs, *model.deterministics]]
         dims = [dim for dims in model.named_vars_to_dims.values() for dim in dims if dim]
-        for name in [*drawn, *dims]:
-            if name in SAMPLE_DIMS:
-                raise UnsupportedModelError(
-                    f"The model uses the name '{name}', which results keep for their own "
-                    "dimension. Rename it."
-                )
-        for dim in dims:
-            if "/" in str(dim) and not compat.IS_PYMC_5:  # a `DataTree` would take it for a path
-                raise UnsupportedModelError(
-                    f"A result cannot hold the dimension '{dim}', because of its '/'. Rename it."
-                )
+        if reserved := [name for name in [*drawn, *dims] if name in SAMPLE_DIMS]:
+            raise UnsupportedModelError(
+                f"The model uses the name '{reserved[0]}', which results keep for their own "
+                "dimension. Rename it."
+            )
+        # On PyMC 6 a result is a `DataTree`, which takes a name with a slash for a path.
+        like_paths = [dim for dim in dims if "/" in str(dim)]
+        if like_paths and not compat.IS_PYMC_5:
+            raise UnsupportedModelError(
+                f"A result cannot hold the dimension '{like_paths[0]}', because of its '/'. "
+                "Rename it."
+            )
 
     def dataset(
         self, arrays: Mapping[str, np.ndarray], leading: Sequence[str] = (), **attrs: Any

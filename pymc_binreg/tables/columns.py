@@ -191,24 +191,18 @@ def _learn_column(name: str, column: pd.Series) -> Column:
 
 def as_matrix(data: Any, columns: Sequence[Column] | None) -> Matrix:
     """Return a bare array in two dimensions. Large arrays of floats are not copied."""
-    matrix = _in_two_dimensions(data)
+    matrix = data if sparse.issparse(data) else as_array(data)
+    if matrix.dtype.kind in "US" and not isinstance(data, np.ndarray):
+        matrix = np.asarray(data, object)  # a list of mixed rows keeps its numbers
+    if matrix.ndim not in (1, 2):
+        raise UnsupportedModelError(f"X must be a frame or a matrix, but has shape {matrix.shape}.")
+    matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix
     if columns is not None and matrix.shape[1] != len(columns):
         raise UnsupportedModelError(
             f"The new rows have {matrix.shape[1]} columns, but the model has {len(columns)}: "
             f"{listed(column.name for column in columns)}. Pass one row an observation."
         )
-    return matrix
-
-
-def _in_two_dimensions(data: Any) -> Matrix:
-    if sparse.issparse(data):
-        return sparse.csr_array(data, dtype=float)
-    array = as_array(data)
-    if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
-        array = np.asarray(data, object)  # a list of mixed rows keeps its numbers
-    if array.ndim not in (1, 2):
-        raise UnsupportedModelError(f"X must be a frame or a matrix, but has shape {array.shape}.")
-    return array[:, None] if array.ndim == 1 else array
+    return sparse.csr_array(matrix, dtype=float) if sparse.issparse(matrix) else matrix
 
 
 def _checked_numbers(matrix: Matrix, columns: Sequence[Column]) -> Matrix:

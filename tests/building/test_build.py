@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import pymc_binreg as br
 from tests.support import BOUND, LOG_CDF, pymc_log_density, regression_of
@@ -249,3 +249,9 @@ def test_building_is_apart_from_the_open_model_and_from_the_users_arrays():
 def test_trials_that_pymc_would_wrap_around_are_refused():
     with pytest.raises(br.UnsupportedModelError, match=r"2\*\*31 - 1.*`weights`"):
         br.build_model([0.0, 1.0], [10, 20], trials=5e9)
+
+
+def test_a_sparse_vector_is_one_column():
+    x, y = np.array([1.0, 0.0, 2.0, 0.0]), [0, 1, 1, 0]
+    model = br.build_model(sparse.coo_array(x), y)
+    np.testing.assert_array_equal(model["X"].get_value().toarray(), x[:, None])

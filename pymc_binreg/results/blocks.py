@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,20 +31,20 @@ def _runs(
 
 
 def by_blocks(
-    summarise: Callable[[slice, Array], Array],
+    summarise: Callable[[slice, Array], Any],
     predictor: Affine,
     draws: Array,
     features: FeatureValues | None = None,
-) -> Array:
-    """Join `summarise(rows, predictors)` over blocks, where `predictors` has one column a draw.
+) -> list[Any]:
+    """List `summarise(rows, predictors)` over blocks, where `predictors` has one column a draw.
 
     The predictor is affine in the draws, or else in the `features`.
     """
     offset, points = predictor.constant.ravel(), draws.reshape(-1, draws.shape[-1])
     stride = max(1, _PREDICTORS_AT_ONCE // len(points))
 
-    def over(first: int, stop: int, product: Callable[[slice], Array]) -> list[Array]:
-        def one(start: int) -> Array:
+    def over(first: int, stop: int, product: Callable[[slice], Array]) -> list[Any]:
+        def one(start: int) -> Any:
             rows = slice(start, min(start + stride, stop))
             workers.advance()
             return summarise(rows, np.add(product(rows), offset[rows, None], order="C"))
@@ -53,13 +54,13 @@ def by_blocks(
     with workers.running(workers.default_cores()):
         if features is None:
             design = predictor.design()
-            return np.hstack(over(0, offset.size, lambda rows: design.take(rows).predict(points).T))
+            return over(0, offset.size, lambda rows: design.take(rows).predict(points).T)
         # There can be a feature for each row, so only those of a run of rows are held at once.
         matrix, blocks = sparse.csr_array(as_sparse(predictor)), []
         most = max(_FEATURE_VALUES_AT_ONCE, points.size) // len(points)
         for first, stop, used in _runs(matrix, 0, offset.size, most, stride):
             blocks += over(first, stop, partial(_product, matrix, used, features(used)))
-        return np.hstack(blocks)
+        return blocks
 
 
 def _product(matrix: Matrix, used: Indices, values: Array, rows: slice) -> Array:

@@ -1,7 +1,6 @@
 """The result of a model from `build_model`. It carries its coding and data, so needs no model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -72,29 +71,20 @@ def _is_of_another_model(
     return "beta" not in user_model.model.named_vars  # PyMC's copies of a model lose its coding
 
 
-@dataclass(frozen=True)
 class BuiltFit:
     """Its draws are in the units of the user's columns."""
 
-    result: compat.Result
-    coding: Coding
-    draws: Array
-    user_model: UserModel | None
-
-    @classmethod
-    def of(cls, result: compat.Result, coding: Coding, user_model: UserModel | None) -> "BuiltFit":
+    def __init__(self, result: compat.Result, coding: Coding, user_model: UserModel | None) -> None:
         if _is_of_another_model(result, coding, user_model):
             raise ValueError(
                 "The model is not the one that was fitted: its columns, groups, link or offset "
                 f"differ. {PASS_THE_FITTED}."
             )
+        self.result, self.coding, self.user_model = result, coding, user_model
         names = np.array(coding.coefficient_names)
         draws = draws_of(posterior_of(result), "beta", {"coef": names}, names.shape)
-        return cls(result, coding, draws.astype(float, copy=False), user_model)
-
-    @property
-    def _match(self) -> LinkMatch:
-        return LinkMatch(self.coding.link_factor(), 1.0, 0.0, False)
+        self.draws = draws.astype(float, copy=False)
+        self._match = LinkMatch(coding.link_factor(), 1.0, 0.0, False)
 
     def _predictor(
         self,

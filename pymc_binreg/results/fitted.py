@@ -3,7 +3,6 @@
 New rows replace symbols in the model's graph, which is then read as it was for the fit.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -104,23 +103,17 @@ def _doubt_unchecked_pairing(posterior: xr.Dataset, user_model: UserModel, state
     warn(f"The model may not be the one that was fitted: {doubt}. {PASS_THE_FITTED}.")
 
 
-@dataclass(frozen=True)
 class ModelFit:
     """The result of any model that is read, with draws in the order of its free variables."""
 
-    user_model: UserModel
-    state: AsFitted
-    draws: Array
-
-    @classmethod
-    def of(cls, result: compat.Result, user_model: UserModel) -> "ModelFit":
+    def __init__(self, result: compat.Result, user_model: UserModel) -> None:
+        self.user_model = user_model
         posterior = posterior_of(result)
         origin = _fitted_model(posterior, user_model)
-        state = read_as_fitted(result, origin)
-        draws = _coefficients(posterior, origin, state.parsed)
+        self.state = read_as_fitted(result, origin)
+        self.draws = _coefficients(posterior, origin, self.state.parsed)
         if not has_model_checksum(posterior.attrs):
-            _doubt_unchecked_pairing(posterior, user_model, state)
-        return cls(user_model, state, draws)
+            _doubt_unchecked_pairing(posterior, user_model, self.state)
 
     def _outcome(self, var_name: str | None) -> tuple[Outcome, list[str]]:
         by_name = {outcome.name: outcome for outcome in self.state.parsed.outcomes}
@@ -140,10 +133,10 @@ class ModelFit:
         if (parsed := self.state.parsed).hyper is None:
             assert isinstance(outcome, PointwiseOutcome)
             return OldRows(outcome, axes)
-        natural, features = natural_outcome(parsed, outcome.name, self.draws)
-        redraw = partial(
-            redraw_levels, parsed, outcome.name, self.draws.reshape(-1, parsed.layout.size)
-        )
+        # A copy, which `redraw` may overwrite. It is read and written a column at a time.
+        points = self.draws.reshape(-1, parsed.layout.size).copy(order="F")
+        natural, features = natural_outcome(parsed, outcome.name, points)
+        redraw = partial(redraw_levels, parsed, outcome.name, points)
         return OldRows(
             natural, axes, features, factors_of(parsed, outcome.name, in_priors=True), redraw
         )
@@ -254,7 +247,7 @@ def fitted(result: compat.Result, model: Any) -> BuiltFit | ModelFit:
     if coding is None and user_model is not None and not has_model_checksum(posterior.attrs):
         coding = getattr(user_model.model, CODING, None)  # `pm.sample` does not record it
     if coding is not None:
-        return BuiltFit.of(result, Coding.from_json(coding), user_model)
+        return BuiltFit(result, Coding.from_json(coding), user_model)
     if user_model is None:
         raise TypeError("Pass the model that was fitted as `model=`, or call inside `with model:`.")
-    return ModelFit.of(result, user_model)
+    return ModelFit(result, user_model)

@@ -8,12 +8,14 @@ weights, which Pareto k measures. One row of a level is left out in the same way
 density given the level's other rows is the sum over the copies with it, over the sum without it.
 """
 
-from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from pymc_binreg.compute.jit import Array, Indices
+from pymc_binreg.compute.jit import Array, Indices, lean_kernel, use_widest_vectors
+from pymc_binreg.compute.vector_math import exp, log1p
 from pymc_binreg.reading.multilevel.factors import Factor
 from pymc_binreg.reading.multilevel.fresh_effects import NoNewLevel
 from pymc_binreg.results.blocks import by_blocks
@@ -22,6 +24,7 @@ from pymc_binreg.results.new_rows import OldRows
 # A level gets copies until its own effects have this share of their total likelihood, on average.
 # About eight copies then count, and the weights' relative variance grows by about an eighth.
 _OWN_SHARE, _MOST_COPIES = 0.125, 400
+_NEGLIGIBLE = 40.0  # a gap between logarithms, beyond which the smaller is lost in rounding
 
 
 def levels_of_rows(factor: Factor, rows: OldRows) -> Indices:
@@ -44,51 +47,82 @@ def _nested(rows: OldRows, index: Indices) -> list[tuple[Factor, Indices]]:
     return found
 
 
-def _log_likelihoods(rows: OldRows, draws: Array, index: Indices, levels: Indices) -> Array:
-    """Sum the log densities of the rows of each of these levels, with one column a draw."""
-    outcome, order, parts = rows.outcome, np.argsort(index, kind="stable"), {}
-    wanted = order[np.isin(index[order], levels)]
+def _membership(index: Indices) -> sparse.csr_array:
+    """Return the matrix that sums the rows of each level."""
+    return sparse.csr_array((np.ones(index.size), (index, np.arange(index.size))))
 
-    def summarise(block: slice, predictors: Array) -> Array:
+
+def _log_likelihoods(rows: OldRows, draws: Array, sums: sparse.csr_array) -> Array:
+    """Multiply this matrix by the rows' weighted log densities, which have one column a draw."""
+    outcome, wanted = rows.outcome, pd.unique(sums.indices)  # a level's rows stay together
+    by_row = sums.T.tocsr()
+
+    def summarise(block: slice, predictors: Array) -> tuple[Indices, Array]:
         weights = outcome.weights[own := wanted[block], None]
         logs = np.where(weights > 0, outcome.log_densities(own, predictors), 0.0) * weights
-        present, starts = np.unique(index[own], return_index=True)
-        parts[block.start] = np.searchsorted(levels, present), np.add.reduceat(logs, starts)
-        return np.empty(0)
+        present = np.unique((terms := by_row[own]).indices)
+        return present, terms[:, present].T @ logs
 
-    by_blocks(summarise, outcome.predictor.gather(wanted), draws, rows.features)
-    totals = np.zeros((levels.size, draws[..., 0].size))
-    for _, (places, sums) in sorted(parts.items()):  # in one order, whatever the threads did
-        totals[places] += sums
+    totals = np.zeros((sums.shape[0], draws[..., 0].size))
+    for places, part in by_blocks(
+        summarise, outcome.predictor.gather(wanted), draws, rows.features
+    ):
+        totals[places] += part
     return totals
 
 
-def _copies(
-    rows: OldRows, draws: Array, factor: Factor, wanted: Indices, rng: np.random.Generator
-) -> Iterator[tuple[Indices, Array]]:
-    """Yield places among the wanted levels, and their log likelihoods with the effects as they are.
+@lean_kernel
+def _add_exponentials(totals: Array, places: Indices, logs: Array) -> None:
+    """Do `totals[places] = np.logaddexp(totals[places], logs)`, which NumPy does not vectorise."""
+    use_widest_vectors()
+    for k in range(places.size):
+        total, term = totals[places[k]], logs[k]
+        for draw in range(total.size):
+            gap = abs(total[draw] - term[draw])  # NaN if both are -inf
+            rise = log1p(exp(-gap if gap < _NEGLIGIBLE else -_NEGLIGIBLE))
+            total[draw] = np.maximum(total[draw], term[draw]) + rise
 
-    Those are the draws' own at first. Then fresh ones overwrite them, until each level has enough.
+
+def _over_copies(
+    rows: OldRows,
+    draws: Array,
+    factor: Factor,
+    wanted: Indices,
+    parts: sparse.csr_array,
+    level_of_part: Indices,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Array]:
+    """Add up likelihoods over copies of the effects, until each wanted level has enough.
+
+    Return the logs of the totals, for those levels and then for `parts` of them, which are sums of
+    rows. For the levels, also return those of the fresh copies alone, and the numbers of those.
     """
     index, redraw = levels_of_rows(factor, rows), rows.redraw
     assert redraw is not None
-    levels, nested, active = np.unique(index), _nested(rows, index), np.arange(wanted.size)
+    levels, members, nested = np.unique(index), _membership(index), _nested(rows, index)
+    sums, level_of_sum = (
+        sparse.vstack([members[wanted], parts], "csr"),
+        np.r_[wanted, level_of_part],
+    )
 
-    def with_fresh(some: Indices, summed: Indices) -> Array:
+    def with_fresh(some: Indices, summed: sparse.csr_array) -> Array:
         redraw([(f, np.flatnonzero(np.isin(owners, some))) for f, owners in nested], rng)
-        return _log_likelihoods(rows, draws, index, summed)
+        return _log_likelihoods(rows, draws, summed)
 
-    yield active, (own := _log_likelihoods(rows, draws, index, wanted))
-    unchanged = _log_likelihoods(rows, draws, index, levels[::2])
-    if not np.allclose(with_fresh(levels[1::2], levels[::2]), unchanged):
+    total = _log_likelihoods(rows, draws, sums)
+    unchanged = _log_likelihoods(rows, draws, others := members[levels[::2]])
+    if not np.allclose(with_fresh(levels[1::2], others), unchanged):
         raise NoNewLevel("the rows of one level depend on the effects of others")
-    total = own.copy()
-    for _ in range(_MOST_COPIES):
-        yield active, (fresh := with_fresh(wanted[active], wanted[active]))
-        total[active] = np.logaddexp(total[active], fresh)
+    own, active = total[: wanted.size].copy(), np.arange(wanted.size)
+    fresh, count = np.full(own.shape, -np.inf), np.zeros((wanted.size, 1))
+    while active.size and count.max() < _MOST_COPIES:
+        places = np.flatnonzero(np.isin(level_of_sum, wanted[active]))
+        logs = with_fresh(wanted[active], sums[places])
+        _add_exponentials(total, places, logs)
+        _add_exponentials(fresh, active, logs)
+        count[active] += 1
         active = active[np.exp(own[active] - total[active]).mean(axis=1) > _OWN_SHARE]
-        if not active.size:
-            break
+    return total, fresh, count
 
 
 def level_likelihoods(
@@ -98,14 +132,10 @@ def level_likelihoods(
 
     The first are for weights, and the second are unbiased. The effects in `rows` are overwritten.
     """
-    levels = np.unique(levels_of_rows(factor, rows))
-    copies = _copies(rows, draws, factor, levels, rng)
-    own = next(copies)[1]
-    fresh, count = np.full(own.shape, -np.inf), np.zeros((levels.size, 1))
-    for active, logs in copies:
-        fresh[active] = np.logaddexp(fresh[active], logs)
-        count[active] += 1
-    return levels, np.logaddexp(own, fresh) - np.log1p(count), fresh - np.log(count)
+    levels = np.unique(index := levels_of_rows(factor, rows))
+    no_parts = sparse.csr_array((0, index.size)), index[:0]
+    total, fresh, count = _over_copies(rows, draws, factor, levels, *no_parts, rng)
+    return levels, total - np.log1p(count), fresh - np.log(count)
 
 
 def row_likelihoods(
@@ -120,12 +150,11 @@ def row_likelihoods(
 
     The effects in `rows` are overwritten.
     """
-    levels, place = np.unique(levels_of_rows(factor, rows)[chosen], return_inverse=True)
-    whole, rest = np.full((2, chosen.size, draws[..., 0].size), -np.inf)
-    for active, logs in _copies(rows, draws, factor, levels, rng):
-        some = np.flatnonzero(np.isin(place, active))
-        logs = logs[np.searchsorted(active, place[some])]
-        alone = _log_likelihoods(rows, draws, np.arange(rows.outcome.weights.size), chosen[some])
-        whole[some] = np.logaddexp(whole[some], logs)
-        rest[some] = np.logaddexp(rest[some], logs - shares[some, None] * alone)
-    return whole - rest
+    index = levels_of_rows(factor, rows)
+    levels, place = np.unique(index[chosen], return_inverse=True)
+    left_out = sparse.csr_array(
+        (shares, (np.arange(chosen.size), chosen)), (chosen.size, index.size)
+    )
+    rest = _membership(index)[index[chosen]] - left_out
+    total = _over_copies(rows, draws, factor, levels, rest, index[chosen], rng)[0]
+    return total[place] - total[levels.size :]

@@ -133,10 +133,10 @@ def loo(
         return leave_one_out(logs if are_counts else logs * powers[rows, None], efficiency)
 
     if group is None:
-        found, shape = by_blocks(summarise, outcome.predictor, fit.draws, features), outcome.shape
+        found = np.hstack(by_blocks(summarise, outcome.predictor, fit.draws, features))
     else:
         found, axes = _by_level(old, fit.draws, group, efficiency, rng)
-        copies, shape = np.ones(found.shape[1]), found.shape[1:]
+        copies = np.ones(found.shape[1])
     held_out, within, pareto_k = found
     good_k = min(1.0 - 1.0 / np.log10(count), 0.7)
     for factor in sorted(factors if group is None else [], key=lambda f: -f.n_levels):
@@ -146,9 +146,8 @@ def loo(
             most_k = np.select([sizes <= 2, sizes <= _FEW_ROWS], [_K_IN_A_PAIR, good_k], np.inf)
             wanted = np.flatnonzero((pareto_k > most_k) & (copies > 0))
             for chosen in (wanted[k : k + _AT_ONCE] for k in range(0, wanted.size, _AT_ONCE)):
-                fit = fitted(idata, model)  # afresh, since its effects get overwritten
-                rows, shares = fit.old_rows(var_name), 1.0 / copies[chosen]
-                logs = row_likelihoods(rows, fit.draws, factor, chosen, shares, rng)
+                rows = fit.old_rows(var_name)  # afresh, since their effects get overwritten
+                logs = row_likelihoods(rows, fit.draws, factor, chosen, 1.0 / copies[chosen], rng)
                 value, _, k = leave_one_out(logs, efficiency)
                 is_better = k < np.maximum(pareto_k[chosen], good_k)
                 found[::2, chosen[is_better]] = value[is_better], k[is_better]
@@ -182,7 +181,14 @@ def loo(
             f"{remedy}"
         )
     return compat.make_loo(
-        *_pointwise(held_out, pareto_k, copies, outcome.name, shape, axes),
+        *_pointwise(
+            held_out,
+            pareto_k,
+            copies,
+            outcome.name,
+            outcome.shape if group is None else copies.shape,
+            axes,
+        ),
         squares=float(copies @ (held_out - elpd / n_points) ** 2),
         elpd=elpd,
         p=flexibility,

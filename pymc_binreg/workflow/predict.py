@@ -38,7 +38,7 @@ def probability_summary(
         interval = (1.0 - share) * probabilities[:, below] + share * probabilities[:, above]
         return np.vstack([probabilities.mean(axis=1), interval.T])
 
-    return by_blocks(summarise, rows.predictor, draws, rows.features)
+    return np.hstack(by_blocks(summarise, rows.predictor, draws, rows.features))
 
 
 def predict(

@@ -1,7 +1,6 @@
 """The fitting functions for Dask data, which run the same methods as those for PyMC models."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -56,7 +55,7 @@ def _run(
     model_options: dict[str, Any],
 ) -> Result:
     shared = {name: model_options.pop(name) for name in list(model_options) if name in SHARED_NAMES}
-    options = Options.of(
+    options = Options(
         draws, chains=chains, random_seed=random_seed, progressbar=progressbar, **shared
     )
     has_groups = model_options.pop("groups", None) is not None
@@ -77,13 +76,13 @@ def _run(
             "of `idata_kwargs`."
         )
     if options.cores is not None:  # the cluster decides
-        options = replace(options, not_needed=[*options.not_needed, "cores"])
+        options.not_needed.append("cores")
     parsed, regression, checksum = read_collections(client or get_client(), X, y, **model_options)
     user_model = UserModel(parsed.model)
     check_var_names(user_model.model, options.var_names)
     with working(options, 1):
         options.extras.check(parsed, options.draws * options.chains, options.var_names)
-        result = Job.start(user_model, parsed, options, regression).carry_out(method)
+        result = Job(user_model, parsed, parsed, options, regression).carry_out(method)
         densities = options.extras.log_densities(parsed, result.coefficients)
     groups = label(
         parsed, result, options.var_names, user_model.attrs() | {"outcome_digest": checksum}

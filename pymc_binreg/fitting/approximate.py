@@ -1,5 +1,6 @@
 """The fast approximations."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from pymc_binreg.approximation.laplace_em import laplace_em
 from pymc_binreg.approximation.marginals import follow_marginals
 from pymc_binreg.approximation.multilevel.nested import by_ep, by_laplace
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.draws import Draws, Evidence
 from pymc_binreg.fitting import arguments, checks, multilevel
 from pymc_binreg.fitting.job import Job
@@ -24,7 +26,28 @@ from pymc_binreg.fitting.shared_docs import fitting_function
 from pymc_binreg.sampling.slab_probabilities import has_mixture, slab_probabilities_of_ep
 
 
-def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | None = None) -> Draws:
+def _doubts(
+    name: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | None, ep: Fit | None
+) -> Iterator[Doubt | None]:
+    """Judge an approximation by EP, which is fitted roughly if it is not given."""
+    yield checks.of_convergence(name, fit)
+    if ep is None:
+        if fit.is_indefinite:  # there is no peak to judge
+            return
+        start = fit if fit.sites else None
+        ep = expectation_propagation(job.regression, start, CALIBRATION_TOLERANCE)
+        yield checks.of_convergence("The EP fit that judges this one", ep)
+    yield checks.of_shape(name, job.regression, job.parsed.labels, ep) or (
+        checks.of_marginals(name, job.regression, ep, fit.gaussian)
+        if marginals is None
+        else checks.of_correction(name, ep, *marginals)
+    )
+
+
+def _draws(
+    method: str, name: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | None = None
+) -> Draws:
+    """Draw from a fit and judge it. `method` goes into the result, and `name` into warnings."""
     points = fit.gaussian.draw(job.rng, job.chains * job.draws)
     if marginals is not None:
         points = follow_marginals(points, fit.gaussian, *marginals)
@@ -39,22 +62,7 @@ def _draws(method: str, job: Job, fit: Fit, marginals: tuple[Array, Array] | Non
         inclusion=slab_probabilities_of_ep(job.regression, fit)
         if method == "ep" and has_mixture(job.regression)
         else None,
-    )
-
-
-def _checked(name: str, job: Job, fit: Fit, result: Draws, ep: Fit | None = None) -> Draws:
-    """Judge an approximation by EP, which is fitted roughly if it is not given."""
-    regression, result = job.regression, result.doubting(checks.of_convergence(name, fit))
-    if fit.is_indefinite and ep is None:  # there is no peak to judge
-        return result
-    if ep is None:
-        ep = expectation_propagation(regression, fit if fit.sites else None, CALIBRATION_TOLERANCE)
-        result = result.doubting(checks.of_convergence("The EP fit that judges this one", ep))
-    if (doubt := checks.of_shape(name, regression, job.parsed.labels, ep)) is not None:
-        return result.doubting(doubt)
-    if result.marginals is not None:
-        return result.doubting(checks.of_correction(name, ep, *result.marginals))
-    return result.doubting(checks.of_marginals(name, regression, ep, fit.gaussian))
+    ).doubting(*_doubts(name, job, fit, marginals, fit if method == "ep" else None))
 
 
 def run_ep(job: Job, correct_marginals: bool = False) -> Draws:
@@ -64,15 +72,13 @@ def run_ep(job: Job, correct_marginals: bool = False) -> Draws:
         return multilevel.approximate("EP", by_ep, job)
     fit = expectation_propagation(job.regression)
     marginals = corrected_marginals(job.regression, fit) if correct_marginals else None
-    name = "Corrected EP" if correct_marginals else "EP"
-    return _checked(name, job, fit, _draws("ep", job, fit, marginals), fit)
+    return _draws("ep", "Corrected EP" if correct_marginals else "EP", job, fit, marginals)
 
 
 def run_laplace(job: Job) -> Draws:
     if job.parsed.hyper is not None:
         return multilevel.approximate("Laplace", by_laplace, job)
-    fit = laplace(job.regression)
-    return _checked("Laplace", job, fit, _draws("laplace", job, fit))
+    return _draws("laplace", "Laplace", job, laplace(job.regression))
 
 
 @fitting_function
@@ -167,10 +173,8 @@ def fit_improved_laplace(draws: int = 1000, **shared: Any) -> Result:
     """
 
     def method(job: Job) -> Draws:
-        fit = laplace(job.regression)
-        grid, density, fit = improved_laplace_marginals(job.regression, fit)
-        result = _draws("improved_laplace", job, fit, (grid, density))
-        return _checked("Improved Laplace", job, fit, result)
+        grid, density, fit = improved_laplace_marginals(job.regression, laplace(job.regression))
+        return _draws("improved_laplace", "Improved Laplace", job, fit, (grid, density))
 
     return run(method, draws, shared)
 
@@ -203,7 +207,6 @@ def fit_laplace_em(draws: int = 1000, **shared: Any) -> Result:
     """
 
     def method(job: Job) -> Draws:
-        fit = laplace_em(job.regression)
-        return _checked("Laplace-EM", job, fit, _draws("laplace_em", job, fit))
+        return _draws("laplace_em", "Laplace-EM", job, laplace_em(job.regression))
 
     return run(method, draws, shared)

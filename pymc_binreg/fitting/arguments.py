@@ -1,6 +1,6 @@
 """Checks of public arguments, made once, at the boundary."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from copy import deepcopy
 from numbers import Integral, Real
 from typing import Any
@@ -39,6 +39,11 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, not {value!r}.")
     return bool(value)
+
+
+def names(value: str | Iterable[Any]) -> list[Any]:
+    """Return a list, also of a single name."""
+    return [value] if isinstance(value, str) else list(value)
 
 
 def generator(seed: Seed) -> np.random.Generator:

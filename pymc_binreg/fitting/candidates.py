@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.errors import listed
+from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.results.labelling import INCLUSION
@@ -71,7 +72,5 @@ def find_groups(
         is_kept = np.ptp(columns, axis=1) == 0.0
         # An indicator that happens to be constant does not hold the others of its group in.
         return leader, ~np.isin(leader, leader[~is_kept])
-    named = _resolve(
-        [keep] if isinstance(keep, str) else list(keep), user_model, parsed, categorical
-    )
+    named = _resolve(arguments.names(keep), user_model, parsed, categorical)
     return leader, np.isin(leader, leader[named])

@@ -8,7 +8,7 @@ from pymc_binreg.approximation.accuracy import estimated_accuracy
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_propagation
 from pymc_binreg.approximation.fit import Fit
 from pymc_binreg.approximation.ridges import find_ridges
-from pymc_binreg.compute.jit import Array
+from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.core.doubts import About, Doubt
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.errors import listed
@@ -100,9 +100,8 @@ def of_correction(method: str, ep: Fit, grid: Array, density: Array) -> Doubt | 
     return Doubt(About.APPROXIMATION, finding, coordinate=int(gaps.argmax()))
 
 
-def of_inclusion(draws: Draws) -> Doubt | None:
-    assert draws.inclusion is not None
-    error, gap = draws.inclusion.error, draws.diagnostics.get("disagreement", 0.0)
+def of_inclusion(error: Array, gap: float) -> Doubt | None:
+    """Doubt inclusion probabilities with large errors, or on which chains disagree by `gap`."""
     if gap <= _WIDEST_DISAGREEMENT and error.max() < _WORST_INCLUSION_ERROR:
         return None
     return Doubt(
@@ -122,10 +121,7 @@ def of_evidence_over_subsets(draws: Draws) -> Doubt | None:
     )
 
 
-def of_best_subset(regression: Regression, labels: Sequence[str], draws: Draws) -> Doubt | None:
-    assert draws.inclusion is not None
-    assert draws.inclusion.best_subsets is not None
-    index = np.flatnonzero(draws.inclusion.best_subsets[0])
+def of_best_subset(regression: Regression, labels: Sequence[str], index: Indices) -> Doubt | None:
     if not (index.size and regression.prior.independent):
         return None
     best = regression.restricted_to(index)

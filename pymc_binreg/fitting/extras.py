@@ -1,7 +1,6 @@
 """What `idata_kwargs` asks for: pointwise log densities, and other labels."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,18 +27,10 @@ Groups = dict[str, xr.Dataset]
 _KEYS = ("log_likelihood", "log_prior", "coords", "dims", "include_transformed")
 
 
-@dataclass(frozen=True)
 class Extras:
     """The keys of `idata_kwargs` that change a result. True stands for all variables."""
 
-    log_likelihood: bool | Sequence[str] = False
-    log_prior: bool | Sequence[str] = False
-    coords: Mapping[str, Any] = field(default_factory=dict)
-    dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
-    include_transformed: bool = False
-
-    @classmethod
-    def of(cls, idata_kwargs: Any) -> "Extras":
+    def __init__(self, idata_kwargs: Any) -> None:
         given = _mapping("idata_kwargs", idata_kwargs)
         for key, value in given.items():
             is_default = (
@@ -52,18 +43,18 @@ class Extras:
                     f"`idata_kwargs` has `{key}`, which cannot be honoured. Leave it out: the "
                     f"keys that are taken are {', '.join(_KEYS)}."
                 )
-        dims = _mapping("dims", given.get("dims"))
-        return cls(
-            _selection("log_likelihood", given.get("log_likelihood")),
-            _selection("log_prior", given.get("log_prior")),
-            _mapping("coords", given.get("coords")),
-            {name: [own] if isinstance(own, str) else list(own) for name, own in dims.items()},
-            arguments.flag("include_transformed", given.get("include_transformed", False)),
+        self.dims = {
+            name: arguments.names(own) for name, own in _mapping("dims", given.get("dims")).items()
+        }
+        self.log_likelihood = _selection("log_likelihood", given.get("log_likelihood"))
+        self.log_prior = _selection("log_prior", given.get("log_prior"))
+        self.coords = _mapping("coords", given.get("coords"))
+        self.include_transformed = arguments.flag(
+            "include_transformed", given.get("include_transformed", False)
         )
-
-    @property
-    def needs_all_variables(self) -> bool:
-        return bool(self.log_likelihood or self.log_prior or self.include_transformed)
+        self.needs_all_variables = bool(
+            self.log_likelihood or self.log_prior or self.include_transformed
+        )
 
     def check(self, parsed: ParsedModel, n_draws: int, var_names: Sequence[str] | None) -> None:
         """Refuse, before any fitting, what could not be added afterwards."""
@@ -89,21 +80,21 @@ class Extras:
         by_name = {outcome.name: outcome for outcome in parsed.outcomes}
         return [by_name[name] for name in _chosen("log_likelihood", self.log_likelihood, by_name)]
 
-    def log_densities(self, parsed: ParsedModel, coefficients: Array) -> Groups:
-        """Return the groups that were asked for. The coefficients are those of PyMC's graph."""
-        groups = {}
-        if outcomes := self._outcomes(parsed):
+    def log_densities(
+        self, parsed: ParsedModel, coefficients: Array, is_read: bool = True
+    ) -> Groups:
+        """Return the groups that were asked for. The coefficients are those of PyMC's graph.
+
+        Unless the model `is_read`, its likelihood is left to PyMC.
+        """
+        groups: Groups = {}
+        if self.log_likelihood and not is_read:
+            groups |= _by_pymc("log_likelihood", self.log_likelihood, parsed, coefficients)
+        elif outcomes := self._outcomes(parsed):
             logs = {o.name: _log_likelihood(parsed, o, coefficients) for o in outcomes}
             groups["log_likelihood"] = Labeller(parsed.model).dataset(logs, SAMPLE_DIMS)
         if names := _chosen("log_prior", self.log_prior, parsed.layout.shapes):
-            model = parsed.model
-            free = {
-                name: values.astype(model[name].dtype)
-                for name, values in parsed.layout.split(coefficients).items()
-            }
-            result = compat.make_result({"posterior": Labeller(model).dataset(free, SAMPLE_DIMS)})
-            pm.stats.compute_log_prior(result, var_names=names, model=model, progressbar=False)
-            groups["log_prior"] = compat.group(result, "log_prior") or xr.Dataset()
+            groups |= _by_pymc("log_prior", names, parsed, coefficients)
         return groups
 
     def with_transformed(self, groups: Groups, parsed: ParsedModel, coefficients: Array) -> Groups:
@@ -111,14 +102,11 @@ class Extras:
         if not self.include_transformed:
             return groups
         model, posterior, arrays = parsed.model, groups["posterior"], {}
-        points = coefficients.reshape(-1, coefficients.shape[-1])
         for variable in model.free_RVs:
             transform, value = model.rvs_to_transforms.get(variable), model.rvs_to_values[variable]
             if transform is not None and variable.name in posterior:
-                values = values_of(unconstrained(variable, model), parsed, points).astype(
-                    value.dtype, copy=False
-                )
-                arrays[value.name] = values.reshape(*coefficients.shape[:2], *values.shape[1:])
+                values = values_of(unconstrained(variable, model), parsed, coefficients)
+                arrays[value.name] = values.astype(value.dtype, copy=False)
         return groups | {
             "posterior": posterior.assign(Labeller(model).dataset(arrays, SAMPLE_DIMS))
         }
@@ -169,7 +157,7 @@ def _mapping(name: str, value: Any) -> Mapping[str, Any]:
 
 def _selection(key: str, value: Any) -> bool | list[str]:
     if isinstance(value, Iterable):
-        return [value] if isinstance(value, str) else list(value)
+        return arguments.names(value)
     return value is not None and arguments.flag(key, value)
 
 
@@ -181,6 +169,18 @@ def _chosen(key: str, selection: bool | Sequence[str], known: Iterable[str]) -> 
     return list(selection)
 
 
+def _by_pymc(group: str, names: bool | list[str], parsed: ParsedModel, draws: Array) -> Groups:
+    """Have PyMC compute the log prior or the log likelihood."""
+    model = parsed.model
+    free = {name: x.astype(model[name].dtype) for name, x in parsed.layout.split(draws).items()}
+    result = compat.make_result({"posterior": Labeller(model).dataset(free, SAMPLE_DIMS)})
+    compute = (
+        pm.stats.compute_log_prior if group == "log_prior" else pm.stats.compute_log_likelihood
+    )
+    compute(result, var_names=None if names is True else names, model=model, progressbar=False)
+    return {group: compat.group(result, group) or xr.Dataset()}
+
+
 def _log_likelihood(parsed: ParsedModel, outcome: Outcome, draws: Array) -> Array:
     """Return each row's log density times its weight, as the model's own `logp` gives it."""
     features, logs = None, np.empty((draws[..., 0].size, outcome.weights.size))
@@ -188,12 +188,11 @@ def _log_likelihood(parsed: ParsedModel, outcome: Outcome, draws: Array) -> Arra
         outcome, features = natural_outcome(parsed, outcome.name, draws)
     assert isinstance(outcome, PointwiseOutcome)
 
-    def fill(rows: slice, predictors: Array) -> Array:
+    def fill(rows: slice, predictors: Array) -> None:
         weights = outcome.weights[rows]
         logs[:, rows] = (
             np.where(weights > 0, outcome.log_densities(rows, predictors).T, 0) * weights
         )
-        return np.empty(0)
 
     by_blocks(fill, outcome.predictor, draws, features)
     return logs.reshape(*draws.shape[:2], *outcome.shape)

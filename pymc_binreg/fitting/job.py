@@ -1,7 +1,7 @@
 """`Job`: one call of a fitting function, once its model is read and its arguments are checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,35 +25,33 @@ from pymc_binreg.sampling.targets.row_space import in_row_space
 _COPIES_OF_THE_DRAWS = 3.5  # at the peak: the draws, their noise and their labelled forms
 
 
-@dataclass(frozen=True)
 class Job:
-    """One call's model and checked arguments."""
+    """One call's model and checked arguments.
 
-    user_model: UserModel
-    parsed: ParsedModel
-    kept: ParsedModel  # with only the free variables that the result needs
-    draws: int
-    chains: int
-    rng: np.random.Generator
-    remote: Regression | None = None  # in place of the model's own, if the rows are on a cluster
+    `kept` has only the free variables that the result needs. `remote` stands in for the model's own
+    regression, if the rows are on a cluster.
+    """
 
-    @classmethod
-    def start(
-        cls,
+    def __init__(
+        self,
         user_model: UserModel,
         parsed: ParsedModel,
+        kept: ParsedModel,
         options: Options,
         remote: Regression | None = None,
-        kept: ParsedModel | None = None,
-    ) -> "Job":
-        """Draw on the user's generator only now, so that a refused model leaves it untouched."""
-        rng = arguments.generator(options.random_seed)
+    ) -> None:
+        self.user_model, self.parsed, self.kept = user_model, parsed, kept
+        self.regression = remote or parsed.regression
+        self.draws, self.chains = options.draws, options.chains
+        # The user's generator is drawn on only now, so that a refused model leaves it untouched.
+        self.rng = arguments.generator(options.random_seed)
         options.announce()
-        return cls(user_model, parsed, kept or parsed, options.draws, options.chains, rng, remote)
-
-    @property
-    def regression(self) -> Regression:
-        return self.remote or self.parsed.regression
+        size = self.regression.size if parsed.hyper is None else kept.layout.size
+        memory.require(
+            _COPIES_OF_THE_DRAWS * self.draws * self.chains * size,
+            f"{self.draws * self.chains:,} draws of {size:,} coefficients",
+            "Ask for fewer `draws` or `chains`.",
+        )
 
     def carry_out(self, method: Callable[["Job"], Draws]) -> Draws:
         """Return the method's draws of the variables that are kept, and warn of any doubt."""
@@ -92,12 +90,4 @@ class Job:
         doubt = of_evidence(result)
         return result.doubting(
             doubt and doubt._replace(remedy=use_sample(self.regression, BETTER_EVIDENCE))
-        )
-
-    def __post_init__(self) -> None:
-        size = self.regression.size if self.parsed.hyper is None else self.kept.layout.size
-        memory.require(
-            _COPIES_OF_THE_DRAWS * self.draws * self.chains * size,
-            f"{self.draws * self.chains:,} draws of {size:,} coefficients",
-            "Ask for fewer `draws` or `chains`.",
         )

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,7 +16,6 @@ from pymc_binreg.core.errors import UntraceableError, warn
 from pymc_binreg.fitting import arguments
 from pymc_binreg.fitting.options import Options
 from pymc_binreg.fitting.run import deliver
-from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.refusals import refuse
 from pymc_binreg.reading.untraced import check_for_slips, is_differentiable
@@ -75,7 +73,7 @@ def sample_by_nuts(
     refusal: UntraceableError, draws: int, shared: Mapping[str, Any]
 ) -> compat.Result:
     """Do as `sample`, or raise the refusal again if the model has no gradient either."""
-    options, cause = Options.of(draws, **shared), str(refusal).rpartition(". ")[0]
+    options, cause = Options(draws, **shared), str(refusal).rpartition(". ")[0]
     model, extras = (user_model := UserModel.of(options.model)).model, options.extras
     if not is_differentiable(model):
         raise refusal
@@ -92,16 +90,7 @@ def sample_by_nuts(
     parsed, coefficients = record_evidence(result, user_model, rng)
 
     groups = {name: data for name in _GROUPS if (data := compat.group(result, name))}
-    groups |= replace(extras, log_likelihood=False).log_densities(parsed, coefficients)
-    if names := extras.log_likelihood:
-        free = Labeller(model).dataset(parsed.layout.split(coefficients), SAMPLE_DIMS)
-        groups["log_likelihood"] = pm.stats.compute_log_likelihood(
-            compat.make_result({"posterior": free}),
-            var_names=None if names is True else names,
-            extend_inferencedata=False,
-            model=model,
-            progressbar=False,
-        )
+    groups |= extras.log_densities(parsed, coefficients, is_read=False)
     posterior = posterior_of(result).assign_attrs(user_model.attrs(), method="nuts")
     posterior = with_later_draws(posterior, parsed, coefficients, options.var_names, rng)
     groups["posterior"] = (

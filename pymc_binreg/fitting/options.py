@@ -6,7 +6,6 @@ Each of PyMC's arguments is honoured, logged as not needed, or refused by name.
 import difflib
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, get_args
 
 from pymc.progress_bar import ProgressBarOptions
@@ -34,25 +33,11 @@ _REFUSED = {
 }
 
 
-@dataclass(frozen=True)
 class Options:
     """The shared arguments, checked."""
 
-    draws: int
-    chains: int
-    model: Any
-    random_seed: Seed
-    cores: int | None
-    progressbar: bool
-    var_names: Sequence[str] | None
-    quiet: bool
-    return_inferencedata: bool
-    extras: Extras
-    not_needed: Sequence[str]
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         draws: int = 1000,
         *,
         chains: int | None = _DEFAULT_CHAINS,
@@ -65,30 +50,23 @@ class Options:
         return_inferencedata: bool = True,
         idata_kwargs: Mapping[str, Any] | None = None,
         **sampler_options: Any,
-    ) -> "Options":
+    ) -> None:
         """Check the arguments. This is the signature that every fitting function shows."""
-        not_needed = _not_needed(sampler_options)
+        self.not_needed = _not_needed(sampler_options)
         if isinstance(progressbar, str):
             arguments.choice("progressbar", progressbar, get_args(ProgressBarOptions))
-        if var_names is not None:
-            var_names = [var_names] if isinstance(var_names, str) else list(var_names)
-        extras = Extras.of(idata_kwargs)
-        if not arguments.flag("return_inferencedata", return_inferencedata) and idata_kwargs:
-            extras, not_needed = Extras(), [*not_needed, "idata_kwargs"]
-        return cls(
-            arguments.count("draws", draws),
-            # PyMC's None follows `cores`, but here the draws must not depend on that.
-            arguments.optional_count("chains", chains) or _DEFAULT_CHAINS,
-            model,
-            random_seed,
-            arguments.optional_count("cores", cores),
-            not arguments.flag("quiet", quiet) and bool(progressbar),
-            var_names,
-            bool(quiet),
-            bool(return_inferencedata),
-            extras,
-            not_needed,
-        )
+        self.model, self.random_seed = model, random_seed  # each is checked where it is used
+        self.var_names = None if var_names is None else arguments.names(var_names)
+        self.extras = Extras(idata_kwargs)
+        self.return_inferencedata = arguments.flag("return_inferencedata", return_inferencedata)
+        if idata_kwargs and not return_inferencedata:
+            self.extras, self.not_needed = Extras(None), [*self.not_needed, "idata_kwargs"]
+        self.draws = arguments.count("draws", draws)
+        # PyMC's None follows `cores`, but here the draws must not depend on that.
+        self.chains = arguments.optional_count("chains", chains) or _DEFAULT_CHAINS
+        self.cores = arguments.optional_count("cores", cores)
+        self.quiet = arguments.flag("quiet", quiet)
+        self.progressbar = bool(progressbar) and not quiet
 
     def announce(self) -> None:
         """Log, in one line, the arguments that have no effect."""
@@ -100,8 +78,7 @@ class Options:
             )
 
 
-_HONOURED = tuple(Options.of.__kwdefaults__ or ())
-SHARED_NAMES = frozenset([*_HONOURED, *_NOT_NEEDED, *_REFUSED])
+SHARED_NAMES = frozenset([*(Options.__init__.__kwdefaults__ or ()), *_NOT_NEEDED, *_REFUSED])
 
 
 def _not_needed(given: Mapping[str, Any]) -> list[str]:

@@ -31,7 +31,7 @@ def run(
 ) -> compat.Result:
     """Run `method` on the model, under the arguments that every fitting function takes."""
     started = time.perf_counter()
-    options = Options.of(draws, **shared)
+    options = Options(draws, **shared)
     user_model, var_names = UserModel.of(options.model), options.var_names
     check_var_names(user_model.model, var_names)
 
@@ -46,7 +46,7 @@ def run(
         if not options.quiet:
             user_model.announce_success()
         kept = parsed if options.extras.needs_all_variables else parsed.narrowed(needed)
-        job, parsed = Job.start(user_model, parsed, options, kept=kept), kept
+        job, parsed = Job(user_model, parsed, kept, options), kept
         result = job.carry_out(method)
         attrs = {"sampling_time": time.perf_counter() - started, **user_model.attrs()}
         densities = options.extras.log_densities(parsed, result.coefficients)

@@ -92,10 +92,14 @@ def _space(
         raise ValueError("Every coefficient is kept or ruled out: nothing is left to select.")
     fixed = np.where(probabilities == 1.0, KEPT, EXCLUDED)
     candidate_of = np.where(is_free, np.searchsorted(leaders, leader), fixed)
-    most = min(leaders.size, max_active or leaders.size)
-    if beta:
-        return SubsetSpace.beta_binomial(candidate_of, beta[0], beta[1], most)
-    return SubsetSpace(candidate_of, special.logit(probabilities[leaders]), np.zeros(most + 1))
+    sizes = np.arange(min(leaders.size, max_active or leaders.size) + 1)
+    # With a Beta prior the odds are even, and the size is beta-binomial.
+    by_size = (
+        special.betaln(beta[0] + sizes, beta[1] + leaders.size - sizes)
+        if beta
+        else np.zeros(sizes.size)
+    )
+    return SubsetSpace(candidate_of, special.logit(probabilities[leaders]), by_size)
 
 
 @fitting_function
@@ -150,7 +154,7 @@ def select_variables(
     """
     arguments.choice("method", method, ["auto", *_METHODS])
     max_active = arguments.optional_count("max_active", max_active)
-    if Extras.of(shared.get("idata_kwargs")).log_prior:
+    if Extras(shared.get("idata_kwargs")).log_prior:
         raise TypeError(
             "`log_prior` cannot be honoured, since selection's prior has a mass at zero and so no "
             "density. Leave it out of `idata_kwargs`."
@@ -173,9 +177,15 @@ def select_variables(
             check_gibbs(job.regression, '`method="smc"`')
         problem = Subproblems(job.regression, space, columns)
         result = _METHODS[name](problem, job.draws, job.chains, job.rng)
-        separation = checks.of_best_subset(job.regression, job.parsed.labels, result)
+        found = result.inclusion
+        assert found is not None
+        assert found.best_subsets is not None
         return result.doubting(
-            checks.of_inclusion(result), checks.of_evidence_over_subsets(result), separation
+            checks.of_inclusion(found.error, result.diagnostics.get("disagreement", 0.0)),
+            checks.of_evidence_over_subsets(result),
+            checks.of_best_subset(
+                job.regression, job.parsed.labels, np.flatnonzero(found.best_subsets[0])
+            ),
         )
 
     return run(select, draws, shared)

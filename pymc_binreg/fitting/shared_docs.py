@@ -51,7 +51,7 @@ def fitting_function(function: Function) -> Function:
     """Show, in the signature and the docstring, the arguments that `**shared` passes to `run`."""
     signature = inspect.signature(function)
     own = list(signature.parameters.values())[1:-1]
-    *shared, others = inspect.signature(Options.of).parameters.values()
+    *shared, others = inspect.signature(Options).parameters.values()
     shown = signature.replace(parameters=[*shared, *own, others])
     function.__signature__ = shown  # type: ignore[attr-defined]
     return with_shared_docs(function)

@@ -22,7 +22,7 @@ from pymc_binreg.reading.unobserved import left_out_of
 from pymc_binreg.reading.untraced import log_density, unread
 from pymc_binreg.reading.whole import read_whole
 from pymc_binreg.results.as_fitted import OTHER_DATA, holds_the_data_of
-from pymc_binreg.results.deterministics import values_of
+from pymc_binreg.results.deterministics import LENIENT, one_by_one, values_of
 from pymc_binreg.results.fitted import _coefficients, _fitted_model
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_checksum, posterior_of
 from pymc_binreg.results.stored import PASS_THE_FITTED
@@ -61,26 +61,20 @@ def _bridge(
     rng: np.random.Generator,
 ) -> Evidence:
     """Return the log integral of PyMC's density, and warn if it is in doubt."""
-    model, points = parsed.model, coefficients.reshape(-1, parsed.layout.size)
+    model = parsed.model
     values = {
-        model.rvs_to_values[v].name: values_of(unconstrained(v, model), parsed, points)
+        model.rvs_to_values[v].name: values_of(unconstrained(v, model), parsed, coefficients)
         for v in model.free_RVs
     }
-    layout = Layout({name: x.shape[1:] for name, x in values.items()})
+    layout = Layout({name: x.shape[2:] for name, x in values.items()})
     # An angle's density repeats, and only one turn of it counts.
     logp += sum(
         pt.switch(pt.all(abs(model.rvs_to_values[v]) <= np.pi), 0.0, -np.inf)
         for v in model.free_RVs
         if isinstance(model.rvs_to_transforms.get(v), CircularTransform)
     )
-    function = model.compile_fn(
-        logp, inputs=model.value_vars, point_fn=False, on_unused_input="ignore"
-    )
-
-    def heights(rows: Array) -> Array:
-        parts = map(np.asarray, layout.split(rows).values(), (v.dtype for v in model.value_vars))
-        return np.array([*map(function, *parts)], float)
-
+    function = model.compile_fn(logp, inputs=model.value_vars, point_fn=False, **LENIENT)
+    heights = one_by_one(lambda *values: np.float64(function(*values)), layout)
     chains = layout.join(values, coefficients.shape[:2])
     if not left_out_of(model):
         _require_same_heights(result, heights(chains[0, :_COMPARED]))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,6 +18,7 @@ from pymc_binreg._compat import observed_variables
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.tape import program
 from pymc_binreg.compute.tape.recording import Traced
+from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.symbolic.curve import Curve
 from pymc_binreg.symbolic.elementwise import NotReadable, is_constant
@@ -24,6 +26,8 @@ from pymc_binreg.symbolic.graph import MASKED
 from pymc_binreg.symbolic.tracing import has_only_safe_steps
 
 _VALUES_AT_ONCE = 1 << 21
+# Lets a compiled function take every free variable, in double precision whatever its own type.
+LENIENT: dict[str, Any] = {"on_unused_input": "ignore", "allow_input_downcast": True}
 
 Evaluator = Callable[[Array], np.ndarray]
 
@@ -38,28 +42,23 @@ def on_stand_ins(variable: Variable, model: pm.Model) -> tuple[list[Variable], V
 
 def _interpreted(variable: Variable, parsed: ParsedModel) -> Evaluator:
     """Evaluate most graphs, on all draws at once and with no compiler."""
-    model = parsed.model
-    stand_ins, output = on_stand_ins(variable, model)
-    batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in model.free_RVs]
+    stand_ins, output = on_stand_ins(variable, parsed.model)
+    batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in stand_ins]
     batched = vectorize_graph(output, dict(zip(stand_ins, batches, strict=True)))
-    options = {"on_unused_input": "ignore", "allow_input_downcast": True}
     function = pytensor.function(
-        batches, batched, mode=Mode("py", None), accept_inplace=True, **options
+        batches, batched, mode=Mode("py", None), accept_inplace=True, **LENIENT
     )
     return lambda points: function(*parsed.layout.split(points).values())
 
 
+def one_by_one(function: Callable[..., Any], layout: Layout) -> Evaluator:
+    """Call a function of the free variables on one draw at a time, as `pm.sample` does."""
+    return lambda points: np.stack([function(*layout.split(row).values()) for row in points])
+
+
 def _compiled(variable: Variable, parsed: ParsedModel) -> Evaluator:
-    """Evaluate one draw at a time, as `pm.sample` does."""
-    model = parsed.model
-    stand_ins, output = on_stand_ins(variable, model)
-    function = pytensor.function(stand_ins, output, on_unused_input="ignore")
-
-    def at(row: Array) -> np.ndarray:
-        point = parsed.layout.split(row)
-        return function(*(x.astype(model[name].dtype) for name, x in point.items()))
-
-    return lambda points: np.stack([at(row) for row in points])
+    function = pytensor.function(*on_stand_ins(variable, parsed.model), **LENIENT)
+    return one_by_one(function, parsed.layout)
 
 
 def _loses_precision(variable: Variable, parsed: ParsedModel) -> bool:
@@ -123,18 +122,18 @@ def evaluator(variable: Variable, parsed: ParsedModel) -> Evaluator:
 def values_of(
     symbol: Variable,
     parsed: ParsedModel,
-    points: Array,
+    coefficients: Array,
     require_room: Callable[[int], None] = lambda count: None,
 ) -> np.ndarray:
-    """Return a symbol's value at each row of coefficients, with small temporaries.
+    """Return a symbol's value at each draw, with small temporaries. Draws may be by chain.
 
     `require_room` is first told how many numbers that makes.
     """
-    function = evaluator(symbol, parsed)
+    function, points = evaluator(symbol, parsed), coefficients.reshape(-1, coefficients.shape[-1])
     example = np.asarray(function(points[:1])[0])
     require_room(example.size * len(points))
     values = np.empty((len(points), *example.shape), symbol.dtype)
     stride = max(1, _VALUES_AT_ONCE // max(example.size, 1))
     for start in range(0, len(points), stride):
         values[start : start + stride] = function(points[start : start + stride])
-    return values
+    return values.reshape(coefficients.shape[:-1] + example.shape)

@@ -15,7 +15,7 @@ from pymc_binreg.reading.layout import Layout
 from pymc_binreg.reading.parsed import ParsedModel
 from pymc_binreg.reading.potentials import shallow_copy
 from pymc_binreg.reading.unobserved import left_out_of
-from pymc_binreg.results.deterministics import on_stand_ins, values_of
+from pymc_binreg.results.deterministics import LENIENT, on_stand_ins, one_by_one, values_of
 from pymc_binreg.results.labelling import posterior_arrays
 from pymc_binreg.symbolic.op_identity import op_name
 
@@ -32,9 +32,9 @@ def _drawn(
             else None
         )
         return op.rng_fn(rng, *(values_of(s, parsed, points) for s in op.dist_params(node)), shape)
-    options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore", "allow_input_downcast": True}
-    function = compile_seeded(*on_stand_ins(variable, parsed.model), rng.integers(2**63), **options)
-    return np.stack([function(*parsed.layout.split(row).values()) for row in points])
+    graph = on_stand_ins(variable, parsed.model)
+    function = compile_seeded(*graph, rng.integers(2**63), mode="FAST_COMPILE", **LENIENT)
+    return one_by_one(function, parsed.layout)(points)
 
 
 def with_later_draws(

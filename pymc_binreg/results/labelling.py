@@ -17,7 +17,7 @@ from pymc_binreg.compute import memory
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws, Inclusion
 from pymc_binreg.core.errors import listed, warn
-from pymc_binreg.core.gaussian import WideGaussian
+from pymc_binreg.core.gaussian import Gaussian, WideGaussian
 from pymc_binreg.reading.labeller import SAMPLE_DIMS, Labeller, unused_name
 from pymc_binreg.reading.outcome import Outcome
 from pymc_binreg.reading.parsed import ParsedModel
@@ -76,19 +76,19 @@ def check_sizes(parsed: ParsedModel, n_draws: int, var_names: Sequence[str] | No
 def posterior_arrays(
     parsed: ParsedModel, coefficients: Array, var_names: Sequence[str] | None
 ) -> dict[str, np.ndarray]:
-    model, points = parsed.model, coefficients.reshape(-1, coefficients.shape[-1])
+    model = parsed.model
     arrays = {
         name: np.asarray(values, model[name].dtype, "C" if values.size < _LARGEST_COPIED else None)
         for name, values in parsed.layout.split(coefficients).items()
         if var_names is None or name in var_names
     }
-    most = max(LARGEST_DETERMINISTIC, points.size) if var_names is None else math.inf
+    most = max(LARGEST_DETERMINISTIC, coefficients.size) if var_names is None else math.inf
     for variable in model.deterministics:
         if var_names is not None and variable.name not in var_names:
             continue
         try:
-            values = values_of(
-                variable, parsed, points, partial(_require_room, variable.name, most)
+            arrays[variable.name] = values_of(
+                variable, parsed, coefficients, partial(_require_room, variable.name, most)
             )
         except Exception as error:  # whatever it is, the finished fit is not to be lost
             cause = str(error).partition("\n")[0]
@@ -96,14 +96,12 @@ def posterior_arrays(
                 f"The Deterministic '{variable.name}' is left out of the result, since {cause}",
                 UserWarning,
             )
-        else:
-            arrays[variable.name] = values.reshape(*coefficients.shape[:2], *values.shape[1:])
     return arrays
 
 
-def _fit_group(parsed: ParsedModel, draws: Draws) -> xr.Dataset:
-    gaussian = draws.gaussian
-    assert gaussian is not None
+def _fit_group(
+    parsed: ParsedModel, gaussian: Gaussian, marginals: Sequence[Array] | None
+) -> xr.Dataset:
     variables: dict[str, Any] = {"mean_vector": ("rows", gaussian.mean)}
     if isinstance(gaussian, WideGaussian):
         variables["covariance_diagonal"] = ("rows", gaussian.scales**2)
@@ -111,9 +109,8 @@ def _fit_group(parsed: ParsedModel, draws: Draws) -> xr.Dataset:
         variables["covariance_weights"] = ("factor", gaussian.widths**2 - 1.0)
     else:
         variables["covariance_matrix"] = (FIT_LABELS, gaussian.covariance)
-    if draws.marginals is not None:
-        variables["grid"] = (("rows", "point"), draws.marginals[0])
-        variables["density"] = (("rows", "point"), draws.marginals[1])
+    for name, table in zip(("grid", "density"), marginals or (), strict=False):
+        variables[name] = (("rows", "point"), table)
     dims = FIT_LABELS if "covariance_matrix" in variables else FIT_LABELS[:1]
     return xr.Dataset(variables, dict.fromkeys(dims, np.array(parsed.labels)), {})
 
@@ -193,7 +190,7 @@ def label(
     )
     groups = {"posterior": posterior, "sample_stats": statistics}
     if draws.gaussian is not None:
-        groups["fit"] = _fit_group(parsed, draws)
+        groups["fit"] = _fit_group(parsed, draws.gaussian, draws.marginals)
     if draws.inclusion is not None:
         groups["selection"] = selection = _selection_group(parsed, labeller, draws.inclusion)
         if draws.inclusion.draws is not None:

@@ -1,7 +1,7 @@
 """`describe`: what was read from a model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -92,16 +92,15 @@ def _parameter(symbol: Variable, parsed: ParsedModel) -> str:
 
 
 def _prior(variable: Variable, parsed: ParsedModel) -> str:
-    """Show a prior in a model with hyperparameters."""
     name, op = distribution(variable).lstrip("_") or "Custom", variable.owner.op
-    if has_known_prior(variable) and not free_variables_under(variable.owner.inputs, parsed.model):
+    above = free_variables_under(variable.owner.inputs, parsed.model)
+    if parsed.hyper is None or (has_known_prior(variable) and not above):
         dists = read_distributions(variable, parsed.graph)[1]
         return ", then ".join(dict.fromkeys(map(_law, dists)))
     if name == "LKJCholeskyCov":
         eta, scales = variable.owner.inputs[2:4]
         return f"{name}(eta={_parameter(eta, parsed)}, scales ~ {_prior(scales, parsed)})"
     if name not in _PARAMETERS:
-        above = free_variables_under(variable.owner.inputs, parsed.model)
         return name + f", given {', '.join(v.name for v in above)}" * bool(above)
     # A half distribution may have a location first, which PyMC sets to zero.
     keys = _PARAMETERS[name]
@@ -110,11 +109,11 @@ def _prior(variable: Variable, parsed: ParsedModel) -> str:
 
 
 def _variables(
-    priors: Mapping[str, str], user_model: UserModel, parsed: ParsedModel
+    variables: Sequence[Variable], user_model: UserModel, parsed: ParsedModel
 ) -> list[list[str]]:
     shifts, items = user_model.intercept_shifts(parsed.layout), []
-    for name, prior in priors.items():
-        items.append(lines := [f"{name} ~ {prior}"])
+    for name in (variable.name for variable in variables):
+        items.append(lines := [f"{name} ~ {_prior(parsed.model[name], parsed)}"])
         if parsed.layout.slices[name].start in shifts:
             lines.append("with the other columns at their means; results give it at zero")
         if parsed.layout.shapes[name]:
@@ -170,10 +169,8 @@ def describe(model: Any = None) -> str:
         for potential in parsed.model.potentials
     ]
     if parsed.hyper is None:
-        priors = {
-            n: ", then ".join(dict.fromkeys(map(_law, dists))) for n, dists in parsed.dists.items()
-        }
-        return Description.of(title, sections | {_TERMS: _variables(priors, user_model, parsed)})
+        sections[_TERMS] = _variables(parsed.model.free_RVs, user_model, parsed)
+        return Description.of(title, sections)
 
     roles, count = parsed.hyper.roles, parsed.hyper.theta_layout.size
     size = sum(math.prod(parsed.layout.shapes[v.name]) for v in roles.coefficients)
@@ -187,10 +184,6 @@ def describe(model: Any = None) -> str:
         for outcome in parsed.outcomes
         for factor in factors_of(parsed, outcome.name)
     ]
-    for heading, variables in {
-        _TERMS: roles.coefficients,
-        "Hyperparameters": roles.hyperparameters,
-    }.items():
-        priors = {v.name: _prior(v, parsed) for v in variables}
-        sections[heading] = _variables(priors, user_model, parsed)
+    sections[_TERMS] = _variables(roles.coefficients, user_model, parsed)
+    sections["Hyperparameters"] = _variables(roles.hyperparameters, user_model, parsed)
     return Description.of(title, {heading: items for heading, items in sections.items() if items})

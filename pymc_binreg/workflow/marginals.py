@@ -1,14 +1,16 @@
 """Marginal distributions of results, and the paper's measure of their accuracy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.approximation.marginals import distribution_function
 from pymc_binreg.compute.jit import Array
+from pymc_binreg.fitting import arguments
 from pymc_binreg.reading.coordinates import element_labels, storable
 from pymc_binreg.results.labelling import INCLUSION, posterior_of
 from pymc_binreg.results.model_checksum import is_free_variable
@@ -36,35 +38,29 @@ class Marginal:
         return np.interp(points, self.table[0], distribution_function(*self.table))
 
 
-def _tables(result: compat.Result) -> Callable[[str], tuple[Array, Array] | None]:
-    fit, method = compat.group(result, "fit"), posterior_of(result).attrs.get("method")
-    rows = {} if fit is None else {label: k for k, label in enumerate(fit["rows"].values)}
-
-    def table(label: str) -> tuple[Array, Array] | None:
-        if fit is None or label not in rows:
-            return None
-        row = rows[label]
-        if "density" in fit:
-            grid, density = fit["grid"].values[row], fit["density"].values[row]
-            return (grid, density) if np.isfinite(grid).all() else None
-        if method not in _GAUSSIAN_METHODS or label not in fit.coords.get("columns", ()):
-            return None
-        sd = np.sqrt(fit["covariance_matrix"].sel(rows=label, columns=label).item())
-        density = np.exp(-0.5 * _STANDARD_GRID**2) / (np.sqrt(2.0 * np.pi) * sd)
-        return fit["mean_vector"].values[row] + sd * _STANDARD_GRID, density
-
-    return table
+def _table(fit: xr.Dataset | None, method: str | None, label: str) -> tuple[Array, Array] | None:
+    """Return an element's density on a grid, if the method gives that exactly."""
+    if fit is None or label not in fit.indexes["rows"]:
+        return None
+    if "density" in fit:
+        grid, density = (fit[name].sel(rows=label).values for name in ("grid", "density"))
+        return (grid, density) if np.isfinite(grid).all() else None
+    if method not in _GAUSSIAN_METHODS or label not in fit.coords.get("columns", ()):
+        return None
+    sd = np.sqrt(fit["covariance_matrix"].sel(rows=label, columns=label).item())
+    density = np.exp(-0.5 * _STANDARD_GRID**2) / (np.sqrt(2.0 * np.pi) * sd)
+    return fit["mean_vector"].sel(rows=label).item() + sd * _STANDARD_GRID, density
 
 
 def marginals_of(result: compat.Result, var_names: Sequence[str]) -> dict[str, Marginal]:
     """Return the marginal of every element of these variables, by label."""
-    posterior, table, found = posterior_of(result), _tables(result), {}
+    posterior, fit, found = posterior_of(result), compat.group(result, "fit"), {}
     for name in var_names:
         variable = posterior[name].transpose("chain", "draw", ...)
         columns = variable.values.reshape(variable.shape[0] * variable.shape[1], -1).T
         axes = [storable(variable[dim].values) for dim in variable.dims[2:]]
         for label, draws in zip(element_labels(name, axes), columns, strict=True):
-            found[label] = Marginal(draws, table(label))
+            found[label] = Marginal(draws, _table(fit, posterior.attrs.get("method"), label))
     return found
 
 
@@ -75,7 +71,7 @@ def shared_variables(
     held = [list(posterior_of(result).data_vars) for result in results]
     shared = [str(name) for name in held[0] if all(name in names for names in held)]
     if var_names is not None:
-        wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+        wanted = arguments.names(var_names)
         if missing := [name for name in wanted if name not in shared]:
             raise ValueError(f"{missing} are not in every result. They share {shared}.")
         return wanted

@@ -62,8 +62,7 @@ def enumerate_subsets(
     fill_pools(np.where(expected > 0.5, expected, 0.0), update=True)
     chosen = rng.permutation(weights.systematic(logs, draws * chains, rng))
     counts = np.bincount(chosen, minlength=len(subsets))
-    held = np.zeros(len(subsets))
-    held[list(pools)] = [len(pool) for pool in pools.values()]
+    held = [len(pools.get(k, ())) for k in range(len(subsets))]
     fill_pools(np.where(counts > held, counts, 0), update=False)
     coefficients = np.empty((chosen.size, problem.regression.size))
     coefficients[np.argsort(chosen)] = np.concatenate(

@@ -97,10 +97,7 @@ def _weigh(
     weights = np.exp(logs - peak[:, None])
     average, cumulative = weights.mean(axis=1), weights.cumsum(axis=1)
     marks = (np.arange(picks) + rng.random((count, 1))) / picks * cumulative[:, -1:]
-    if picks == 1:
-        chosen = np.sum(cumulative < marks, axis=1, keepdims=True)
-    else:
-        chosen = rng.permuted(np.array(list(map(np.searchsorted, cumulative, marks))), axis=1)
+    chosen = rng.permuted(np.array(list(map(np.searchsorted, cumulative, marks))), axis=1)
     variance = weights.var(axis=1, ddof=1) / (average**2 * weights.shape[1])
     log_evidence = peak + np.log(average) + problem.regression.log_constant
     return log_evidence, variance, np.take_along_axis(points, chosen[..., None], axis=1)

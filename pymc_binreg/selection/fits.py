@@ -8,7 +8,6 @@ So the subsets of one size form a batch of small matrices.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -68,38 +67,23 @@ def transposed_design(regression: Regression) -> Array:
     return np.ascontiguousarray(np.hstack(blocks), float)
 
 
-@dataclass(frozen=True)
 class Subproblems:
     """A regression with independent proper priors, seen one subset at a time."""
 
-    regression: Regression
-    space: SubsetSpace
-    columns: Array
-
-    @property
-    def is_wide(self) -> bool:
-        return len(self.columns) > self.columns.shape[1]
-
-    @cached_property
-    def spans(self) -> list[slice]:
-        stops = np.cumsum([terms.size for terms in self.regression.likelihood]).tolist()
-        return list(map(slice, [0, *stops], stops))
-
-    @cached_property
-    def prior(self) -> MarginalPriors:
-        return MarginalPriors(self.regression.prior)
-
-    @cached_property
-    def smooth_prior(self) -> MarginalPriors:
-        return MarginalPriors(without_kinks(self.regression).prior)
-
-    @cached_property
-    def weight(self) -> Array:
-        return np.concatenate([terms.weight for terms in self.regression.likelihood])
-
-    @cached_property
-    def offset(self) -> Array:
-        return np.concatenate([terms.offset for terms in self.regression.likelihood])
+    def __init__(self, regression: Regression, space: SubsetSpace, columns: Array) -> None:
+        self.regression, self.space, self.columns = regression, space, columns
+        self.is_wide = len(columns) > columns.shape[1]
+        self.prior = MarginalPriors(regression.prior)
+        self.smooth_prior = MarginalPriors(without_kinks(regression).prior)
+        self.weight = np.concatenate([terms.weight for terms in regression.likelihood])
+        self.offset = np.concatenate([terms.offset for terms in regression.likelihood])
+        stops = np.cumsum([terms.size for terms in regression.likelihood]).tolist()
+        self.spans = list(map(slice, [0, *stops], stops))
+        # The precision of the normal distribution whose density at zero is that of each link.
+        at_zero = [evaluate(t.factor, np.zeros(1), 1.0)[:, 0] for t in regression.likelihood]
+        self._steepness = [
+            2.0 * math.pi * (math.exp(value) * gradient) ** 2 for value, gradient, _ in at_zero
+        ]
 
     def linear_model(self, sites: Array | None = None) -> LinearModel:
         """Return the linear model with these mean sites, or with those of a zero predictor."""
@@ -227,9 +211,3 @@ class Subproblems:
             new = matched_sites(cavity, cavity.power * shrink * gradient, cavity.power * curvature)
             matched[:, 0, rows], matched[:, 1, rows] = new
         return matched
-
-    @cached_property
-    def _steepness(self) -> list[float]:
-        """The precision of the normal distribution whose density at zero is that of each link."""
-        at_zero = [evaluate(t.factor, np.zeros(1), 1.0)[:, 0] for t in self.regression.likelihood]
-        return [2.0 * math.pi * (math.exp(value) * gradient) ** 2 for value, gradient, _ in at_zero]

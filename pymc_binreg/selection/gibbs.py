@@ -6,6 +6,7 @@ integrated out, and the coefficients are then drawn given the subset.
 
 import math
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.links import Probit
 from pymc_binreg.sampling.indicators.linear import LinearModel
+from pymc_binreg.sampling.indicators.space import Subsets
 from pymc_binreg.sampling.moves.gibbs import draw_sites
 from pymc_binreg.selection import summary
 from pymc_binreg.selection.evidence import estimate
@@ -24,57 +26,38 @@ from pymc_binreg.selection.overall_evidence import overall_evidence
 _MOST_SWEEPS_PER_DRAW, _DESIGN_ENTRIES_PER_DRAW = 100, 1_200_000  # the budget is the lesser
 
 
-class _Chains:
-    def __init__(
-        self, problem: Subproblems, count: int, burn_in: int, rng: np.random.Generator
-    ) -> None:
-        self.problem, self.space, self.rng = problem, problem.space, rng
-        self.subsets = self.space.draw(count, rng)
-        self.points = estimate(problem, self.subsets, problem.linear_model(), rng).coefficients[
-            :, 0
-        ]
-        self.record = summary.Record(self.space)
-        self._model: LinearModel | None = None
-        for _ in range(burn_in):
-            self._sweep()
+def _prior_precision(
+    problem: Subproblems, subsets: Subsets, points: Array, rng: np.random.Generator
+) -> Array:
+    """Draw the Student priors' precisions. A coefficient that is out has only its prior."""
+    prior = problem.regression.prior
+    precision = np.tile(prior.scale**-2.0, (len(points), 1))
+    for terms, part in zip(prior.terms, prior.independent, strict=True):
+        is_in = problem.space.per_coefficient(subsets)[:, part.index]
+        standardised = np.where(
+            is_in, terms.predictor(points), rng.standard_t(part.parameter, is_in.shape)
+        )
+        precision[:, part.index] *= draw_sites(terms, standardised, rng).precision
+    return precision
 
-    def _prior_precision(self) -> Array:
-        """Draw the Student priors' precisions. A coefficient that is out has only its prior."""
-        prior = self.problem.regression.prior
-        precision = np.tile(prior.scale**-2.0, (len(self.points), 1))
-        for terms, part in zip(prior.terms, prior.independent, strict=True):
-            is_in = self.space.per_coefficient(self.subsets)[:, part.index]
-            standardised = np.where(
-                is_in,
-                terms.predictor(self.points),
-                self.rng.standard_t(part.parameter, is_in.shape),
-            )
-            precision[:, part.index] *= draw_sites(terms, standardised, self.rng).precision
-        return precision
 
-    def _sweep(self) -> None:
-        regression, columns = self.problem.regression, self.problem.columns
-        blocks, precision = regression.likelihood, self._prior_precision()
-        sites = [draw_sites(terms, terms.predictor(self.points), self.rng) for terms in blocks]
-        if self._model is None or not all(isinstance(terms.factor, Probit) for terms in blocks):
-            self._model = LinearModel.of_sites(
-                columns, blocks, sites, precision, regression.prior.centre
+def _sweeps(problem: Subproblems, count: int, rng: np.random.Generator) -> summary.Run:
+    """Run so many chains from the prior."""
+    blocks, model = problem.regression.likelihood, None
+    subsets = problem.space.draw(count, rng)
+    points = estimate(problem, subsets, problem.linear_model(), rng).coefficients[:, 0]
+    while True:
+        precision = _prior_precision(problem, subsets, points, rng)
+        sites = [draw_sites(terms, terms.predictor(points), rng) for terms in blocks]
+        if model is None or not all(isinstance(terms.factor, Probit) for terms in blocks):
+            model = LinearModel.of_sites(
+                problem.columns, blocks, sites, precision, problem.regression.prior.centre
             )
         else:  # probit's latent variables all have variance one, so the Gram matrix never changes
-            row_gradients = [
-                t.weight * (s.shift - t.offset) for t, s in zip(blocks, sites, strict=True)
-            ]
-            self._model = self._model._replace(
-                shift=np.hstack(row_gradients) @ columns.T, precision=precision
-            )
-        self.subsets, self.points = self._model.sweep(self.space, self.subsets, self.rng)
-        workers.advance(1)
-
-    def sample(self, sweeps: int) -> summary.Record:
-        for _ in range(sweeps):
-            self._sweep()
-            self.record.add(self.subsets, self.points)
-        return self.record
+            row_gradients = problem.weight * (np.hstack([s.shift for s in sites]) - problem.offset)
+            model = model._replace(shift=row_gradients @ problem.columns.T, precision=precision)
+        subsets, points = model.sweep(problem.space, subsets, rng)
+        yield subsets, points
 
 
 def select_by_gibbs(
@@ -87,11 +70,23 @@ def select_by_gibbs(
     least = math.ceil(max(draws * chains, 4000) / (runs * count))
     burn_in = int(np.clip(problem.space.size**2 // 4, 100, 3000))
     workers.begin("Warming up", runs * burn_in)
-    started = workers.share(lambda own: _Chains(problem, count, burn_in, own), rng.spawn(runs))
+    started = [_sweeps(problem, count, own) for own in rng.spawn(runs)]
+
+    def warm_up(run: summary.Run) -> None:
+        for _ in islice(run, burn_in):
+            workers.advance(1)
+
+    workers.share(warm_up, started)
     most = least * int(
         np.clip(_DESIGN_ENTRIES_PER_DRAW // problem.columns.size, 4, _MOST_SWEEPS_PER_DRAW)
     )
-    samplers = [batch.sample for batch in started]
     return summary.sample_until_precise(
-        "gibbs", samplers, least, most, draws, chains, partial(overall_evidence, problem, rng=rng)
+        "gibbs",
+        problem.space,
+        started,
+        least,
+        most,
+        draws,
+        chains,
+        partial(overall_evidence, problem, rng=rng),
     )

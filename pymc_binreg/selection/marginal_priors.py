@@ -25,15 +25,10 @@ class MarginalPriors:
 
     def _standardised(self, index: Indices, values: Array) -> Array:
         x, family_of = (values - self.centre[index]) / self.scale[index], self.family_of[index]
-        first, *others = self._in_use
-        result = evaluate(self.families[first], x, self.parameter[index])
-        for number in others:
-            np.copyto(
-                result,
-                evaluate(self.families[number], x, self.parameter[index]),
-                where=family_of == number,
-            )
-        return result
+        return np.select(
+            [family_of == number for number in self._in_use],
+            [evaluate(self.families[number], x, self.parameter[index]) for number in self._in_use],
+        )
 
     def log_density(self, index: Indices, values: Array) -> Array:
         logs = self._standardised(index, values)[0] + self.log_constant[index]

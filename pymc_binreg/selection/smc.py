@@ -14,7 +14,7 @@ on for longer.
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import permutations
+from itertools import cycle, permutations
 
 import numpy as np
 
@@ -59,7 +59,6 @@ class _Particles:
         )
         self.screen, size = self.guide, self.space.size
         self.flips = StepSize(size, _WANTED_ACCEPTANCE, 0.5 * size, _MOST_SWEEPS * size)
-        self.record = summary.Record(self.space)
         self._temper()
 
     def _estimate(self, subsets: Subsets) -> tuple[Array, Array]:
@@ -149,13 +148,11 @@ class _Particles:
         if tuning:
             self.flips.update(np.array(accepted))
 
-    def sample(self, moves: int) -> summary.Record:
+    def sample(self) -> summary.Run:
         """Go on moving at temperature one."""
-        for _ in range(moves):
-            self.move(self.is_small and len(self.record) % _MOVES_PER_STAGE == 0, tuning=False)
-            self.record.add(self.subsets, self.coefficients)
-            workers.advance(1)
-        return self.record
+        for move in cycle(range(_MOVES_PER_STAGE)):
+            self.move(is_global=self.is_small and move == 0, tuning=False)
+            yield self.subsets, self.coefficients
 
 
 def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.Generator) -> Draws:
@@ -169,7 +166,8 @@ def select_by_smc(problem: Subproblems, draws: int, chains: int, rng: np.random.
     least = math.ceil(total / len(everyone))
     found = summary.sample_until_precise(
         "smc",
-        [run.sample for run in all_runs],
+        problem.space,
+        [particles.sample() for particles in all_runs],
         least,
         _MOST_MOVES_PER_DRAW * least,
         draws,

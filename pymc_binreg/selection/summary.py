@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from operator import methodcaller
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from pymc_binreg.core.draws import Draws, Evidence, Inclusion
 from pymc_binreg.sampling.diagnostics.mixing import effective_size
 from pymc_binreg.sampling.indicators.space import Subsets, SubsetSpace
 
+# Each iteration of a run gives the subsets and the coefficients of all its chains.
+Run = Iterator[tuple[Subsets, Array]]
 N_BEST = 20
 _BATCHES = 125  # for batch means; found by trial
 
@@ -55,25 +58,22 @@ def inclusion(
 class Record:
     """The states of one run's chains. Only active coefficients are stored, since few may be."""
 
-    def __init__(self, space: SubsetSpace) -> None:
-        self.space = space
+    def __init__(self, space: SubsetSpace, run: Run) -> None:
+        self.space, self._run = space, run
         self._flags: list[np.ndarray] = []
         self._values: list[Array] = []
 
-    def __len__(self) -> int:
-        return len(self._flags)
-
-    def add(self, subsets: Subsets, coefficients: Array) -> None:
-        self._flags.append(np.packbits(subsets, axis=1))
-        self._values.append(coefficients[self.space.per_coefficient(subsets)])
-
-    def packed(self) -> np.ndarray:
-        """Return the states as bits, each chain's end to end, and relatives side by side."""
+    def extend(self, iterations: int) -> np.ndarray:
+        """Run on. Return all states as bits, each chain's end to end, relatives side by side."""
+        for subsets, coefficients in islice(self._run, iterations):
+            self._flags.append(np.packbits(subsets, axis=1))
+            self._values.append(coefficients[self.space.per_coefficient(subsets)])
+            workers.advance(1)
         return np.stack(self._flags, axis=1).reshape(-1, self._flags[0].shape[1])
 
     def coefficients(self, positions: Indices) -> Array:
-        """Return the coefficients at these positions of `packed`."""
-        chains, iterations = np.divmod(positions, len(self))
+        """Return the coefficients at these positions among the states."""
+        chains, iterations = np.divmod(positions, len(self._flags))
         found = np.zeros((positions.size, self.space.candidate_of.size))
         for iteration in np.unique(iterations):
             active = self.space.per_coefficient(_unpack(self._flags[iteration], self.space))
@@ -89,7 +89,8 @@ def _unpack(packed: np.ndarray, space: SubsetSpace) -> Subsets:
 
 def sample_until_precise(
     method: str,
-    samplers: Sequence[Callable[[int], Record]],
+    space: SubsetSpace,
+    runs: Sequence[Run],
     least: int,
     most: int,
     draws: int,
@@ -101,11 +102,11 @@ def sample_until_precise(
     `evidence_from` is then given a thinned sample of their states.
     """
     goal, done, more = error_goal(max(draws * chains, 4000)), 0, least
+    records = [Record(space, run) for run in runs]
     while more > 0:
-        workers.begin("Sampling subsets", len(samplers) * more)
-        records = workers.share(methodcaller("__call__", more), samplers)
-        space, done = records[0].space, done + more
-        packed = np.stack([record.packed() for record in records])
+        workers.begin("Sampling subsets", len(runs) * more)
+        packed = np.stack(workers.share(partial(Record.extend, iterations=more), records))
+        done += more
         batches = np.array_split(packed, min(_BATCHES, packed.shape[1]), axis=1)
         means = np.stack([_unpack(batch, space).mean(axis=1) for batch in batches], axis=1)
         error = inclusion_errors(means)

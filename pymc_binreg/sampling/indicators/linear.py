@@ -161,10 +161,6 @@ def _copy(source: _Posterior, target: _Posterior, size: int) -> None:
 def _draw(state: _Posterior, normals: Array, size: int, point: Array) -> None:
     """Draw the active coefficients one by one, each given those before. This uses up `state`."""
     active, mean, covariance = state.active, state.mean, state.covariance
-    for a in range(point.size):
-        if a < size:
-            normals[a] = point[a]
-        point[a] = 0.0
     for a in range(size):
         variance = max(covariance[a, a], 1e-300)
         deviation = normals[a] * math.sqrt(variance)
@@ -186,12 +182,13 @@ def _walk(
     states: tuple[_Posterior, _Posterior, Indices],
     out: Array,
     noise: Array,
+    points: Array,
 ) -> None:
     """Make Metropolis moves in place, and record the log evidence before and after them.
 
     Each move flips a random candidate, or swaps it with a random active one. All are the same
-    reversible kernel, so their sequence is reversible too. Rows of `noise`, if it has any, are
-    turned from standard normals into draws of the coefficients.
+    reversible kernel, so their sequence is reversible too. If `noise` has rows of standard normals,
+    they give draws of the active coefficients, in `points`.
     """
     kept, order, starts, log_odds, by_size = space
     state, spare, chosen = states
@@ -257,7 +254,7 @@ def _walk(
             size, n_in, evidence = new_size, new_in, evidence + change
         out[row, 1] = evidence
         if len(noise):
-            _draw(state, spare.mean, size, noise[row])
+            _draw(state, noise[row], size, points[row])
 
 
 class LinearModel(NamedTuple):
@@ -325,16 +322,15 @@ class LinearModel(NamedTuple):
             rows = slice(start, start + stride)
             out[rows] = self._run(
                 space, subsets[rows], n_moves, rng, inverse_temperature, np.empty((0, 0))
-            )
+            )[0]
         return subsets, out[:, 0], out[:, 1]
 
     def sweep(
         self, space: SubsetSpace, subsets: Subsets, rng: np.random.Generator
     ) -> tuple[Subsets, Array]:
         """Move the subsets, then draw the coefficients given the new subsets."""
-        subsets, points = subsets.copy(), rng.standard_normal((len(subsets), self.centre.size))
-        self._run(space, subsets, 3 * space.size, rng, 1.0, points)
-        return subsets, points
+        subsets, noise = subsets.copy(), rng.standard_normal((len(subsets), self.centre.size))
+        return subsets, self._run(space, subsets, 3 * space.size, rng, 1.0, noise)[1]
 
     def _run(
         self,
@@ -344,17 +340,19 @@ class LinearModel(NamedTuple):
         rng: np.random.Generator,
         inverse_temperature: float,
         noise: Array,
-    ) -> Array:
+    ) -> tuple[Array, Array]:
+        """Move the subsets in place. Return their log evidence before and after, and any draws."""
         most, size = space.most_coefficients + 1, self.centre.size
-        indices, vectors, squares = (
-            np.zeros((3, most), np.intp),
-            np.zeros((2, 3, most)),
-            np.empty((2, most, most)),
+        state, spare = (
+            _Posterior(
+                active=np.zeros(most, np.intp),
+                mean=np.zeros(most),
+                covariance=np.empty((most, most)),
+                overlap=np.zeros(most),
+                fitted=np.zeros(most),
+            )
+            for _ in range(2)
         )
-        states = [
-            _Posterior(indices[k], vectors[k, 0], squares[k], vectors[k, 1], vectors[k, 2])
-            for k in range(2)
-        ]
         models = LinearModel(
             self.matrix.reshape(-1, *self.matrix.shape[-2:]),
             self.is_gram,
@@ -368,15 +366,16 @@ class LinearModel(NamedTuple):
             space.log_odds,
             space.by_size,
         )
-        uniforms, out = rng.random((len(subsets), n_moves, 3)), np.empty((len(subsets), 2))
+        out, points = np.empty((len(subsets), 2)), np.zeros(noise.shape)
         _walk(
             models,
             arrays,
             inverse_temperature,
             subsets,
-            uniforms,
-            (*states, indices[2]),
+            rng.random((len(subsets), n_moves, 3)),
+            (state, spare, np.zeros(most, np.intp)),
             out,
             noise,
+            points,
         )
-        return out
+        return out, points

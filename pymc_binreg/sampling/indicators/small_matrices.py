@@ -6,11 +6,14 @@ from pymc_binreg.compute.jit import Array, kernel
 
 
 @kernel
-def _invert_cholesky(matrices: Array, roots: Array) -> None:
-    """Fill each lower triangular root W, for which the matrix's inverse is W'W."""
-    size = matrices.shape[1]
-    for batch in range(matrices.shape[0]):
-        cholesky, root = matrices[batch], roots[batch]
+def covariance_roots(precisions: Array) -> Array:
+    """Return the lower triangular roots W with covariance W'W. This uses up `precisions`.
+
+    NumPy's batched inverse is several times slower.
+    """
+    roots, size = np.zeros(precisions.shape), precisions.shape[1]
+    for batch in range(precisions.shape[0]):
+        cholesky, root = precisions[batch], roots[batch]
         for i in range(size):
             floor = 1e-14 * cholesky[i, i]
             for j in range(i + 1):
@@ -23,12 +26,6 @@ def _invert_cholesky(matrices: Array, roots: Array) -> None:
                 share = cholesky[i, j] * root[i, i]
                 for k in range(j + 1):
                     root[i, k] -= share * root[j, k]
-
-
-def covariance_roots(precisions: Array) -> Array:
-    """Return the roots W with covariance W'W. NumPy's batched inverse is several times slower."""
-    roots = np.zeros(precisions.shape)
-    _invert_cholesky(precisions, roots)
     return roots
 
 

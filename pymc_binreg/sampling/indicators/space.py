@@ -12,7 +12,6 @@ from itertools import combinations, islice
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from pymc_binreg.compute.jit import Array, Indices
 
@@ -31,15 +30,6 @@ class SubsetSpace:
     candidate_of: Indices
     log_odds: Array
     by_size: Array
-
-    @classmethod
-    def beta_binomial(
-        cls, candidate_of: Indices, alpha: float, beta: float, most: int
-    ) -> "SubsetSpace":
-        count, sizes = int(candidate_of.max()) + 1, np.arange(most + 1)
-        return cls(
-            candidate_of, np.zeros(count), special.betaln(alpha + sizes, beta + count - sizes)
-        )
 
     @property
     def size(self) -> int:

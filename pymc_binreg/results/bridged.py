@@ -22,7 +22,7 @@ from pymc_binreg.reading.unobserved import left_out_of
 from pymc_binreg.reading.untraced import log_density, unread
 from pymc_binreg.reading.whole import read_whole
 from pymc_binreg.results.as_fitted import OTHER_DATA, holds_the_data_of
-from pymc_binreg.results.deterministics import LENIENT, one_by_one, values_of
+from pymc_binreg.results.deterministics import values_of
 from pymc_binreg.results.fitted import _coefficients, _fitted_model
 from pymc_binreg.results.labelling import EVIDENCE_STATISTIC, outcome_checksum, posterior_of
 from pymc_binreg.results.stored import PASS_THE_FITTED
@@ -73,8 +73,14 @@ def _bridge(
         for v in model.free_RVs
         if isinstance(model.rvs_to_transforms.get(v), CircularTransform)
     )
-    function = model.compile_fn(logp, inputs=model.value_vars, point_fn=False, **LENIENT)
-    heights = one_by_one(lambda *values: np.float64(function(*values)), layout)
+    function = model.compile_fn(
+        logp, inputs=model.value_vars, point_fn=False, on_unused_input="ignore"
+    )
+
+    def heights(rows: Array) -> Array:
+        parts = map(np.asarray, layout.split(rows).values(), (v.dtype for v in model.value_vars))
+        return np.array([*map(function, *parts)], float)
+
     chains = layout.join(values, coefficients.shape[:2])
     if not left_out_of(model):
         _require_same_heights(result, heights(chains[0, :_COMPARED]))

@@ -51,7 +51,7 @@ def _interpreted(variable: Variable, parsed: ParsedModel) -> Evaluator:
     return lambda points: function(*parsed.layout.split(points).values())
 
 
-def one_by_one(function: Callable[..., Any], layout: Layout) -> Evaluator:
+def one_by_one(function: Callable[..., np.ndarray], layout: Layout) -> Evaluator:
     """Call a function of the free variables on one draw at a time, as `pm.sample` does."""
     return lambda points: np.stack([function(*layout.split(row).values()) for row in points])
 

@@ -100,6 +100,18 @@ class JointDensity:
         programs = [Program(inputs, part) for part in others]
         return cls(model, main, programs, terms, inputs, sites @ merging, values[:-1])
 
+    @property
+    def n_rows(self) -> int:
+        return sum(terms.size for terms in self.terms)
+
+    def thinned(self, rows: int) -> "JointDensity":
+        """Return a rough density, in which about so many rows stand for all the small levels."""
+        if not self.terms or not isinstance(terms := self.terms[-1], LevelTerms):
+            return self
+        levels = np.arange(0, terms.copies.size, max(terms.size // rows, 1))
+        copies = np.full(levels.size, terms.copies.size / levels.size)
+        return replace(self, terms=[*self.terms[:-1], terms.of_levels(levels, copies)])
+
     @cached_property
     def _coefficients(self) -> Program:
         return Program(self.inputs, self.coefficients)

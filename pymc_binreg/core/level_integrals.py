@@ -11,7 +11,7 @@ for each row and one for each kind and node, and the rest is arithmetic, in sing
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -76,6 +76,13 @@ class LevelTerms(Terms):
         trials = np.diff(self.starts)
         won = np.add.reduceat(self.parameter > 0.0, self.starts[:-1], dtype=float)
         return np.minimum(trials + 2.0, 4.0 * won * (trials - won) / trials + 12.0)
+
+    def of_levels(self, levels: Indices, copies: Array) -> "LevelTerms":
+        sizes = np.diff(self.starts)[levels]
+        starts = np.append(0, sizes.cumsum())
+        rows = np.repeat(self.starts[levels] - starts[:-1], sizes) + np.arange(starts[-1])
+        changes = {"starts": starts, "copies": copies, "loading": self.loading[rows]}
+        return replace(self, **vars(self.take(rows)), **changes)
 
 
 class _Block(NamedTuple):

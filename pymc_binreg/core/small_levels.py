@@ -104,12 +104,16 @@ class Finest(NamedTuple):
     prior: Link
     entries: sparse.coo_array
     trials: Array
-    entropy: Array  # of each level's outcomes, which is zero if they are all the same
+    won: Array
 
     @property
-    def is_skewed(self) -> bool:
-        """Whether the effects' posteriors are far from Gaussian."""
-        return isinstance(self.prior, Robit) or bool(np.mean(self.entropy == 0) > _MOST_CONSTANT)
+    def has_heavy_tails(self) -> bool:
+        return isinstance(self.prior, Robit)
+
+    @property
+    def are_constant(self) -> bool:
+        """Whether many levels have one outcome only, so that their effects are skewed."""
+        return bool(np.mean(self.won % self.trials == 0.0) > _MOST_CONSTANT)
 
 
 def finest_levels(model: Multilevel) -> Finest | None:
@@ -142,7 +146,7 @@ def finest_levels(model: Multilevel) -> Finest | None:
     if is_chosen.sum() < max(_LEAST_SHARE * size, _FEWEST) or n_scales > _MOST_SCALES:
         return None
     own = sparse.coo_array((entries.data[kept], (entries.row[kept], entries.col[kept])))
-    return Finest(block, prior, own, trials[:size][is_chosen], entropy[:size][is_chosen])
+    return Finest(block, prior, own, trials[:size][is_chosen], won[:size][is_chosen])
 
 
 def _on_features(terms: Terms, column: Indices, kept: Indices, width: int) -> Terms:
@@ -207,8 +211,4 @@ def with_merged_levels(terms: LevelTerms) -> LevelTerms:
     )
     keys = np.column_stack([terms.curvatures, np.add.reduceat(rows, terms.starts[:-1]).round(12)])
     _, first, copies = np.unique(keys, return_index=True, return_counts=True, axis=0)
-    sizes = np.diff(terms.starts)[first]
-    starts = np.append(0, sizes.cumsum())
-    some = np.repeat(terms.starts[first] - starts[:-1], sizes) + np.arange(starts[-1])
-    changes = {"starts": starts, "copies": copies.astype(float), "loading": terms.loading[some]}
-    return replace(terms, **vars(terms.take(some)), **changes)
+    return terms.of_levels(first, copies * terms.copies[first])

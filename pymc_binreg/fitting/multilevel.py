@@ -15,7 +15,7 @@ from pymc_binreg.fitting.remedies import is_beyond_approximation, refuse_hyperpa
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.accuracy import measured_accuracy
 from pymc_binreg.sampling.driver import FEWEST_DRAWS
-from pymc_binreg.sampling.routes.integrated import IntegratedPlan, is_worth_integrating
+from pymc_binreg.sampling.routes.integrated import IntegratedPlan, helps_approximations
 
 _WIDEST_EVIDENCE_GAP = 1.0
 
@@ -25,7 +25,7 @@ def approximate(name: str, method: Method, job: Job) -> Draws:
     if is_beyond_approximation(job.parsed):
         raise refuse_hyperparameters(job.parsed, f"`br.fit_{name.lower()}()`")
     model, total = job.parsed.inner.multilevel, job.draws * job.chains
-    if is_worth_integrating(model, True) and (found := _with_levels_integrated(name, job)):
+    if helps_approximations(model) and (found := _with_levels_integrated(name, job)):
         return found
     nested, other_mode = heaviest_mode(model, method, job.rng)
     workers.begin("Integrating over the hyperparameters")

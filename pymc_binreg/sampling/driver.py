@@ -132,7 +132,7 @@ def _run_chains(
         f"Judging {draws * chains:,} draws of {target.size:,} coefficients",
         "Use fewer columns or levels, or `br.fit_ep()`.",
     )
-    longest, thin = plan.most_thinning * length, 1
+    thin = 1
     most_held = max(_LONGEST_HISTORY // (count * target.size), 2 * length)  # iterations
 
     def extension(iterations: int) -> History:
@@ -149,6 +149,7 @@ def _run_chains(
             continue
         found = mixing(target.judged(points).reshape(chains, draws, -1))
         done, needed = history.points.shape[1] * thin, _shortfall(found, draws * chains)
+        longest = plan.most_thinning * length
         is_split = done >= _PATIENCE * length and checks.are_stuck_apart(found, count)
         if needed <= 1.0 or done >= longest or is_split:
             whole = history.as_chains(len(batches))

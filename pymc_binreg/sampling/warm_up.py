@@ -41,7 +41,8 @@ _SHARES = np.arange(1, 9) / 8  # of a trajectory, at which its progress is noted
 _ENOUGH_JUMP, _USEFUL_JUMP = 0.7, 0.85  # where independent draws have one
 _OVERHEAD = 10.0  # what a draw costs besides its gradients, in those
 _LARGEST_DRIFT = 0.2  # the squared change of a mean between windows, over the variance
-_MOST_HALVINGS = 40
+_MOST_HALVINGS, _NEWTON_STEPS = 40, 2
+_ROWS_PER_COORDINATE = 1000  # of small levels, that serve until the centring is fitted
 
 
 class _Window(NamedTuple):
@@ -93,7 +94,10 @@ class WarmUp:
     @np.errstate(all="ignore")
     def __init__(self, model: Multilevel, rngs: Sequence[np.random.Generator]) -> None:
         workers.begin("Warming up")
-        self._model, self._workspaces = model, Workspaces(JointDensity.of(model))
+        rough = JointDensity.of(model).thinned(
+            _ROWS_PER_COORDINATE * (model.n_hyperparameters + model.size)
+        )
+        self._model, self._workspaces = model, Workspaces(rough)
         self.moves = [Hamiltonian(tuning=Tuning(math.pi / 2, _SEARCHING)) for _ in range(BATCHES)]
         self.batches = list(map(self._dispersed, self.moves, rngs))
         window = self._search()
@@ -164,11 +168,22 @@ class WarmUp:
         old, shape, is_kept = self._workspaces.density, window.positions.shape, ~window.is_stranded
         new = old.fitted_to(window.positions[:, is_kept].reshape(-1, shape[-1]))
         positions = new.from_model(old.to_model(window.positions.reshape(-1, shape[-1])))
+        if old.n_rows < new.n_rows:
+            positions = self._shifted(positions, new)
         self._workspaces, (logs, gradients, *_) = Workspaces(new), new.at(positions)
         found = positions.reshape(shape), gradients.reshape(shape), logs.reshape(shape[:2])
         window = _Window(*found, *window[3:])
         self._refit([window], ~window.is_stranded)
         return window
+
+    def _shifted(self, positions: Array, whole: JointDensity) -> Array:
+        """Take Newton steps from the thinned rows' posterior to that of them all."""
+        for _ in range(_NEWTON_STEPS):
+            some = positions[-LANES:]
+            gradients = whole.at(some).gradients
+            gaussian = match_scores(some, gradients, self.batches[0].rng)
+            positions = positions + gaussian.times_covariance(gradients.mean(axis=0))
+        return positions
 
     def _lengthen(self, window: _Window) -> None:
         """Run until the chains have stopped drifting, and longer trajectories do not pay."""

@@ -34,6 +34,10 @@ class Student(NamedTuple):
     def gradient_float32(self, x: Single, df: Single) -> Single:
         return -(df + Single(1.0)) * x / (df + x * x)
 
+    def partial_derivatives(self, x: float, df: float) -> tuple[float, float]:
+        gradient = -(df + 1.0) * x / (df + x * x)
+        return gradient, -0.5 * (log1p(x * x / df) + gradient * x / df)
+
     def on_tape(self, w: Traced, df: Traced) -> tuple[Traced, Traced]:
         """X is sinh w, which makes the tails exponential."""
         up, down = fn.exp(w), fn.exp(-w)

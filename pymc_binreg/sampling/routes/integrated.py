@@ -18,17 +18,25 @@ _FEW_TRIALS, _FEW_OTHERS = 12, 20
 _TOLERANCE = 0.01  # in the log likelihood of all the levels
 
 
-def is_worth_integrating(model: Multilevel, for_approximations: bool = False) -> bool:
-    """A row then costs ten times as much. So the levels must be small, skewed, or all there is.
+def is_worth_integrating(model: Multilevel) -> bool:
+    """A row then costs ten times as much. So the levels must be small, or their effects huge.
 
-    An approximation gains only from skewed levels, and is quick only if little else remains.
+    A huge effect is stopped by its level's outcomes as by a wall, which HMC takes short steps for.
+    Levels that are constant both ways show such effects, and so do any under heavy tails.
     """
     if model.is_linked or (finest := finest_levels(model)) is None:
         return False
-    are_all = model.n_hyperparameters + model.size - finest.trials.size <= _FEW_OTHERS
-    if for_approximations:
-        return finest.is_skewed and are_all
-    return finest.is_skewed or are_all or bool(finest.trials.mean() <= _FEW_TRIALS)
+    are_both_ways = np.any(finest.won == 0.0) and np.any(finest.won == finest.trials)
+    are_huge = finest.are_constant and (finest.has_heavy_tails or are_both_ways)
+    return bool(finest.trials.mean() <= _FEW_TRIALS or are_huge)
+
+
+def helps_approximations(model: Multilevel) -> bool:
+    """They gain only from skewed effects, and stay quick only if little else remains."""
+    if not (is_worth_integrating(model) and (finest := finest_levels(model))):
+        return False
+    others = model.n_hyperparameters + model.size - finest.trials.size
+    return finest.are_constant and others <= _FEW_OTHERS
 
 
 class IntegratedPlan(JointPlan):

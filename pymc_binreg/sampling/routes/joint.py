@@ -36,6 +36,7 @@ _OUTER_ACCEPTANCE = 0.4  # the least that passes at a hyperparameter's outermost
 _MOST_TEMPERED = 500  # hyperparameters. With more, tempering would take longer than the draws.
 _FALL = 0.85  # of the share of lost trajectories, without which a shorter step has not helped
 _SHORTENING, _MOST_SHORTENING = (1.5, 3.0), 10.0  # of the step: at once, and in all
+_MOST_GRADIENTS = 1024  # for one draw. A posterior that needs more gets a warning, not minutes.
 
 
 class JointPlan(Plan):
@@ -49,11 +50,13 @@ class JointPlan(Plan):
         self, model: Multilevel, rng: np.random.Generator, other_mode: Doubt | None = None
     ) -> None:
         self.is_brief, self.other_mode = model.has_cheap_moves and not self.levels, other_mode
-        if model.n_hyperparameters <= _MOST_TEMPERED:
-            self.tempering_move = partial(Hamiltonian, tuning=FOR_TEMPERING)
         with workers.alone(self.is_brief):
             warmed = WarmUp(model, rng.spawn(BATCHES))
         self.model, self.batches, self._moves = model, warmed.batches, warmed.moves
+        if model.n_hyperparameters <= _MOST_TEMPERED:
+            # Shorter trajectories lag behind the temperature, and bias the evidence downwards.
+            tuning = FOR_TEMPERING._replace(trajectory_length=warmed.moves[0].length)
+            self.tempering_move = partial(Hamiltonian, tuning=tuning)
 
     def importance(self, draws: int, chains: int, rng: np.random.Generator) -> Draws | None:
         """The chains, which came from far out, show whether the Gaussian has missed any mass."""
@@ -67,6 +70,9 @@ class JointPlan(Plan):
 
     def retune(self, points: Array, statistics: Statistics) -> bool:
         """Shorter steps reach further into a neck. They do nothing for a jump in the density."""
+        self.most_thinning = min(
+            self.most_thinning, int(_MOST_GRADIENTS / statistics["n_steps"].mean())
+        )
         is_inside, share = ~ended_outside(statistics).ravel(), were_lost(statistics).mean()
         theta = points[is_inside, : self.model.n_hyperparameters]
         least = np.inf if MOST_LOST < share < _FALL * self._lost_share else _OUTER_ACCEPTANCE

@@ -72,7 +72,9 @@ def is_nearly_gaussian(model: Multilevel) -> bool:
     if any(model.is_scaled[part.index].any() for part in model.prior.independent):
         return False
     finest = finest_levels(model)
-    return finest is None or (finest.trials.size < _MANY_LEVELS and not finest.is_skewed)
+    return finest is None or not (
+        finest.trials.size >= _MANY_LEVELS or finest.are_constant or finest.has_heavy_tails
+    )
 
 
 def needs_factorising(model: Multilevel) -> bool:

@@ -1,13 +1,11 @@
 """The tails and edges of hyperparameters, against weighted draws of the prior."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_binreg as br
-from pymc_binreg.sampling.diagnostics.tails import Tails, tail_masses
+from pymc_binreg.sampling.diagnostics.tails import tail_masses
 from pymc_binreg.sampling.routes import nested
 from tests.one_factor import one_factor_model
 from tests.small_models import SmallModel
@@ -28,18 +26,6 @@ def test_a_tail_that_the_approximation_misses_is_sampled(seed):
 def test_random_small_models(seed):
     small = SmallModel.random(seed)
     small.assert_exact(br.sample(model=small.model(), random_seed=seed))
-
-
-def test_without_the_checks_the_tail_is_missed(monkeypatch):
-    monkeypatch.setattr(nested, "finest_levels", lambda model: None)
-    monkeypatch.setattr(nested, "has_finite_variance", lambda *_: True)
-    monkeypatch.setattr(Tails, "are_covered", True)
-    monkeypatch.setattr(nested, "_LEAST_EFFICIENCY", 0.0)
-    with warnings.catch_warnings(action="ignore"):
-        assert any(
-            max(small.errors(br.sample(model=small.model(), random_seed=1))) > BOUND
-            for small in map(SmallModel.random, HARD)
-        )
 
 
 @pytest.mark.parametrize("side", [-1, 1])

@@ -15,6 +15,7 @@ from pymc_binreg.core.level_integrals import LevelIntegrals, LevelTerms
 from pymc_binreg.core.links import Cloglog, Logit, Probit, Robit
 from pymc_binreg.core.small_levels import SmallLevels
 from pymc_binreg.core.sparse_design import SparseDesign
+from pymc_binreg.sampling import warm_up
 from pymc_binreg.sampling.routes import table
 from tests.support import BOUND, QUIET, quantile_errors
 from tests.weighted_prior import InPymc, Simulated, assert_exact
@@ -180,7 +181,7 @@ def item_response(d):
 @pytest.mark.parametrize("outcome", ["binary", "ordinal"])
 def test_other_effects_and_outcomes(monkeypatch, write, outcome):
     y, cuts = np.array([0, 0, 2, 2, 1, 0, 2, 2, 0, 0, 1, 2]), np.array([-np.inf, -0.7, 0.7, np.inf])
-    eta = write(simulated := Simulated())
+    eta = write(simulated := Simulated(1_000_000))
     with pm.Model() as model:
         if outcome == "binary":
             pm.Bernoulli("y", logit_p=write(InPymc()), observed=y > 0)
@@ -192,6 +193,14 @@ def test_other_effects_and_outcomes(monkeypatch, write, outcome):
     result = br.sample(model=model, random_seed=1)
     truths = {name: values[:, :2] for name, values in simulated.values.items()}
     assert_exact(result, truths, masses.prod(axis=1))
+
+
+def test_a_warm_up_on_few_of_the_levels_changes_nothing(truth, monkeypatch):
+    monkeypatch.setattr(warm_up, "_ROWS_PER_COORDINATE", 50)
+    result = br.sample(model=pairs(), random_seed=1)
+    value, error = br.log_evidence(result)
+    assert abs(value - truth[0]) < BOUND * error + 0.002
+    assert largest_error(result, truth[1]) < BOUND
 
 
 def test_a_step_integrates_them_too(truth):

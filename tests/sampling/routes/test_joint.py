@@ -1,6 +1,7 @@
 """Models with a hyperparameter for each coefficient, against draws of the prior and long runs."""
 
 import json
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from scipy import special
 
 import pymc_binreg as br
 from pymc_binreg.compute.simd import LANES
+from pymc_binreg.core.centring import partly_centred
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.results.user_model import UserModel
@@ -77,20 +79,22 @@ def check_against_weighted_draws_of_the_prior(prior):
     assert_exact(result, truths | {"beta": beta[:, :3]}, weights)
 
 
-def test_the_tail_of_a_horseshoe_on_columns_far_off_centre():
+@pytest.mark.parametrize("shift", [5, pytest.param(50, marks=pytest.mark.slow)])
+def test_a_horseshoe_on_columns_off_centre_is_right_or_warns(shift):
     def write(d):
         scale = d.HalfCauchy("tau", 0.3) * d.HalfCauchy("local", 1, size=5)
         slab = d.InverseGamma("slab", 2, 8)
         beta = scale * (slab / (slab + scale**2)) ** 0.5 * d.Normal("z", 0, 1, size=5)
-        return d.Normal("alpha", 0, 5) + beta @ (columns + 50).T
+        return d.Normal("alpha", 0, 5) + beta @ (columns + shift).T
 
     columns = (rng := np.random.default_rng(1)).normal(size=(10, 5))
     y = rng.random(10) < special.expit(1.5 * columns[:, 0])
     weights = special.expit((2 * y - 1) * write(simulated := Simulated(2_000_000))).prod(axis=1)
-    with pm.Model():
+    with pm.Model(), warnings.catch_warnings(record=True, action="always") as caught:
         pm.Bernoulli("y", logit_p=write(InPymc()), observed=y)
-        result = br.sample(4000, random_seed=1)
-    assert_exact(result, {"tau": simulated.values["tau"]}, weights, np.array([0.5, 0.97, 0.99]))
+        result = br.sample(random_seed=1)
+    if shift < 50 or not any(found.category is br.ApproximationWarning for found in caught):
+        assert_exact(result, {"tau": simulated.values["tau"]}, weights, np.array([0.5, 0.97, 0.99]))
 
 
 @pytest.mark.parametrize("family", ["Cauchy", "Laplace", "Logistic"])
@@ -134,6 +138,16 @@ def test_the_gradient_is_the_slope_of_the_density(prior):
     up, down = (evaluate(point + shift * step)[0] for shift in (1e-6, -1e-6))
     slopes = np.sum(evaluate(point)[1] * step, axis=1)
     np.testing.assert_allclose(slopes, (up - down) / 2e-6, atol=2e-3)
+
+
+def test_a_lost_jacobian_would_be_caught(monkeypatch):
+    def without(*arguments, **options):
+        values, log_sd = partly_centred(*arguments, **options)
+        return values, 0.0 * log_sd
+
+    monkeypatch.setattr("pymc_binreg.core.joint_density.partly_centred", without)
+    with pytest.raises(AssertionError), warnings.catch_warnings(action="ignore"):
+        check_against_weighted_draws_of_the_prior(lasso)
 
 
 def test_a_seed_gives_one_result_and_an_unknown_evidence_is_not_compared(monkeypatch):

@@ -10,18 +10,14 @@ from pymc_binreg.approximation.multilevel.nested import NestedFit
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.normals import standard_normal
-from pymc_binreg.compute.simd import LANES
 from pymc_binreg.sampling import weights
-from pymc_binreg.sampling.moves.alternation import Alternation
-from pymc_binreg.sampling.moves.hamiltonian import FOR_DRAWS, Hamiltonian
-from pymc_binreg.sampling.moves.tempering import temper
-from pymc_binreg.sampling.schedule import Schedule
+from pymc_binreg.sampling.moves.alternation import tuned_chains
 from pymc_binreg.sampling.target import pilot_run
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
 # Tuning constants were found by trial, unless a reason or a source is given.
 _PARTICLES, _LEAST_EFFICIENCY = 768, 0.3
-_BATCHES, _WARM_UP, _KEPT = 2, 6, 6
+_BATCHES, _KEPT = 2, 6
 _GRID = np.linspace(-5.0, 5.0, 41)
 
 
@@ -31,10 +27,7 @@ def _exact_sample(target: NestedTarget, rng: np.random.Generator) -> Array:
         return whitened[weights.systematic(logs, _PARTICLES, rng)]
 
     def run(own: np.random.Generator) -> Array:
-        move = Alternation(Hamiltonian(tuning=FOR_DRAWS))
-        chains = temper(target, move, Schedule(LANES, 0.5), 1, own).resampled()
-        chains.tune(_WARM_UP)
-        return chains.record(_KEPT).points.reshape(-1, target.size)
+        return tuned_chains(target, own).record(_KEPT).points.reshape(-1, target.size)
 
     return np.vstack(workers.share(run, rng.spawn(_BATCHES)))
 

@@ -4,7 +4,6 @@ No prior is read. A predictor is affine in features, and `FeatureMap` gives thei
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,13 +13,10 @@ from pytensor.graph.basic import Variable
 from pymc_binreg.compute.jit import Array, Indices
 from pymc_binreg.compute.tape.program import Program, evaluator
 from pymc_binreg.compute.tape.recording import Traced
-from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.reading.likelihoods.binomial import counts_and_probability, read_probability
 from pymc_binreg.reading.likelihoods.table import read_likelihood
 from pymc_binreg.reading.multilevel.roles import Found, Roles, with_roles
 from pymc_binreg.reading.outcome import Outcome, PointwiseOutcome, Reading
 from pymc_binreg.reading.parsed import ParsedModel
-from pymc_binreg.symbolic.affine import Affine
 from pymc_binreg.symbolic.elementwise import Value
 from pymc_binreg.symbolic.features import FeatureSpace, as_sparse
 from pymc_binreg.symbolic.graph import Graph
@@ -128,24 +124,10 @@ def graph_at(parsed: ParsedModel, point: Array) -> Graph:
 @np.errstate(all="ignore")
 def predictors_at_point(parsed: ParsedModel, point: Array) -> list[Array]:
     """Return each binomial outcome's flat predictor at one value of the free variables."""
-    model, graph = parsed.model, graph_at(parsed, point)
-    # On the line from zero to the coefficients' values there is one unknown, and reading is quick.
-    for variable in parsed.inner.roles.coefficients:
-        value = graph.values[variable]
-        graph.values[variable] = Affine(np.zeros(value.shape), 1, value.reshape(-1, 1))
 
-    def on_the_line(outcome: Outcome) -> Array:
-        probability = counts_and_probability(variable := model[outcome.name], model, graph)[1]
-        predictor = read_probability(variable, probability, model, graph).predictor(
-            probability.base
-        )
-        return predictor.broadcast(outcome.shape).at(np.ones((1, 1))).ravel()
-
-    def in_full(outcome: Outcome) -> Array:
+    def predictor_of(outcome: Outcome) -> Array:
         natural, features = natural_outcome(parsed, outcome.name, point)
         used = np.unique((matrix := as_sparse(natural.predictor)).indices)
         return matrix[:, used] @ features(used)[:, 0] + natural.predictor.constant.ravel()
 
-    with suppress(UnsupportedModelError):  # as when an outcome has only hyperparameters
-        return [on_the_line(outcome) for outcome in parsed.binomials]
-    return [in_full(outcome) for outcome in parsed.binomials]
+    return [predictor_of(outcome) for outcome in parsed.binomials]

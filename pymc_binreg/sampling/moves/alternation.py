@@ -19,9 +19,11 @@ from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.sampling.history import History, Statistics
 from pymc_binreg.sampling.moves.chains import Chains, Move
-from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian
+from pymc_binreg.sampling.moves.hamiltonian import Hamiltonian, tuning_for_draws
 from pymc_binreg.sampling.moves.step_size import StepSize
+from pymc_binreg.sampling.moves.tempering import temper
 from pymc_binreg.sampling.moves.trajectories import integrate
+from pymc_binreg.sampling.schedule import Schedule
 from pymc_binreg.sampling.target import State
 from pymc_binreg.sampling.targets.nested import GivenTheta, NestedTarget
 
@@ -32,6 +34,7 @@ _MOST_MOVES, _LEAST_SHARE = 12, 0.02
 _MOVES_PER_COORDINATE = 3
 # Some proposals are short steps, which leave a tail where fresh draws would be refused for long.
 _STEP_SHARE = 0.08
+_TUNING = 8  # iterations
 
 
 def _local_step(target: NestedTarget, t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -141,3 +144,11 @@ class Alternation(Move[NestedTarget]):
         given.take_from(other, taken)
         t[taken], values[taken] = proposed[taken], trial[taken]
         return np.exp(np.minimum(log_ratio, 0.0))
+
+
+def tuned_chains(target: NestedTarget, rng: np.random.Generator) -> Chains:
+    """Temper, since the Gaussian's own draws can lie where chains would be stuck."""
+    move = Alternation(Hamiltonian(tuning=tuning_for_draws(target.model.prior)))
+    chains = temper(target, move, Schedule(LANES, 0.5), 1, rng).resampled()
+    chains.tune(target.split + _TUNING)
+    return chains

@@ -1,7 +1,6 @@
 """A batch of Markov chains that advance together, and what a move must offer them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -92,10 +91,3 @@ class Chains(Generic[Kind]):
             parts.append(self.move.run(self, moves).every(thin))
             workers.advance(moves * len(self.points))
         return History.join(parts, axis=1)
-
-
-def carry_over(batches: Sequence[Chains[Kind]], target: Kind) -> None:
-    """Give the chains other coordinates for the same posterior, and leave them where they are."""
-    for chains in batches:
-        chains.move_to(target.whiten(chains.target.to_model(chains.points)))
-        chains.target = target

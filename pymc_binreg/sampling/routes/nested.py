@@ -15,11 +15,10 @@ import numpy as np
 
 from pymc_binreg.approximation.multilevel.joint import is_quick_to_factorise
 from pymc_binreg.approximation.multilevel.modes import heaviest_mode
-from pymc_binreg.approximation.multilevel.nested import by_ep, probed
+from pymc_binreg.approximation.multilevel.nested import by_ep
 from pymc_binreg.approximation.ridges import find_ridges
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.draws import Draws
 from pymc_binreg.core.multilevel import Multilevel
@@ -28,14 +27,12 @@ from pymc_binreg.core.small_levels import finest_levels
 from pymc_binreg.sampling.diagnostics.tails import has_finite_variance, tail_masses
 from pymc_binreg.sampling.driver import Plan
 from pymc_binreg.sampling.importance import proposal_df, try_importance
-from pymc_binreg.sampling.moves.alternation import Alternation
-from pymc_binreg.sampling.moves.chains import Chains, carry_over
-from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian, tuning_for_draws
-from pymc_binreg.sampling.moves.tempering import temper
+from pymc_binreg.sampling.moves.alternation import Alternation, tuned_chains
+from pymc_binreg.sampling.moves.chains import Chains
+from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian
 from pymc_binreg.sampling.routes.integrated import IntegratedPlan, is_worth_integrating
 from pymc_binreg.sampling.routes.joint import JointPlan
 from pymc_binreg.sampling.routes.warping import WarpedTarget, with_a_warp
-from pymc_binreg.sampling.schedule import Schedule
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
 # Tuning constants were found by trial, unless a reason or a source is given.
@@ -47,10 +44,7 @@ MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS = 40, 10
 _MOST_IN_CHAINS, _MANY_LEVELS, _MANY_LINKS = 4, 1000, 100
 # Lower than without hyperparameters, since a chain's move costs more here beside a particle.
 _LEAST_EFFICIENCY = 0.3
-# How far t's mean and sd may be from a standard normal's: a little past their noise.
-_LARGEST_SHIFT, _LARGEST_LOG_RATIO, _MOST_REFITS = 0.25, 0.18, 4
 _EXTRA_WIDTH, _EXTRA_WIDTH_IF_WARPED = 0.15, 0.35  # by which the proposal for θ is widened
-_TUNING = 8  # iterations
 
 
 def has_few_hyperparameters(model: Multilevel) -> bool:
@@ -63,7 +57,7 @@ def is_nearly_gaussian(model: Multilevel) -> bool:
     """Say whether a Gaussian given θ is worth trying.
 
     It is not for heavy-tailed effects, for groups that mostly have one outcome, or for so many
-    that their small errors add up.
+    small ones that their errors add up.
     """
     if not has_few_hyperparameters(model):
         return False
@@ -71,10 +65,10 @@ def is_nearly_gaussian(model: Multilevel) -> bool:
         return is_quick_to_factorise(model)
     if any(model.is_scaled[part.index].any() for part in model.prior.independent):
         return False
-    finest = finest_levels(model)
-    return finest is None or not (
-        finest.trials.size >= _MANY_LEVELS or finest.are_constant or finest.has_heavy_tails
-    )
+    if (finest := finest_levels(model)) is None:
+        return True
+    are_many = finest.trials.size >= _MANY_LEVELS and is_worth_integrating(model)
+    return not (are_many or finest.are_constant or finest.has_heavy_tails)
 
 
 def needs_factorising(model: Multilevel) -> bool:
@@ -94,17 +88,6 @@ def _wider(target: NestedTarget) -> NestedTarget:
     return replace(target, nested=replace(target.nested, transport=transport))
 
 
-def _tempered(target: NestedTarget, rng: np.random.Generator) -> Chains:
-    move = Alternation(Hamiltonian(tuning=tuning_for_draws(target.model.prior)))
-    return temper(target, move, Schedule(LANES, 0.5), 1, rng).resampled()
-
-
-def _tune(iterations: int, chains: Chains) -> Array:
-    """Return the points of the later iterations."""
-    visited = [chains.tuning_step().points[:, 0] for _ in range(iterations)]
-    return np.vstack(visited[iterations // 3 :])
-
-
 class NestedPlan(Plan):
     """Fits the heaviest mode of θ. No Gaussian covers a ridge, so one is left to the successor."""
 
@@ -117,9 +100,9 @@ class NestedPlan(Plan):
             self.ridges = find_ridges(self.nested.joint.regression, self.nested.joint.fit)
 
     def importance(self, draws: int, chains: int, rng: np.random.Generator) -> Draws | None:
-        if self.ridges or not has_finite_variance(
-            target := _wider(with_a_warp(self.nested, rng)), rng
-        ):
+        if self.ridges:
+            return None
+        if not has_finite_variance(target := _wider(with_a_warp(self.nested, rng)), rng):
             return None
         df = proposal_df(self.model.prior, target.size)
         if not (result := try_importance(target, df, draws, chains, rng, _LEAST_EFFICIENCY)):
@@ -134,21 +117,7 @@ class NestedPlan(Plan):
         return plan(self.model, rng, self.other_mode)
 
     def warm_up(self, rngs: Sequence[np.random.Generator], draws: int) -> list[Chains]:
-        """The map is fitted again to where the chains go."""
-        nested, split = self.nested, self.nested.transport.size
-        batches = workers.share(partial(_tempered, NestedTarget(nested)), rngs)
-        for _ in range(_MOST_REFITS):
-            t = np.vstack(workers.share(partial(_tune, split + _TUNING), batches))[:, :split]
-            shift = np.abs(t.mean(axis=0)).max()
-            if shift < _LARGEST_SHIFT and np.abs(np.log(t.std(axis=0))).max() < _LARGEST_LOG_RATIO:
-                break
-            transport = nested.transport.rematched(t, np.full(len(t), 1.0 / len(t)))
-            is_far = shift > 2 * _LARGEST_SHIFT
-            joint = probed(by_ep, nested.joint, transport) if is_far else nested.joint
-            nested = replace(nested, joint=joint, transport=transport)
-            carry_over(batches, NestedTarget(nested))
-        carry_over(batches, _wider(NestedTarget(nested)))
-        return batches
+        return workers.share(partial(tuned_chains, _wider(NestedTarget(self.nested))), rngs)
 
     def doubts(self, target: NestedTarget | None, points: Array) -> list[Doubt | None]:
         return [self.other_mode, tail_masses(target, points).doubt if target else None]

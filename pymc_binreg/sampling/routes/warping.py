@@ -2,14 +2,13 @@
 
 If the whitened posterior were standard normal, the gradient of the log weight would vanish. So each
 coordinate's map is fitted, by least squares, to cancel the mean of that gradient at every value of
-the coordinate. The log weights are then regressed on t, and the transport is shifted to match.
+the coordinate.
 
 It runs before the nested route's importance sampling, when a pilot's log weights vary too much.
 Only speed is at stake: `sample` is 6 times as fast with it on trolley, 2.5 times on verbagg, and no
 faster on the other benchmarks.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,21 +24,18 @@ from pymc_binreg.approximation.multilevel.warp import (
 )
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
-from pymc_binreg.compute.normals import standard_normal
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.sampling.target import State, pilot_run
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
 # Tuning constants were found by trial, unless a reason or a source is given.
-_PILOT, _PILOT_PER_AXIS = 4 * LANES, LANES
+_PILOT = 6 * LANES
 _CLOSE_ENOUGH = 0.12  # a variance of the log weights
 _HARMLESS = 0.05  # the share of a pilot's lowest weights that is winsorised
 _BATCHES = (1, 1, 2, 4)  # in each step: the last ones' noise is what remains
 _TYPICAL_T, _LARGEST_GRADIENT = 2.0, 3.0  # bounds, so that no one point decides the fit
-_MOST_ROUNDS, _SHORTEST_SHIFT, _FAR_SHIFT, _LONGEST_SHIFT = 4, 0.2, 0.5, 3.0
 _SLACK = 1.3  # for the noise in a pilot's variance
-_MATCHED = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,61 +91,23 @@ def _improved(target: WarpedTarget, rng: np.random.Generator) -> WarpedTarget:
     return target
 
 
-def _pilot(target: NestedTarget, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return draws of t and their log weights, less what the transport's own misfit explains."""
-    nested = target.nested
-
-    def weigh(own: np.random.Generator) -> Array:
-        whitened, logs = pilot_run(target, count, own)
-        return np.column_stack([logs, whitened[:, : target.split]])
-
-    count = (_PILOT + 2 * _PILOT_PER_AXIS * math.ceil(target.split / 2)) // 2
-    rows = np.vstack(workers.share(weigh, rng.spawn(2)))
-    t, (theta, log_jacobian) = rows[:, 1:], nested.transport(rows[:, 1:])
-    logs = (
-        rows[:, 0] - nested.joint.log_marginal(theta) - log_jacobian - 0.5 * np.sum(t * t, axis=1)
-    )
-    if not (is_valid := np.isfinite(logs)).any():
-        return t, np.zeros(len(t))
+def _unevenness(target: NestedTarget, rng: np.random.Generator) -> float:
+    """Return the variance of a pilot's log weights, less what the transport's misfit explains."""
+    whitened, logs = pilot_run(target, _PILOT, rng)
+    t = whitened[:, : target.split]
+    theta, log_jacobian = target.nested.transport(t)
+    logs -= target.nested.joint.log_marginal(theta) + log_jacobian + 0.5 * np.sum(t * t, axis=1)
+    if not (logs := logs[np.isfinite(logs)]).size:
+        return 0.0
     # A few very small weights do no harm, but would swamp the variance.
-    return t[is_valid], np.maximum(logs[is_valid], np.quantile(logs[is_valid], _HARMLESS))
-
-
-def _recentred(
-    nested: NestedFit, t: Array, logs: Array, moved: Array, rng: np.random.Generator
-) -> tuple[NestedFit, Array, float]:
-    """Follow any clear linear trend of the log weights in t, less what has been `moved` already.
-
-    Also return the new step, and the variance that the trend does not explain.
-    """
-    design = np.column_stack([t, np.ones(len(t))])
-    fitted = np.linalg.lstsq(design, logs)[0]
-    left, step = float(np.var(logs - design @ fitted)), fitted[:-1] - moved
-    step *= np.maximum(1.0 - 4.0 * left / len(t) / (step**2 + 1e-300), 0.0)
-    if (length := float(np.linalg.norm(step))) < _SHORTEST_SHIFT:
-        return nested, 0.0 * step, left
-    step *= min(_LONGEST_SHIFT / length, 1.0)
-    half = standard_normal(rng, _MATCHED // 2, t.shape[1])
-    points, equal = np.vstack([half, -half]) + step, np.full(_MATCHED, 1.0 / _MATCHED)
-    return replace(nested, transport=nested.transport.rematched(points, equal)), step, left
+    return float(np.maximum(logs, np.quantile(logs, _HARMLESS)).var())
 
 
 @np.errstate(all="ignore")
 def with_a_warp(nested: NestedFit, rng: np.random.Generator) -> NestedTarget:
-    """Return a target with a warp and a better transport, if those are needed and help."""
+    """Return the fit's target, with a warp if that is needed and helps."""
     workers.begin("Refining the approximation")
-    best, target = (
-        NestedTarget(nested),
-        WarpedTarget(nested, identity_weights(nested.joint.model.size)),
-    )
-    least, moved = float(_pilot(best, rng)[1].var()), np.zeros(best.split)
-    for _ in range(_MOST_ROUNDS if least > _CLOSE_ENOUGH else 0):
-        target = _improved(target, rng)
-        nested, step, left = _recentred(nested, *_pilot(target, rng), moved, rng)
-        if not left < _SLACK * least:
-            break
-        best = target = replace(target, nested=nested)
-        least, moved = left, moved + step
-        if np.linalg.norm(step) < _FAR_SHIFT:
-            break
-    return best
+    if (before := _unevenness(plain := NestedTarget(nested), rng)) <= _CLOSE_ENOUGH:
+        return plain
+    warped = _improved(WarpedTarget(nested, identity_weights(plain.model.size)), rng)
+    return warped if _unevenness(warped, rng) < _SLACK * before else plain

@@ -49,7 +49,7 @@ Real = float | np.floating
 WIDTHS = {"logit": (2.5, 12.0), "probit": (1.35, 3.0), "cloglog": (1.1, 12.0)}
 _NORMAL, _HEAVY = (1.25, 5.2), (0.7, math.inf)
 _DIGITS, _TOTAL_ERROR = 12.0, 1e-3
-_FOR_DRAWS = 3.2, 0.8  # factors on those digits, for the spacing and for the reach
+_FOR_DRAWS = 3.2, 1.5  # the least factors on those digits, for the spacing and for the reach
 _SURE = 1e8  # odds beyond which a gradient does not change, and would meet slow subnormals
 _ROWS_AT_ONCE, _ROWS_PER_KIND = 1024, 64
 
@@ -282,9 +282,9 @@ def _blocks(terms: LevelTerms, for_draws: bool) -> list[tuple[_Block, Resolution
     stride = max(_ROWS_AT_ONCE, _ROWS_PER_KIND * first.size)
     cuts = np.union1d(terms.starts.searchsorted(range(0, terms.size, stride)), terms.copies.size)
     digits = math.log(2.0 * terms.copies.sum() / _TOTAL_ERROR)
-    finer, wider = (
-        terms.fineness * np.array(_FOR_DRAWS if for_draws else [digits / _DIGITS] * 2) ** 0.5
-    )
+    # Draws must reach as far as the likelihood does, since only its rule is checked.
+    factors = np.maximum(_FOR_DRAWS if for_draws else (0.0, 0.0), digits / _DIGITS)
+    finer, wider = terms.fineness * np.sqrt(factors)
     spacing, reach = _NORMAL if isinstance(terms.prior, Probit) else _HEAVY
     (width, margin), curvatures, blocks = WIDTHS[terms.factor.name], terms.curvatures, []
     for low, high in pairwise(cuts.tolist()):

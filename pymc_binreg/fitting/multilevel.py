@@ -1,5 +1,7 @@
 """`fit_ep` and `fit_laplace` on a model with hyperparameters."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE
@@ -14,7 +16,7 @@ from pymc_binreg.fitting.job import Job
 from pymc_binreg.fitting.remedies import is_beyond_approximation, refuse_hyperparameters
 from pymc_binreg.sampling import weights
 from pymc_binreg.sampling.accuracy import measured_accuracy
-from pymc_binreg.sampling.driver import FEWEST_DRAWS
+from pymc_binreg.sampling.driver import FEWEST_DRAWS, carry_out
 from pymc_binreg.sampling.routes.integrated import IntegratedPlan, helps_approximations
 
 _WIDEST_EVIDENCE_GAP = 1.0
@@ -25,8 +27,11 @@ def approximate(name: str, method: Method, job: Job) -> Draws:
     if is_beyond_approximation(job.parsed):
         raise refuse_hyperparameters(job.parsed, f"`br.fit_{name.lower()}()`")
     model, total = job.parsed.inner.multilevel, job.draws * job.chains
-    if helps_approximations(model) and (found := _with_levels_integrated(name, job)):
-        return found
+    if helps_approximations(model):  # no Gaussian follows a skewed effect
+        plan = IntegratedPlan(model, job.rng)
+        found = carry_out(plan, job.draws, job.chains, job.rng, plan.least_goal)
+        diagnostics = {**found.diagnostics, "iterations": 1, "converged": 1}
+        return replace(found, method=name.lower(), statistics={}, diagnostics=diagnostics)
     nested, other_mode = heaviest_mode(model, method, job.rng)
     workers.begin("Integrating over the hyperparameters")
     theta, logs, log_evidence = integrate(nested, max(total, FEWEST_DRAWS), job.rng)
@@ -41,18 +46,6 @@ def approximate(name: str, method: Method, job: Job) -> Draws:
         diagnostics={"iterations": nested.iterations, "converged": int(nested.converged)},
     )
     return result.doubting(other_mode, _doubt(name, method, nested, job))
-
-
-def _with_levels_integrated(name: str, job: Job) -> Draws | None:
-    """No Gaussian follows a skewed effect. So fit one to the rest, and correct it by weights."""
-    plan = IntegratedPlan(job.parsed.inner.multilevel, job.rng)
-    if not (
-        found := plan.importance(max(job.draws, FEWEST_DRAWS // job.chains), job.chains, job.rng)
-    ):
-        return None
-    points, diagnostics = found.coefficients[:, : job.draws], {"iterations": 1, "converged": 1}
-    result = Draws(name.lower(), points, None, found.evidence, {}, diagnostics, levels=plan.levels)
-    return result.doubting(*plan.doubts(None, found.coefficients[0]))
 
 
 def _doubt(name: str, method: Method, nested: NestedFit, job: Job) -> Doubt | None:

@@ -68,16 +68,18 @@ class JointSampler:
             chain.move = copy.deepcopy(self._tuned.move)
         elif isinstance(self._tuned.move, Alternation):
             chain.move = Alternation(chain.move)
-        chains: Chains = Chains(target, chain.move, usual, rng)
         if not all(np.allclose(point[name], value) for name, value in self._default.items()):
-            # The user chose this start.
+            # The user chose this start. A copy of the move serves, since far out its step
+            # collapses.
             start = self._hyper.from_unconstrained({v: point[k] for k, v in self._names.items()})
-            start = start[plan.levels.kept] if plan.levels else start
-            chains.move_to(np.tile(target.whiten(start[None]), (LANES, 1)))
-            chains.tune(_WARM_UP_FROM_A_POINT)
+            start = target.whiten((start[plan.levels.kept] if plan.levels else start)[None])
+            scouts = Chains(target, copy.deepcopy(chain.move), np.tile(start, (LANES, 1)), rng)
+            scouts.tune(_WARM_UP_FROM_A_POINT)
             # Where the approximation has next to no mass, a chain can be held for very long.
-            is_lost = ~(chains.log_weights() < target.log_weights(usual).max() + _UNUSUAL_RISE)
-            chains.move_to(np.where(is_lost[:, None], usual, chains.points))
+            rises = scouts.log_weights() - np.median(known := target.log_weights(usual))
+            is_found = np.abs(rises) < np.ptp(known) + _UNUSUAL_RISE
+            usual = np.where(is_found[:, None], scouts.points, usual)
+        chains = Chains(target, chain.move, usual, rng)
         chains.tune(_WARM_UP + getattr(target, "split", 0))
         chain.points = chains.points
 

@@ -57,6 +57,6 @@ class IntegratedPlan(JointPlan):
     def doubts(self, target: JointTarget | None, points: Array) -> list[Doubt | None]:
         error = self.levels.error(points)
         finding = f"The integral over the group effects errs by {error:.2g} in the log likelihood."
-        remedy = "Give their scale and the other coefficients narrower priors."
+        remedy = "If a level lies far out, widen the prior of their scale. Otherwise narrow it."
         doubt = None if error < _TOLERANCE else Doubt(About.DRAWS, finding, remedy)
         return [*super().doubts(target, points), doubt]

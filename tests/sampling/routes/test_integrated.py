@@ -203,6 +203,25 @@ def test_a_warm_up_on_few_of_the_levels_changes_nothing(truth, monkeypatch):
     assert largest_error(result, truth[1]) < BOUND
 
 
+def test_a_level_that_lies_far_out_keeps_its_spread():
+    trials, won = np.r_[14, np.full(1200, 3)], np.r_[14, np.repeat([0, 1, 2], [820, 330, 50])]
+    with pm.Model():
+        effects = pm.LogNormal("sd", np.log(0.4), 1e-3) * pm.Normal("z", shape=won.size)
+        pm.Binomial("y", trials, logit_p=effects - 2, observed=won)
+        draws = br.sample(random_seed=1).posterior["z"].values[..., :1]
+    z, masses = by_brute_force("logit", np.full(14, -2.0), np.ones(14), 0.4, "normal")
+    quantiles = np.interp(LEVELS, masses.cumsum() / masses.sum(), z)
+    assert quantile_errors(draws, LEVELS, [quantiles]).max() < BOUND
+
+
+def test_a_step_recovers_from_a_start_far_out(truth):
+    with pairs():
+        step, start = br.EPCalibratedHMC(), {"a": 100.0}
+        result = pm.sample(600, tune=0, chains=2, step=step, initvals=start, random_seed=1, **QUIET)
+    assert result.sample_stats["n_steps"].mean() < 10
+    assert largest_error(result, truth[1]) < BOUND
+
+
 def test_a_step_integrates_them_too(truth):
     with pairs():
         result = pm.sample(

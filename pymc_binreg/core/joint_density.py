@@ -100,10 +100,6 @@ class JointDensity:
         programs = [Program(inputs, part) for part in others]
         return cls(model, main, programs, terms, inputs, sites @ merging, values[:-1])
 
-    @property
-    def n_rows(self) -> int:
-        return sum(terms.size for terms in self.terms)
-
     def thinned(self, rows: int) -> "JointDensity":
         """Return a rough density, in which about so many rows stand for all the small levels."""
         if not self.terms or not isinstance(terms := self.terms[-1], LevelTerms):

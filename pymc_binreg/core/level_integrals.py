@@ -304,8 +304,8 @@ class LevelIntegrals:
         self._link = None if isinstance(terms.factor, Logit) else terms.factor
         self._dtype = Single if terms.fineness < 2.0 else np.float64
 
-    def _preparing(self, values: Array) -> Iterator[tuple[_Block, _Scratch, Routine]]:
-        """Yield each block, and what fills in the scratch arrays for it."""
+    def _preparing(self, values: Array) -> Iterator[tuple[_Block, _Scratch, Routine, int]]:
+        """Yield each block with its first row, and what fills in the scratch arrays for it."""
         height, dtype, stop = max(block.kind.size for block, _ in self._blocks), self._dtype, 0
         scratch = x, extent, rule, _, _ = _Scratch(
             aligned_empty(height, LANES),
@@ -322,24 +322,22 @@ class LevelIntegrals:
                 partial(fill_rule, self._prior, resolution, extent, rule),
                 partial(_tabulate, self._link, block, values, scratch),
             ]
-            yield block, scratch, routine
+            yield block, scratch, routine, first
 
     def adding(self, values: Array, totals: Array | None, gradient: Array | None) -> Routine:
-        totals, routine, stop = np.zeros((1, LANES)) if totals is None else totals, Routine(), 0
+        totals, routine = np.zeros((1, LANES)) if totals is None else totals, Routine()
         rest = values[:0] if gradient is None else gradient, np.empty((0, LANES), self._dtype)
-        for block, scratch, preparing in self._preparing(values):
-            first, stop = stop, stop + block.kind.size
+        for block, scratch, preparing, first in self._preparing(values):
             routine += [*preparing, partial(_integrate, self._link, block, scratch, totals, *rest)]
             if gradient is not None:
-                routine.append(
-                    partial(pull_back_predictors, self._rows, first, stop, scratch.x, gradient)
-                )
+                rows = self._rows, first, first + block.kind.size
+                routine.append(partial(pull_back_predictors, *rows, scratch.x, gradient))
         return routine
 
     def draw(self, values: Array, rng: np.random.Generator) -> Array:
         """Return each level's standardised effect, given the features in each lane."""
         parts, unwanted = [], (np.zeros((1, LANES)), values[:0])
-        for block, scratch, preparing in self._preparing(values):
+        for block, scratch, preparing, _ in self._preparing(values):
             run(preparing)
             uniforms = rng.random((3, block.copies.size, LANES), self._dtype)
             _integrate(self._link, block, scratch, *unwanted, uniforms[0])

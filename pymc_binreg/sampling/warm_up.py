@@ -168,7 +168,7 @@ class WarmUp:
         old, shape, is_kept = self._workspaces.density, window.positions.shape, ~window.is_stranded
         new = old.fitted_to(window.positions[:, is_kept].reshape(-1, shape[-1]))
         positions = new.from_model(old.to_model(window.positions.reshape(-1, shape[-1])))
-        if old.n_rows < new.n_rows:
+        if old.terms[-1].size < new.terms[-1].size:
             positions = self._shifted(positions, new)
         self._workspaces, (logs, gradients, *_) = Workspaces(new), new.at(positions)
         found = positions.reshape(shape), gradients.reshape(shape), logs.reshape(shape[:2])

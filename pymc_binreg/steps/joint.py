@@ -55,9 +55,12 @@ class JointSampler:
             batches = self._plan.warm_up(rng.spawn(4), FEWEST_DRAWS)
             self._target, self._tuned = batches[0].target, batches[0]
             # EP's own evidence can be off by several units here, and the chains are at hand.
-            runs = workers.share(lambda chains: chains.record(_BRIDGED), batches)
-            value, error = bridge_to_normal(self._target, History.join(runs, 0), rng, _AIM)
-        warn_of([self._plan.other_mode], hyper.labels)
+            run = History.join(workers.share(lambda chains: chains.record(_BRIDGED), batches), 0)
+            value, error = bridge_to_normal(self._target, run, rng, _AIM)
+        warn_of(
+            self._plan.doubts(self._target, np.concatenate(run.in_model(self._target))),
+            hyper.labels,
+        )
         self.log_evidence = value if error < _LARGEST_ERROR else np.nan
         self._names = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
         self._default = model.initial_point(random_seed=0)

@@ -24,9 +24,13 @@ def test_approximations_integrate_over_the_scale(fit, tolerance, case):
 
 
 @pytest.mark.parametrize("fit", [br.fit_ep, br.fit_laplace])
-def test_approximations_warn_on_toenail(fit):
+def test_approximations_are_right_on_toenail_or_else_warn(fit, monkeypatch):
+    model = multilevel_model(bundled_design("toenail"))
+    evidence = br.log_evidence(fit(model=model, random_seed=1)).value
+    assert evidence == pytest.approx(-639.786, abs=0.05)
+    monkeypatch.setattr("pymc_binreg.fitting.multilevel.helps_approximations", lambda _: False)
     with pytest.warns(br.ApproximationWarning, match="poor approximation"):
-        fit(model=multilevel_model(bundled_design("toenail")), random_seed=1)
+        fit(model=model, random_seed=1)
 
 
 def test_laplace_warns_where_only_its_evidence_is_poor():
@@ -219,7 +223,6 @@ def test_a_step_follows_set_data():
     assert result.posterior["u"].mean() > 1.5
 
 
-@pytest.mark.slow
 def test_a_tail_beyond_the_draws_is_reported():
     # Nearly all of this prior's mass, and so of the posterior's, is at scales above 1e10.
     model = with_scale(lambda: pm.Gamma("tau", 0.001, 0.001) ** -0.5, outcomes=G % 2)

@@ -112,7 +112,10 @@ def test_log_likelihood_and_loo(fit):
         np.testing.assert_allclose(result.log_likelihood[name], logs, rtol=1e-6)
     ours, theirs = br.loo(result, model=model), az.loo(bare, var_name="y", pointwise=True)
     name = "loo_i" if compat.IS_PYMC_5 else "elpd_i"
-    np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=0.02)
+    is_sound = theirs.pareto_k.values < 0.7  # elsewhere we integrate the group's effect out
+    assert is_sound.mean() > 0.9
+    gaps = np.abs(getattr(ours, name).values - getattr(theirs, name).values)
+    assert np.all(gaps < np.where(is_sound, 0.02, 0.2))
 
 
 def test_calibration(fit):

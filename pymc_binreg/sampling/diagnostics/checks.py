@@ -17,7 +17,7 @@ _SHORTEST_JUDGED, _LEAST_ESS = 20, 100
 # Somewhat short of what `sample` aims for, so that a near miss passes.
 _LEAST_BULK, _LEAST_TAIL, _WORST_R_HAT = 1000, 400, 1.01
 _LEAST_DRAWS_PER_CHAIN = 2.5
-_OUTERMOST = 0.02  # of the draws
+_OUTERMOST, _LARGEST_SCALE = 0.02, 1e15  # a share of the draws, and one over a double's precision
 _WORST_EVIDENCE_ERROR, _MOST_ERRORS_APART = 0.1, 5.0  # about 10% in a Bayes factor
 
 
@@ -61,6 +61,18 @@ def of_necks(points: Array, accepted: Array, least: float) -> Doubt | None:
     finding = "The hyperparameter '{}' has a tail that the draws do not reach: a funnel's neck."
     remedy = "Write what it scales in standard variables, as in `scale * z`."
     return Doubt(About.TAIL, finding, remedy, int(ends.argmin()))
+
+
+def of_overflow(theta: Array, multipliers: Array) -> Doubt | None:
+    """Doubt scales so large that all else is lost in rounding, which cuts their tail off."""
+    if np.abs(multipliers).max() < _LARGEST_SCALE:
+        return None
+    return Doubt(
+        About.TAIL,
+        "The hyperparameter '{}' has a tail that the draws do not reach: it overflows.",
+        "The data do not bound its prior. Use a narrower one, such as `pm.HalfNormal`.",
+        int(np.ptp(theta, axis=0).argmax()),
+    )
 
 
 def are_stuck_apart(found: Mixing, n_chains: int) -> bool:

@@ -32,7 +32,8 @@ from pymc_binreg.sampling.warm_up import BATCHES, MOST_LOST, WarmUp
 
 # Tuning constants were found by trial, unless a reason or a source is given.
 _EVEN_WEIGHTS, _LEAST_EFFICIENCY = 0.7, 0.6  # an sd of log weights, and an efficiency factor
-_OUTER_ACCEPTANCE = 0.4  # the least that passes at a hyperparameter's outermost draws
+# The least that pass at a hyperparameter's outermost draws: at first, and once a neck has been met.
+_OUTER_ACCEPTANCES = 0.4, 0.7
 _MOST_TEMPERED = 500  # hyperparameters. With more, tempering would take longer than the draws.
 _FALL = 0.85  # of the share of lost trajectories, without which a shorter step has not helped
 _SHORTENING, _MOST_SHORTENING = (1.5, 3.0), 10.0  # of the step: at once, and in all
@@ -75,7 +76,8 @@ class JointPlan(Plan):
         )
         is_inside, share = ~ended_outside(statistics).ravel(), were_lost(statistics).mean()
         theta = points[is_inside, : self.model.n_hyperparameters]
-        least = np.inf if MOST_LOST < share < _FALL * self._lost_share else _OUTER_ACCEPTANCE
+        is_helping = MOST_LOST < share < _FALL * self._lost_share
+        least = np.inf if is_helping else _OUTER_ACCEPTANCES[int(self._shortened > 1.0)]
         self._neck = checks.of_necks(theta, statistics["accepted"].ravel()[is_inside], least)
         if self._neck is None or self._shortened > _MOST_SHORTENING:
             return False
@@ -86,4 +88,6 @@ class JointPlan(Plan):
         return True
 
     def doubts(self, target: JointTarget | None, points: Array) -> list[Doubt | None]:
-        return [self.other_mode, self._neck]
+        theta = points[::8, : self.model.n_hyperparameters]  # some will do, and spare memory
+        overflow = checks.of_overflow(theta, self.model.evaluate_hyperprior(theta)[1])
+        return [self.other_mode, overflow or self._neck]

@@ -32,7 +32,7 @@ from pymc_binreg.sampling.moves.chains import Chains
 from pymc_binreg.sampling.moves.hamiltonian import FOR_TEMPERING, Hamiltonian
 from pymc_binreg.sampling.routes.integrated import IntegratedPlan, is_worth_integrating
 from pymc_binreg.sampling.routes.joint import JointPlan
-from pymc_binreg.sampling.routes.warping import WarpedTarget, with_a_warp
+from pymc_binreg.sampling.routes.warping import with_a_warp
 from pymc_binreg.sampling.targets.nested import NestedTarget
 
 # Tuning constants were found by trial, unless a reason or a source is given.
@@ -42,9 +42,10 @@ MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS = 40, 10
 # Where importance sampling fails, these chains beat HMC on everything only within the first figure,
 # and past one of the other two.
 _MOST_IN_CHAINS, _MANY_LEVELS, _MANY_LINKS = 4, 1000, 100
+_WIDEST_FOR_HMC = 100.0  # an sd of θ, as of a log scale whose vague prior ends in a wall
 # Lower than without hyperparameters, since a chain's move costs more here beside a particle.
 _LEAST_EFFICIENCY = 0.3
-_EXTRA_WIDTH, _EXTRA_WIDTH_IF_WARPED = 0.15, 0.35  # by which the proposal for θ is widened
+_EXTRA_WIDTH = 0.15  # by which the proposal for θ is widened
 
 
 def has_few_hyperparameters(model: Multilevel) -> bool:
@@ -83,8 +84,7 @@ def needs_factorising(model: Multilevel) -> bool:
 
 def _wider(target: NestedTarget) -> NestedTarget:
     """Where proposals are too rare, weights are huge and chains stick. So err on the wide side."""
-    extra = _EXTRA_WIDTH_IF_WARPED if isinstance(target, WarpedTarget) else _EXTRA_WIDTH
-    transport = target.nested.transport.widened(1.0 + extra / math.sqrt(target.split))
+    transport = target.nested.transport.widened(1.0 + _EXTRA_WIDTH / math.sqrt(target.split))
     return replace(target, nested=replace(target.nested, transport=transport))
 
 
@@ -111,7 +111,8 @@ class NestedPlan(Plan):
         return result if tail_masses(NestedTarget(target.nested), points).are_covered else None
 
     def successor(self, rng: np.random.Generator) -> Plan:
-        if needs_factorising(self.model) and not self.ridges:
+        is_vague = self.nested.transport.centres_and_scales[1].max() > _WIDEST_FOR_HMC
+        if (is_vague or needs_factorising(self.model)) and not self.ridges:
             return self
         plan = IntegratedPlan if is_worth_integrating(self.model) else JointPlan
         return plan(self.model, rng, self.other_mode)

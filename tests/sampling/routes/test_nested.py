@@ -107,6 +107,22 @@ def test_a_shared_factor_is_exact_even_where_it_is_poor(monkeypatch, by_chains):
     assert_exact(br.sample(model=one_factor_model("ordinary"), random_seed=4), "ordinary")
 
 
+def test_a_map_that_is_slow_to_factorise_gets_the_same_answer(monkeypatch):
+    row, column = np.divmod(np.arange(36), 6)
+    neighbours = 1 * (abs(row - row[:, None]) + abs(column - column[:, None]) == 1)
+    won = np.random.default_rng(0).binomial(20, special.expit(np.sin(row) + np.cos(column) - 2))
+    with pm.Model() as model:
+        effects = pm.HalfNormal("sd", 2) * pm.ICAR("phi", W=neighbours)
+        pm.Binomial("y", 20, logit_p=pm.Normal("a", 0, 3) + effects, observed=won)
+    usual = br.log_evidence(br.sample(model=model, random_seed=1))
+    monkeypatch.setattr(joint, "_MOST_WORK", 0)
+    monkeypatch.setattr(joint, "_MOST_WORK_PER_ROW", 0)
+    value, error = br.log_evidence(br.sample(model=model, random_seed=1))
+    assert abs(value - usual.value) < BOUND * np.hypot(error, usual.standard_error)
+    approximate = br.log_evidence(br.fit_ep(model=model, random_seed=1))
+    assert approximate.value == pytest.approx(usual.value, abs=0.3)
+
+
 def test_the_tempered_evidence(monkeypatch, by_chains):
     calls, tempered = [], driver.tempered_evidence
     monkeypatch.setattr(driver, "tempered_evidence", lambda *a: calls.append(1) or tempered(*a))

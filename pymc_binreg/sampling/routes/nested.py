@@ -39,9 +39,8 @@ from pymc_binreg.sampling.targets.nested import NestedTarget
 
 # Newton's method on θ takes the square of their number in evaluations, and the map fits ever worse.
 MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS = 40, 10
-# Where importance sampling fails, these chains beat HMC on everything only within the first figure,
-# and past one of the other two.
-_MOST_IN_CHAINS, _MANY_LEVELS, _MANY_LINKS = 4, 1000, 100
+_MOST_IN_CHAINS = 6  # past which HMC on everything beats these chains
+_MANY_LEVELS, _MANY_LINKS = 1000, 100
 _WIDEST_FOR_HMC = 100.0  # an sd of θ, as of a log scale whose vague prior ends in a wall
 # Lower than without hyperparameters, since a chain's move costs more here beside a particle.
 _LEAST_EFFICIENCY = 0.3
@@ -73,12 +72,12 @@ def is_nearly_gaussian(model: Multilevel) -> bool:
 
 
 def needs_factorising(model: Multilevel) -> bool:
-    """Say whether it has a map, a long chain, or many levels that cannot be integrated out."""
+    """Say whether it has a map, a long chain, or enough rows to tie its effects together."""
     links = sum(terms.size for terms in model.likelihood if isinstance(terms.factor, Normal))
     return links > min(np.isinf(model.prior.scale).sum(), _MANY_LINKS) or (
-        model.size >= _MANY_LEVELS
-        and model.n_hyperparameters <= _MOST_IN_CHAINS
-        and not (model.hyperprior.has_likelihood or is_worth_integrating(model))
+        model.n_hyperparameters <= _MOST_IN_CHAINS
+        and not (model.has_cheap_moves or model.hyperprior.has_likelihood)
+        and not is_worth_integrating(model)
     )
 
 

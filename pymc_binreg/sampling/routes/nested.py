@@ -38,8 +38,8 @@ from pymc_binreg.sampling.targets.nested import NestedTarget
 # Tuning constants were found by trial, unless a reason or a source is given.
 
 # Newton's method on θ takes the square of their number in evaluations, and the map fits ever worse.
-MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS = 40, 10
-_MOST_IN_CHAINS = 6  # past which HMC on everything beats these chains
+# Past the last figure, HMC on everything beats these chains.
+MOST_HYPERPARAMETERS, _FEW_HYPERPARAMETERS, _MOST_IN_CHAINS = 40, 10, 6
 _MANY_LEVELS, _MANY_LINKS = 1000, 100
 _WIDEST_FOR_HMC = 100.0  # an sd of θ, as of a log scale whose vague prior ends in a wall
 # Lower than without hyperparameters, since a chain's move costs more here beside a particle.

@@ -51,7 +51,7 @@ _NORMAL, _HEAVY = (1.25, 5.2), (0.7, math.inf)
 _DIGITS, _TOTAL_ERROR = 12.0, 1e-3
 _FOR_DRAWS = 3.2, 1.5  # the least factors on those digits, for the spacing and for the reach
 _SURE = 1e8  # odds beyond which a gradient does not change, and would meet slow subnormals
-_ROWS_AT_ONCE, _ROWS_PER_KIND = 1024, 64
+_ROWS_AT_ONCE, _ROWS_PER_KIND, _MOST_BLOCKS = 1024, 64, 200  # each block costs calls from Python
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -279,7 +279,7 @@ def _blocks(terms: LevelTerms, for_draws: bool) -> list[tuple[_Block, Resolution
     keys = terms.parameter * (1 + terms.scaling) + 1j * terms.loading
     _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
     kinds = terms.parameter[first], terms.scaling[first], terms.loading[first]
-    stride = max(_ROWS_AT_ONCE, _ROWS_PER_KIND * first.size)
+    stride = max(_ROWS_AT_ONCE, terms.size // _MOST_BLOCKS, _ROWS_PER_KIND * first.size)
     cuts = np.union1d(terms.starts.searchsorted(range(0, terms.size, stride)), terms.copies.size)
     digits = math.log(2.0 * terms.copies.sum() / _TOTAL_ERROR)
     # Draws must reach as far as the likelihood does, since only its rule is checked.

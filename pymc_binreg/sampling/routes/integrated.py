@@ -50,7 +50,7 @@ class IntegratedPlan(JointPlan):
         self.levels = integrated_out(model)
         super().__init__(self.levels.reduced, rng, other_mode)
         chains = self.batches[0]
-        if not self.levels.error(chains.target.to_model(chains.points)) < 0.3 * _TOLERANCE:
+        if not self.levels.error(chains.target.to_model(chains.points)) < 0.7 * _TOLERANCE:
             self.levels = self.levels.refined()
             super().__init__(self.levels.reduced, rng, other_mode)
 

@@ -8,7 +8,6 @@ where it makes a whole `pm.sample` call about twice as quick.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 from numba import literal_unroll
@@ -59,27 +58,9 @@ def stretch_for(target: RegressionTarget) -> int:
     """Return the number of moves in a stretch, or zero where the plain walk is as quick."""
     if (target.regression.n_rows + target.size) * target.size > _MOST_ENTRIES:
         return 0
-    return _prepared(target)[0]
-
-
-@lru_cache(1)  # a step asks again for each batch of draws
-def _prepared(target: RegressionTarget) -> tuple[int, tuple[Block, ...]]:
-    logs, gaussian = (
-        np.fmax(pilot_run(target, _PILOT, np.random.default_rng(0))[1], -1e100),
-        target.gaussian,
-    )
+    logs = np.fmax(pilot_run(target, _PILOT, np.random.default_rng(0))[1], -1e100)
     moves = round(min(_STRETCH / (logs.var() + 1e-12), _LONGEST) * target.size)
-    blocks = tuple(
-        Block(
-            t.factor,
-            gaussian.pull_back(t.design.dense()).T.copy(),
-            t.predictor(gaussian.mean),
-            t.parameter,
-            t.weight,
-        )
-        for t in all_terms(target, 1.0)
-    )
-    return moves * (moves >= _LEAST_MOVES), blocks
+    return moves * (moves >= _LEAST_MOVES)
 
 
 def screened_walk(
@@ -96,11 +77,19 @@ def screened_walk(
         target.size,
         math.ceil(2 * default_steps(target.size) / stretch),
     )
+    blocks = tuple(
+        Block(
+            t.factor,
+            gaussian.pull_back(t.design.dense()).T.copy(),
+            t.predictor(gaussian.mean),
+            t.parameter,
+            t.weight,
+        )
+        for t in all_terms(target, 1.0)
+    )
     steps = (
         OPTIMAL_SCALE / math.sqrt(size) * standard_normal(rng, 1 + n_draws * each, stretch, size)
     )
     bars = -rng.standard_exponential((len(steps), stretch + 1))
-    path = _walk(_prepared(target)[1], df, steps, bars, gaussian.whiten(point)).reshape(
-        n_draws, each, -1
-    )
+    path = _walk(blocks, df, steps, bars, gaussian.whiten(point)).reshape(n_draws, each, -1)
     return gaussian.unwhiten(path[:, -1, :-1]), path[..., -1].mean(axis=1)

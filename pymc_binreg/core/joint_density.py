@@ -79,10 +79,8 @@ class JointDensity:
         prior, (coefficient, multiplier) = model.hyperprior, model.features
         tape, scales = prior.theta.tape, prior.multipliers[multiplier]
         terms, merging = _merged_columns(model.likelihood, coefficient.size)
-        sites = usual_sites(terms, merging.shape[0]) if sites is None else sites
-        centred, log_sd = partly_centred(
-            model, positions := tape.inputs((model.size,)), sites @ merging
-        )
+        sites = (usual_sites(terms, merging.shape[0]) if sites is None else sites) @ merging
+        centred, log_sd = partly_centred(model, positions := tape.inputs((model.size,)), sites)
         values, (first, *others) = tape.joined([centred, 1.0]), prior.partial_sums
         squares = centred * centred * model.prior.normal_precision
         parts: list[Operand] = [first, log_sd, -0.5 * squares, model.prior.log_constant]
@@ -98,7 +96,7 @@ class JointDensity:
         inputs = tape.joined([prior.theta, positions])
         main = Program(inputs, tape.joined([tape.joined(parts).sum(), effects]))
         programs = [Program(inputs, part) for part in others]
-        return cls(model, main, programs, terms, inputs, sites @ merging, values[:-1])
+        return cls(model, main, programs, terms, inputs, sites, values[:-1])
 
     def thinned(self, rows: int) -> "JointDensity":
         """Return a rough density, in which about so many rows stand for all the small levels."""

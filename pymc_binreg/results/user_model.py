@@ -102,7 +102,7 @@ class UserModel:
         """Return the variables to compute. Bambi leaves its row-long parameters out."""
         if self.bambi is None:
             return var_names
-        free = list(self._common_terms()) if var_names else [v.name for v in self.model.free_RVs]
+        free = self._common_terms() if var_names else [v.name for v in self.model.free_RVs]
         if var_names is None:
             hidden = [p.component.alias or name for name, p in self.bambi_predictors().items()]
             var_names = [v.name for v in self.model.deterministics if v.name not in hidden]
@@ -143,7 +143,8 @@ class UserModel:
         """Report the intercepts of the columns as they were given, as Bambi's `fit` does."""
         posterior = groups["posterior"]
         if "fit" not in groups:  # group effects can be too many to copy
-            layout = Layout({k: x for k, x in layout.shapes.items() if k in self._common_terms()})
+            common = self._common_terms()
+            layout = Layout({k: x for k, x in layout.shapes.items() if k in common})
         for position, means in self.intercept_shifts(layout).items():
             values = {name: posterior[name].values for name in layout.shapes}
             coefficients = layout.join(values, (posterior.sizes["chain"], posterior.sizes["draw"]))

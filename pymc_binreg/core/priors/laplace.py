@@ -48,7 +48,7 @@ class Laplace(NamedTuple):
         return -abs(x), (-1.0 if x > 0.0 else 1.0), 0.0
 
     def on_tape(self, w: Traced, parameter: Traced) -> tuple[Traced, Traced]:
-        """X is w + w|w|/2, whose Jacobian cancels the kink."""
+        """Here x is w + w|w|/2, whose Jacobian cancels the kink."""
         size = fn.maximum(w, -w)
         return w * (1.0 + 0.5 * size), fn.log1p(size) - size - 0.5 * w * w
 

@@ -39,7 +39,7 @@ class Student(NamedTuple):
         return gradient, -0.5 * (log1p(x * x / df) + gradient * x / df)
 
     def on_tape(self, w: Traced, df: Traced) -> tuple[Traced, Traced]:
-        """X is sinh w, which makes the tails exponential."""
+        """Here x is sinh w, which makes the tails exponential."""
         up, down = fn.exp(w), fn.exp(-w)
         x, stretch = 0.5 * (up - down), 0.5 * (up + down)
         return x, fn.log(stretch) - 0.5 * (df + 1.0) * fn.log1p(fn.divide(x * x, df))

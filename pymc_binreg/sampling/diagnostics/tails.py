@@ -24,8 +24,8 @@ from pymc_binreg.sampling.targets.nested import NestedTarget
 _DISTANCES = np.geomspace(0.02, 7.0, 16)[np.argsort(np.arange(16) * 7 % 16)]
 _WIDTHS = _DISTANCES * np.log(7.0 / 0.02) / (_DISTANCES.size - 1)
 _SHARE_PUSHED = 0.01  # the draws that are pushed come from this share at each end
-# Masses that call for a warning, and that call for more local moves. One draw in 4,000 is expected
-# beyond the last. On random small models the estimates were up to ten times too low.
+# Masses that call for a warning, and that rule out importance sampling. One draw in 4,000 is
+# expected beyond the last. On random small models the estimates were up to ten times too low.
 _MOST_MISSED, _MOST_UNREACHED, _MOST_UNDERWEIGHTED = 0.007, 0.004, 0.0015
 _HEAVIER = np.log(5.0)  # the rise in a log importance weight that marks a place as underweighted
 _TAIL, _HEAVIEST = 2.3, 2.5  # a value of t, and the log of the weights' second moment there

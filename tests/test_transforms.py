@@ -1,4 +1,4 @@
-"""Every change of coordinates has an inverse, and knows its Jacobian and how gradients pass it.
+"""Every change of coordinates knows its Jacobian, how gradients pass it, and any inverse it needs.
 
 A new one needs only an entry in `CASES`. Points are rows, and there is one for each lane.
 """
@@ -12,12 +12,13 @@ import pytest
 from scipy import stats
 
 from pymc_binreg.approximation.ep import expectation_propagation
+from pymc_binreg.approximation.multilevel import warp
 from pymc_binreg.approximation.multilevel.transport import through_quantiles
 from pymc_binreg.compute.jit import run
 from pymc_binreg.compute.simd import LANES, aligned_zeros
 from pymc_binreg.compute.tape.program import Program
 from pymc_binreg.compute.tape.recording import Tape
-from pymc_binreg.core.gaussian import DenseGaussian, Gaussian, StandardNormal
+from pymc_binreg.core.gaussian import DenseGaussian, Gaussian
 from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.reading.multilevel import covariance_parameterisation
@@ -31,7 +32,7 @@ class Transform(NamedTuple):
 
     size: int
     forward: Callable
-    inverse: Callable
+    inverse: Callable | None
     log_jacobian: Callable
     gradient: Callable | None = None
     log_density: Callable = lambda y: np.sin(y).sum(axis=1)  # so its own gradient is the cosine
@@ -50,7 +51,6 @@ def sparse_gaussian(rng):
 
 
 GAUSSIANS = {
-    "StandardNormal": lambda rng: StandardNormal.of_size(3),
     "DenseGaussian": lambda rng: DenseGaussian(
         rng.normal(size=4), np.triu(rng.uniform(0.3, 1.5, (4, 4)))
     ),
@@ -75,6 +75,24 @@ def transport(size, rng):
     root = np.linalg.cholesky(0.6 * np.eye(size) + 0.4)
     chart = through_quantiles(np.log(rng.gamma(0.7, size=(500, size))), root).widened(1.2)
     return Transform(size, lambda t: chart(t)[0], chart.inverse, lambda t: chart(t)[1])
+
+
+def warped(size, rng):
+    weights = warp.bounded_update(warp.identity_weights(size), 0.3 * rng.normal(size=(size, 5)))
+
+    def forward(z):
+        warp.warp(weights.T.copy(), out := z.copy(), 0)
+        return out
+
+    def log_jacobian(z):
+        logs = warp.warp(weights.T.copy(), out := z.copy(), 0)
+        return logs - 0.5 * np.sum(z * z - out * out, axis=1)
+
+    def gradient(z):
+        values, first, second = np.einsum("jk,dkij->dij", weights, warp.basis_functions(z))
+        return np.cos(values) * first + second / first
+
+    return Transform(size, forward, None, log_jacobian, gradient)
 
 
 def given(target, t):
@@ -162,6 +180,7 @@ CASES = {
     for make, variants in [
         (gaussian, GAUSSIANS),
         (transport, [1, 3]),
+        (warped, [1, 9]),
         (conditional_gaussians, ["exact", "shared factor"]),
         (nested_map, contracts.NESTED),
         (chart_of_a_covariance, [2, 4]),
@@ -180,7 +199,8 @@ def case(name):
     return transform, rng.normal(size=(LANES, transform.size))
 
 
-@pytest.mark.parametrize("name", CASES)
+# Only importance sampling uses the warp, and it never starts from a given point.
+@pytest.mark.parametrize("name", [n for n in CASES if not n.startswith("warped")])
 def test_the_inverse_undoes_it(name):
     transform, points = case(name)
     np.testing.assert_allclose(transform.inverse(transform.forward(points)), points, atol=1e-9)

@@ -75,27 +75,6 @@ class Gaussian(ABC):
 
 
 @dataclass(frozen=True)
-class StandardNormal(Gaussian):
-    """Independent standard normals, for a target that is written in their coordinates already."""
-
-    @classmethod
-    def of_size(cls, size: int) -> "StandardNormal":
-        return cls(np.zeros(size))
-
-    def times_root(self, whitened: Array) -> Array:
-        return whitened
-
-    pull_back = whiten = unwhiten = times_root  # type: ignore[assignment]
-
-    @cached_property
-    def sd(self) -> Array:
-        return np.ones(self.size)
-
-    def _log_determinant_of_root(self) -> float:
-        return 0.0
-
-
-@dataclass(frozen=True)
 class DenseGaussian(Gaussian):
     """A Gaussian with a full, upper triangular root."""
 
@@ -146,8 +125,8 @@ class WideGaussian(Gaussian):
     widths: Array
 
     @classmethod
-    def independent(cls, mean: Array, scales: Array) -> "WideGaussian":
-        return cls(mean, scales, np.zeros((0, mean.size)), np.zeros(0))
+    def independent(cls, mean: Array, scales: Array | float = 1.0) -> "WideGaussian":
+        return cls(mean, scales * np.ones(mean.size), np.zeros((0, mean.size)), np.zeros(0))
 
     @classmethod
     def centred(cls, precision: DiagonalPlusRows) -> "WideGaussian | None":

@@ -13,7 +13,7 @@ from pymc_binreg.compute.jit import Array
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.draws import Evidence
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.gaussian import StandardNormal
+from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling.driver import Plan
 from pymc_binreg.sampling.evidence.bridge import bridge_halves
@@ -40,7 +40,9 @@ class SpikeAndSlabPlan(Plan):
             )
         ep = expectation_propagation(regression, tolerance=CALIBRATION_TOLERANCE)
         self.mixture, self.gaussian = Mixture(regression, ep), ep.gaussian
-        self.target = RegressionTarget(regression, StandardNormal.of_size(regression.size))
+        self.target = RegressionTarget(
+            regression, WideGaussian.independent(np.zeros(regression.size))
+        )
 
     def warm_up(self, rngs: Sequence[np.random.Generator], draws: int) -> list[Chains]:
         mixture, space = self.mixture, self.mixture.space

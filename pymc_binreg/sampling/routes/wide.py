@@ -11,7 +11,7 @@ from pymc_binreg.approximation.ep import CALIBRATION_TOLERANCE, expectation_prop
 from pymc_binreg.compute import workers
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core.draws import Evidence
-from pymc_binreg.core.gaussian import StandardNormal
+from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.core.priors import Student
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.sampling import weights
@@ -45,7 +45,9 @@ class WidePlan(Plan):
 
     def __init__(self, regression: Regression, rng: np.random.Generator) -> None:
         self.gaussian = expectation_propagation(regression, None, CALIBRATION_TOLERANCE).gaussian
-        self.target = RegressionTarget(regression, StandardNormal.of_size(regression.size))
+        self.target = RegressionTarget(
+            regression, WideGaussian.independent(np.zeros(regression.size))
+        )
         self.heavy_tailed = sum(part.index.size for part in regression.prior.independent)
         self._move, self._schedules = Coordinatewise(regression), list[Schedule]()
 

@@ -1,4 +1,4 @@
-"""What keeps a warp increasing. `tests/test_transforms.py` has its inverse and its Jacobian."""
+"""What keeps a warp increasing. `tests/test_transforms.py` has its Jacobian and gradient."""
 
 import numpy as np
 

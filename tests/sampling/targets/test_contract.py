@@ -16,7 +16,7 @@ from pymc_binreg.compute.jit import lean_kernel
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core import regression as regressions
 from pymc_binreg.core.draws import Draws, Evidence
-from pymc_binreg.core.gaussian import StandardNormal
+from pymc_binreg.core.gaussian import WideGaussian
 from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.multilevel_density import LaneDensity
 from pymc_binreg.core.whitened import Workspace, fill_gradient, fill_log_density
@@ -41,7 +41,7 @@ def regression(kind):
     elif kind == "wide":
         target = RegressionTarget(read, contracts.any_wide_gaussian(4, np.random.default_rng(0)))
     elif kind == "unwhitened":
-        target = RegressionTarget(read, StandardNormal.of_size(4))
+        target = RegressionTarget(read, WideGaussian.independent(np.zeros(4)))
     assert (target.whitened is not None) == (kind in ("logit", "probit"))
     return target, partial(pymc_log_density, model)
 
@@ -170,7 +170,7 @@ def test_the_row_space_keeps_the_likelihood_and_leaves_the_rest_to_the_prior(mon
 
     def sampler(small):
         seen.append(small.log_density(points) - stats.norm.logpdf(points).sum(axis=1))
-        return Draws("any", points[None], StandardNormal.of_size(4), Evidence(0.0, 0.0))
+        return Draws("any", points[None], WideGaussian.independent(np.zeros(4)), Evidence(0.0, 0.0))
 
     (lifted,) = in_row_space(sampler, whole, rng).coefficients
     dist = stats.norm(whole.prior.centre, whole.prior.scale)

@@ -15,14 +15,13 @@ from pymc_binreg.reading.whole import read_whole_posterior
 from tests.multilevel_models import model_of
 
 NESTED = ["exact", "shared factor"]
-_STEP = 1e-6
 
 
-def derivatives(function, points):
+def derivatives(function, points, size=1e-6):
     """Differentiate a function of rows at each row. The last axis is the coordinate that moves."""
-    steps = _STEP * np.eye(points.shape[1])
+    steps = size * np.eye(points.shape[1])
     rises = [function(points + step) - function(points - step) for step in steps]
-    return np.stack(rises, axis=-1) / (2 * _STEP)
+    return np.stack(rises, axis=-1) / (2 * size)
 
 
 def log_determinants(function, points):

@@ -63,7 +63,7 @@ def fitted_sites(effects: Array, gradients: Array, log_attenuations: Array) -> A
 def log_attenuation(model: Multilevel) -> Traced:
     scale, prior = model.hyperprior.theta.tape.traced(0.0), model.hyperprior
     if model.likelihood and isinstance(terms := model.likelihood[-1], LevelTerms):
-        scale = prior.multipliers[model.features.multiplier[terms.scaling[0]]] * terms.loading[0]
+        scale = prior.multipliers[model.features.multiplier[terms.scaling[0, 0]]] * terms.loading[0]
     return 0.5 * log(1.0 + scale * scale * (1.0 / 3.0))
 
 

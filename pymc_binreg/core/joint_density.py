@@ -28,10 +28,9 @@ from pymc_binreg.core.centring import (
     usual_sites,
 )
 from pymc_binreg.core.lane_terms import LaneTerms, quickest_lane_terms
-from pymc_binreg.core.level_integrals import LevelIntegrals, LevelTerms
+from pymc_binreg.core.level_integrals import LevelTerms
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.priors import EffectFamily
-from pymc_binreg.core.small_levels import with_merged_levels
 from pymc_binreg.core.sparse_design import SparseDesign
 from pymc_binreg.core.terms import Terms
 
@@ -168,10 +167,9 @@ class JointWorkspace:
         self._density = density
         self._terms: list[LaneTerms] = []
         for terms in density.terms:
-            if isinstance(terms, LevelTerms):
-                self._terms.append(LevelIntegrals(with_merged_levels(terms)))
-            else:
-                self._terms += quickest_lane_terms(terms)
+            self._terms += (
+                [terms.integrals] if isinstance(terms, LevelTerms) else quickest_lane_terms(terms)
+            )
         longest = max(program.size for program in [density.main, *density.others])
         self._buffer, self._adjoints = aligned_zeros(2, longest, LANES)
         self._outputs, self._seeds = aligned_zeros(2, 1 + density.main.outputs.size, LANES)

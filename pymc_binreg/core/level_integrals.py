@@ -7,14 +7,16 @@ Given all else, a level with predictors x, scales s and a standardised effect z 
 The levels of a block share their nodes (`level_rule.py`), and their rows are of a few *kinds*, each
 with one scale and one outcome. For the logit, 1 / F is 1 + exp(-x) exp(-s z). So it needs one `exp`
 for each row and one for each kind and node, and the rest is arithmetic, in single precision.
+
+An ordered probit's row between two cutpoints has the sign zero, and a `ProbitInterval` for its F.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -36,31 +38,39 @@ from pymc_binreg.compute.simd import (
     rows_on_the_stack,
 )
 from pymc_binreg.compute.vector_math import exp, log
-from pymc_binreg.core.factor import Factor, derivatives, gradient_float32
+from pymc_binreg.core.factor import Factor, derivatives, gradient_float32, partial_derivatives
 from pymc_binreg.core.lane_terms import SparseRows, fill_predictors, pull_back_predictors
 from pymc_binreg.core.level_rule import LIFT, MOST_NODES, Resolution, Rule, fill_rule
-from pymc_binreg.core.links import Link, Logit, Probit
+from pymc_binreg.core.links import Link, Logit, Probit, Robit
+from pymc_binreg.core.links.interval import ProbitInterval
 from pymc_binreg.core.terms import Terms
 
 Real = float | np.floating
 
-# For an error of exp(-12) in a level. By link: the spacing for one row's worth of curvature, and
-# how far out F is as good as 0 or 1. For the prior: the spacing and the reach.
-WIDTHS = {"logit": (2.5, 12.0), "probit": (1.35, 3.0), "cloglog": (1.1, 12.0)}
+# For an error of exp(-12) in a level: each link's `widths`, and a prior's spacing and reach.
+_WIDTHS = {"logit": (2.5, 12.0), "probit": (1.35, 3.0), "cloglog": (1.1, 12.0)}
 _NORMAL, _HEAVY = (1.25, 5.2), (0.7, math.inf)
+_LEAST_DF = 4.0  # of a robit. With fewer, its tails need more nodes than a rule has.
 _DIGITS, _TOTAL_ERROR = 12.0, 1e-3
 _FOR_DRAWS = 3.2, 1.5  # the least factors on those digits, for the spacing and for the reach
 _SURE = 1e8  # odds beyond which a gradient does not change, and would meet slow subnormals
 _ROWS_AT_ONCE, _ROWS_PER_KIND, _MOST_BLOCKS = 1024, 64, 200  # each block costs calls from Python
 
 
+def widths(link: Factor) -> tuple[float, float] | None:
+    """Return the spacing for one row's curvature, and how far out F is as good as 0 or 1."""
+    if isinstance(link, Robit) and link.df >= _LEAST_DF:
+        return _WIDTHS["probit"][0], -float(link.quantile(np.exp(-_DIGITS)))
+    return _WIDTHS.get(link.name)
+
+
 @dataclass(frozen=True, kw_only=True)
 class LevelTerms(Terms):
     """Single trials, in runs that begin at `starts`. Each run is a level that has some `copies`.
 
-    A row's scale is its `loading` times its feature in `scaling`. The effects have the distribution
-    function `prior`. A `fineness` above one refines the rule, and from two on doubles the
-    precision.
+    `scaling` has two features for each row. The first, times its `loading`, is its scale, and the
+    second is its gap if it is an interval. The effects have the distribution function `prior`. A
+    `fineness` above one refines the rule, and from two on doubles the precision.
     """
 
     scaling: Indices
@@ -74,7 +84,7 @@ class LevelTerms(Terms):
     def curvatures(self) -> Array:
         """Return how many even-odds rows' worth of curvature each level's likelihood can have."""
         trials = np.diff(self.starts)
-        won = np.add.reduceat(self.parameter > 0.0, self.starts[:-1], dtype=float)
+        won = np.add.reduceat(0.5 + 0.5 * self.parameter, self.starts[:-1])
         return np.minimum(trials + 2.0, 4.0 * won * (trials - won) / trials + 12.0)
 
     def of_levels(self, levels: Indices, copies: Array) -> "LevelTerms":
@@ -84,11 +94,25 @@ class LevelTerms(Terms):
         changes = {"starts": starts, "copies": copies, "loading": self.loading[rows]}
         return replace(self, **vars(self.take(rows)), **changes)
 
+    @cached_property
+    def merged(self) -> "LevelTerms":
+        """Levels with the same rows as copies of one, and those that are alike together."""
+        probes = np.random.default_rng(0).uniform(1.0, 2.0, (self.matrix.shape[1] + 5, 2))
+        vectors = np.column_stack([self.offset, self.parameter, self.loading, self.scaling])
+        rows = np.sin(self.matrix @ probes[5:] + vectors @ probes[:5])
+        keys = np.column_stack([self.curvatures, np.add.reduceat(rows, self.starts[:-1]).round(12)])
+        _, first, copies = np.unique(keys, return_index=True, return_counts=True, axis=0)
+        return self.of_levels(first, copies * self.copies[first])
+
+    @cached_property
+    def integrals(self) -> "LevelIntegrals":
+        return LevelIntegrals(self.merged)
+
 
 class _Block(NamedTuple):
     """Some levels: where the rows of each begin, its copies, and each row's kind.
 
-    By kind there are a sign, a feature and a loading.
+    By kind there are a sign, the features of the scale and of any gap, and a loading.
     """
 
     starts: Indices
@@ -96,6 +120,7 @@ class _Block(NamedTuple):
     kind: Indices
     sign: Array
     feature: Indices
+    gap: Indices
     loading: Array
 
 
@@ -111,19 +136,21 @@ class _Scratch(NamedTuple):
 
 @lean_kernel
 def _find_extent(block: _Block, values: Array, x: Array, extent: Array) -> None:
-    least, most, furthest = on_the_stack(), on_the_stack(), on_the_stack()
+    least, most, furthest, widest = on_the_stack(), on_the_stack(), on_the_stack(), on_the_stack()
     for w in range(LANES):
-        least[w], most[w], furthest[w] = np.inf, 0.0, 0.0
+        least[w], most[w], furthest[w], widest[w] = np.inf, 0.0, 0.0, 0.0
     for kind in range(block.sign.size):
         feature, loading = np.uintp(block.feature[kind]), block.loading[kind]
+        gap, half = np.uintp(block.gap[kind]), 0.5 * (block.sign[kind] == 0.0)
         for w in range(LANES):
-            scale = abs(loading * values[feature, w])
+            scale, reach = abs(loading * values[feature, w]), half * values[gap, w]
             least[w], most[w] = min(least[w], scale), max(most[w], scale)
+            widest[w] = max(widest[w], reach)
     for i in range(np.uintp(block.kind.size)):
         for w in range(LANES):
             furthest[w] = abs(x[i, w]) if abs(x[i, w]) > furthest[w] else furthest[w]
     for w in range(LANES):
-        extent[0, w], extent[1, w], extent[2, w] = least[w], most[w], furthest[w]
+        extent[0, w], extent[1, w], extent[2, w] = least[w], most[w], furthest[w] + widest[w]
     interleave_loops(4)
 
 
@@ -155,11 +182,11 @@ def _tabulate(link: Factor | None, block: _Block, values: Array, scratch: _Scrat
 
 
 @inline
-def _reciprocal(link: Factor | None, x: Real, shift: Real, sign: float) -> Real:
+def _reciprocal(link: Factor | None, x: Real, shift: Real, parameter: float) -> Real:
     """Return one over a row's probability."""
     if link is None:
         return Single(1.0) + x * shift
-    return exp(min(-derivatives(link, np.float64(x + shift), sign)[0], 700.0))
+    return exp(min(-derivatives(link, np.float64(x + shift), parameter)[0], 700.0))
 
 
 @quick_division
@@ -178,16 +205,18 @@ def _rest(link: Factor | None, mass: Real, x: Real, shift: Real, sign: Single) -
 @lean_kernel
 def _integrate(
     link: Factor | None,
+    interval: Factor | None,
     block: _Block,
     scratch: _Scratch,
+    values: Array,
     totals: Array,
     gradient: Array,
     uniforms: Array,
 ) -> None:
-    """Add to the totals. The other two may be empty.
+    """Add to the totals. The last two may be empty, and `interval` is None if no row is one.
 
-    The gradient in the scales is added, and that in the predictors replaces them. Each level's
-    uniform is replaced by the number of a node, drawn from its posterior.
+    The gradient in the scales and gaps is added, and that in the predictors replaces them. Each
+    level's uniform is replaced by the number of a node, drawn from its posterior.
     """
     _, _, rule, by_row, by_node = scratch
     masses, total = rows_on_the_stack(by_row, MOST_NODES), rows_on_the_stack(by_row, 2)
@@ -197,11 +226,19 @@ def _integrate(
         for place in range(count * LANES):
             masses[place] = 1.0
         for i in range(np.uintp(first), np.uintp(stop)):
-            start, sign = count * block.kind[i], block.sign[block.kind[i]]
+            kind, sign = block.kind[i], block.sign[block.kind[i]]
             for k in range(count):
-                for w in range(LANES):
-                    shift = by_node[np.uintp(start + k), w]
-                    masses[LANES * k + w] *= _reciprocal(link, by_row[i, w], shift, sign)
+                node, gap = np.uintp(count * kind + k), np.uintp(block.gap[kind])
+                if interval is not None and sign == 0.0:
+                    for w in range(LANES):
+                        masses[LANES * k + w] *= _reciprocal(
+                            interval, by_row[i, w], by_node[node, w], values[gap, w]
+                        )
+                else:
+                    for w in range(LANES):
+                        masses[LANES * k + w] *= _reciprocal(
+                            link, by_row[i, w], by_node[node, w], sign
+                        )
         for w in range(LANES):
             total[w] = total[LANES + w] = 0.0  # of the masses, and of z times those
         for k in range(count):
@@ -215,8 +252,12 @@ def _integrate(
             totals[0, w] += copies * log(total[w] * (1.0 / LIFT))
         if len(uniforms):
             _choose_node(masses, total, count, uniforms[level])
+        rest = masses, total, Single(copies), most, gradient
         for i in range(np.uintp(first), np.uintp(stop if len(gradient) else first)):
-            _differentiate(link, block, scratch, i, masses, total, Single(copies), most, gradient)
+            if interval is not None and block.sign[block.kind[i]] == 0.0:
+                _differentiate(interval, block, scratch, i, values[block.gap[block.kind[i]]], *rest)
+            else:
+                _differentiate(link, block, scratch, i, None, *rest)
     interleave_loops(2)
 
 
@@ -226,6 +267,7 @@ def _differentiate(
     block: _Block,
     scratch: _Scratch,
     i: int,
+    gaps: Array | None,
     masses: Array,
     total: Array,
     copies: Single,
@@ -234,19 +276,31 @@ def _differentiate(
 ) -> None:
     """A row's gradients are the posterior means of its link's, and of z times that."""
     x, _, rule, by_row, by_node = scratch
-    mean, moment = rows_on_the_stack(by_row, 1), rows_on_the_stack(by_row, 1)
+    mean, moment, in_gap = (
+        rows_on_the_stack(by_row, 1),
+        rows_on_the_stack(by_row, 1),
+        on_the_stack(),
+    )
     count, kind = rule.size[0], block.kind[i]
     sign, feature, loading = (
-        Single(block.sign[kind]),
+        Single(block.sign[kind] if gaps is None else 1.0),
         np.uintp(block.feature[kind]),
         block.loading[kind],
     )
     for w in range(LANES):
-        mean[w], moment[w] = total[w], total[LANES + w]
+        mean[w], moment[w], in_gap[w] = total[w], total[LANES + w], 0.0
     for k in range(count):
         for w in range(LANES):
-            shift = by_node[np.uintp(count * kind + k), w]
-            part = _rest(link, masses[LANES * k + w], by_row[i, w], shift, sign)
+            mass, shift = masses[LANES * k + w], by_node[np.uintp(count * kind + k), w]
+            if gaps is None:
+                part = _rest(link, mass, by_row[i, w], shift, sign)
+            else:
+                in_x, widening = partial_derivatives(
+                    link,  # type: ignore[arg-type]
+                    np.float64(by_row[i, w] + shift),
+                    gaps[w],
+                )
+                part, in_gap[w] = mass * (1.0 - in_x), in_gap[w] + mass * widening
             mean[w] -= part
             moment[w] -= part * rule.z[np.uintp(k), w]
     for w in range(LANES):
@@ -254,6 +308,8 @@ def _differentiate(
         x[i, w], moment[w] = share * mean[w], share * moment[w]
     for w in range(LANES):
         gradient[feature, w] += loading * moment[w]
+    for w in range(0 if gaps is None else LANES):
+        gradient[np.uintp(block.gap[kind]), w] += copies * in_gap[w] / total[w]
     interleave_loops(2)
 
 
@@ -276,9 +332,15 @@ def _choose_node(masses: Array, total: Array, count: int, uniforms: Array) -> No
 
 def _blocks(terms: LevelTerms, for_draws: bool) -> list[tuple[_Block, Resolution]]:
     """Cut the levels into blocks, each with the rule that its most informative level needs."""
-    keys = terms.parameter * (1 + terms.scaling) + 1j * terms.loading
+    features = terms.scaling @ [1, terms.matrix.shape[1]]
+    keys = 3 * features + terms.parameter + 1j * terms.loading
     _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
-    kinds = terms.parameter[first], terms.scaling[first], terms.loading[first]
+    kinds = (
+        terms.parameter[first],
+        terms.scaling[first, 0],
+        terms.scaling[first, 1],
+        terms.loading[first],
+    )
     stride = max(_ROWS_AT_ONCE, terms.size // _MOST_BLOCKS, _ROWS_PER_KIND * first.size)
     cuts = np.union1d(terms.starts.searchsorted(range(0, terms.size, stride)), terms.copies.size)
     digits = math.log(2.0 * terms.copies.sum() / _TOTAL_ERROR)
@@ -286,12 +348,12 @@ def _blocks(terms: LevelTerms, for_draws: bool) -> list[tuple[_Block, Resolution
     factors = np.maximum(_FOR_DRAWS if for_draws else (0.0, 0.0), digits / _DIGITS)
     finer, wider = terms.fineness * np.sqrt(factors)
     spacing, reach = _NORMAL if isinstance(terms.prior, Probit) else _HEAVY
-    (width, margin), curvatures, blocks = WIDTHS[terms.factor.name], terms.curvatures, []
+    (width, margin), curvatures, blocks = cast(tuple, widths(terms.factor)), terms.curvatures, []
     for low, high in pairwise(cuts.tolist()):
         starts, apart = terms.starts[low : high + 1], width / math.sqrt(curvatures[low:high].max())
-        own = starts - starts[0], terms.copies[low:high], kind[starts[0] : starts[-1]]
+        own = starts - starts[0], terms.copies[low:high], kind[starts[0] : starts[-1]], *kinds
         resolution = Resolution(spacing / finer, reach * wider, apart / finer, margin * wider)
-        blocks.append((_Block(*own, *kinds), resolution))
+        blocks.append((_Block._make(own), resolution))
     return blocks
 
 
@@ -302,6 +364,7 @@ class LevelIntegrals:
         self._rows, self._prior = SparseRows.of(terms), terms.prior
         self._blocks = _blocks(terms, for_draws)
         self._link = None if isinstance(terms.factor, Logit) else terms.factor
+        self._interval = None if terms.parameter.all() else ProbitInterval()
         self._dtype = Single if terms.fineness < 2.0 else np.float64
 
     def _preparing(self, values: Array) -> Iterator[tuple[_Block, _Scratch, Routine, int]]:
@@ -328,7 +391,8 @@ class LevelIntegrals:
         totals, routine = np.zeros((1, LANES)) if totals is None else totals, Routine()
         rest = values[:0] if gradient is None else gradient, np.empty((0, LANES), self._dtype)
         for block, scratch, preparing, first in self._preparing(values):
-            routine += [*preparing, partial(_integrate, self._link, block, scratch, totals, *rest)]
+            own = self._link, self._interval, block, scratch, values
+            routine += [*preparing, partial(_integrate, *own, totals, *rest)]
             if gradient is not None:
                 rows = self._rows, first, first + block.kind.size
                 routine.append(partial(pull_back_predictors, *rows, scratch.x, gradient))
@@ -340,6 +404,6 @@ class LevelIntegrals:
         for block, scratch, preparing, _ in self._preparing(values):
             run(preparing)
             uniforms = rng.random((3, block.copies.size, LANES), self._dtype)
-            _integrate(self._link, block, scratch, *unwanted, uniforms[0])
+            _integrate(self._link, self._interval, block, scratch, values, *unwanted, uniforms[0])
             parts.append(scratch.rule.effects(uniforms[0], uniforms[1:], self._prior))
         return np.concatenate(parts)

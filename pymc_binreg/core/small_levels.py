@@ -14,8 +14,9 @@ from scipy import sparse, special
 
 from pymc_binreg.compute.jit import Array, Indices, run
 from pymc_binreg.compute.simd import LANES
-from pymc_binreg.core.level_integrals import WIDTHS, LevelIntegrals, LevelTerms
+from pymc_binreg.core.level_integrals import LevelIntegrals, LevelTerms, widths
 from pymc_binreg.core.links import Link, Probit, Robit
+from pymc_binreg.core.links.interval import ProbitInterval
 from pymc_binreg.core.multilevel import Features, Multilevel
 from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.priors import Student
@@ -52,8 +53,8 @@ class SmallLevels:
 
     @cached_property
     def _rules(self) -> list[LevelIntegrals]:
-        merged = with_merged_levels(self.terms)
-        return [LevelIntegrals(replace(merged, fineness=k * merged.fineness)) for k in (1.0, 2.0)]
+        finer = replace(self.terms.merged, fineness=2.0 * self.terms.fineness)
+        return [self.terms.integrals, LevelIntegrals(finer)]
 
     def refined(self) -> "SmallLevels":
         """Return them with a rule twice as fine."""
@@ -98,9 +99,9 @@ def _commonest_prior(model: Multilevel, among: np.ndarray) -> tuple[Link, np.nda
 
 
 class Finest(NamedTuple):
-    """The effects that can be integrated out of one block, with their entries in its design."""
+    """The effects that can be integrated out of some blocks, with their entries in its design."""
 
-    block: int
+    blocks: list[int]
     prior: Link
     entries: sparse.coo_array
     trials: Array
@@ -116,28 +117,46 @@ class Finest(NamedTuple):
         return bool(np.mean(self.won % self.trials == 0.0) > _MOST_CONSTANT)
 
 
+def _stacked(blocks: list[Terms]) -> Terms:
+    """Join a link's rows and any intervals. Those get the sign zero, and keep their gaps."""
+    parts = [
+        (t.offset, t.parameter, t.weight, np.zeros(t.size, np.intp))
+        if t.scaling is None
+        else (t.offset, np.zeros(t.size), t.weight, t.scaling)
+        for t in blocks
+    ]
+    design = SparseDesign(sparse.vstack([t.matrix for t in blocks], "csr"))
+    return Terms(blocks[0].factor, design, *map(np.concatenate, zip(*parts, strict=True)))
+
+
 def finest_levels(model: Multilevel) -> Finest | None:
     """Return such effects, if they are most of the coefficients.
 
     An effect must have no other rows, and be the first coefficient of each of its own, and once.
     The finest factor's are, since the coefficients are in the order of elimination.
     """
-    sizes = [terms.size * (terms.factor.name in WIDTHS) for terms in model.likelihood]
+    sizes = [terms.size * bool(widths(terms.factor)) for terms in model.likelihood]
     if not any(sizes):
         return None
-    terms, size = model.likelihood[block := int(np.argmax(sizes))], model.size
+    blocks = [int(np.argmax(sizes))]
+    if isinstance(model.likelihood[blocks[0]].factor, Probit):
+        blocks += [
+            k for k, t in enumerate(model.likelihood) if isinstance(t.factor, ProbitInterval)
+        ]
+    terms, size = _stacked([model.likelihood[k] for k in blocks]), model.size
     entries, (coefficient, multiplier) = terms.matrix.tocoo(), model.features
     owner, first = coefficient[entries.col], np.full(terms.size, size)
     np.minimum.at(first, entries.row, owner)
     is_first = owner == first[entries.row]
     is_odd = ~is_first | (np.bincount(entries.row, is_first) > 1)[entries.row]
-    weight, is_won = terms.weight[entries.row], terms.parameter[entries.row] > 0.0
-    faults, trials, won = (
-        np.bincount(owner, x, size + 1) for x in (is_odd + weight % 1.0, weight, weight * is_won)
+    weight, sign = terms.weight[entries.row], terms.parameter[entries.row]
+    faults, won, lost = (  # an interval counts as a success and a failure
+        np.bincount(owner, x, size + 1)
+        for x in (is_odd + weight % 1.0, weight * (sign >= 0.0), weight * (sign <= 0.0))
     )
-    for other in model.likelihood:
-        faults[coefficient[other.matrix.indices]] += other is not terms
-    entropy = special.entr(won) + special.entr(trials - won) - special.entr(trials)
+    for k, other in enumerate(model.likelihood):
+        faults[coefficient[other.matrix.indices]] += k not in blocks
+    entropy = special.entr(won) + special.entr(lost) - special.entr(trials := won + lost)
     is_small = (faults == 0) & (trials > 0) & (trials <= _MOST_TRIALS) & (entropy <= _MOST_ENTROPY)
     prior, is_chosen = _commonest_prior(model, is_small[:size])
     kept = np.flatnonzero(np.append(is_chosen, False)[owner])
@@ -146,7 +165,7 @@ def finest_levels(model: Multilevel) -> Finest | None:
     if is_chosen.sum() < max(_LEAST_SHARE * size, _FEWEST) or n_scales > _MOST_SCALES:
         return None
     own = sparse.coo_array((entries.data[kept], (entries.row[kept], entries.col[kept])))
-    return Finest(block, prior, own, trials[:size][is_chosen], won[:size][is_chosen])
+    return Finest(blocks, prior, own, trials[:size][is_chosen], won[:size][is_chosen])
 
 
 def _on_features(terms: Terms, column: Indices, kept: Indices, width: int) -> Terms:
@@ -171,26 +190,22 @@ def integrated_out(model: Multilevel) -> SmallLevels:
         np.append(multiplier[kept], scales),
     )
     likelihood = [_on_features(t, column, kept, kept.size + scales.size) for t in model.likelihood]
-    terms = likelihood.pop(finest.block)
-    if (others := np.setdiff1d(np.arange(terms.size), members.row)).size:
-        likelihood.append(terms.take(others))
+    terms, first = _stacked([likelihood[k] for k in finest.blocks]), 0
+    for k in finest.blocks:  # which keep only the rows of other levels
+        others = np.setdiff1d(np.arange(likelihood[k].size), members.row - first)
+        likelihood[k], first = likelihood[k].take(others), first + likelihood[k].size
     trials = terms.weight[members.row].astype(np.intp)
     entry = np.arange(trials.size).repeat(trials)
-    likelihood.append(
-        LevelTerms(
-            **vars(
-                replace(
-                    terms.take(members.row[entry]),
-                    weight=np.ones(entry.size),
-                    scaling=kept.size + which[entry],
-                )
-            ),
-            starts=np.append(entry.searchsorted(starts), entry.size),
-            copies=np.ones(integrated.size),
-            loading=members.data[entry],
-            prior=finest.prior,
-        )
+    rows, scale = terms.take(members.row[entry]), kept.size + which[entry]
+    levels = LevelTerms(
+        *(rows.factor, rows.design, rows.offset, rows.parameter, np.ones(entry.size)),
+        scaling=np.column_stack([scale, np.where(rows.parameter, scale, np.asarray(rows.scaling))]),
+        starts=np.append(entry.searchsorted(starts), entry.size),
+        copies=np.ones(integrated.size),
+        loading=members.data[entry],
+        prior=finest.prior,
     )
+    likelihood = [terms for terms in [*likelihood, levels] if terms.size]
     parts = [
         replace(part, index=place[part.index[own]], parameter=part.parameter[own])
         for part in model.prior.independent
@@ -200,15 +215,3 @@ def integrated_out(model: Multilevel) -> SmallLevels:
     scaling = column[model.scaling[is_kept[:-1]]]
     reduced = replace(model, likelihood=likelihood, prior=prior, scaling=scaling, features=features)
     return SmallLevels(reduced, model.n_hyperparameters + integrated)
-
-
-def with_merged_levels(terms: LevelTerms) -> LevelTerms:
-    """Count levels with the same rows as copies of one, and put those that are alike together."""
-    probes = np.random.default_rng(0).uniform(1.0, 2.0, (terms.matrix.shape[1] + 3, 2))
-    vectors = np.column_stack([terms.offset, terms.parameter, terms.loading])
-    rows = np.sin(
-        terms.matrix @ probes[3:] + vectors @ probes[:3] + 1e2 * probes[3:][terms.scaling]
-    )
-    keys = np.column_stack([terms.curvatures, np.add.reduceat(rows, terms.starts[:-1]).round(12)])
-    _, first, copies = np.unique(keys, return_index=True, return_counts=True, axis=0)
-    return terms.of_levels(first, copies * terms.copies[first])

@@ -21,6 +21,8 @@ from pymc_binreg.compute import workers
 from pymc_binreg.compute.jit import Array
 from pymc_binreg.core.doubts import Doubt
 from pymc_binreg.core.draws import Draws
+from pymc_binreg.core.links import Robit
+from pymc_binreg.core.links.interval import ProbitInterval
 from pymc_binreg.core.multilevel import Multilevel
 from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.small_levels import finest_levels
@@ -57,7 +59,8 @@ def is_nearly_gaussian(model: Multilevel) -> bool:
     """Say whether a Gaussian given θ is worth trying.
 
     It is not for heavy-tailed effects, for groups that mostly have one outcome, or for so many
-    small ones that their errors add up.
+    small ones that their errors add up. Under the robit and the ordered probit the integral costs
+    several times as much, so there constant groups do not rule a trial out.
     """
     if not has_few_hyperparameters(model):
         return False
@@ -68,7 +71,8 @@ def is_nearly_gaussian(model: Multilevel) -> bool:
     if (finest := finest_levels(model)) is None:
         return True
     are_many = finest.trials.size >= _MANY_LEVELS and is_worth_integrating(model)
-    return not (are_many or finest.are_constant or finest.has_heavy_tails)
+    is_costly = any(isinstance(t.factor, Robit | ProbitInterval) for t in model.likelihood)
+    return not (are_many or finest.has_heavy_tails or (finest.are_constant and not is_costly))
 
 
 def needs_factorising(model: Multilevel) -> bool:

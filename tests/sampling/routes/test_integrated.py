@@ -11,18 +11,22 @@ import pymc_binreg as br
 from pymc_binreg.compute.jit import run
 from pymc_binreg.compute.simd import LANES
 from pymc_binreg.core import level_integrals
+from pymc_binreg.core.joint_density import JointDensity
 from pymc_binreg.core.level_integrals import LevelIntegrals, LevelTerms
 from pymc_binreg.core.links import Cloglog, Logit, Probit, Robit
-from pymc_binreg.core.small_levels import SmallLevels
+from pymc_binreg.core.small_levels import SmallLevels, integrated_out
 from pymc_binreg.core.sparse_design import SparseDesign
+from pymc_binreg.reading.whole import read_whole_posterior
 from pymc_binreg.sampling import warm_up
 from pymc_binreg.sampling.routes import table
+from tests import contracts
 from tests.support import BOUND, QUIET, quantile_errors
 from tests.weighted_prior import InPymc, Simulated, assert_exact
 
 LINKS = {
     "logit": (Logit(), lambda x, sign: special.log_expit(sign * x)),
     "probit": (Probit(), lambda x, sign: special.log_ndtr(sign * x)),
+    "robit": (Robit.with_df(4.0), lambda x, sign: np.log(special.stdtr(4.0, sign * x))),
     "cloglog": (
         Cloglog(),
         lambda x, sign: np.where(
@@ -33,6 +37,10 @@ LINKS = {
 LEVELS = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
 
 
+ORDERED = {
+    "ordinal": (pm.OrderedLogistic, special.expit),
+    "ordered probit": (pm.OrderedProbit, special.ndtr),
+}
 PRIORS = {"normal": (Probit(), stats.norm), "Cauchy": (Robit.with_df(1.0), stats.cauchy)}
 
 
@@ -44,7 +52,7 @@ def one_level(link, offset, sign, prior, copies=1, for_draws=False):
         LINKS[link][0],
         design,
         *(np.tile(offset, copies), np.tile(sign, copies), np.ones(count)),
-        scaling=np.ones(count, int),
+        scaling=np.ones((count, 2), int),
         starts=np.arange(copies + 1) * offset.size,
         copies=np.ones(copies),
         loading=np.ones(count),
@@ -68,6 +76,7 @@ def by_brute_force(link, offset, sign, scale, prior):
     st.floats(-3, 9),
     st.integers(0, 999),
 )
+@pytest.mark.slow
 def test_the_integral_and_its_gradient(link, prior, count, log_scale, seed):
     rng = np.random.default_rng(seed)
     offset, scale = rng.normal(-0.5, 1.0, count), np.exp(log_scale) * rng.choice([-1, 1])
@@ -88,7 +97,13 @@ def test_the_integral_and_its_gradient(link, prior, count, log_scale, seed):
 
 
 @pytest.mark.parametrize(
-    ("link", "prior"), [("logit", "normal"), ("probit", "normal"), ("logit", "Cauchy")]
+    ("link", "prior"),
+    [
+        ("logit", "normal"),
+        ("probit", "normal"),
+        ("logit", "Cauchy"),
+        pytest.param("robit", "normal", marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("scale", [0.2, -2.0, 60.0])
 @pytest.mark.parametrize("sign", [[1.0], [-1.0, -1.0, -1.0], [1.0, -1.0, 1.0, 1.0]])
@@ -178,7 +193,9 @@ def item_response(d):
 
 
 @pytest.mark.parametrize("write", [cauchy_effects, item_response])
-@pytest.mark.parametrize("outcome", ["binary", "ordinal"])
+@pytest.mark.parametrize(
+    "outcome", ["binary", "ordinal", pytest.param("ordered probit", marks=pytest.mark.slow)]
+)
 def test_other_effects_and_outcomes(monkeypatch, write, outcome):
     y, cuts = np.array([0, 0, 2, 2, 1, 0, 2, 2, 0, 0, 1, 2]), np.array([-np.inf, -0.7, 0.7, np.inf])
     eta = write(simulated := Simulated(1_000_000))
@@ -187,12 +204,60 @@ def test_other_effects_and_outcomes(monkeypatch, write, outcome):
             pm.Bernoulli("y", logit_p=write(InPymc()), observed=y > 0)
             masses = special.expit(np.where(y > 0, eta, -eta))
         else:
-            pm.OrderedLogistic("y", write(InPymc()), cuts[1:3], compute_p=False, observed=y)
-            masses = special.expit(cuts[y + 1] - eta) - special.expit(cuts[y] - eta)
+            Ordered, cdf = ORDERED[outcome]
+            Ordered("y", write(InPymc()), cuts[1:3], compute_p=False, observed=y)
+            masses = cdf(cuts[y + 1] - eta) - cdf(cuts[y] - eta)
     monkeypatch.setattr(table, "choose", lambda _: table.ROUTES[-2])
     result = br.sample(model=model, random_seed=1)
     truths = {name: values[:, :2] for name, values in simulated.values.items()}
     assert_exact(result, truths, masses.prod(axis=1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [0.3, 6.0])
+def test_an_ordered_probit_with_free_cutpoints(scale):
+    """The last level is too large to be integrated, and keeps rows of both kinds."""
+    rng, level = np.random.default_rng(2), np.r_[np.arange(60) // 3, np.full(90, 20)]
+    x = rng.normal(size=level.size)
+    latent = x + np.r_[scale * rng.normal(size=20), 0.0][level] + rng.normal(size=level.size)
+    y = np.digitize(latent, [-1.0, 0.0, 2.5])
+    with pm.Model() as model:
+        cuts = pm.Normal("c", [-1, 0, 2.5], transform=pm.distributions.transforms.ordered)
+        eta = x + pm.HalfNormal("sd") * pm.Normal("z", shape=21)[level]
+        pm.OrderedProbit("y", eta, cuts, compute_p=False, observed=y)
+    whole = read_whole_posterior(model).hyper.multilevel
+    levels = integrated_out(whole)
+    assert levels.integrated.size == 20
+    density = JointDensity.of(levels.reduced)
+    start = {"c": np.array([-1.0, 0.1, 0.8]), "sd": np.log([scale])}
+    theta = np.concatenate(
+        [
+            start[name]
+            for name in dict.fromkeys(label.partition("[")[0] for label in whole.hyperprior.labels)
+        ]
+    )
+    positions = np.append(theta, 0.0) + rng.normal(0, 0.02, (3, 5))
+
+    def exact(positions):
+        logs, z = [], np.linspace(-8, 8, 1601)
+        for point in density.to_model(positions):
+            found = dict(zip(whole.hyperprior.labels, point, strict=False))
+            c = [found["c[0]"], np.exp(found["c[1]"]), np.exp(found["c[2]"])]
+            c, sd = np.r_[-np.inf, np.cumsum(c), np.inf], np.exp(found["sd"])
+            eta = x + sd * np.where(level < 20, z[:, None], point[-1])
+            masses = special.ndtr(c[y + 1] - eta) - special.ndtr(c[y] - eta)
+            small = 0.01 * stats.norm.pdf(z) @ masses[:, :60].reshape(-1, 20, 3).prod(axis=2)
+            prior = whole.evaluate_hyperprior(point[None, :4])[0][0] + stats.norm.logpdf(point[-1])
+            gaps = np.bincount(y)[1:3] @ np.log(np.diff(c[1:-1]))  # which the tape counts too
+            logs.append(np.log(small).sum() + np.log(masses[0, 60:]).sum() + prior - gaps)
+        jacobians = contracts.log_determinants(density.to_model, positions)
+        return np.array(logs) + jacobians
+
+    logs, gradients, *_ = density.at(positions)
+    np.testing.assert_allclose(logs, exact(positions), atol=2e-3)
+    np.testing.assert_allclose(
+        gradients, contracts.derivatives(exact, positions, 1e-3), atol=0.02, rtol=1e-3
+    )
 
 
 def test_a_warm_up_on_few_of_the_levels_changes_nothing(truth, monkeypatch):
@@ -214,6 +279,7 @@ def test_a_level_that_lies_far_out_keeps_its_spread():
     assert quantile_errors(draws, LEVELS, [quantiles]).max() < BOUND
 
 
+@pytest.mark.slow
 def test_a_step_recovers_from_a_start_far_out(truth):
     with pairs():
         step, start = br.EPCalibratedHMC(), {"a": 100.0}

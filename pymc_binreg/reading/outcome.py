@@ -50,7 +50,7 @@ class Outcome(ABC):
     @property
     @abstractmethod
     def counts(self) -> tuple[Array, Array]:
-        """Two numbers for each observation, which identify the data: successes and failures."""
+        """Two numbers that identify each observation: successes and failures, or `as_counts`."""
 
     def feature_terms(self) -> list[Terms]:
         """Return the part that the tuned kernels and EP take: factors of linear predictors."""

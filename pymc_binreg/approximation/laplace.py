@@ -117,7 +117,6 @@ def _default_start(regression: Regression) -> Array:
     centre, sketch = regression.prior.centre, regression.sketch()
     if sketch is None and not centre.any():
         return centre
-    candidates = np.stack([centre, np.zeros_like(centre)])
-    if sketch is not None:
-        candidates = np.vstack([candidates, laplace(sketch, tolerance=0.3).gaussian.mean])
+    rough = [] if sketch is None else [laplace(sketch, tolerance=0.3).gaussian.mean]
+    candidates = np.stack([centre, np.zeros_like(centre), *rough])
     return candidates[np.argmax(regression.log_density(candidates))]

@@ -37,13 +37,10 @@ class Pattern(NamedTuple):
 
     def positions(self, rows: Indices, columns: Indices) -> Indices:
         """Return where these entries of the lower triangle are held."""
-        found = self.starts[columns] + rows - columns
-        if (early := columns < self.tail).any():
-            keys = np.repeat(
-                np.arange(self.tail) * self.size, np.diff(self.starts[: self.tail + 1])
-            )
-            keys += self.rows[: keys.size]
-            found[early] = np.searchsorted(keys, columns[early] * self.size + rows[early])
+        found, early = self.starts[columns] + rows - columns, columns < self.tail
+        keys = np.repeat(np.arange(self.tail) * self.size, np.diff(self.starts[: self.tail + 1]))
+        keys += self.rows[: keys.size]
+        found[early] = np.searchsorted(keys, columns[early] * self.size + rows[early])
         return found
 
 

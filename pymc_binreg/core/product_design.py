@@ -1,7 +1,7 @@
 """A design kept as a sum of products, so that large or sparse data are never copied whole."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -70,8 +70,6 @@ def _join_sparse(products: tuple[Product, ...]) -> Product:
     n_rows, n_columns = columns.shape
     is_full = np.bincount(columns.indices, minlength=n_columns) == n_rows
     origin = is_full * to_dense(columns[:1]).ravel()
-    if not origin.any():
-        return Product(columns, mapping)
     columns.data = columns.data - origin[columns.indices]
     ones, first_row = (
         sparse.csr_array(np.ones((n_rows, 1))),
@@ -97,18 +95,16 @@ class ProductDesign:
         return any(product.is_sparse for product in self.products)
 
     def predict(self, coefficients: Array) -> Array:
-        total, n_rows = None, self.shape[0]
+        n_rows = self.shape[0]
         if n_rows > _ROWS_WIDENED_AT_ONCE and any(p.columns.dtype != float for p in self.products):
             starts = range(0, n_rows, _ROWS_WIDENED_AT_ONCE)
             parts = (self.take(slice(k, k + _ROWS_WIDENED_AT_ONCE)) for k in starts)
             return np.concatenate([part.predict(coefficients) for part in parts], axis=-1)
-        for product in self.products:
-            own = (product.mapping @ coefficients.T).T
-            columns = product.columns if product.is_sparse else to_dense(product.columns)
-            part = np.ascontiguousarray(own @ columns.T, float)
-            total = part if total is None else np.add(total, part, out=total)
-        assert total is not None
-        return total
+        summands = (
+            (p.mapping @ coefficients.T).T @ (p.columns if p.is_sparse else to_dense(p.columns)).T
+            for p in self.products
+        )
+        return np.ascontiguousarray(reduce(np.add, summands), float)
 
     def pull_back(self, row_gradients: Array) -> Array:
         return np.asarray(

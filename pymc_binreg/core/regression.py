@@ -35,6 +35,7 @@ class Regression:
     likelihood: Sequence[Terms]
     prior: Prior
     log_constant: float = 0.0
+    is_in_memory = True  # whether this process holds the rows
 
     @classmethod
     def arranged(
@@ -69,11 +70,6 @@ class Regression:
     @property
     def is_wide(self) -> bool:
         return any(isinstance(terms.design, WideDesign) for terms in self.likelihood)
-
-    @property
-    def is_in_memory(self) -> bool:
-        """Whether this process holds the rows."""
-        return True
 
     @cached_property
     def terms(self) -> tuple[Terms, ...]:

@@ -48,18 +48,11 @@ class RemoteRegression(Regression):
     partitions: Sequence[Future] = ()
     terms_of: Callable[[Partition], list[Terms]] | None = None
     total_rows: int = 0
+    is_in_memory = _is_one_part = False
 
     @property
     def n_rows(self) -> int:
         return self.total_rows
-
-    @property
-    def is_in_memory(self) -> bool:
-        return False
-
-    @property
-    def _is_one_part(self) -> bool:
-        return False
 
     def fold(
         self, visit: Callable[[Terms, Any], tuple[State, Any]], states: Sequence[Any] | None = None

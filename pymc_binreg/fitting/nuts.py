@@ -11,7 +11,6 @@ import pymc as pm
 
 from pymc_binreg import _compat as compat
 from pymc_binreg.compute.tape.instructions import CALL
-from pymc_binreg.compute.tape.recording import Call
 from pymc_binreg.core.errors import UntraceableError, warn
 from pymc_binreg.fitting import arguments
 from pymc_binreg.fitting.options import Options
@@ -32,11 +31,6 @@ _FEW_ELEMENTS = 8
 _GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data")
 
 
-def _is_slow(call: Call) -> bool:
-    """Its gradient is taken by differences, so it runs again for each element of its arguments."""
-    return is_point_by_point(call) and sum(map(math.prod, call.shapes[:-1])) > _FEW_ELEMENTS
-
-
 def decline_if_slow(parsed: ParsedModel) -> None:
     """Leave to NUTS a likelihood with a step that Python would run once for each point."""
     if (inner := parsed.hyper) is None or not parsed.is_proper:
@@ -44,7 +38,12 @@ def decline_if_slow(parsed: ParsedModel) -> None:
     tape = (hyperprior := inner.multilevel.hyperprior).theta.tape
     if has_few_hyperparameters(inner.multilevel):  # that route needs no gradient in θ
         return
-    if slow := [CALL + k for k, call in enumerate(tape.calls) if _is_slow(call)]:
+    # Its gradient is taken by differences, so it runs again for each element of its arguments.
+    if slow := [
+        CALL + k
+        for k, call in enumerate(tape.calls)
+        if is_point_by_point(call) and sum(map(math.prod, call.shapes[:-1])) > _FEW_ELEMENTS
+    ]:
         terms = [term for outcome in parsed.outcomes for term in outcome.log_terms()]
         terms += [inner.graph[potential] for potential in parsed.model.potentials]
         terms += [

@@ -30,7 +30,6 @@ from pymc_binreg.compute.simd import LANES, lanes_to_rows
 from pymc_binreg.compute.simd_values import add_to, load, store, zero_for
 from pymc_binreg.compute.vector_math import exp
 from pymc_binreg.core.errors import UnsupportedModelError
-from pymc_binreg.core.expansion import Expansion
 from pymc_binreg.core.factor import evaluate
 from pymc_binreg.core.gaussian import Gaussian
 from pymc_binreg.core.multilevel import Multilevel
@@ -38,7 +37,6 @@ from pymc_binreg.core.prior import Prior
 from pymc_binreg.core.priors import Normal
 from pymc_binreg.core.regression import Regression
 from pymc_binreg.core.sparse_design import SparseGaussian
-from pymc_binreg.core.terms import Terms
 
 # Tuning constants were found by trial, unless a reason or a source is given.
 
@@ -49,7 +47,7 @@ _HOLD = 0.6  # the share of a normal's precision that `lasting_sites` keeps
 _WIDENING, _LEAST_SHARE, _LOOSE_TOLERANCE = 100.0, 0.1, 0.03
 _MULTIPLIERS_AT_ONCE = 1 << 19
 PROBE = 1.3  # how far out the approximation is fitted again, in θ's whitened coordinates
-_LARGE_DRIFT = 3.0  # of `Drift.size`
+_LARGE_DRIFT = 3.0  # a squared distance that a probe's Gaussian is moved by
 _REACH = 4.5  # in those coordinates, where the drift stops
 
 
@@ -68,13 +66,6 @@ class Drift(NamedTuple):
     linear: Array
     quadratic: Array
     residuals: Array
-
-    @property
-    def size(self) -> float:
-        """The largest squared distance that a probe's Gaussian is moved by."""
-        return float(
-            np.sum(self.centres[:, 1:] ** 2 + 2.0 * self.log_widths[:, 1:] ** 2, axis=0).max()
-        )
 
     def at(self, theta: Array) -> tuple[Array, Array]:
         """Return the weight of each column, and the change in the log mass, for each row."""
@@ -122,11 +113,8 @@ def is_quick_to_factorise(model: Multilevel) -> bool:
 
 def gaussian_of_sites(regression: Regression, sites: list[Sites]) -> Gaussian | None:
     point = np.zeros(regression.size)
-
-    def visit(terms: Terms, own: Sites) -> tuple[None, Expansion]:
-        return None, own.expansion(terms, terms.offset)
-
-    return regression.expand(point, visit, sites)[1].gaussian(point)
+    _, total = regression.expand(point, lambda t, own: (None, own.expansion(t, t.offset)), sites)
+    return total.gaussian(point)
 
 
 @dataclass(frozen=True)
@@ -159,7 +147,10 @@ class JointApproximation:
     @cached_property
     def drifts_far(self) -> bool:
         """Whether the posterior's shape changes much with θ, as where groups are all successes."""
-        return self.drift is not None and self.drift.size > _LARGE_DRIFT
+        return self.drift is not None and bool(
+            np.max(np.sum(self.drift.centres**2 + 2.0 * self.drift.log_widths**2, axis=0)[1:])
+            > _LARGE_DRIFT
+        )
 
     @cached_property
     def partly_centred(self) -> "JointApproximation":

@@ -82,10 +82,6 @@ def fit_at(
     return regression, fit
 
 
-def _distance(step: Array, covariance: Array) -> float:
-    return float(np.sqrt(step @ np.linalg.solve(covariance, step)))
-
-
 def climb(
     model: Multilevel,
     method: Method,
@@ -103,7 +99,8 @@ def climb(
         before, (theta, covariance) = covariance, newton_step(log_density, theta, covariance)
         # Where the density is nearly flat the covariance balloons, and any step looks short.
         has_grown = np.any(covariance.diagonal() > _MOST_GROWTH * before.diagonal())
-        if _distance(theta - joint.anchor, covariance) < _SETTLED and not has_grown:
+        step = theta - joint.anchor
+        if step @ np.linalg.solve(covariance, step) < _SETTLED**2 and not has_grown:
             break
         if turn > _TURNS_TO_ADAPT:
             _refuse_a_funnel(model, covariance)

@@ -57,10 +57,14 @@ def _is_falling(log_densities: list[float]) -> bool:
 
 def improper_hyperparameter(model: Multilevel) -> int | None:
     """Return a coordinate of θ along which the posterior has no finite mass, if there is one."""
-    for index in model.hyperprior.improper:
-        if not (_falls(model, index, -1.0) and _falls(model, index, 1.0)):
-            return index
-    return None
+    return next(
+        (
+            k
+            for k in model.hyperprior.improper
+            if not all(_falls(model, k, side) for side in (-1.0, 1.0))
+        ),
+        None,
+    )
 
 
 def unidentified(model: Multilevel, flat: Indices) -> Indices:

@@ -23,6 +23,7 @@ PAGES = {
 @pytest.mark.parametrize(
     "page", [pytest.param(page, marks=[pytest.mark.nuts] * (page == "how-to.md")) for page in PAGES]
 )
+@pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The pages have no seeds, and a check must not depend on luck.

@@ -109,7 +109,7 @@ with event.install_recorder("numba:compile") as compiled:
 """
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_importing_compiles_nothing_and_kernels_are_cached(tmp_path):
     folder = PACKAGE.parent
     at_import, evidence, cold = run_python(
@@ -124,7 +124,7 @@ def test_importing_compiles_nothing_and_kernels_are_cached(tmp_path):
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_it_works_where_no_cache_can_be_written(tmp_path):
     # A file where each folder should be stops even root from writing.
     copy = shutil.copytree(

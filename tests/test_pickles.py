@@ -119,6 +119,7 @@ def test_new_pickles_name_only_the_module_that_never_moves(new_pickle):
     assert {text for text in texts if text.startswith("pymc_binreg.")} == {"pymc_binreg._pickled"}
 
 
+@pytest.mark.slow
 def test_new_pickles_load_in_a_fresh_process(new_pickle, tmp_path):
     (path := tmp_path / "models.pkl").write_bytes(new_pickle)
     said = run_python(LOAD_AND_FIT.format(path=str(path)), Path(br.__file__).parents[1])

@@ -202,6 +202,7 @@ def test_priors_given_as_distributions(slopes, intercept, dists):
 
 @pytest.mark.parametrize("extra", [{}, {"trials": 1}, {"weights": 1.0}], ids=str)
 @pytest.mark.parametrize("link", LOG_CDF)
+@pytest.mark.slow
 def test_pymcs_own_density_is_right_far_into_both_tails(link, extra):
     x, y = np.array([-1.0, -1.0, 1.0, 1.0]), np.array([0, 1, 0, 1])
     options = {"link": link, "prior": "gaussian", "intercept": False, "standardize": False}
@@ -213,6 +214,7 @@ def test_pymcs_own_density_is_right_far_into_both_tails(link, extra):
         np.testing.assert_allclose([found[0], found[1][0]], [value[0], gradient[0, 0]], 1e-6, 1e-9)
 
 
+@pytest.mark.slow
 def test_fractional_weights_against_quadrature():
     weights, grid = np.linspace(0, 2.5, 90), np.linspace(-4, 4, 2001)
     options = {"prior": "gaussian", "intercept": False, "standardize": False}

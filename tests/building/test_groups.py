@@ -112,7 +112,7 @@ def test_new_levels(result):
         br.predict(result, new.assign(nurse="P"))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_pymc_samples_a_pickled_model():
     pickled = cloudpickle.dumps(br.build_model(TABLE, Y, groups={"site": "dose"}))
     texts = {arg for _, arg, _ in pickletools.genops(pickled) if isinstance(arg, str)}

@@ -16,7 +16,7 @@ print(*br.log_evidence(br.sample(model=model, random_seed=1, quiet=True)))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_fit_with_plain_njit(tmp_path):
     code = f"import pymc\n{ONLY_PUBLIC}{FIT}"
     said = run_python(code, Path(br.__file__).parents[1], NUMBA_CACHE_DIR=str(tmp_path))

@@ -84,6 +84,7 @@ def call(toy, module="one", meanwhile="", before=""):
     return value, bool(hits)
 
 
+@pytest.mark.slow
 def test_exactly_the_edits_that_reach_a_kernel_replace_it(toy):
     assert call(toy) == (101, False)
     (toy / "unrelated.py").write_text("EDITED = True\n")
@@ -96,12 +97,14 @@ def test_exactly_the_edits_that_reach_a_kernel_replace_it(toy):
     assert len(list(toy.rglob("*.nb?"))) == 1
 
 
+@pytest.mark.slow
 def test_a_process_that_outlives_an_edit_stores_nothing(toy):
     edit = "pathlib.Path('pymc_binreg/deep/constants.py').write_text('BASE = 200')"
     assert call(toy, meanwhile=edit) == (101, False)
     assert call(toy) == (201, False)
 
 
+@pytest.mark.slow
 def test_crossed_damaged_and_forgotten_files(toy):
     assert call(toy, "one") == (101, False)
     (forgotten := toy / "__pycache__" / "renamed.nbc").touch()
@@ -114,13 +117,14 @@ def test_crossed_damaged_and_forgotten_files(toy):
     assert [call(toy, "one"), call(toy, "two")] == [(101, False), (102, False)]
 
 
+@pytest.mark.slow
 def test_a_folder_that_is_lost_after_the_import(toy):
     assert call(toy) == (101, False)
     block = "shutil.rmtree(folder := 'pymc_binreg/__pycache__'); open(folder, 'w').close()"
     assert call(toy, meanwhile=block) == (101, False)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_changed_numba_gives_the_right_kernel_and_never_a_stale_one(toy, change):
     before, is_tuned, is_cached = CHANGES[change]

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pymc_binreg as br
 
 BLAS = """
@@ -98,9 +100,11 @@ def run(code):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_blas_limits_survive_overlapping_and_interrupted_fits():
     run(BLAS)
 
 
+@pytest.mark.slow
 def test_nothing_else_changes():
     run(THE_REST)

@@ -147,6 +147,7 @@ def test_wide_draws_match_those_in_the_full_space(monkeypatch, method):
     np.testing.assert_allclose(covariance(result), covariance(expected), atol=0.01)
 
 
+@pytest.mark.slow
 def test_wide_cauchy_against_quadrature(monkeypatch):
     """A sum of Cauchy coefficients is Cauchy, so copies of two columns reduce to two dimensions."""
     as_if_large(monkeypatch)
@@ -171,7 +172,7 @@ def test_a_wide_bambi_model_reports_the_uncentred_covariance(monkeypatch):
     assert_same_fit(br.fit_ep(5, model=model), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize(
     ("make", "most"),
     [
@@ -221,7 +222,7 @@ br.fit_ep(5_000_000, model=model, cores=1)
 """
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_the_refusal_sees_a_real_memory_cap():
     done = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)

@@ -36,6 +36,7 @@ def client(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ["fit_ep", "fit_laplace", "sample_importance"])
+@pytest.mark.slow
 def test_parquet_files_give_the_answer_in_memory(client, tmp_path, name):
     dd.from_pandas(FRAME, npartitions=3).to_parquet(tmp_path)
     options = {"particles": 2048} if name == "sample_importance" else {}
@@ -143,7 +144,7 @@ def test_masked_entries_are_missing(client):
         distributed.fit_ep(masked, da.from_array(Y, 700), client=client)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_worker_killed_in_mid_fit(client, monkeypatch):
     fold, calls = RemoteRegression.fold, []
     own_workers = list(client.run(os.getpid).values())
@@ -160,7 +161,7 @@ def test_a_worker_killed_in_mid_fit(client, monkeypatch):
     assert_same_fit(result, br.fit_ep(5, model=br.build_model(FRAME.drop(columns="y"), Y)))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_data_larger_than_the_workers_memory(client):
     """Each block repeats the same rows, so weights give the answer in memory."""
     rows, y = simulate(50_000, 48, size=0.1)

@@ -24,6 +24,7 @@ def test_approximations_integrate_over_the_scale(fit, tolerance, case):
 
 
 @pytest.mark.parametrize("fit", [br.fit_ep, br.fit_laplace])
+@pytest.mark.slow
 def test_approximations_are_right_on_toenail_or_else_warn(fit, monkeypatch):
     model = multilevel_model(bundled_design("toenail"))
     evidence = br.log_evidence(fit(model=model, random_seed=1)).value
@@ -60,6 +61,7 @@ def test_car_on_many_areas_agrees_with_its_spectral_form():
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.slow
 def test_every_spelling_is_sampled_without_a_doubt(name):
     model = model_of(name)
     result = br.sample(100, model=model, random_seed=1)
@@ -223,6 +225,7 @@ def test_a_step_follows_set_data():
     assert result.posterior["u"].mean() > 1.5
 
 
+@pytest.mark.slow
 def test_a_tail_beyond_the_draws_is_reported():
     # Nearly all of this prior's mass, and so of the posterior's, is at scales above 1e10.
     model = with_scale(lambda: pm.Gamma("tau", 0.001, 0.001) ** -0.5, outcomes=G % 2)
@@ -242,7 +245,7 @@ def test_beta_rates_are_fitted_and_can_be_used():
     assert abs(value - stats.betabinom(10, 2, 3).logpmf(won).sum()) < BOUND * error
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_log_normal_slopes_have_one_mode():
     rng, group = np.random.default_rng(0), np.repeat(np.arange(16), 30)
     x = rng.normal(size=480)

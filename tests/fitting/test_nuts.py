@@ -56,6 +56,7 @@ def no_nuts(monkeypatch):
 
 
 @pytest.mark.nuts
+@pytest.mark.slow
 def test_a_model_that_cannot_be_traced_is_sampled_with_the_users_arguments(caplog):
     model = bent(y=np.where(np.arange(40) < 3, np.nan, Y))
     extras = {"log_likelihood": True, "log_prior": True, "dims": {"y": ["row"]}}
@@ -75,7 +76,7 @@ def test_a_model_that_cannot_be_traced_is_sampled_with_the_users_arguments(caplo
 
 
 @pytest.mark.nuts
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_pymcs_nuts_runs_without_nutpie(monkeypatch):
     monkeypatch.setattr(nuts, "find_spec", lambda name: None)
     result, again = (br.sample(model=bent(), **RUN) for _ in range(2))
@@ -90,7 +91,7 @@ def test_a_step_with_no_rule_of_its_own_needs_no_nuts(no_nuts):
 
 
 @pytest.mark.nuts
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_divergences_and_poor_mixing_warn():
     with bent() as model:
         pm.Normal("funnel", 0, pt.exp(pm.Normal("neck", 0, 5)), shape=5)
@@ -102,7 +103,7 @@ def test_divergences_and_poor_mixing_warn():
 
 
 @pytest.mark.nuts
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_bambi_model_that_is_misread_goes_to_its_own_fit(monkeypatch):
     import bambi
 

@@ -58,6 +58,7 @@ def test_unusual_coordinates(labels, second, tmp_path):
 
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("dim", "rank rows columns point factor coefficient subsets".split())
+@pytest.mark.slow
 def test_dimensions_named_like_ours(dim, intercept, tmp_path):
     model = labelled(dim, intercept=intercept)
     selected = reopened(br.select_variables(20, model=model, random_seed=1), tmp_path)

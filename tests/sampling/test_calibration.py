@@ -25,7 +25,7 @@ def spread_over_claim(method, model, seeds=30):
     return np.sqrt(ratios.mean()), values.std(ddof=1) / np.sqrt(np.mean(errors**2))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize(
     "method",
     [
@@ -44,7 +44,7 @@ def test_errors_are_honest(method):
     assert max(spread_over_claim(method, benchmark_model("breast", "probit"))) < 1.5
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.filterwarnings("ignore::pymc_binreg.ApproximationWarning")
 @pytest.mark.parametrize("name", ["sample", "smc", "hmc", "gibbs"])
 def test_simulation_based_calibration(name):
@@ -75,6 +75,7 @@ def summary(fit, X, y, **options):
     st.sampled_from([br.fit_ep, br.fit_laplace, br.fit_laplace_em]),
     st.sampled_from(["logit", "probit", "robit"]),
 )
+@pytest.mark.slow
 def test_invariances_of_the_approximations(seed, fit, link):
     X, y = simulate(40, 2, seed)
     rng = np.random.default_rng(seed)
@@ -96,6 +97,7 @@ def test_invariances_of_the_approximations(seed, fit, link):
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
 @pytest.mark.parametrize("name", ["sample", "importance", "smc", "rwmh", "hmc", "gibbs"])
+@pytest.mark.slow
 def test_invariances_of_the_samplers(name, link):
     """All at once: rows reversed, labels flipped, columns rescaled, and copies as counts."""
     X, y = simulate(30, 2, seed=2)

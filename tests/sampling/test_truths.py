@@ -45,16 +45,19 @@ def assert_evidence(result, value, error=0.0):
 
 
 def cases(problems, quick):
-    """Pair each method with each problem. Those that compile for each are slow on most."""
+    """Pair each method with each problem. Kernels are compiled for each, so most are slow."""
     return [
-        pytest.param(method, name, marks=[pytest.mark.slow] * (is_costly(method) and name != quick))
+        pytest.param(method, name, marks=marks(method, name == quick))
         for method in METHODS
         for name in problems
     ]
 
 
-def is_costly(method):
-    return any(word in method for word in ("step", "rwmh", "random-walk"))
+def marks(method, is_quick):
+    if is_quick:
+        return [pytest.mark.slow] * (method in ("nuts step", "random-walk smc"))
+    is_costly = any(word in method for word in ("step", "rwmh", "random-walk"))
+    return [pytest.mark.slowest if is_costly else pytest.mark.slow]
 
 
 @pytest.mark.parametrize(("method", "name"), cases(PROBLEMS, "one dimension"))
@@ -71,6 +74,7 @@ def test_quadrature(method, name):
 
 
 @pytest.mark.parametrize(("method", "case"), cases(["logit cauchy", "probit gaussian"], None))
+@pytest.mark.slow
 def test_pima(method, case):
     link, prior = case.split()
     result = METHODS[method](600, model=benchmark_model("pima", link, prior), random_seed=2)

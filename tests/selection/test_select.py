@@ -120,6 +120,7 @@ def test_the_comparison_catches_smc_that_trusts_its_screen(monkeypatch):
 
 @pytest.mark.usefixtures("_shorter_runs")
 @pytest.mark.parametrize("prior", ["gaussian", "cauchy"])
+@pytest.mark.slow
 def test_the_moves_for_many_candidates_against_enumeration(monkeypatch, prior):
     monkeypatch.setattr(smc, "_MANY_CANDIDATES", 0)
     columns, y = simulate(120, 7, seed=3, size=0.5)
@@ -140,6 +141,7 @@ def wide_model():
 
 @pytest.mark.usefixtures("_shorter_runs")
 @pytest.mark.parametrize("is_broken", [False, True])
+@pytest.mark.slow
 def test_swaps_on_wide_data_against_enumeration(monkeypatch, is_broken):
     def without_correction(*arguments):
         subsets, before, after = swaps.propose_swaps(*arguments)
@@ -187,7 +189,7 @@ def test_an_awkward_subset_is_estimated_without_bias_and_with_little_noise(name)
     assert np.log(ratios).std() < 0.6  # around the mode alone it is above one
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_pima_against_enumeration(method):
     model = benchmark_model("pima", "probit", "cauchy")
@@ -197,7 +199,7 @@ def test_pima_against_enumeration(method):
     np.testing.assert_allclose(probabilities(result)[0], probabilities(exact)[0], atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.usefixtures("_shorter_runs")
 @pytest.mark.parametrize("method", METHODS)
 def test_claimed_errors_match_the_spread_over_seeds(method):

@@ -35,7 +35,7 @@ def in_the_predictor():
     return SCALE + stats.norm.logpdf(B) + log_likelihood(lambda x: S * B * x[0] + np.log(S) * x[1])
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.nuts
 @pytest.mark.parametrize("write", [hierarchical, in_the_predictor])
 @pytest.mark.parametrize(

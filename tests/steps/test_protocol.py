@@ -20,6 +20,7 @@ def draws_of(model, step, draws=40, **options):
 
 
 @pytest.mark.parametrize("Step", STEPS)
+@pytest.mark.slow
 def test_the_seed_decides_the_draws_however_chains_are_run(Step):
     model = logit_model(X, Y)
     step = Step(model=model)

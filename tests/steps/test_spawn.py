@@ -18,13 +18,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The posterior has heavy tails")
 COSTLY = {"correlated_slopes", "horseshoe", "centred_slopes", "student_effects"}
 QUICK = {("correlated_slopes", "EPCalibratedRWMH"), ("horseshoe", "EPCalibratedHMC")}
 MARKED = [
-    pytest.param(*case, marks=[pytest.mark.slow] * (case[0] in COSTLY and case not in QUICK))
+    pytest.param(*case, marks=[pytest.mark.slowest] * (case[0] in COSTLY and case not in QUICK))
     for case in CASES
 ]
 
 
 # The ids avoid "nuts", for which `conftest.py` would compile each model.
 @pytest.mark.parametrize(("kind", "name"), MARKED, ids=lambda text: text.replace("NUTS", "NoUTurn"))
+@pytest.mark.slow
 def test_a_pickled_step_makes_the_same_draws_from_the_start_or_midway(kind, name):
     step, point = make_step(kind, name)
     for tune in (4, 0):
@@ -47,7 +48,7 @@ with open({path!r}, "wb") as stream:
 """
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_fresh_process_makes_the_same_draws(tmp_path):
     steps = [make_step(*case) for case in CASES]
     path = tmp_path / "steps.pkl"
@@ -57,7 +58,7 @@ def test_a_fresh_process_makes_the_same_draws(tmp_path):
         np.testing.assert_allclose(found, walk(*pair)[1], atol=1e-9, err_msg=str(case))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_spawned_chains_sample_a_multilevel_model():
     model = KINDS["correlated_slopes"][0]("logit")
     options = QUIET | {"tune": 10, "chains": 2, "random_seed": 1, "model": model}

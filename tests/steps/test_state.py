@@ -44,6 +44,7 @@ def walk(step, point, count):
 
 @pytest.mark.parametrize("is_whole", [True, False])
 @pytest.mark.parametrize("Step", STEPS)
+@pytest.mark.slow
 def test_a_saved_state_repeats_the_chain_here_or_in_another_step(Step, is_whole):
     model = model_for(Step, is_whole)
     step, other = (Step([model["b"]], model=model, rng=seed) for seed in (1, 2))
@@ -81,6 +82,7 @@ def test_the_state_of_another_step_or_model_is_refused_and_changes_nothing():
 
 
 @pytest.mark.parametrize("Step", STEPS)
+@pytest.mark.slow
 def test_a_zarr_trace_gives_the_same_draws_and_evidence(Step):
     pytest.importorskip("zarr")
     from numcodecs import pickles
@@ -108,6 +110,7 @@ def test_chains_start_apart_under_a_mixture_prior(means):
 
 
 @pytest.mark.parametrize("Step", [br.EPCalibratedHMC, br.EPCalibratedNUTS])
+@pytest.mark.slow
 def test_steps_take_a_bambi_model(Step):
     bmb = pytest.importorskip("bambi")
     frame = pd.DataFrame({"age": 50 + 10 * X[:, 0], "y": Y})

@@ -106,10 +106,11 @@ def test_the_steps_inside_decide_whether_pymc_is_consulted(name, is_safe):
         ("scan", "potential"),
         ("scan", "bernoulli"),
         ("scan", "logit"),
-        pytest.param("python", "logit", marks=pytest.mark.slow),
-        pytest.param("python", "potential", marks=pytest.mark.slow),
+        pytest.param("python", "logit", marks=pytest.mark.slowest),
+        pytest.param("python", "potential", marks=pytest.mark.slowest),
     ],
 )
+@pytest.mark.slow
 def test_a_learner_matches_quadrature(loop, likelihood):
     result = br.sample(model=learner(200, loop, likelihood), random_seed=1, progressbar=False)
     (evidence, means), attrs = by_quadrature(200), result.posterior.attrs

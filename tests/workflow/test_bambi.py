@@ -12,7 +12,7 @@ DATA = FRAME.assign(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.nuts
 def test_the_result_matches_bambis_own_fit():
     model = bmb.Model("y ~ dose + year + site", DATA, family="bernoulli")

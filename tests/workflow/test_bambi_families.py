@@ -48,6 +48,7 @@ def bambis(model, result, data, **options):
 
 @pytest.mark.filterwarnings("ignore:The intercept is omitted")
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_families(case):
     family, formulas, options = CASES[case]
     model = bmb.Model(bmb.Formula(*formulas), DATA, family=family, **options)

@@ -49,6 +49,7 @@ def rates_result(size=SIZE):
     return result_of(WON, p=np.random.default_rng(0).beta(2 + WON, 23 - WON, (*size, 3)))
 
 
+@pytest.mark.slow
 def test_the_evidence_is_recorded_and_ranked_beside_ours():
     result = rates_result()
     with pytest.raises(ValueError, match=r"log_evidence\(idata, model=model\)"):
@@ -75,6 +76,7 @@ def test_a_model_that_is_not_fitted_here_has_its_evidence():
     assert_close(br.log_evidence(result, model=model), truth)
 
 
+@pytest.mark.slow
 def test_priors_integrate_to_one_even_where_pymcs_do_not():
     rng = np.random.default_rng(0)
     with pm.Model() as model:
@@ -123,6 +125,7 @@ def test_other_data_and_discrete_variables_are_refused():
         br.log_evidence(rates_result(), model=model)
 
 
+@pytest.mark.slow
 def test_the_error_is_honest_in_many_dimensions():
     def log_density(x):
         return stats.loggamma.logpdf(x - 0.5 * x[:, :1] * (np.arange(60) > 0), 3).sum(axis=1)
@@ -139,6 +142,7 @@ def test_the_error_is_honest_in_many_dimensions():
 
 
 @pytest.mark.nuts
+@pytest.mark.slow
 def test_a_result_of_pm_sample_matches_quadrature():
     X, y = simulate(40, 1)
     result = pm.sample(500, model=(model := logit_model(X, y)), chains=2, random_seed=1, **QUIET)
@@ -149,7 +153,7 @@ def test_a_result_of_pm_sample_matches_quadrature():
 
 
 @pytest.mark.nuts
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_result_of_bambis_fit_matches_ours():
     import bambi
 

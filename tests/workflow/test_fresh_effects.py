@@ -149,6 +149,7 @@ def test_a_new_level_follows_the_prior_as_it_is_sampled(kind):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_prior_that_gives_no_new_level_is_refused_with_its_cause(effects, cause):
     model = model_of(effects)
     with pytest.raises(ValueError, match=cause):

@@ -79,7 +79,7 @@ def test_new_levels(noncentered):
     assert abs(share - 0.9) < BOUND * np.sqrt(0.09 / 4000)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_bambis_own_fit_and_interpret():
     model = bmb.Model("y ~ x + (1|a)", DATA, family="bernoulli")
     theirs = model.fit(200, tune=200, chains=2, random_seed=1, inference_method="pymc", **QUIET)

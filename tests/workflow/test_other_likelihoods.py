@@ -138,6 +138,7 @@ def test_describe(fit):
     assert "site: 6 levels, with 8 rows each" in br.describe(fit[1])
 
 
+@pytest.mark.slow
 def test_saved_and_with_other_data(fit, tmp_path):
     kind, model, result = fit
     result.to_netcdf(path := tmp_path / "result.nc")

@@ -177,6 +177,7 @@ def test_leaving_levels_out_against_refits():
 
 
 @pytest.mark.parametrize(("rows", "copies"), [(1, 1), (2, 1), (2, 2)])
+@pytest.mark.slow
 def test_a_row_of_a_small_level_has_its_effect_integrated_out(rows, copies):
     level, rng = np.arange(24) // rows, np.random.default_rng(3)
     won = rng.binomial(30, special.expit(X[:24] + rng.normal(size=24)[level]))
@@ -221,6 +222,7 @@ def test_an_ordinal_outcome():
 
 @pytest.mark.filterwarnings("ignore:Pareto k")
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.slow
 def test_nested_factors(centred):
     def effects(a, sd):
         mean = pm.Normal("v", a, pm.HalfNormal("tau"), dims="region")[pm.Data("parent", PARENT)]
@@ -246,6 +248,7 @@ def test_nested_factors(centred):
 
 
 @pytest.mark.filterwarnings("ignore:Pareto k")
+@pytest.mark.slow
 def test_correlated_slopes():
     result = sample(model := br.build_model(TABLE, Y, groups={"site": ["x"]}))
     beta, sd, corr = (result.posterior[name].values for name in ("beta", "sd_site", "corr_site"))

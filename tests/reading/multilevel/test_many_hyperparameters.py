@@ -57,7 +57,7 @@ def test_local_and_coupled_hyperparameters_take_the_joint_route(name):
     assert table.choose(read_whole(model_of(PRIORS[name])).hyper.multilevel).plan is joint.JointPlan
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_many_thresholds_have_the_evidence_of_weighted_draws_of_the_prior():
     rows, y, (b, c) = X[:6], Y[:6], np.random.default_rng(1).normal(size=(2, 100_000, 1, P))
     with pm.Model():

@@ -63,6 +63,7 @@ def one_success(prior):
 
 
 @pytest.mark.parametrize("name", NORMALISED)
+@pytest.mark.slow
 def test_a_listed_prior_integrates_to_one(name):
     value, error = br.log_evidence(br.sample(model=one_success(NORMALISED[name]), random_seed=1))
     assert abs(value - np.log(0.5)) < BOUND * error < 0.1

@@ -16,12 +16,13 @@ HARD = [34, 49, 74, 98]
 
 
 @pytest.mark.parametrize("seed", HARD)
+@pytest.mark.slow
 def test_a_tail_that_the_approximation_misses_is_sampled(seed):
     small = SmallModel.random(seed)
     small.assert_exact(br.sample(model=small.model(), random_seed=seed))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize("seed", range(100, 130))
 def test_random_small_models(seed):
     small = SmallModel.random(seed)
@@ -41,7 +42,7 @@ def test_draws_that_lack_a_tail_are_warned_of(monkeypatch, side):
         br.sample(model=one_factor_model("ordinary"), random_seed=1)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_the_scale_of_nearly_constant_groups():
     with pm.Model():
         effects = pm.HalfCauchy("sd", 2.5) * pm.Normal("z", shape=59)
@@ -51,7 +52,7 @@ def test_the_scale_of_nearly_constant_groups():
     assert quantile_errors(draws[..., None], [0.95], [[187.4]]).max() < BOUND  # by quadrature
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_vague_gamma_keeps_its_mass_where_the_scale_underflows():
     with pm.Model():
         effects = pm.Gamma("sd", 0.001, 0.001) * pm.Normal("z", shape=4)

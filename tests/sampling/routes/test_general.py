@@ -177,7 +177,7 @@ def network():
 
 
 @pytest.mark.parametrize("write", [sign, labels, network])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_several_modes_warn_and_so_does_their_evidence(write):
     with pm.Model() as model:
         write()

@@ -79,7 +79,7 @@ def check_against_weighted_draws_of_the_prior(prior):
     assert_exact(result, truths | {"beta": beta[:, :3]}, weights)
 
 
-@pytest.mark.parametrize("shift", [5, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shift", [5, pytest.param(50, marks=pytest.mark.slowest)])
 def test_a_horseshoe_on_columns_off_centre_is_right_or_warns(shift):
     def write(d):
         scale = d.HalfCauchy("tau", 0.3) * d.HalfCauchy("local", 1, size=5)
@@ -124,7 +124,7 @@ def test_the_positions_of_a_long_random_walk_can_be_found():
 @pytest.mark.parametrize(
     "prior",
     [lasso, bounded, regularised]
-    + [pytest.param(prior, marks=pytest.mark.slow) for prior in (centred, two_layers, r2d2)],
+    + [pytest.param(prior, marks=pytest.mark.slowest) for prior in (centred, two_layers, r2d2)],
 )
 def test_draws_and_evidence_are_exact(prior):
     check_against_weighted_draws_of_the_prior(prior)
@@ -160,6 +160,7 @@ def test_a_seed_gives_one_result_and_an_unknown_evidence_is_not_compared(monkeyp
         br.compare_evidence({"one": one, "two": two})
 
 
+@pytest.mark.slow
 def test_chains_that_do_not_meet_are_reported(monkeypatch):
     monkeypatch.setattr(JointPlan, "most_thinning", 1)
     with pm.Model() as model:
@@ -181,6 +182,7 @@ def horseshoe(X, y):
     return model
 
 
+@pytest.mark.slow
 def test_the_horseshoe_on_sonar_matches_a_long_run_of_nuts():
     known = json.loads((Path(__file__).parents[2] / "reference/sonar-horseshoe.json").read_text())
     table, y = br.datasets.load("sonar")

@@ -32,6 +32,7 @@ def test_against_quadrature(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_chains_against_quadrature(case, by_chains):
     result = br.sample(model=one_factor_model(case, centred=False), random_seed=2)
     assert result.posterior.attrs["method"] == "hmc"
@@ -84,7 +85,7 @@ def test_thousands_of_levels_keep_even_weights(monkeypatch):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_the_upper_tail_of_a_scale_with_two_rows_a_group():
     """The weights are at their most uneven there, so runs that pass could all be missing it."""
     counts = np.array([150, 60, 90])
@@ -123,6 +124,7 @@ def test_a_map_that_is_slow_to_factorise_gets_the_same_answer(monkeypatch):
     assert approximate.value == pytest.approx(usual.value, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_tempered_evidence(monkeypatch, by_chains):
     calls, tempered = [], driver.tempered_evidence
     monkeypatch.setattr(driver, "tempered_evidence", lambda *a: calls.append(1) or tempered(*a))
@@ -146,7 +148,7 @@ def test_a_lost_jacobian_would_be_caught(monkeypatch):
 
 @pytest.mark.parametrize("Step", [br.EPCalibratedRWMH, br.EPCalibratedHMC])
 @pytest.mark.parametrize(
-    "start", [None, pytest.param({"sd": 0.01, "a": -6.0}, marks=pytest.mark.slow)]
+    "start", [None, pytest.param({"sd": 0.01, "a": -6.0}, marks=pytest.mark.slowest)]
 )
 def test_steps_take_the_whole_model(Step, start):
     with one_factor_model(case := "many all successes"):
@@ -187,8 +189,8 @@ def test_heavy_tails_beside_group_effects():
     [
         ("cbpp", False),
         ("contraception", True),
-        pytest.param("toenail", False, marks=pytest.mark.slow),
-        pytest.param("verbagg", True, marks=pytest.mark.slow),
+        pytest.param("toenail", False, marks=pytest.mark.slowest),
+        pytest.param("verbagg", True, marks=pytest.mark.slowest),
     ],
 )
 def test_against_the_references(name, centred):
@@ -207,7 +209,7 @@ def test_against_the_references(name, centred):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_simulation_based_calibration_with_two_factors():
     rng, ranks = np.random.default_rng(10), []
     g, h, x = rng.integers(0, 6, 60), rng.integers(0, 4, 60), rng.normal(size=60)

@@ -45,7 +45,7 @@ def assert_mixed(result, name):
         (("sonar", "logit", "cauchy"), "hmc"),
         (("sonar", "probit", "gaussian"), "hmc"),
         (("musk95", "probit", "gaussian"), "hmc"),
-        pytest.param(("dna", "logit", "gaussian"), "hmc", marks=pytest.mark.slow),
+        pytest.param(("dna", "logit", "gaussian"), "hmc", marks=pytest.mark.slowest),
     ],
     ids=str,
 )
@@ -61,6 +61,7 @@ def test_references(case, method):
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
 @pytest.mark.parametrize("name", SEPARATED)
+@pytest.mark.slow
 def test_heavy_tails_against_quadrature(name, link):
     x, y = SEPARATED[name]
     result = br.sample(model=br.build_model(x, y, link=link, standardize=False), random_seed=1)

@@ -73,6 +73,7 @@ def test_its_site_matches_a_grid():
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.slow
 def test_sample_moves_between_the_modes(link):
     model = mixture_model(
         link, lambda: pm.NormalMixture("b", [0.6, 0.4], [0, 0.3], [0.03, 1.5], shape=2)

@@ -164,6 +164,7 @@ def test_proportions_are_counts_over_trials():
     ],
     ids=["constant", "collinear", "large", "one class", "intercept", "no columns"],
 )
+@pytest.mark.slow
 def test_awkward_columns_fit(data, y, prior):
     result = br.sample(model=br.build_model(data, y, prior=prior), random_seed=1)
     assert np.isfinite(result.posterior["beta"]).all()

@@ -15,6 +15,8 @@ from pymc_binreg import distributed
 from pymc_binreg.distributed._blocks import RemoteRegression
 from tests.support import assert_same_fit, simulate
 
+pytestmark = pytest.mark.slow
+
 X, Y = simulate(2000, 3)
 FRAME = pd.DataFrame({"a": X[:, 0], "year": 2000 + X[:, 1], "flag": X[:, 2] > 0, "y": Y})
 LIMIT = 900 * 10**6
@@ -36,7 +38,6 @@ def client(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ["fit_ep", "fit_laplace", "sample_importance"])
-@pytest.mark.slow
 def test_parquet_files_give_the_answer_in_memory(client, tmp_path, name):
     dd.from_pandas(FRAME, npartitions=3).to_parquet(tmp_path)
     options = {"particles": 2048} if name == "sample_importance" else {}

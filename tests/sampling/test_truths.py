@@ -85,6 +85,7 @@ def test_pima(method, case):
 
 
 @pytest.mark.parametrize("method", ["sample", "smc", "random-walk smc", "rwmh", "gibbs"])
+@pytest.mark.slow
 def test_correlated_and_flat_priors(method):
     with pm.Model() as model:
         pair = pm.MvNormal("pair", [0.0, 1.0], [[1.0, -0.8], [-0.8, 1.0]])
@@ -124,6 +125,7 @@ def test_the_comparison_catches_a_broken_sampler(monkeypatch, method, module, na
 
 @pytest.mark.filterwarnings("ignore:The chains mix poorly")
 @pytest.mark.parametrize("method", FUNCTIONS)
+@pytest.mark.slow
 def test_the_seed_decides_the_result_for_any_cores(method):
     model = problem("student")[0]
     first, second = (

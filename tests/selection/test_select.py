@@ -174,6 +174,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_an_awkward_subset_is_estimated_without_bias_and_with_little_noise(name):
     columns, y, options = AWKWARD[name]
     model, size = br.build_model(columns, y, prior="gaussian", **options), columns.shape[1] + 1
@@ -216,6 +217,7 @@ def test_claimed_errors_match_the_spread_over_seeds(method):
 
 @pytest.mark.usefixtures("_shorter_runs")
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_indicators_of_one_predictor_move_together_for_any_cores(method):
     model = br.build_model(FRAME, OUTCOME, prior=pm.Normal.dist(0, 0.5))
     options = {"model": model, "method": method, "keep": ["Intercept", "visits"], "random_seed": 1}

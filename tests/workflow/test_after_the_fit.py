@@ -102,6 +102,7 @@ def test_predictions_of_a_hand_written_model():
         lambda: br.build_model(X, Y, weights=0.5 + GROUP),
     ],
 )
+@pytest.mark.slow
 def test_loo_agrees_with_arviz(make):
     model = make()
     result = br.sample(250, model=model, random_seed=1)

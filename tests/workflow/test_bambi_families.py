@@ -82,6 +82,7 @@ def test_families(case):
             br.predict(result, NEW, model=other)
 
 
+@pytest.mark.slow
 def test_the_layout_is_that_of_bambis_fit():
     model = bmb.Model("y ~ x + c + (1|g)", DATA, family="categorical")
     ours = br.sample(50, model=model, chains=1, random_seed=1, quiet=True).posterior

@@ -122,6 +122,7 @@ def predictors_by_pymc(model, result, **data):
 
 
 @pytest.mark.parametrize("kind", TERMS)
+@pytest.mark.slow
 def test_known_levels_and_fitted_rows(kind, monkeypatch):
     monkeypatch.setattr(blocks, "_FEATURE_VALUES_AT_ONCE", 1)
     monkeypatch.setattr(blocks, "_PREDICTORS_AT_ONCE", 1200)

@@ -46,6 +46,7 @@ STEPS = [
     st.lists(st.sampled_from(STEPS), min_size=1, max_size=3),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_random_graphs_have_pymcs_density_and_deterministics(prior, steps, is_switched):
     with pm.Model() as model:
         c, x = prior(), pt.as_tensor(DOSE)

@@ -13,6 +13,8 @@ from pymc_binreg.sampling.moves.coordinatewise import Coordinatewise
 from pymc_binreg.sampling.routes import wide
 from tests.support import BOUND, LOG_CDF, Quadrature, regression_of, simulate
 
+pytestmark = pytest.mark.slow
+
 X, Y = simulate(8, 2, seed=3)
 OUTCOMES = {"overlapping": Y, "separated": (X @ [1.0, -0.5] > 0).astype(int)}
 COPIES = np.array([1, 2, 1, 3, 1, 0, 1, 2])

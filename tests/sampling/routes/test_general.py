@@ -133,6 +133,7 @@ def test_centred_effects_on_the_general_path_have_no_funnel():
     assert centred_errors(result, np.exp(abs(B) * Z - 1)) < BOUND
 
 
+@pytest.mark.slow
 def test_a_funnel_that_remains_is_sampled_rightly_or_warns(monkeypatch):
     monkeypatch.delitem(hyperprior._LOCATED, "SkewNormal")
     model = centred(lambda s: pm.SkewNormal("u", mu=0, sigma=s, alpha=3, shape=3))

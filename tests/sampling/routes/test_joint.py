@@ -109,6 +109,7 @@ def test_effects_of_every_family(family):
     assert_exact(result, {name: x[:, :2] for name, x in simulated.values.items()}, weights)
 
 
+@pytest.mark.slow
 def test_the_positions_of_a_long_random_walk_can_be_found():
     rng = np.random.default_rng(0)
     with pm.Model() as model:

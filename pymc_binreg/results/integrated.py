@@ -58,8 +58,9 @@ def _log_likelihoods(rows: OldRows, draws: Array, sums: sparse.csr_array) -> Arr
     by_row = sums.T.tocsr()
 
     def summarise(block: slice, predictors: Array) -> tuple[Indices, Array]:
-        weights = outcome.weights[own := wanted[block], None]
-        logs = np.where(weights > 0, outcome.log_densities(own, predictors), 0.0) * weights
+        own = wanted[block]
+        # Under fresh effects a probability can round to zero or below. Zero times -inf is NaN.
+        logs = np.fmax(outcome.log_densities(own, predictors), -1e100) * outcome.weights[own, None]
         present = np.unique((terms := by_row[own]).indices)
         return present, terms[:, present].T @ logs
 

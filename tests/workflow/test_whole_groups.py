@@ -290,3 +290,24 @@ def test_levels_that_are_not_independent(effects, reason):
     found = br.predict(result, {"x": np.zeros(1)}, model=model, effects="zero", draws=True)
     if effects is not subtracts_the_mean:
         np.testing.assert_allclose(found["probability"], special.expit(*draws_of(result, "a")))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Pareto k", "ignore:The prior of", "ignore:The intercept is")
+def test_fresh_effects_that_round_a_probability_to_zero():
+    """Bambi's table is a plain difference of normal distribution functions."""
+    bmb, rng, level = pytest.importorskip("bambi"), np.random.default_rng(1), np.arange(80) // 2
+    y = np.digitize(3 * rng.normal(size=40)[level] + X[:80] + rng.normal(size=80), [-1.5, 0, 1.5])
+    table = pd.DataFrame({"x": X[:80], "g": level, "y": pd.Categorical(y, ordered=True)})
+    model = bmb.Model("y ~ x + (1|g)", table, family="cumulative", link="probit")
+    b, sd = draws_of(result := sample(model), "x", "1|g_sigma")
+    cuts = np.pad(result.posterior["threshold"], [(0, 0), (0, 0), (1, 1)])
+    cuts[..., 0], cuts[..., -1], z = -np.inf, np.inf, np.linspace(-6, 6, 241)
+    eta = b * X[:80] + sd * z[:, None, None, None]
+    rows = special.ndtr(cuts[..., y + 1] - eta) - special.ndtr(cuts[..., y] - eta)
+    other = rows[..., np.arange(80) ^ 1]
+    both, alone = (np.tensordot(0.05 * stats.norm.pdf(z), x, 1) for x in (rows * other, other))
+    by_row = getattr(br.loo(result, model=model), POINTWISE)
+    assert by_row.sum() == pytest.approx(-np.log(np.mean(alone / both, (0, 1))).sum(), abs=1.5)
+    by_level = getattr(br.loo(result, model=model, group="g"), POINTWISE)
+    assert by_level.sum() == pytest.approx(-np.log(np.mean(1 / both, (0, 1)))[::2].sum(), abs=1.5)

@@ -1,6 +1,7 @@
 """What the fitting functions say about models with hyperparameters: errors, warnings, refusals."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -262,3 +263,15 @@ def test_a_priors_centre_is_not_described_as_an_offset():
         u = pm.Normal("u", pm.Normal("mean", -1, 1), pm.HalfNormal("sd"), shape=8)
         pm.Bernoulli("y", logit_p=u[G], observed=Y)
         assert "offset" not in br.describe()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cutpoints", [partial(pm.Normal, mu=[-1.5, -0.3, 0.6, 1.8]), pm.Flat])
+def test_an_ep_that_diverges_far_out_is_no_sign_of_an_improper_posterior(cutpoints):
+    rng, level, cuts = np.random.default_rng(0), np.arange(90) // 3, [-1.5, -0.3, 0.6, 1.8]
+    y = np.digitize(1.5 * rng.normal(size=30)[level] + rng.normal(size=90), cuts)
+    with pm.Model():
+        u = pm.StudentT("u", nu=1, sigma=pm.HalfNormal("s", 2), shape=30)
+        c = cutpoints("c", shape=4, transform=pm.distributions.transforms.ordered, initval=cuts)
+        pm.OrderedProbit("y", u[level], c, observed=y, compute_p=False)
+        assert "Ordinal" in br.describe()

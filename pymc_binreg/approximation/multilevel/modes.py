@@ -74,8 +74,8 @@ def _peaks(fit: NestedFit) -> Iterator[Array]:
             (log_densities > padded[:-2])
             & (log_densities >= padded[2:])
             & (distances > _OUT_OF_REACH)
+            & (log_densities > log_densities[distances.argmin()] - _PEAK_DROP)
         )
-        is_peak &= log_densities > log_densities[distances.argmin()] - _PEAK_DROP
         yield from points[is_peak][np.argsort(-log_densities[is_peak])[:_PEAKS]]
 
 

@@ -21,13 +21,14 @@ _NEGLIGIBLE = 60.0
 _DISTANCES = 2.0 ** np.arange(1, 12)
 
 
+@np.errstate(all="ignore")
 def _log_marginal(model: Multilevel, theta: Array) -> float:
-    """Return the log marginal density of θ by EP, or NaN if rounding leaves no fit."""
+    """Return the log marginal density of θ by EP, or NaN if there is no fit to be trusted."""
     try:
-        with np.errstate(all="ignore"):
-            return fit_at(model, by_ep, None, CALIBRATION_TOLERANCE, theta)[1].log_evidence
+        fit = fit_at(model, by_ep, None, CALIBRATION_TOLERANCE, theta)[1]
     except UnsupportedModelError:
         return np.nan
+    return fit.log_evidence if fit.converged else np.nan
 
 
 def _falls(model: Multilevel, index: int, side: float) -> bool:
@@ -37,9 +38,8 @@ def _falls(model: Multilevel, index: int, side: float) -> bool:
         theta = model.hyperprior.start.copy()
         theta[index] += side * distance
         log_prior, multipliers = model.evaluate_hyperprior(theta[None])
-        if not np.isfinite(log_prior[0]) or np.abs(multipliers).max() > 1e5:
-            break
-        if np.isnan(log_density := _log_marginal(model, theta)):
+        is_in_range = np.isfinite(log_prior[0]) and np.abs(multipliers).max() <= 1e5
+        if not is_in_range or np.isnan(log_density := _log_marginal(model, theta)):
             break
         log_densities.append(log_density)
         if (

@@ -145,7 +145,11 @@ def _read(
         if not (normalising.is_normalised(v, model, graph) or v.name in priors.normalised_maps)
     ]
     own_terms = [term for terms in log_prior.terms.values() for term in terms]
-    improper = [name for name in theta_layout.shapes if name in unnormalised]
+    improper = [
+        name
+        for name in theta_layout.shapes
+        if name in unnormalised and not normalising.is_only_ordered(model[name], model)
+    ]
     traced = Hyperprior(
         theta,
         tape.joined([*own_terms, *log_prior.extra, *priors.log_terms, *on_tape]),

@@ -104,6 +104,13 @@ def _orderings(variable: Variable, model: pm.Model, graph: Graph) -> float:
     return math.prod(batch) * math.lgamma(count + 1)
 
 
+def is_only_ordered(variable: Variable, model: pm.Model) -> bool:
+    """Say whether it is a listed prior cut down to one order, and so has a finite mass."""
+    return type(model.rvs_to_transforms.get(variable)).__name__ == "Ordered" and (
+        set(_distributions(variable, model)) <= _NORMALISED
+    )
+
+
 def is_normalised(variable: Variable, model: pm.Model, graph: Graph) -> bool:
     names = set(_distributions(variable, model))
     is_batched_map = "CAR" in names and (distribution(variable) != "CAR" or variable.ndim != 1)

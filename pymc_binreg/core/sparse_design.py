@@ -87,7 +87,7 @@ class SparseDesign:
     def arrays(self) -> tuple[Indices, Indices, Array]:
         """The rows' starts, the entries' columns and their values, as kernels take them."""
         matrix = self.matrix
-        return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
+        return np.asarray(matrix.indptr, np.intp), np.asarray(matrix.indices, np.intp), matrix.data
 
     @cached_property
     def _transposed(self) -> sparse.csc_array:

@@ -123,7 +123,7 @@ def against_nutpie(settings):
     for case, data in _cases(settings):
         model, truth = hand_written(case, data), settings.reference(case)
         _load_kernels(case[1])
-        if case[0] in MODERATE:
+        if case[0] in (*MODERATE, "elections"):  # whose counts need kernels of their own
             _ours(model, 0)
         repeats = settings.repeats * (3 if case[0] in MODERATE else 1)  # those are brief and noisy
         runs, notes = [_ours(model, seed) for seed in range(repeats)], []

@@ -99,7 +99,7 @@ def _commonest_prior(model: Multilevel, among: np.ndarray) -> tuple[Link, np.nda
 
 
 class Finest(NamedTuple):
-    """The effects that can be integrated out of some blocks, with their entries in its design."""
+    """The effects that can be integrated out of some blocks, with their entries once stacked."""
 
     blocks: list[int]
     prior: Link
